@@ -1,0 +1,170 @@
+"""The model protocol: a problem's dynamics, written once, as batched functions."""
+
+from abc import ABC, abstractmethod
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.envs.checks import Array
+from falp.envs.spaces import SpaceRows
+
+
+class Outcomes(NamedTuple):
+    """What may follow each of `n` state-action pairs, as `m` weighted cases."""
+
+    states: Array  # (n, m, state entries)
+    rewards: Array  # (n, m)
+    terminated: Array  # (n, m)
+    weights: Array  # (n, m), each row summing to one
+
+
+def uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Uniform numbers that are never zero, so that quantile functions stay finite."""
+    return np.maximum(rng.random(shape), 1e-17)
+
+
+@cache
+def even_points(count: int, dim: int) -> Array:
+    """A fixed Sobol set in the open unit cube, each coordinate at the midpoints of its strata."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dim, seed=0).random_base2((count - 1).bit_length())[:count]
+    return (points.argsort(axis=0).argsort(axis=0) + 0.5) / count
+
+
+class Model(ABC):
+    """A Markov decision problem with rewards to maximise.
+
+    States and actions are float arrays with one row each, also for discrete spaces.
+    A subclass sets the first three attributes and writes `initial_states` and `step`.
+    The rest is optional.
+
+    Attributes:
+        observation_space: Holds every reachable state. An observation is the state.
+        action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
+        discount: The discount factor of one step.
+        noise_dim: Uniform numbers that one step needs; 0 if it is deterministic.
+        horizon: The number of decision dates, or None. With a horizon, the last state entry is
+            the date, counted from 0, and `step` terminates at the last one.
+        exchangeable: State entries whose order has no effect on value.
+        stop_action: For a stopping problem, the one of two actions that ends the episode.
+    """
+
+    observation_space: spaces.Space[Any]
+    action_space: spaces.Space[Any]
+    discount: float
+    noise_dim: int = 1
+    horizon: int | None = None
+    exchangeable: tuple[int, ...] = ()
+    stop_action: int | None = None
+
+    @abstractmethod
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        """`count` starting states."""
+
+    @abstractmethod
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """Next states, rewards and terminated flags. The arguments must be left unchanged."""
+
+    def noise(self, uniform: Array) -> Array:
+        """Turn rows of `noise_dim` uniform numbers into the rows of noise that `step` takes."""
+        return uniform
+
+    def states_at(self, unit: Array) -> Array:
+        """Map the unit cube onto the reachable states. The default is the observation space."""
+        return self.state_rows.from_unit(unit)
+
+    def sample_states(self, count: int, rng: np.random.Generator) -> Array:
+        """States spread evenly over the reachable set."""
+        return self.states_at(rng.random((count, self.state_rows.size)))
+
+    def is_terminal(self, states: Array) -> Array:
+        """Which states are worth zero because nothing more can be earned from them."""
+        return np.zeros(len(states), dtype=bool)
+
+    def quadrature(self, count: int) -> tuple[Array, Array]:
+        """At most `count` rows of noise, and their weights, for taking expectations."""
+        if self.noise_dim == 0:
+            return np.empty((1, 0)), np.ones(1)
+        return self.noise(even_points(count, self.noise_dim)), np.full(count, 1 / count)
+
+    def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
+        """The result of each pair under each row of the quadrature."""
+        if count not in self._quadratures:
+            self._quadratures[count] = self.quadrature(count)
+        noise, weights = self._quadratures[count]
+        n, m = len(states), len(weights)
+        following, rewards, terminated = self.step(
+            np.repeat(states, m, axis=0), np.repeat(actions, m, axis=0), np.tile(noise, (n, 1))
+        )
+        return Outcomes(
+            following.reshape(n, m, states.shape[1]),
+            rewards.reshape(n, m),
+            terminated.reshape(n, m),
+            np.broadcast_to(weights, (n, m)),
+        )
+
+    def expected_rewards(self, states: Array, actions: Array) -> Array:
+        """The mean reward of each pair."""
+        outcomes = self.outcomes(states, actions, 32)
+        return (outcomes.rewards * outcomes.weights).sum(axis=1)
+
+    def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
+        """What an environment reports about a step, one value for each row."""
+        return {}
+
+    def parameters(self) -> dict[str, Any] | None:
+        """The arguments that rebuild a built-in model from a saved file."""
+        return None
+
+    def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
+        return self.noise(uniforms(rng, (count, self.noise_dim)))
+
+    @cached_property
+    def state_rows(self) -> SpaceRows:
+        return SpaceRows(self.observation_space, "observation")
+
+    @cached_property
+    def action_rows(self) -> SpaceRows:
+        return SpaceRows(self.action_space, "action")
+
+    @cached_property
+    def _quadratures(self) -> dict[int, tuple[Array, Array]]:
+        return {}
+
+
+class AffineModel(Model):
+    """A speed hint for stocks and queues, which makes expected Fourier features exact and cheap.
+
+    It fits a problem that never terminates, has one noise entry and moves as
+
+        next = drift(state) + action @ action_effect + clip(noise, low, high) * noise_effect,
+
+    where `low` and `high` depend on the state, and whose mean reward is
+    `state_rewards(state) + action_rewards(action)`.
+    """
+
+    action_effect: Array  # (action entries, state entries)
+    noise_effect: Array  # (state entries,)
+
+    @abstractmethod
+    def drift(self, states: Array) -> tuple[Array, Array, Array]:
+        """The drift, and the noise's lower and upper limit, at each state."""
+
+    @abstractmethod
+    def state_rewards(self, states: Array) -> Array:
+        """The part of the mean reward that depends on the state."""
+
+    @abstractmethod
+    def action_rewards(self, actions: Array) -> Array:
+        """The part of the mean reward that depends on the action."""
+
+    def next_states(self, states: Array, actions: Array, noise: Array) -> Array:
+        drift, low, high = self.drift(states)
+        shock = np.minimum(np.maximum(noise[:, 0], low), high)
+        return drift + actions @ self.action_effect + shock[:, None] * self.noise_effect
+
+    def expected_rewards(self, states: Array, actions: Array) -> Array:
+        return self.state_rewards(states) + self.action_rewards(actions)

@@ -1,0 +1,119 @@
+"""The two registered environments, single and vector."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from falp.envs.instances import inventory_model, option_model
+from falp.envs.model_env import ModelEnv
+from falp.envs.rendering import draw_inventory, draw_option
+from falp.envs.vector_env import ModelVectorEnv
+
+INVENTORY_STEPS = 200
+_METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
+
+
+class PerishableInventoryEnv(ModelEnv):
+    """Order a perishable good against random demand (Pakiman et al., section 6.1).
+
+    ## Observation space
+    `lifetime` ages of stock, oldest first, then `lead_time - 1` open orders, soonest first.
+
+    ## Action space
+    Units to order, from 0 to `max_order`. An order outside that range is refused.
+
+    ## Reward
+    Minus the period's cost, which `info` splits by kind.
+
+    ## Start
+    `initial_state`, by default mean demand in every entry, or `options={"state": ...}`.
+
+    ## End
+    It never terminates. `gym.make` truncates it after 200 steps.
+
+    ## Arguments
+    `instance`, overridden by any of `lifetime`, `lead_time`, `max_order`, `max_backlog`,
+    `order_cost`, `holding_cost`, `disposal_cost`, `backlog_cost`, `lost_sale_cost`, `discount`,
+    `demand`, `initial_state` and `integer_orders`; and `render_mode`.
+    """
+
+    metadata = dict(_METADATA)
+    draw = staticmethod(draw_inventory)
+
+    def __init__(
+        self, instance: str = "3d-1", render_mode: str | None = None, **overrides: Any
+    ) -> None:
+        super().__init__(inventory_model(instance, **overrides), render_mode)
+
+
+class KnockOutBermudanEnv(ModelEnv):
+    """Choose when to exercise an option that a barrier can void (Pakiman et al., section 7.1).
+
+    ## Observation space
+    `[price_1, ..., price_J, knocked_out, date]`, with `date` from 0 to `exercise_dates`.
+
+    ## Action space
+    0 continues and 1 exercises. Date 0 is no exercise date, so both continue there.
+
+    ## Reward
+    The undiscounted payoff on exercise, so the discounted return from `reset` is the price.
+
+    ## Start
+    The spot prices at date 0, or `options={"state": ...}`.
+
+    ## End
+    On exercise, on knock-out, and after the last date's decision.
+
+    ## Arguments
+    `instance`, overridden by any of `n_assets`, `spot`, `strike`, `barrier`, `rate`, `dividend`,
+    `volatility`, `correlation`, `maturity`, `exercise_dates` and `payoff`; and `render_mode`.
+    """
+
+    metadata = dict(_METADATA)
+    draw = staticmethod(draw_option)
+
+    def __init__(
+        self, instance: str = "j4-100", render_mode: str | None = None, **overrides: Any
+    ) -> None:
+        super().__init__(option_model(instance, **overrides), render_mode)
+
+
+class PerishableInventoryVectorEnv(ModelVectorEnv):
+    """Many copies of `PerishableInventoryEnv`, for `gym.make_vec`."""
+
+    single_env = PerishableInventoryEnv
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = INVENTORY_STEPS,
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        super().__init__(inventory_model(**arguments), num_envs, max_episode_steps, render_mode)
+
+
+class KnockOutBermudanVectorEnv(ModelVectorEnv):
+    """Many copies of `KnockOutBermudanEnv`, for `gym.make_vec`."""
+
+    single_env = KnockOutBermudanEnv
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        super().__init__(option_model(**arguments), num_envs, max_episode_steps, render_mode)
+
+
+def register() -> None:
+    for name, steps in (("PerishableInventory", INVENTORY_STEPS), ("KnockOutBermudan", None)):
+        if f"{name}-v0" not in gym.registry:
+            gym.register(
+                f"{name}-v0",
+                entry_point=f"{__name__}:{name}Env",
+                vector_entry_point=f"{__name__}:{name}VectorEnv",
+                max_episode_steps=steps,
+            )
