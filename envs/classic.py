@@ -22,6 +22,7 @@ class ClassicModel(SimulatorModel):
         env = CLASSIC_ENVS[name]()
         vars(env).update({key: constants[key] for key in _constants(env) if key in constants})
         super().__init__(env, _set_pendulum if self._pendulum else _set_car, discount)
+        self.batched = self._pendulum
 
     @classmethod
     def from_env(cls, env: Any, discount: float) -> "ClassicModel":

@@ -8,6 +8,10 @@ from falp.envs.inventory import InventoryModel
 from falp.envs.option import OptionModel
 
 
+def argument_names(model: Any) -> list[str]:
+    return [field.name for field in fields(model)]
+
+
 def _inventory_instances() -> dict[str, dict[str, Any]]:
     # Order costs and the larger instances' order limit come from the authors' instance files.
     small = [(2, 5, 10, 10), (2, 5, 10, 50), (5, 10, 8, 10), (5, 10, 8, 50)]
@@ -18,7 +22,7 @@ def _inventory_instances() -> dict[str, dict[str, Any]]:
         "5d": [(2, 4, 10, 10, 11.080332, *c, 1000, 0.95, s) for c in large for s in (5, 2)],
         "10d": [(5, 6, 10, 10, 12.277377, *c, 1000, 0.95, s) for c in large for s in (5, 2)],
     }
-    names = [field.name for field in fields(InventoryModel)][:10] + ["demand_std"]
+    names = argument_names(InventoryModel)[:10] + ["demand_std"]
     return {
         f"{group}-{number}": dict(zip(names, row, strict=True))
         for group, rows in groups.items()
@@ -65,7 +69,6 @@ def option_model(instance: str = "j4-100", **overrides: Any) -> OptionModel:
 def _merged(
     model: Any, instances: dict[str, dict[str, Any]], instance: str, overrides: dict[str, Any]
 ) -> dict[str, Any]:
-    names = [field.name for field in fields(model)]
     for name in overrides:
-        checks.choice("argument", name, ["instance", *names, "render_mode"])
+        checks.choice("argument", name, ["instance", *argument_names(model), "render_mode"])
     return instances[checks.choice("instance", instance, instances)] | overrides

@@ -49,7 +49,10 @@ class Model(ABC):
         horizon: The number of decision dates, or None. With a horizon, the last state entry is
             the date, counted from 0, and `step` terminates at the last one.
         exchangeable: State entries whose order has no effect on value.
-        stop_action: For a stopping problem, the one of two actions that ends the episode.
+        stop_action: Marks a stopping problem: this one of two actions ends the episode for a
+            sure reward of at least zero, and the other pays nothing.
+        successors: How many draws of the noise stand in for an expectation.
+        batched: False if `step` loops in Python, which makes the default samples smaller.
     """
 
     observation_space: spaces.Space[Any]
@@ -59,6 +62,8 @@ class Model(ABC):
     horizon: int | None = None
     exchangeable: tuple[int, ...] = ()
     stop_action: int | None = None
+    successors: int = 32
+    batched: bool = True
 
     @abstractmethod
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
@@ -84,6 +89,10 @@ class Model(ABC):
         """Which states are worth zero because nothing more can be earned from them."""
         return np.zeros(len(states), dtype=bool)
 
+    def may_stop(self, states: Array) -> Array:
+        """Where `stop_action` works. Elsewhere it continues, like the other action."""
+        return np.ones(len(states), dtype=bool)
+
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """At most `count` rows of noise, and their weights, for taking expectations."""
         if self.noise_dim == 0:
@@ -95,20 +104,27 @@ class Model(ABC):
         if count not in self._quadratures:
             self._quadratures[count] = self.quadrature(count)
         noise, weights = self._quadratures[count]
-        n, m = len(states), len(weights)
+        cases = np.broadcast_to(noise, (len(states), *noise.shape))
+        return self.outcomes_under(states, actions, cases, weights)
+
+    def outcomes_under(
+        self, states: Array, actions: Array, noise: Array, weights: Array | None = None
+    ) -> Outcomes:
+        """The result of each pair under its own rows of noise, by default equally likely."""
+        n, m, width = noise.shape
         following, rewards, terminated = self.step(
-            np.repeat(states, m, axis=0), np.repeat(actions, m, axis=0), np.tile(noise, (n, 1))
+            np.repeat(states, m, axis=0), np.repeat(actions, m, axis=0), noise.reshape(n * m, width)
         )
         return Outcomes(
             following.reshape(n, m, states.shape[1]),
             rewards.reshape(n, m),
             terminated.reshape(n, m),
-            np.broadcast_to(weights, (n, m)),
+            np.broadcast_to(1 / m if weights is None else weights, (n, m)),
         )
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         """The mean reward of each pair."""
-        outcomes = self.outcomes(states, actions, 32)
+        outcomes = self.outcomes(states, actions, self.successors)
         return (outcomes.rewards * outcomes.weights).sum(axis=1)
 
     def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
@@ -121,6 +137,18 @@ class Model(ABC):
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
         return self.noise(uniforms(rng, (count, self.noise_dim)))
+
+    @property
+    def exact_outcomes(self) -> bool:
+        """Whether `outcomes` lists every case with its true probability."""
+        return self.noise_dim == 0
+
+    @property
+    def effective_horizon(self) -> float:
+        """The discounted return of a reward of one at every step."""
+        if self.horizon is None:
+            return 1 / (1 - self.discount)
+        return float(np.sum(self.discount ** np.arange(self.horizon)))
 
     @cached_property
     def state_rows(self) -> SpaceRows:

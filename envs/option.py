@@ -47,6 +47,7 @@ class OptionModel(Model):
         self.horizon = self.exercise_dates + 1
         self.noise_dim = self.n_assets
         self.stop_action = EXERCISE
+        self.successors = 128
         high = np.array([_MAX_PRICE] * self.n_assets + [1, self.exercise_dates], dtype=np.float32)
         self.observation_space = spaces.Box(np.zeros_like(high), high)
         self.action_space = spaces.Discrete(2)
@@ -97,7 +98,7 @@ class OptionModel(Model):
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         date = np.rint(states[:, -1])
         dead = self.is_terminal(states)
-        exercised = (actions[:, 0] == EXERCISE) & (date > 0)
+        exercised = (actions[:, 0] == EXERCISE) & self.may_stop(states)
         over = dead | exercised | (date == self.exercise_dates)
         following = np.empty(states.shape)
         np.minimum(states[:, :-2] * noise, _MAX_PRICE, out=following[:, :-2])
@@ -108,7 +109,7 @@ class OptionModel(Model):
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         rewards = np.zeros(len(states))
-        exercised = (actions[:, 0] == EXERCISE) & (states[:, -1] > 0.5)
+        exercised = (actions[:, 0] == EXERCISE) & self.may_stop(states)
         if exercised.any():
             rewards[exercised] = self.payoffs(states[exercised])
         return rewards
@@ -118,6 +119,9 @@ class OptionModel(Model):
         reduce, sign = _PAYOFFS[self.payoff]
         moneyness = sign * (reduce(_by_asset(states[:, :-2]), axis=0) - self.strike)
         return np.where(self.is_terminal(states), 0.0, np.maximum(moneyness, 0.0))
+
+    def may_stop(self, states: Array) -> Array:
+        return states[:, -1] > 0.5
 
     def is_terminal(self, states: Array) -> Array:
         return (states[:, -2] > 0.5) | self._breached(states[:, :-2])

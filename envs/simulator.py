@@ -26,6 +26,8 @@ class SimulatorModel(Model):
         states_at: Maps rows of the unit cube to states. By default they fill the observation space.
     """
 
+    batched = False
+
     def __init__(
         self,
         env: gym.Env[Any, Any],
@@ -40,6 +42,7 @@ class SimulatorModel(Model):
         self.action_space = self.env.action_space
         self.noise_dim = 1
         self.noise_dim = int(self._replay_an_episode())
+        self.successors = 16 if self.noise_dim else 1
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         self.env.np_random = np.random.default_rng(rng.integers(_SEEDS))

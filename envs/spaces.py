@@ -98,6 +98,11 @@ class SpaceRows:
         """The number of members, infinite for a continuous space."""
         return float(np.prod(self.high - self.low + 1)) if self.integer else np.inf
 
+    def index(self, rows: Array) -> Array:
+        """Each member's position in the full `grid` of a discrete space."""
+        shape = tuple((self.high - self.low + 1).astype(int))
+        return np.asarray(np.ravel_multi_index(tuple(np.rint(rows - self.low).astype(int).T), shape))
+
     def grid(self, budget: int, low: Array | None = None, high: Array | None = None) -> Array:
         """About `budget` evenly spread members, or all of them if there are no more."""
         low = self.low if low is None else low

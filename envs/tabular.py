@@ -16,17 +16,18 @@ class TabularModel(Model):
     def __init__(
         self,
         probabilities: Array,
-        successors: Array,
+        next_states: Array,
         rewards: Array,
         terminated: Array,
         start: Array,
         discount: float,
     ) -> None:
-        self.probabilities, self.successors = probabilities, successors
+        self.probabilities, self.next_states = probabilities, next_states
         self.rewards, self.terminated = rewards, terminated
         self.start, self.discount = start, discount
         self.observation_space = spaces.Discrete(probabilities.shape[0])
         self.action_space = spaces.Discrete(probabilities.shape[1])
+        self.successors = probabilities.shape[2]
         cumulative = np.cumsum(probabilities, axis=2)
         self._cumulative = cumulative / cumulative[:, :, -1:]
 
@@ -39,12 +40,16 @@ class TabularModel(Model):
             if not isinstance(space, spaces.Discrete) or space.start != 0:
                 raise ValueError(f"A table P needs Discrete spaces that start at 0; got {space}")
         table = _padded_table(env.P, int(env.observation_space.n), int(env.action_space.n))
-        probabilities, successors, rewards, terminated = np.moveaxis(table, -1, 0).copy()
+        probabilities, next_states, rewards, terminated = np.moveaxis(table, -1, 0).copy()
         start = _start_distribution(env)
-        return cls(probabilities, successors, rewards, terminated > 0, start, discount)
+        return cls(probabilities, next_states, rewards, terminated > 0, start, discount)
+
+    @property
+    def exact_outcomes(self) -> bool:
+        return True
 
     def parameters(self) -> dict[str, Any]:
-        names = ("probabilities", "successors", "rewards", "terminated", "start", "discount")
+        names = ("probabilities", "next_states", "rewards", "terminated", "start", "discount")
         return {name: getattr(self, name) for name in names}
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
@@ -53,12 +58,12 @@ class TabularModel(Model):
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         pair = _indices(states, actions)
         case = (*pair, (noise > self._cumulative[pair]).sum(axis=1))
-        return self.successors[case][:, None], self.rewards[case], self.terminated[case]
+        return self.next_states[case][:, None], self.rewards[case], self.terminated[case]
 
     def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
         pair = _indices(states, actions)
         return Outcomes(
-            self.successors[pair][:, :, None],
+            self.next_states[pair][:, :, None],
             self.rewards[pair],
             self.terminated[pair],
             self.probabilities[pair],

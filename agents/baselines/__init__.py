@@ -1,0 +1,1 @@
+"""Agents and features that are made for one particular problem."""

@@ -1,0 +1,104 @@
+"""Families of basis functions: the paper's three random ones (table 1), and fixed ones."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from falp.agents.numerics import cos_of_double
+from falp.envs.checks import Array
+from falp.envs.model import Model
+
+
+class Features(ABC):
+    """A family of random basis functions. Agents add the constant themselves."""
+
+    @abstractmethod
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        """Parameters of `count` new functions of `dim` coordinates, one row each."""
+
+    @abstractmethod
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        """Each function (column) at each point (row). Points are standardised states."""
+
+
+class FixedFeatures(Features):
+    """A given list of functions, evaluated on raw states."""
+
+    @abstractmethod
+    def __call__(self, states: Array) -> Array: ...
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        return np.empty((count, 0))
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return self(points)
+
+
+def _affine(points: Array, parameters: Array) -> Array:
+    result = points @ parameters[:, 1:].T
+    result += parameters[:, 0]
+    return result
+
+
+@dataclass(eq=False)
+class Fourier(Features):
+    """cos(phase + frequency . x), each with normal frequencies of one of `bandwidths`."""
+
+    bandwidths: tuple[float, ...]
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        frequencies = rng.normal(size=(count, dim)) * rng.choice(self.bandwidths, (count, 1))
+        return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return cos_of_double(_affine(points, parameters / 2))
+
+
+@dataclass(eq=False)
+class ReLU(Features):
+    """max(offset + direction . x, 0), with (offset, direction) uniform on the unit sphere."""
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        parameters = rng.normal(size=(count, dim + 1))
+        return parameters / np.linalg.norm(parameters, axis=1, keepdims=True)
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        inputs = _affine(points, parameters)
+        return np.maximum(inputs, 0.0, out=inputs)
+
+
+@dataclass(eq=False)
+class Stump(Features):
+    """sign(offset + x[i]), with a random coordinate and an offset uniform within a bandwidth."""
+
+    bandwidths: tuple[float, ...]
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        offsets = rng.uniform(-1, 1, count) * rng.choice(self.bandwidths, count)
+        return np.column_stack([offsets, np.eye(dim)[rng.integers(dim, size=count)]])
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return np.sign(_affine(points, parameters))
+
+
+@dataclass(eq=False)
+class OneHot(FixedFeatures):
+    """An indicator for each state of a finite problem, which makes the LP exact."""
+
+    model: Model
+
+    def __call__(self, states: Array) -> Array:
+        rows = self.model.state_rows
+        return (rows.index(states)[:, None] == np.arange(int(rows.count))).astype(float)
+
+
+class FunctionFeatures(FixedFeatures):
+    """A user's function from a batch of states to a row of features for each."""
+
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+
+    def __call__(self, states: Array) -> Array:
+        return np.asarray(self.function(states), dtype=float)

@@ -1,0 +1,1 @@
+"""Tall, dense linear programs, solved through CVXPY."""

@@ -1,0 +1,130 @@
+"""Solve a tall LP on a few rows, add some that it violates, and repeat."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from falp.agents.lp.rows import Rows
+from falp.agents.lp.solvers import SolverError, solve_lp
+from falp.agents.numerics import rms
+from falp.envs.checks import Array
+
+NULL_CUTOFF = 1e-9
+_TOLERANCE = 1e-6
+_BOX = 100.0
+_MAX_ROUNDS = 100
+_FIRST, _ADD, _KEEP = 5, 2, 3  # rows for each direction
+
+
+@dataclass(eq=False)
+class TallSolution:
+    weights: Array
+    duals: list[Array]  # one array for each block of rows
+    tight: list[Array]  # the rows from which to start a similar LP
+    violation: float
+    rounds: int
+    solver: str
+    at_box: bool
+
+
+def orthonormaliser(sample: Array, cutoff: float = NULL_CUTOFF) -> Array:
+    """A matrix that makes `sample`'s columns uncorrelated and of unit size, less null ones."""
+    sizes = np.sqrt(np.mean(sample**2, axis=0))
+    sizes[sizes <= 1e-12 * np.median(sizes)] = np.inf
+    scaled = sample / (sizes * np.sqrt(len(sample)))
+    if cutoff >= 1e-6:
+        # Squaring the matrix halves the digits, which is enough here and much faster.
+        squares, vectors = np.linalg.eigh(scaled.T @ scaled)
+        singular, directions = np.sqrt(np.maximum(squares, 0.0)), vectors.T
+    else:
+        _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, "r"), full_matrices=False)
+    kept = singular > cutoff * singular.max()
+    return directions[kept].T / singular[kept] / sizes[:, None]
+
+
+def weight_box(limits: Array) -> float:
+    """A limit on orthonormalised weights that binds only if the LP is otherwise unbounded."""
+    return _BOX * max(float(np.abs(limits).max()), 1.0)
+
+
+def solve_tall(
+    objective: Array,
+    blocks: Sequence[Rows],
+    solver: str | None = None,
+    origin: Array | None = None,
+    start: Sequence[Array] = (),
+    cutoff: float = NULL_CUTOFF,
+) -> TallSolution:
+    """Minimise `objective @ weights` subject to every row of every block.
+
+    The search is over `origin` plus orthonormalised directions, so a feasible origin stays
+    feasible whichever directions are dropped. The first block sets the scale.
+    """
+    main = blocks[0]
+    origin = np.zeros(main.columns) if origin is None else origin
+    transform = orthonormaliser(main.take(_leading(len(main), max(12 * main.columns, 4000))), cutoff)
+    rank, unit = transform.shape[1], rms(main.limits) or 1.0
+    box = weight_box(main.limits / unit)
+    costs = objective @ transform
+    cost_scale = np.linalg.norm(costs) or 1.0
+    working = [np.empty(0, dtype=int) for _ in blocks]
+    working[: len(start)] = start
+    working[0] = np.union1d(working[0], _leading(len(main), max(_FIRST * rank, 300)))
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        raw = np.vstack([block.take(rows) for block, rows in zip(blocks, working, strict=True)])
+        limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
+        solution = solve_lp(
+            costs / cost_scale, raw @ transform, (limits - raw @ origin) / unit, box, solver
+        )
+        weights = origin + transform @ solution.x * unit
+        # Huge weights cancel, so rounding alone causes a violation of this size.
+        tolerance = _TOLERANCE * unit + 1e-15 * np.abs(weights).sum()
+        for everywhere in (False, True)[: 1 + any(block.streamed for block in blocks)]:
+            violations = [block.violations(weights, everywhere) for block in blocks]
+            added = [
+                _rows_to_add(shortfall, rows, tolerance, max(_ADD * rank, 100))
+                for shortfall, rows in zip(violations, working, strict=True)
+            ]
+            if any(map(len, added)):
+                break
+        tight = _tightest(violations, working, max(_KEEP * rank, 300))
+        if not any(map(len, added)):
+            parts = np.split(solution.duals * cost_scale, np.cumsum(list(map(len, working)))[:-1])
+            duals = [
+                np.bincount(rows, part, len(block))
+                for block, rows, part in zip(blocks, working, parts, strict=True)
+            ]
+            violation = max(float(shortfall.max()) for shortfall in violations)
+            at_box = bool(np.abs(solution.x).max() > 0.99 * box)
+            return TallSolution(weights, duals, tight, violation, rounds, solution.solver, at_box)
+        # Slack rows are dropped only early on; a working set that then only grows cannot cycle.
+        kept = tight if rounds <= 15 else working
+        working = [np.union1d(rows, new) for rows, new in zip(kept, added, strict=True)]
+    raise SolverError(f"Row generation did not settle in {_MAX_ROUNDS} rounds; try fewer features")
+
+
+def _leading(total: int, count: int) -> Array:
+    """The first `count` rows, or all of them if that is not many more."""
+    return np.arange(total if total <= 2 * count else count)
+
+
+def _rows_to_add(violations: Array, working: Array, tolerance: float, count: int) -> Array:
+    """`count` rows from outside the working set, or none if all are satisfied."""
+    outside = violations.copy()
+    outside[working] = -np.inf
+    violated = np.flatnonzero(outside > tolerance)
+    if len(violated) >= count:
+        # The very worst rows crowd into a few spots; an even pick halves the number of rounds.
+        return violated[np.linspace(0, len(violated) - 1, count).astype(int)]
+    if not len(violated):
+        return violated
+    count = min(count, len(outside))
+    worst = np.argpartition(outside, -count)[-count:]
+    return worst[outside[worst] > -np.inf]
+
+
+def _tightest(violations: list[Array], working: list[Array], count: int) -> list[Array]:
+    shortfalls = [shortfall[rows] for shortfall, rows in zip(violations, working, strict=True)]
+    threshold = np.sort(np.concatenate(shortfalls))[-count:][0]
+    return [rows[part >= threshold] for rows, part in zip(working, shortfalls, strict=True)]

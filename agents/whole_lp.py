@@ -1,0 +1,111 @@
+"""The approximate LP with all its weights at once (sections 3.2, 4.2 and 5).
+
+    minimise    the mean of V over the relevance states
+    subject to  V(s) - discount * E V(s') >= r(s, a)    at each sampled pair
+                V(s) <= previous V(s) + slack           at each sampled state, if guided
+
+This is the paper's LP with rewards in place of costs. With a horizon it is the joint LP, in
+which each date has its own block of columns.
+"""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from falp.agents.basis import Basis
+from falp.agents.lookahead import Greedy, candidate_actions
+from falp.agents.lp.row_generation import solve_tall
+from falp.agents.lp.rows import Rows
+from falp.agents.numerics import in_chunks, rms
+from falp.agents.transitions import Transitions
+from falp.agents.values import LinearValue, dates_of
+from falp.envs.checks import Array
+
+GUIDING_SLACK = 1e-3
+
+
+@dataclass(eq=False)
+class Solved:
+    """An LP's greedy policy, its guiding duals, and the fields of its record."""
+
+    policy: Greedy
+    guided_states: Array
+    guiding_duals: Array
+    tight: list[Array]
+    fields: dict[str, Any]
+
+
+def padded_weights(value: LinearValue, basis: Basis) -> Array:
+    """`value`'s weights for a basis that extends its own."""
+    return np.pad(value.weights, ((0, 0), (0, basis.size - value.basis.size)))
+
+
+@dataclass(eq=False)
+class WholeLP:
+    basis: Basis
+    sample: Transitions
+    solver: str | None
+
+    def solve(
+        self, relevance: Array, guide: LinearValue | None = None, start: Any = ()
+    ) -> Solved:
+        model, states = self.basis.model, self.sample.states
+        sums = [self._matrix(relevance[i : i + 1024]).sum(0) for i in range(0, len(relevance), 1024)]
+        objective = np.sum(sums, axis=0) / len(relevance)
+        blocks, origin, slack = [self._bellman], None, None
+        if guide is not None:
+            origin, previous = padded_weights(guide, self.basis).ravel(), guide(states)
+            slack = GUIDING_SLACK * rms(previous) + self._lift(origin)
+            blocks.append(Rows(lambda i: -self._matrix(states[i]), -previous - slack, len(origin)))
+        solution = solve_tall(objective, blocks, self.solver, origin, start)
+        if solution.at_box:
+            warnings.warn(
+                f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "
+                "policy may be poor. Raise n_constraints or lower n_features.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        value = LinearValue(self.basis, solution.weights.reshape(-1, self.basis.size))
+        duals = solution.duals[1] if guide is not None else np.empty(0)
+        binding = np.flatnonzero(duals > 1e-12)
+        fields = {
+            "objective": float(objective @ solution.weights),
+            "solver": solution.solver,
+            "violation": solution.violation,
+            "guiding_slack": slack,
+        }
+        policy = Greedy(model, value, candidate_actions(model))
+        return Solved(policy, states[binding], duals[binding], solution.tight, fields)
+
+    def _lift(self, weights: Array) -> float:
+        """The constant that makes these weights feasible, which is zero on their own sample."""
+        model = self.basis.model
+        shortfall = max(float(self._bellman.violations(weights, everywhere=True).max()), 0.0)
+        return shortfall * model.effective_horizon
+
+    @cached_property
+    def _bellman(self) -> Rows:
+        columns = self.basis.size * (self.basis.model.horizon or 1)
+        return Rows(self._bellman_rows, self.sample.rewards, columns)
+
+    def _bellman_rows(self, indices: Array) -> Array:
+        model = self.basis.model
+        states, actions = self.sample.states[indices], self.sample.actions[indices]
+        if model.horizon is None:
+            return self.basis.bellman_rows(states, actions)
+        following = self._in_blocks(self.basis.expected(states, actions), states, offset=1)
+        return self._matrix(states) - model.discount * following
+
+    def _matrix(self, states: Array) -> Array:
+        matrix = in_chunks(self.basis.matrix, 2048, states)
+        return matrix if self.basis.model.horizon is None else self._in_blocks(matrix, states, 0)
+
+    def _in_blocks(self, rows: Array, states: Array, offset: int) -> Array:
+        """Move each row into its date's columns. There are none after the last date."""
+        model = self.basis.model
+        blocks = np.zeros((len(rows), (model.horizon or 1) + 1, self.basis.size))
+        blocks[np.arange(len(rows)), dates_of(model, states) + offset] = rows
+        return blocks[:, :-1].reshape(len(rows), -1)
