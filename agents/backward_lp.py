@@ -24,7 +24,8 @@ from falp.envs.model import Model
 
 # Each date has only a few states for each feature. Faint directions would swing freely between
 # them, exactly where the previous date takes its expectations.
-CUTOFF = 1e-3
+_CUTOFF = 1e-3
+_SUCCESSORS = 64
 
 
 def by_date(model: Model, states: Array) -> list[Array]:
@@ -40,9 +41,7 @@ class BackwardLP:
     sample: Transitions
     solver: str | None
 
-    def solve(
-        self, relevance: Array, guide: LinearValue | None = None, start: Any = ()
-    ) -> Solved:
+    def solve(self, relevance: Array, guide: LinearValue | None = None, start: Any = ()) -> Solved:
         model, basis = self.basis.model, self.basis
         dates = len(layers := by_date(model, self.sample.states))
         if len(np.unique(dates_of(model, self.sample.states))) < dates:
@@ -64,21 +63,22 @@ class BackwardLP:
             if not len(states):
                 continue
             matrix = basis.matrix(states)
+            transform = orthonormaliser(matrix, _CUTOFF)
             if model.stop_action is None:
                 targets = policy.best_scores(states)
             else:
-                continuation = policy.continuation(states)
+                continuation = policy.continuation(states, min(model.successors, _SUCCESSORS))
                 targets = np.maximum(stop_rewards(model, states), continuation)
-                _fit_screen(screen, date, matrix, continuation)
+                _fit_screen(screen, date, matrix, transform, continuation)
             objective = matrix[-len(relevant[date]) :].mean(axis=0)
             blocks, origin = [Rows.of(matrix, targets)], None
             if origins is not None:
                 origin = origins[date]
                 previous = matrix @ origin
-                # The next date's values have moved, so the old ones may need lifting to be feasible.
+                # The next date's values have moved, so the old ones may need lifting.
                 slacks.append(GUIDING_SLACK * rms(previous) + max((targets - previous).max(), 0.0))
                 blocks.append(Rows.of(-matrix, -previous - slacks[-1]))
-            solution = solve_tall(objective, blocks, self.solver, origin, cutoff=CUTOFF)
+            solution = solve_tall(objective, blocks, self.solver, origin, transform=transform)
             value.weights[date], solver = solution.weights, solution.solver
             value.scale = screen.continuation.scale = max(value.scale, rms(targets))
             objectives.append(objective @ solution.weights)
@@ -98,9 +98,11 @@ class BackwardLP:
         return Solved(policy, np.vstack(guided_states), np.hstack(guiding_duals), [], fields)
 
 
-def _fit_screen(screen: Screen, date: int, matrix: Array, continuation: Array) -> None:
+def _fit_screen(
+    screen: Screen, date: int, matrix: Array, transform: Array, continuation: Array
+) -> None:
     """Regress the lookahead on the features, and trust that only beyond its held-out errors."""
-    transform = orthonormaliser(matrix, CUTOFF) / np.sqrt(len(matrix))
+    transform = transform / np.sqrt(len(matrix))
     columns = matrix @ transform
     coefficients = continuation @ columns
     leverage = np.einsum("ij,ij->i", columns, columns)

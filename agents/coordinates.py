@@ -48,19 +48,34 @@ class Coordinates:
         axes = np.diag(varies / np.where(varies, spread, 1.0))
         return replace(blank, centre=raw.mean(axis=0), axes=axes)
 
-    def shrunk_by_rank(self, states: Array) -> "Coordinates":
-        """Fade each sorted entry with its distance from the ranks that stopping pays on."""
+    @classmethod
+    def suited(cls, model: Model, states: Array) -> "Coordinates":
+        """Standardised coordinates that follow the model's hints."""
+        plain = cls.standardised(model, states)
+        if model.shared_units:
+            return replace(plain, axes=np.eye(len(plain.axes)) * plain.axes.max())
+        return plain.shrunk_by_rank(states) or (plain.isotropic() if model.horizon else plain)
+
+    def isotropic(self) -> "Coordinates":
+        """Coordinates in which a standard normal frequency has unit length in any dimension."""
+        return replace(self, axes=self.axes / np.sqrt(len(self.centre)))
+
+    def shrunk_by_rank(self, states: Array) -> "Coordinates | None":
+        """Fade each sorted entry with its distance from the ranks that stopping pays on.
+
+        None if there are no ranks, or the payoff treats them all alike.
+        """
         model = self.model
         if not model.exchangeable or model.stop_action is None:
-            return self
+            return None
         entries, states = list(model.exchangeable), canonical(model, states)
         rewards, effect = stop_rewards(model, states), []
         for entry in entries:
             nudged = states.copy()
             nudged[:, entry] *= 1 - 1e-6
             effect.append(np.abs(stop_rewards(model, nudged) - rewards).mean())
-        if not max(effect) > 0:
-            return self
+        if not max(effect) > 100 * min(effect):
+            return None
         ranks = np.arange(len(entries))
         scale = np.ones(len(self.centre))
         scale[entries] = (_RANK_DECAY ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)

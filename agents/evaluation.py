@@ -54,13 +54,18 @@ def evaluate(
     they terminate or the discount has died out, whatever the environment's time limit.
     `discount` defaults to the problem's or, if it has none, to the policy's.
     """
-    if not callable(getattr(policy, "predict", None)):
-        raise ValueError(f"policy must have a predict method, as agents do; got {policy!r:.80}")
-    own = getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
-    model = model_of(env, discount, fallback=own)
+    model = model_for_policy(policy, env, discount, "policy")
     episodes = checks.whole("episodes", episodes, 1, 100_000_000)
     seed = checks.optional_whole("seed", seed, 0)
     return simulate(behaviour_of(policy, model, "policy"), model, episodes, seed, "evaluation")
+
+
+def model_for_policy(policy: Any, env: Any, discount: float | None, name: str) -> Model:
+    """The model of `env`, which borrows the policy's discount if it has none."""
+    if not callable(getattr(policy, "predict", None)):
+        raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
+    own = getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
+    return model_of(env, discount, fallback=own)
 
 
 def behaviour_of(policy: Any, model: Model, name: str) -> Behaviour:
@@ -91,7 +96,9 @@ def simulate(
     return Score.of(np.concatenate(blocks))
 
 
-def _returns(decide: Behaviour, model: Model, count: int, steps: int, rng: np.random.Generator) -> Array:
+def _returns(
+    decide: Behaviour, model: Model, count: int, steps: int, rng: np.random.Generator
+) -> Array:
     states = np.asarray(model.initial_states(count, rng), dtype=float)
     returns, running = np.zeros(count), np.arange(count)
     for step in range(steps):

@@ -141,7 +141,9 @@ class FALP(IterativeAgent):
             return states if job.model.horizon else states[:RELEVANCE_STATES]
         if "relevance" not in job.shared:
             rng, count = stream("fit", job.seed, _RELEVANCE), min(len(states), RELEVANCE_STATES)
-            job.shared["relevance"] = draw_states(job.model, "relevance", self.relevance, count, rng)
+            job.shared["relevance"] = draw_states(
+                job.model, "relevance", self.relevance, count, rng
+            )
         return job.shared["relevance"]
 
     def _grown_basis(self, job: Job, previous: Fit | None, first_count: int) -> Basis:
@@ -159,7 +161,7 @@ class FALP(IterativeAgent):
     def _first_basis(self, job: Job, count: int) -> Basis:
         sample, bandwidths = self._sample(job), self.bandwidth
         states = sample.states[:RELEVANCE_STATES]
-        coordinates = Coordinates.standardised(job.model, states).shrunk_by_rank(states)
+        coordinates = Coordinates.suited(job.model, states)
 
         def draw(bandwidths: tuple[float, ...] | None, count: int) -> Basis:
             features = features_for(job.model, self.features, bandwidths)

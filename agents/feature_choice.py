@@ -19,8 +19,6 @@ from falp.envs.model import Model
 
 CROSS_VALIDATE = "cv"
 MAX_ONE_HOT = 2_500
-STATIONARY_BANDWIDTHS = (0.3, 0.8)
-DATED_BANDWIDTHS = (0.5, 1.5)
 
 
 def check_features(features: Any) -> Any:
@@ -71,7 +69,18 @@ def features_for(model: Model, features: Any, bandwidths: tuple[float, ...] | No
         return ReLU()
     if features == "stump":
         return Stump(bandwidths or (2.0,))
-    return Fourier(bandwidths or (DATED_BANDWIDTHS if model.horizon else STATIONARY_BANDWIDTHS))
+    return Fourier(bandwidths or default_bandwidths(model))
+
+
+def default_bandwidths(model: Model) -> tuple[float, float]:
+    """A few hundred features can follow fine detail only in few dimensions.
+
+    From six dimensions on this is the authors' mix, in standard deviations of their samples.
+    """
+    if model.horizon is not None:
+        return 0.5, 1.5
+    narrow = min(max(8 / model.state_rows.size**3, 0.04), 1.0)
+    return narrow, 3 * narrow
 
 
 def fixed_count(features: Features, states: Array) -> int | None:

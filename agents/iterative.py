@@ -13,6 +13,7 @@ import numpy as np
 from falp.agents.agent import Fit, Record, ValueAgent
 from falp.agents.evaluation import Score, simulate
 from falp.agents.limits import MAX_CONSTRAINTS, MAX_FEATURES
+from falp.agents.lookahead import affordable_share
 from falp.agents.lp.solvers import SolverError, check_solver
 from falp.agents.progress import progress_bar
 from falp.agents.transitions import Transitions
@@ -32,10 +33,11 @@ class Job:
     shared: dict[str, Any] = field(default_factory=dict)
 
 
-def validation_score(policy: Any, seed: int, episodes: int | None = None) -> Score:
+def validation_score(policy: Any, seed: int) -> Score:
     """A policy's return on paths that `evaluate` never draws."""
     model = policy.model
-    episodes = episodes or (4000 if model.stop_action is not None else 400 if model.batched else 40)
+    stopping = model.stop_action is not None and model.batched
+    episodes = 10_000 if stopping else int(1000 * affordable_share(model))
     return simulate(policy.decide, model, episodes, seed, "validation", negligible=1e-2)
 
 
@@ -145,7 +147,9 @@ class IterativeAgent(ValueAgent):
 
             score = validation_score(policy, job.seed + 1).mean
             fields.setdefault("validation", score)
-            fields["gap"] = _relative(bound_policy(policy, job.model, job.seed).value, score)
+            fields["gap"] = _relative(
+                bound_policy(policy.decide, policy.value, job.model, job.seed).value, score
+            )
         seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
         record = replace(Record(len(history) + 1, seconds), **fields)
         return Fit(policy, (*history, record), job.seed, state)

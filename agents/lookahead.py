@@ -16,17 +16,25 @@ SUCCESSOR_CHUNK = 8192
 _MAX_ACTIONS = 1024
 
 
-def candidate_actions(model: Model) -> Array:
+def candidate_actions(model: Model, refinement: int = 1) -> Array:
     """Every action of a modest discrete space; otherwise a grid, finer where scoring is cheap."""
     rows = model.action_rows
     rows.from_unit(np.zeros(rows.size))  # refuses an unbounded space
     if rows.count <= _MAX_ACTIONS:
         return rows.grid(_MAX_ACTIONS)
     if isinstance(model, AffineModel):
-        return rows.grid(101 if rows.size == 1 else 400)
+        return rows.grid(100 * refinement + 1 if rows.size == 1 else 400 * refinement)
     if rows.size > 10:
         raise ValueError(f"The action space has {rows.size} entries; the lookahead allows 10")
-    return rows.grid(11 if rows.size == 1 else 64)
+    return rows.grid(10 * refinement + 1 if rows.size == 1 else 64 * refinement)
+
+
+def affordable_share(model: Model) -> float:
+    """The share of a usual sample that is affordable, given what one lookahead costs."""
+    if isinstance(model, AffineModel):
+        return 1.0
+    successors = len(candidate_actions(model)) * len(model.quadrature(model.successors)[1])
+    return float(np.clip((30 if model.batched else 1) / successors, 0.05, 1.0))
 
 
 def mean_return(model: Model, value: Value, outcomes: Outcomes) -> Array:
@@ -74,8 +82,8 @@ class Greedy:
     screen: Screen | None = None
 
     def scores(self, states: Array) -> Array:
-        if self._closed_form is not None:
-            model, fourier, table, offsets = self._closed_form
+        if self.closed_form is not None:
+            model, fourier, table, offsets = self.closed_form
             scores = fourier.expected_values(states, table)
             scores += offsets
             scores += model.state_rewards(states)[:, None]
@@ -87,9 +95,9 @@ class Greedy:
     def best_scores(self, states: Array) -> Array:
         return in_chunks(lambda part: self.scores(part).max(axis=1), 4096, states)
 
-    def continuation(self, states: Array) -> Array:
+    def continuation(self, states: Array, count: int) -> Array:
         actions = continue_actions(self.model, len(states))
-        return backup(self.model, self.value, states, actions, self.model.successors)
+        return backup(self.model, self.value, states, actions, count)
 
     def decide(self, states: Array) -> Array:
         if self.model.stop_action is not None:
@@ -97,9 +105,9 @@ class Greedy:
         return self.actions[in_chunks(self._best_index, 4096, states)]
 
     def _best_index(self, states: Array) -> Array:
-        if self._closed_form is None:
+        if self.closed_form is None:
             return self.scores(states).argmax(axis=1)
-        _, fourier, table, offsets = self._closed_form
+        _, fourier, table, offsets = self.closed_form
         return (fourier.expected_values(states, table) + offsets).argmax(axis=1)
 
     def _sampled_scores(self, states: Array) -> Array:
@@ -117,11 +125,12 @@ class Greedy:
             margins = self.screen.margins[dates_of(self.model, states[undecided])]
             undecided = undecided[np.abs(lead) < margins]
         if len(undecided):
-            stop[undecided] = payoffs[undecided] > self.continuation(states[undecided])
+            continuing = self.continuation(states[undecided], self.model.successors)
+            stop[undecided] = payoffs[undecided] > continuing
         return stop
 
     @cached_property
-    def _closed_form(self) -> tuple[AffineModel, AffineFourier, Array, Array] | None:
+    def closed_form(self) -> tuple[AffineModel, AffineFourier, Array, Array] | None:
         model, value = self.model, self.value
         if not (isinstance(value, LinearValue) and isinstance(model, AffineModel)):
             return None

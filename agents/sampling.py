@@ -13,6 +13,7 @@ from falp.envs.checks import Array
 from falp.envs.model import Model
 
 _BORROWED_SHARE = 0.15
+_EXPLORATION = 0.2
 _SURVIVAL_TRIES = 20
 
 
@@ -43,6 +44,16 @@ def draw_states(
     if hasattr(distribution, "predict"):
         return visited_states(model, behaviour_of(distribution, model, name), count, rng)
     return model.state_rows.parse_exactly(distribution(count, rng), count, f"{name}'s sample")
+
+
+def exploring(policy: Any, rng: np.random.Generator) -> Behaviour:
+    """`policy`, except for a share of uniformly random actions."""
+
+    def decide(states: Array) -> Array:
+        random = policy.model.action_rows.sample(len(states), rng)
+        return np.where(rng.random((len(states), 1)) < _EXPLORATION, random, policy.decide(states))
+
+    return decide
 
 
 def visited_states(

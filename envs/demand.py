@@ -1,5 +1,6 @@
 """Demand as a table of quantiles, whichever way the user gave it."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ _MAX_NEGATIVE_MASS = 0.01
 _MAX_ATOMS = 200_000
 
 
+@dataclass(eq=False)
 class Demand:
     """A non-negative distribution.
 
@@ -19,9 +21,13 @@ class Demand:
     A continuous one has a quantile function that is linear between those points.
     """
 
-    def __init__(self, values: Array, levels: Array, discrete: bool) -> None:
-        self.values, self.levels, self.discrete = values, levels, bool(discrete)
-        if discrete:
+    values: Array
+    levels: Array
+    discrete: bool
+
+    def __post_init__(self) -> None:
+        values, levels = self.values, self.levels
+        if self.discrete:
             self._nodes, self._weights = values, np.diff(levels, prepend=0.0)
         else:
             self._nodes, self._weights = (values[1:] + values[:-1]) / 2, np.diff(levels)

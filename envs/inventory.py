@@ -1,7 +1,7 @@
 """Perishable inventory with a lead time and limited backlog (Pakiman et al., section 6.1)."""
 
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,7 @@ class InventoryModel(AffineModel):
             self.action_space = spaces.Discrete(whole_orders(self) + 1)
         else:
             self.action_space = spaces.Box(0.0, self.max_order, (1,), dtype=np.float32)
+        self.shared_units = True
         self.action_effect = np.eye(size)[-1:]
         self.noise_effect = -np.eye(size)[0]
         if self.initial_state is None:
@@ -71,9 +72,6 @@ class InventoryModel(AffineModel):
                 "no policy can keep up. Raise max_order, and max_backlog with it.",
                 stacklevel=2,
             )
-
-    def parameters(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return np.tile(self.initial_state, (count, 1))

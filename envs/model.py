@@ -1,6 +1,7 @@
 """The model protocol: a problem's dynamics, written once, as batched functions."""
 
 from abc import ABC, abstractmethod
+from dataclasses import fields
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -49,6 +50,7 @@ class Model(ABC):
         horizon: The number of decision dates, or None. With a horizon, the last state entry is
             the date, counted from 0, and `step` terminates at the last one.
         exchangeable: State entries whose order has no effect on value.
+        shared_units: All state entries measure the same thing, so features scale them alike.
         stop_action: Marks a stopping problem: this one of two actions ends the episode for a
             sure reward of at least zero, and the other pays nothing.
         successors: How many draws of the noise stand in for an expectation.
@@ -61,6 +63,7 @@ class Model(ABC):
     noise_dim: int = 1
     horizon: int | None = None
     exchangeable: tuple[int, ...] = ()
+    shared_units: bool = False
     stop_action: int | None = None
     successors: int = 32
     batched: bool = True
@@ -79,11 +82,18 @@ class Model(ABC):
 
     def states_at(self, unit: Array) -> Array:
         """Map the unit cube onto the reachable states. The default is the observation space."""
-        return self.state_rows.from_unit(unit)
+        states = self.state_rows.from_unit(unit)
+        if self.horizon is not None:
+            states[:, -1] = np.minimum(np.floor(unit[:, -1] * self.horizon), self.horizon - 1)
+        return states
 
     def sample_states(self, count: int, rng: np.random.Generator) -> Array:
         """States spread evenly over the reachable set."""
         return self.states_at(rng.random((count, self.state_rows.size)))
+
+    def initial_distribution(self) -> tuple[Array, Array] | None:
+        """Every starting state and its probability, if they can be listed."""
+        return None
 
     def is_terminal(self, states: Array) -> Array:
         """Which states are worth zero because nothing more can be earned from them."""
@@ -131,9 +141,9 @@ class Model(ABC):
         """What an environment reports about a step, one value for each row."""
         return {}
 
-    def parameters(self) -> dict[str, Any] | None:
+    def parameters(self) -> dict[str, Any]:
         """The arguments that rebuild a built-in model from a saved file."""
-        return None
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
         return self.noise(uniforms(rng, (count, self.noise_dim)))

@@ -1,6 +1,6 @@
 """A knock-out Bermudan option on geometric Brownian motions (Pakiman et al., section 7.1)."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -85,9 +85,6 @@ class OptionModel(Model):
             )
         return np.broadcast_to(values, self.n_assets).copy()
 
-    def parameters(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return np.tile([*self.spot, self._breached(self.spot[None])[0], 0.0], (count, 1))
 
@@ -129,10 +126,9 @@ class OptionModel(Model):
     def states_at(self, unit: Array) -> Array:
         """Live states, with prices up to the barrier or four deviations above the spot."""
         top = self.spot * np.exp(abs(self.rate) * self.maturity + 4 * self._total_volatility)
-        states = self.state_rows.from_unit(unit)
+        states = super().states_at(unit)
         states[:, :-2] = unit[:, :-2] * (top if self.barrier is None else self.barrier)
         states[:, -2] = 0.0
-        states[:, -1] = np.rint(states[:, -1])
         return states
 
     @property
@@ -142,7 +138,7 @@ class OptionModel(Model):
     def _breached(self, prices: Array) -> Array:
         if self.barrier is None:
             return np.zeros(len(prices), dtype=bool)
-        return _by_asset(prices >= self.barrier).any(axis=0)
+        return np.asarray(_by_asset(prices >= self.barrier).any(axis=0))
 
 
 def _by_asset(rows: Array) -> Array:

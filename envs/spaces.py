@@ -101,7 +101,9 @@ class SpaceRows:
     def index(self, rows: Array) -> Array:
         """Each member's position in the full `grid` of a discrete space."""
         shape = tuple((self.high - self.low + 1).astype(int))
-        return np.asarray(np.ravel_multi_index(tuple(np.rint(rows - self.low).astype(int).T), shape))
+        return np.asarray(
+            np.ravel_multi_index(tuple(np.rint(rows - self.low).astype(int).T), shape)
+        )
 
     def grid(self, budget: int, low: Array | None = None, high: Array | None = None) -> Array:
         """About `budget` evenly spread members, or all of them if there are no more."""

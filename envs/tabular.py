@@ -55,6 +55,9 @@ class TabularModel(Model):
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(len(self.start), (count, 1), p=self.start).astype(float)
 
+    def initial_distribution(self) -> tuple[Array, Array]:
+        return np.arange(len(self.start), dtype=float)[:, None], self.start
+
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         pair = _indices(states, actions)
         case = (*pair, (noise > self._cumulative[pair]).sum(axis=1))

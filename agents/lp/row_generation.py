@@ -54,16 +54,18 @@ def solve_tall(
     solver: str | None = None,
     origin: Array | None = None,
     start: Sequence[Array] = (),
-    cutoff: float = NULL_CUTOFF,
+    transform: Array | None = None,
 ) -> TallSolution:
     """Minimise `objective @ weights` subject to every row of every block.
 
     The search is over `origin` plus orthonormalised directions, so a feasible origin stays
-    feasible whichever directions are dropped. The first block sets the scale.
+    feasible whichever directions are dropped. The first block sets the scale and, unless
+    `transform` gives them, the directions.
     """
     main = blocks[0]
     origin = np.zeros(main.columns) if origin is None else origin
-    transform = orthonormaliser(main.take(_leading(len(main), max(12 * main.columns, 4000))), cutoff)
+    if transform is None:
+        transform = orthonormaliser(main.take(_leading(len(main), max(12 * main.columns, 4000))))
     rank, unit = transform.shape[1], rms(main.limits) or 1.0
     box = weight_box(main.limits / unit)
     costs = objective @ transform

@@ -1,0 +1,1 @@
+"""AdaptiveFALP and its parts."""

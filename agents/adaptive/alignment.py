@@ -1,0 +1,50 @@
+"""Fourier features whose frequencies point where the last fitted function bends."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from falp.agents.basis import Basis
+from falp.agents.coordinates import Coordinates
+from falp.agents.features import Fourier
+from falp.agents.values import LinearValue, dates_of
+from falp.envs.checks import Array
+
+_PROBES = 4000
+_ISOTROPIC_SHARE = 0.1
+_NEARLY_LINEAR = 0.02
+
+
+def aligned(coordinates: Coordinates, value: LinearValue, states: Array) -> Coordinates:
+    """Coordinates in which standard normal frequencies have the covariance of value gradients."""
+    gradients = _gradients(value, states[:_PROBES]) @ np.linalg.pinv(coordinates.axes).T
+    # A slope that all states share needs no more than the linear features.
+    gradients -= np.median(gradients, axis=0)
+    lengths = np.linalg.norm(gradients, axis=1, keepdims=True)
+    if not lengths.mean() > 0:
+        return coordinates.isotropic()
+    gradients /= lengths + 0.1 * lengths.mean()
+    covariance = gradients.T @ gradients
+    covariance *= (1 - _ISOTROPIC_SHARE) / np.trace(covariance)
+    covariance += _ISOTROPIC_SHARE * np.eye(len(covariance)) / len(covariance)
+    return replace(coordinates, axes=coordinates.axes @ np.linalg.cholesky(covariance))
+
+
+def draw_basis(
+    coordinates: Coordinates, count: int, bandwidths: tuple[float, ...], rng: np.random.Generator
+) -> Basis:
+    """Random features, the first few so slow that each is linear in one coordinate."""
+    basis = Basis.drawn(Fourier(bandwidths), count, coordinates, rng)
+    linear = min(len(coordinates.centre), count // 2)
+    basis.parameters[:linear, 0] = -np.pi / 2
+    basis.parameters[:linear, 1:] = _NEARLY_LINEAR * np.eye(linear, len(coordinates.centre))
+    return basis
+
+
+def _gradients(value: LinearValue, states: Array) -> Array:
+    """The gradient at each state, with respect to the raw coordinates."""
+    basis = value.basis
+    phases, frequencies = basis.parameters[:, 0], basis.parameters[:, 1:]
+    weights = value.weights[dates_of(basis.model, states), 1:]
+    slopes = -np.sin(phases + basis.coordinates(states) @ frequencies.T) * weights
+    return slopes @ frequencies @ basis.coordinates.axes.T
