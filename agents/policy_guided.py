@@ -19,7 +19,7 @@ _ROLLOUTS = 3
 
 @dataclass(eq=False, kw_only=True)
 class PolicyGuidedFALP(FALP):
-    """Takes `FALP`'s arguments and `SelfGuidedFALP`'s stopping rules. `iterations` defaults to 5."""
+    """Takes `FALP`'s arguments and `SelfGuidedFALP`'s stopping rules. It makes 5 iterations."""
 
     def _iterate(self, job: Job, previous: Fit | None) -> tuple[Any, Any, dict[str, Any]]:
         if previous is None:

@@ -49,11 +49,11 @@ class WholeLP:
     sample: Transitions
     solver: str | None
 
-    def solve(
-        self, relevance: Array, guide: LinearValue | None = None, start: Any = ()
-    ) -> Solved:
+    def solve(self, relevance: Array, guide: LinearValue | None = None, start: Any = ()) -> Solved:
         model, states = self.basis.model, self.sample.states
-        sums = [self._matrix(relevance[i : i + 1024]).sum(0) for i in range(0, len(relevance), 1024)]
+        sums = [
+            self._matrix(relevance[i : i + 1024]).sum(0) for i in range(0, len(relevance), 1024)
+        ]
         objective = np.sum(sums, axis=0) / len(relevance)
         blocks, origin, slack = [self._bellman], None, None
         if guide is not None:

@@ -8,6 +8,7 @@ can only loosen the bound.
 
 import numpy as np
 
+from falp.agents import progress
 from falp.agents.coordinates import canonical, stop_rewards
 from falp.agents.evaluation import Score, stream
 from falp.agents.lookahead import SUCCESSOR_CHUNK, continue_actions, mean_return
@@ -33,6 +34,7 @@ def martingale_dual(model: Model, value: Value, seed: int | None, paths: int, in
     states = np.asarray(model.initial_states(paths, rng), dtype=float)
     running, martingale, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
     for date in range(model.horizon or 0):
+        progress.advance(1 / (model.horizon or 1))
         weight = model.discount**date
         payoffs = stop_rewards(model, states)
         # No best policy stops for nothing while it can go on, so those dates need not count.

@@ -1,0 +1,23 @@
+"""What `falp.bound` returns."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An upper limit on the best discounted return from the start.
+
+    Attributes:
+        value: The limit. For a cost problem, minus this is a lower limit on cost.
+        stderr: Its sampling error.
+        method: How it was found.
+        guaranteed: True if it is proved, or holds up to `stderr`. If False it is an estimate,
+            which holds only if a numerical search missed nothing.
+        details: The figures behind it, by name.
+    """
+
+    value: float
+    stderr: float
+    method: str
+    guaranteed: bool
+    details: dict[str, float] = field(default_factory=dict, repr=False)

@@ -1,0 +1,116 @@
+"""Searches for a value function's most violated Bellman constraint.
+
+If r(s, a) + discount * E V(s') - V(s) is at most e everywhere, V + e / (1 - discount) lies above
+the optimal value. Both searches work in the unit cube that `Model.states_at` maps onto the
+reachable states, and take the best candidate action at each state.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from falp.agents.lookahead import Greedy
+from falp.agents.numerics import in_chunks
+from falp.envs.checks import Array
+
+
+class Found(NamedTuple):
+    points: Array
+    violations: Array
+
+
+def violations_at(policy: Greedy, points: Array) -> Array:
+    def part(points: Array) -> Array:
+        states = policy.model.states_at(points)
+        return policy.scores(states).max(axis=1) - policy.value(states)
+
+    return in_chunks(part, 4096, points)
+
+
+def scattered(count: int, size: int, rng: np.random.Generator) -> Array:
+    """Points from uniform to all corners, since smooth functions stray most at the boundary."""
+    overshoot = rng.choice([0.0, 0.15, 0.5, 2.0], (count, 1))
+    return np.clip(rng.uniform(-overshoot, 1 + overshoot, (count, size)), 0, 1)
+
+
+def worst(found: Found, count: int) -> Found:
+    order = np.argsort(-found.violations)[:count]
+    return Found(found.points[order], found.violations[order])
+
+
+def promising(
+    policy: Greedy, known: Array, scanned: int, count: int, rng: np.random.Generator
+) -> Found:
+    """Starting points: all the `known` ones, and the worst `count` of a fresh scan."""
+    scan = scattered(scanned, known.shape[1], rng)
+    points = np.vstack([known, worst(Found(scan, violations_at(policy, scan)), count).points])
+    return Found(points, violations_at(policy, points))
+
+
+def climb(policy: Greedy, starts: Found, steps: int, rng: np.random.Generator) -> Found:
+    """Climb from every start at once by compass search, which needs no gradient.
+
+    Each entry has its own stride, which grows after a gain and otherwise turns and shrinks.
+    """
+    points, best = starts.points.copy(), starts.violations.copy()
+    strides = 0.2 * rng.choice([-1.0, 1.0], points.shape)
+    for _ in range(steps):
+        before = points.copy()
+        for entry in range(points.shape[1]):
+            stride, here = strides[:, entry], points[:, entry]
+            stride[np.clip(here + stride, 0, 1) == here] *= -1
+            trial = points.copy()
+            trial[:, entry] = np.clip(here + stride, 0, 1)
+            stride *= np.where(_keep_gains(policy, points, best, trial), 1.5, -0.5)
+        # Repeating the sweep's whole move follows ridges that no single entry can.
+        _keep_gains(policy, points, best, np.clip(2 * points - before, 0, 1))
+    return Found(points, best)
+
+
+def _keep_gains(policy: Greedy, points: Array, best: Array, trial: Array) -> Array:
+    violations = violations_at(policy, trial)
+    gains = violations > best
+    points[gains], best[gains] = trial[gains], violations[gains]
+    return gains
+
+
+def markov_chains(
+    policy: Greedy, starts: Found, length: int, allowance: float, rng: np.random.Generator
+) -> tuple[float, Found]:
+    """The paper's estimate of the largest violation (last appendix), and where its chains end.
+
+    Metropolis chains sample a density proportional to exp(violation / temperature). Their mean
+    violation, plus the lemma's correction, bounds the largest one if they have mixed. They are
+    cooled to the temperature at which that correction is about `allowance`.
+    """
+    points, current = starts.points.copy(), starts.violations.copy()
+    count, size = points.shape
+    hottest, slope, samples = max(float(current.std()), allowance), 0.0, []
+    temperature = allowance
+    burn_in = length * 4 // 5
+    for step in range(length):
+        moves = rng.normal(size=points.shape) * 10 ** rng.uniform(-2.5, -0.5, (count, 1))
+        moves *= rng.random(points.shape) < max(0.5, 1 / size)
+        trial = 1 - np.abs(
+            1 - np.abs(points + moves) % 2
+        )  # reflected, so the proposal is symmetric
+        proposed = violations_at(policy, trial)
+        if step < burn_in:
+            distances = np.linalg.norm(trial - points, axis=1) + 1e-9
+            slope = max(slope, float((np.abs(proposed - current) / distances).max()))
+            coldest = allowance / _lemma_factor(size, slope / allowance, 1.0)
+            temperature = hottest * (coldest / hottest) ** ((step + 1) / burn_in)
+        accepted = proposed - current > temperature * np.log1p(-rng.random(count))
+        points[accepted], current[accepted] = trial[accepted], proposed[accepted]
+        if step >= burn_in:
+            samples.append(current.mean())
+    factor = _lemma_factor(size, slope / allowance, min(temperature / allowance, 1.0))
+    return float(np.mean(samples) + temperature * factor), Found(points, current)
+
+
+def _lemma_factor(size: int, slope: float, temperature: float) -> float:
+    """Minus (Lambda + d log lambda) of the paper's lemma, for the unit cube."""
+    log_ball = size * math.log(0.5 * math.sqrt(math.pi)) - gammaln(1 + size / 2)
+    return float(1 - log_ball + slope * (0.5 + math.sqrt(size)) - size * math.log(temperature))
