@@ -1,0 +1,153 @@
+"""One cell of the grid: fit one agent to one instance with one seed, and measure it."""
+
+import hashlib
+import inspect
+import json
+import platform
+import time
+import traceback
+import warnings
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from falp.agents.evaluation import evaluate
+from falp.agents.iterative import IterativeAgent
+from falp.benchmarks.policy_maps import policy_map
+from falp.benchmarks.problems import make_env
+from falp.benchmarks.roster import make_agent
+
+FORMAT_VERSION = 1
+EVALUATION_SEED = 2021
+_BATCHES = 100
+_LIBRARIES = ("falp", "numpy", "scipy", "cvxpy", "piqp", "gymnasium", "stable-baselines3", "torch")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Every setting that can change a result."""
+
+    instance: str
+    agent: str
+    seed: int
+    episodes: int
+    overrides: dict[str, Any] = field(default_factory=dict)
+    steps: int | None = None
+    bound: bool = False
+    source: str | None = None  # a digest of a user's agent, so that an edit is a new setting
+    evaluation_seed: int = EVALUATION_SEED
+    release: str = field(default_factory=lambda: metadata.version("falp"))
+
+    @property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:20]
+
+    def __str__(self) -> str:
+        return f"{self.agent} on {self.instance}, seed {self.seed}"
+
+
+def run_cell(cell: Cell) -> dict[str, Any]:
+    """The cell's record. A failure is returned under "error", not raised."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            measured = _measure(cell)
+    except (Exception, SystemExit) as error:
+        return failure(cell, f"{type(error).__name__}: {error}", traceback.format_exc())
+    return _heading(cell) | measured | {"warnings": sorted({str(w.message) for w in caught})}
+
+
+def failure(cell: Cell, message: str, details: str = "") -> dict[str, Any]:
+    return _heading(cell) | {"error": message, "traceback": details}
+
+
+def _heading(cell: Cell) -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        try:
+            versions[library] = metadata.version(library)
+        except metadata.PackageNotFoundError:
+            continue
+    return {
+        "format_version": FORMAT_VERSION,
+        "settings": asdict(cell),
+        "versions": versions,
+        "processor": processor(),
+    }
+
+
+def processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor() or platform.machine()
+
+
+def _measure(cell: Cell) -> dict[str, Any]:
+    env = make_env(cell.instance, cell.overrides)
+    agent = make_agent(cell.agent, env, cell.seed, cell.steps)
+    if isinstance(agent, IterativeAgent):
+        import cvxpy  # noqa: F401 - its import is not part of the fit's time
+    # One thread, always: timings compare fairly and results do not depend on where a cell runs.
+    with threadpool_limits(1):
+        curve = _Curve(cell, env)
+        takes_callback = "callback" in inspect.signature(agent.fit).parameters
+        agent.fit(env, **({"callback": curve.add} if takes_callback else {}))
+        fit_seconds, started = curve.seconds(), time.perf_counter()
+        score = evaluate(agent, env, cell.episodes, cell.evaluation_seed)
+        batches = np.array_split(score.returns, min(_BATCHES, cell.episodes))
+        record = {
+            "mean": score.mean,
+            "stderr": score.stderr,
+            "batch_means": [float(batch.mean()) for batch in batches],
+            "fit_seconds": fit_seconds,
+            "evaluation_seconds": time.perf_counter() - started,
+            "curve": curve.finished(agent, fit_seconds, score.mean),
+            "policy_map": policy_map(agent, env),
+        }
+        if cell.agent == "exact":
+            record["optimum"] = agent.value(env.reset()[0])
+        if cell.bound:
+            from falp.agents.bounds.bound import bound
+
+            started = time.perf_counter()
+            limit = bound(agent, env, seed=cell.seed)
+            record["bound"] = asdict(limit) | {"seconds": time.perf_counter() - started}
+    return record
+
+
+class _Curve:
+    """Quality against time, from short evaluations during the fit that stop the clock."""
+
+    def __init__(self, cell: Cell, env: Any) -> None:
+        self._cell, self._env = cell, env
+        self._points: list[tuple[float, float]] = []
+        self._scored: tuple[Any, float] = (None, 0.0)
+        self._started = time.perf_counter()
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def add(self, agent: Any) -> None:
+        seconds = self.seconds()
+        if self._cell.seed == 0:
+            self._points.append((seconds, self._short_score(agent)))
+        self._started = time.perf_counter() - seconds
+
+    def finished(self, agent: Any, seconds: float, mean: float) -> list[list[float]]:
+        """(seconds, return) pairs, shifted by the short evaluation's error on the final policy."""
+        earlier = self._points[:-1] if isinstance(agent, IterativeAgent) else self._points
+        shift = mean - self._short_score(agent) if earlier else 0.0
+        return [[at, score + shift] for at, score in earlier] + [[seconds, mean]]
+
+    def _short_score(self, agent: Any) -> float:
+        policy = agent.fitted.policy if isinstance(agent, IterativeAgent) else None
+        if policy is None or policy is not self._scored[0]:
+            episodes = max(self._cell.episodes // 10, 2)
+            score = evaluate(agent, self._env, episodes, self._cell.evaluation_seed)
+            self._scored = policy, score.mean
+        return self._scored[1]

@@ -1,0 +1,98 @@
+"""Plan a grid of cells, and run those that are not stored yet."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from falp.agents.progress import progress_bar
+from falp.benchmarks import problems, roster
+from falp.benchmarks.cell import Cell
+from falp.benchmarks.cluster import run_on_cluster
+from falp.benchmarks.local import run_locally
+from falp.benchmarks.store import Store
+from falp.envs import checks
+from falp.envs.resolve import model_of
+
+STEPS = 500_000
+INVENTORY_EPISODES = 2_000
+OPTION_EPISODES = 20_000
+BOUNDED = ("adaptive", "falp", "self-guided", "policy-guided", "lsm")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Instances by agents by seeds. `bounds` names the agents whose cells compute a bound."""
+
+    instances: list[str]
+    agents: list[str]
+    seeds: int = 1
+    episodes: int | None = None
+    steps: int = STEPS
+    bounds: tuple[str, ...] = ()
+    overrides: dict[str, Any] = field(default_factory=dict)
+
+
+def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
+    """The grid's cells, and the agents that take none of its instances."""
+    instances = problems.expand(grid.instances)
+    if not instances or not grid.agents:
+        raise ValueError("--instances and --agents must each name at least one; see: falp list")
+    seeds, steps = checks.whole("--seeds", grid.seeds), checks.whole("--steps", grid.steps)
+    episodes = checks.optional_whole("--episodes", grid.episodes, 2)
+    known = {name: None for each in instances for name in problems.parameter_names(each)}
+    for name in grid.overrides:
+        checks.choice("--set parameter", name, known)
+    for agent in grid.agents:
+        roster.check_agent(agent)
+    cells = []
+    for instance in instances:
+        names = problems.parameter_names(instance)
+        overrides = {name: value for name, value in grid.overrides.items() if name in names}
+        model = model_of(problems.make_env(instance, overrides))
+        default = INVENTORY_EPISODES if problems.is_inventory(instance) else OPTION_EPISODES
+        for agent in dict.fromkeys(grid.agents):
+            name = roster.parse_agent(agent)[0]
+            repeats = 1 if name == "exact" else seeds
+            cells += [
+                Cell(
+                    instance,
+                    agent,
+                    seed,
+                    episodes or default,
+                    overrides,
+                    steps=steps if name in roster.SB3_AGENTS else None,
+                    bound=agent in grid.bounds,
+                    source=roster.source_digest(agent),
+                )
+                for seed in range(repeats if roster.takes(agent, model) else 0)
+            ]
+    used = {cell.agent for cell in cells}
+    return cells, [agent for agent in grid.agents if agent not in used]
+
+
+def run(
+    cells: list[Cell],
+    store: Store | None,
+    jobs: int,
+    scheduler: str | None,
+    say: Callable[[str], None],
+) -> list[dict[str, Any]]:
+    """Every cell's record, in order. Failures are reported but not stored, so a rerun retries."""
+    unique = {cell.key: cell for cell in cells}
+    records = {key: found for key, cell in unique.items() if store and (found := store.get(cell))}
+    pending = [cell for key, cell in unique.items() if key not in records]
+    if records:
+        say(f"Skipping {len(records)} finished cell(s); {len(pending)} to run.")
+    if pending:
+        results = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, jobs)
+        with progress_bar("Cells", len(pending)) as show:
+            for done, (cell, record) in enumerate(results, start=1):
+                if store and "error" not in record:
+                    store.put(cell, record)
+                records[cell.key] = record
+                outcome = f"FAILED: {record['error']}" if "error" in record else "done"
+                say(f"[{done}/{len(pending)}] {cell}: {outcome}")
+                for message in record.get("warnings", []):
+                    say(f"    warning: {message}")
+                show(done)
+    return [records[key] for key in unique]

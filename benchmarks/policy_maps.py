@@ -1,0 +1,45 @@
+"""A two-dimensional slice through a policy, small enough to store with its result."""
+
+from typing import Any
+
+import numpy as np
+
+from falp.agents.evaluation import behaviour_of
+from falp.envs.checks import Array
+from falp.envs.inventory import InventoryModel
+from falp.envs.option import OptionModel
+from falp.envs.resolve import model_of
+
+_POINTS = 31
+
+
+def policy_map(agent: Any, env: Any) -> dict[str, Any]:
+    model = model_of(env)
+    cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
+    x, y, states, labels = cut(model)
+    actions = behaviour_of(agent, model, "agent")(states.reshape(-1, states.shape[-1]))
+    grid = actions.reshape(len(y), len(x))
+    return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}
+
+
+def _ordering_slice(model: InventoryModel) -> tuple[Array, Array, Array, dict[str, str]]:
+    top = min(model.max_order, 2 * model.demand.mean + 2 * model.demand.std) or model.max_order
+    x, y = np.linspace(-min(model.max_backlog, top), top, _POINTS), np.linspace(0, top, _POINTS)
+    states = np.tile(model.initial_state, (_POINTS, _POINTS, 1))
+    states[:, :, 1:] = y[:, None, None]
+    states[:, :, 0] = x
+    labels = {"x_label": "oldest stock", "y_label": "each other entry", "action_label": "order"}
+    return x, y, states, labels
+
+
+def _exercise_slice(model: OptionModel) -> tuple[Array, Array, Array, dict[str, str]]:
+    dates = np.unique(np.linspace(1, model.exercise_dates, _POINTS).round())
+    spot = model.spot[0]
+    if model.payoff.endswith("put"):
+        prices = np.linspace(0.4 * spot, 1.1 * spot, _POINTS)
+    else:
+        prices = np.linspace(0.9 * spot, 0.999 * (model.barrier or 2 * spot), _POINTS)
+    states = np.tile([*model.spot, 0.0, 0.0], (_POINTS, len(dates), 1))
+    states[:, :, 0], states[:, :, -1] = prices[:, None], dates
+    labels = {"x_label": "date", "y_label": "first price; others at spot"}
+    return dates, prices, states, labels | {"action_label": "exercise"}

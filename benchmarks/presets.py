@@ -1,0 +1,80 @@
+"""Named grids: the paper's tables and figure, and the results that the docs publish."""
+
+from typing import NamedTuple
+
+from falp.benchmarks.grid import Grid
+
+_ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
+_PUBLISHED = ["adaptive", "falp", "self-guided", "policy-guided", "lns", "alp-dfm"]
+_RIVALS = ["base-stock", "lsm", "exact", "ppo"]
+_INVENTORY = ["3d", "5d", "10d"]
+_PRECISE = 400_000
+_UNEQUAL = {"volatility": [0.15, 0.17, 0.19, 0.21, 0.23, 0.25, 0.27, 0.29], "correlation": 0.2}
+
+
+class Preset(NamedTuple):
+    description: str
+    grids: list[Grid]
+
+
+def _published(instances: list[str], seeds: int) -> list[Grid]:
+    """The paper runs policy-guided FALP on inventory only."""
+    options = [name for name in instances if name.startswith(("j", "options"))]
+    inventory = [name for name in instances if name not in options]
+    unguided = [agent for agent in _PUBLISHED if agent != "policy-guided"]
+    return [
+        Grid(inventory, _PUBLISHED + _RIVALS, seeds, bounds=("adaptive", "self-guided")),
+        Grid(options, unguided + _RIVALS, seeds, bounds=("adaptive",)),
+    ]
+
+
+def _without(*ingredients: str) -> list[str]:
+    return ["adaptive", *(f"ablated(without={name})" for name in ingredients)]
+
+
+PRESETS = {
+    "table2": Preset(
+        "3-D inventory: hinge features against FALP",
+        [Grid(["3d"], ["lns", "falp", "exact"], bounds=("falp",))],
+    ),
+    "table3": Preset(
+        "5-D inventory: FALP, policy-guided and self-guided",
+        [Grid(["5d"], ["falp", "policy-guided", "self-guided", "exact"], bounds=("falp",))],
+    ),
+    "table4": Preset(
+        "10-D inventory: FALP with 600 and 1,000 features, and self-guided",
+        [Grid(["10d"], ["falp", "falp(n_features=1000)", "self-guided"], bounds=("falp",))],
+    ),
+    "table5": Preset(
+        "options: LSM, the ALP on its features, FALP and self-guided",
+        [Grid(["options"], ["lsm", "alp-dfm", "falp", "self-guided"], bounds=("self-guided",))],
+    ),
+    "figure1": Preset(
+        "gap by iteration of self-guided FALP on two 10-D instances",
+        [Grid(["10d-4", "10d-3"], ["self-guided"], bounds=("self-guided",))],
+    ),
+    "published": Preset(
+        "all 33 instances, and one of each group with five seeds",
+        _published([*_INVENTORY, "options"], 1) + _published(_ONE_OF_EACH, 5),
+    ),
+    "adaptive": Preset(
+        "AdaptiveFALP with three seeds against the optimum, base-stock and published prices",
+        [
+            Grid(_INVENTORY, ["adaptive"], 3, bounds=("adaptive",)),
+            Grid(_INVENTORY, ["base-stock", "exact"]),
+            Grid(["options-53", "max-call"], ["adaptive"], 3, _PRECISE, bounds=("adaptive",)),
+            Grid(["options-53"], ["lsm"], 1, _PRECISE),
+        ],
+    ),
+    "ablation": Preset(
+        "AdaptiveFALP with each ingredient left out",
+        [
+            Grid(
+                ["3d-3", "5d-1", "10d-3"],
+                _without("lp", "smoothed", "visited", "aligned", "polish", "keep_best"),
+                bounds=("adaptive",),
+            ),
+            Grid(["j8-100"], _without("aligned"), 1, _PRECISE // 2, overrides=_UNEQUAL),
+        ],
+    ),
+}

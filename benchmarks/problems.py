@@ -1,0 +1,97 @@
+"""The problems that the command line can name, and their published reference figures."""
+
+import ast
+import csv
+import re
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import gymnasium as gym
+
+from falp.envs import checks
+from falp.envs.instances import INVENTORY_INSTANCES, OPTION_INSTANCES, argument_names
+from falp.envs.inventory import InventoryModel
+from falp.envs.option import OptionModel
+
+# The contract of Ciocan and Mišić, whose first exercise date is time 0.
+LIKE_FOR_LIKE = {"exercise_dates": 53, "maturity": 53 / 18}
+_MAX_CALL = {"barrier": None, "dividend": 0.1, "exercise_dates": 9}
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    **{name: {"instance": name} for name in OPTION_INSTANCES},
+    **{f"{name}-53": {"instance": name, **LIKE_FOR_LIKE} for name in OPTION_INSTANCES},
+    **{
+        f"max-call-{assets}-{spot}": {"n_assets": assets, "spot": spot, **_MAX_CALL}
+        for assets in (2, 5)
+        for spot in (90, 100, 110)
+    },
+}
+PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS]
+GROUPS: dict[str, list[str]] = {
+    **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
+    "options": list(OPTION_INSTANCES),
+    "all": [*INVENTORY_INSTANCES, *OPTION_INSTANCES],
+    "options-53": [f"{name}-53" for name in OPTION_INSTANCES],
+    "max-call": [name for name in _OPTIONS if name.startswith("max-call")],
+}
+
+
+def expand(names: list[str]) -> list[str]:
+    """Instances and groups, as a list of distinct instances."""
+    known = [checks.choice("instance", name, [*GROUPS, *PROBLEMS]) for name in names]
+    return list(dict.fromkeys(each for name in known for each in GROUPS.get(name, [name])))
+
+
+def is_inventory(instance: str) -> bool:
+    return instance in INVENTORY_INSTANCES
+
+
+def parameter_names(instance: str) -> list[str]:
+    return argument_names(InventoryModel if is_inventory(instance) else OptionModel)
+
+
+def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
+    if not is_inventory(instance):
+        return gym.make("falp:KnockOutBermudan-v0", **_OPTIONS[instance] | overrides)
+    if isinstance(overrides.get("demand"), str):
+        overrides = overrides | {"demand": _distribution(overrides["demand"])}
+    return gym.make("falp:PerishableInventory-v0", instance=instance, **overrides)
+
+
+def parse_value(text: str) -> Any:
+    """A number, a fraction, a list, true, false or none; anything else stays text."""
+    words = {"true": True, "false": False, "none": None, "null": None}
+    if (text := text.strip()).lower() in words:
+        return words[text.lower()]
+    if fraction := re.fullmatch(r"(\d+)/([1-9]\d*)", text):
+        return int(fraction[1]) / int(fraction[2])
+    try:
+        value = ast.literal_eval(text)
+    except (SyntaxError, ValueError):
+        return text
+    if isinstance(value, tuple):
+        return list(value)
+    return value if isinstance(value, int | float | str | list) else text
+
+
+def _distribution(text: str) -> Any:
+    """A SciPy distribution written as, say, `poisson(5)`."""
+    from scipy import stats
+
+    call = re.fullmatch(r"(\w+)\((.*)\)", text)
+    family = getattr(stats, call[1], None) if call else None
+    if call and isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        try:
+            return family(*checks.finite_array("demand", parse_value(f"[{call[2]}]")))
+        except TypeError:
+            pass
+    raise ValueError(f"demand must be a list, or a distribution such as poisson(5); got {text!r}")
+
+
+@cache
+def reference(instance: str) -> dict[str, float]:
+    """Published figures, for reports and checks only. docs/benchmarks.md gives the sources."""
+    with (resources.files(__package__) / "reference.csv").open(encoding="utf-8") as file:
+        rows = [row for row in csv.DictReader(file) if row["instance"] == instance]
+    return {name: float(x) for row in rows for name, x in row.items() if x and name != "instance"}

@@ -1,0 +1,44 @@
+"""The self-contained HTML report."""
+
+import base64
+import io
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from falp.agents.files import write_text
+from falp.benchmarks import figures
+from falp.benchmarks.results import Cells, by_problem, problem_name, sign_of, summary
+
+
+def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Path) -> None:
+    problems = []
+    for name, group in by_problem(records).items():
+        rows = frame[frame["instance"] == name]
+        problems.append(
+            {
+                "name": name,
+                "inventory": sign_of(group[0]) < 0,
+                "table": summary(rows).drop(columns="instance"),
+                "comparison": _data_url(figures.comparison(group, rows)),
+                "policies": _data_url(figures.policies(group)),
+            }
+        )
+    template = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True).render(
+        problems=problems,
+        failures=[
+            (problem_name(record), record["settings"], record["error"]) for record in failures
+        ],
+        machines=frame[["processor", "versions"]].drop_duplicates().values if records else [],
+    )
+    write_text(path, page)
+
+
+def _data_url(figure: Any) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=100)
+    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

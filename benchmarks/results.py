@@ -1,0 +1,155 @@
+"""Cell records as a table: costs and prices for people, with gaps on common random numbers."""
+
+import json
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from falp.agents.files import write_text
+from falp.benchmarks.problems import is_inventory, reference
+
+Cells = list[dict[str, Any]]
+_BASELINES = ("base-stock", "lsm")
+
+
+def problem_name(record: dict[str, Any]) -> str:
+    settings = record["settings"]
+    changes = ", ".join(f"{name}={value}" for name, value in sorted(settings["overrides"].items()))
+    return f"{settings['instance']} ({changes})" if changes else settings["instance"]
+
+
+def by_problem(records: Cells) -> dict[str, Cells]:
+    groups = defaultdict(list)
+    for record in records:
+        groups[problem_name(record)].append(record)
+    return dict(groups)
+
+
+def sign_of(record: dict[str, Any]) -> int:
+    """What turns a return into the figure that people read: a cost or a price."""
+    return -1 if is_inventory(record["settings"]["instance"]) else 1
+
+
+def shortfall(mean: Any, target: float) -> Any:
+    """How far a return is below a target, in percent of the target."""
+    return 100 * (target - mean) / abs(target) if target else mean * math.nan
+
+
+def best_bound(group: Cells) -> dict[str, Any] | None:
+    """The bound from the agent whose bounds are tightest on average, at its first seed."""
+    bounds = defaultdict(list)
+    for record in group:
+        if "bound" in record:
+            bounds[record["settings"]["agent"]].append(record["bound"])
+    ranked = sorted(bounds.values(), key=lambda found: np.mean([b["value"] for b in found]))
+    return ranked[0][0] if ranked else None
+
+
+def optimum(group: Cells) -> float | None:
+    """The optimal return with whole-unit orders, from this run or the reference figures."""
+    settings = group[0]["settings"]
+    cost = None if settings["overrides"] else reference(settings["instance"]).get("optimal_cost")
+    solved = [record["optimum"] for record in group if "optimum" in record]
+    return solved[0] if solved else cost and -cost
+
+
+def _paired_gap(record: dict[str, Any], group: Cells, agents: tuple[str, ...]) -> list[float]:
+    """The gap to one of `agents` on the same paths, and its standard error."""
+    for other in group:
+        ours, theirs = record["settings"], other["settings"]
+        same_paths = all(ours[key] == theirs[key] for key in ("episodes", "evaluation_seed"))
+        if theirs["agent"] in agents and same_paths and other["mean"]:
+            differences = np.subtract(other["batch_means"], record["batch_means"])
+            stderr = differences.std(ddof=1) / math.sqrt(len(differences))
+            return [shortfall(record["mean"], other["mean"]), 100 * stderr / abs(other["mean"])]
+    return [math.nan, math.nan]
+
+
+def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
+    settings, sign = record["settings"], sign_of(record)
+    own, limit, best = record.get("bound", {}), best_bound(group), optimum(group)
+    to_optimum = _paired_gap(record, group, ("exact",))
+    if math.isnan(to_optimum[0]) and best:
+        to_optimum = [shortfall(record["mean"], best), 100 * record["stderr"] / abs(best)]
+    to_baseline = _paired_gap(record, group, _BASELINES)
+    return {
+        "instance": problem_name(record),
+        "agent": settings["agent"],
+        "seed": settings["seed"],
+        "measure": "cost" if sign < 0 else "price",
+        "mean": sign * record["mean"],
+        "stderr": record["stderr"],
+        "fit_seconds": record["fit_seconds"],
+        "gap_to_optimum": to_optimum[0],
+        "gap_to_optimum_stderr": to_optimum[1],
+        "gap_to_baseline": to_baseline[0],
+        "gap_to_baseline_stderr": to_baseline[1],
+        "gap_to_bound": shortfall(record["mean"], limit["value"]) if limit else math.nan,
+        "bound": sign * own.get("value", math.nan),
+        "bound_stderr": own.get("stderr"),
+        "bound_guaranteed": own.get("guaranteed"),
+        "bound_seconds": own.get("seconds"),
+        "optimum": sign * record.get("optimum", math.nan),
+        "evaluation_seconds": record["evaluation_seconds"],
+        "episodes": settings["episodes"],
+        "steps": settings["steps"],
+        "processor": record["processor"],
+        "versions": json.dumps(record["versions"]).replace('"', "").strip("{}").replace(",", ";"),
+    }
+
+
+def results_frame(records: Cells) -> pd.DataFrame:
+    """One row for each finished cell. Gaps are in percent, and positive means worse."""
+    groups = by_problem(records).values()
+    return pd.DataFrame([_row(record, group) for group in groups for record in group])
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    # A leading apostrophe stops spreadsheets from running a user's name as a formula.
+    safe = frame.assign(agent=frame["agent"].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True))
+    write_text(path, safe.to_csv(index=False, float_format="%.7g", lineterminator="\n"))
+
+
+def pooled_error(stderrs: pd.Series, values: pd.Series) -> float:
+    """The paths' error, which all seeds share, combined with the seeds' own scatter."""
+    scatter = values.var() / len(values) if len(values) > 1 else 0.0
+    return math.sqrt(stderrs.mean() ** 2 + scatter)
+
+
+def with_error(values: pd.Series, stderrs: pd.Series, sign: str = "") -> str:
+    if values.isna().all():
+        return ""
+    return f"{values.mean():{sign}.2f} ± {pooled_error(stderrs, values):.2f}"
+
+
+def summary(frame: pd.DataFrame) -> pd.DataFrame:
+    """One row of text for each instance and agent, averaged over seeds, without empty columns."""
+    rows = []
+    for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False):
+        bounds = cells.dropna(subset="bound")
+        estimate = "" if bounds["bound_guaranteed"].all() else " (estimate)"
+        gap = cells["gap_to_bound"].mean()
+        rows.append(
+            {
+                "instance": instance,
+                "agent": agent,
+                "seeds": str(len(cells)) if frame["seed"].nunique() > 1 else "",
+                " or ".join(frame["measure"].unique()): f"{cells['mean'].mean():.2f}",
+                "std. error": f"{pooled_error(cells['stderr'], cells['mean']):.2f}",
+                "fit time (s)": f"{cells['fit_seconds'].mean():.1f}",
+                "gap to optimum (%)": _gap(cells, "gap_to_optimum"),
+                "gap to baseline (%)": _gap(cells, "gap_to_baseline"),
+                "gap to bound (%)": "" if math.isnan(gap) else f"{gap:+.2f}",
+                "bound": f"{bounds['bound'].mean():.2f}{estimate}" if len(bounds) else "",
+            }
+        )
+    table = pd.DataFrame(rows)
+    return table.loc[:, (table != "").any()]
+
+
+def _gap(cells: pd.DataFrame, column: str) -> str:
+    return with_error(cells[column], cells[f"{column}_stderr"], "+")

@@ -1,0 +1,170 @@
+"""The agents that the command line can name, as `name` or `name(option=value, ...)`."""
+
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import os
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.baselines.base_stock import BaseStock
+from falp.agents.baselines.exact import Exact
+from falp.agents.baselines.features import lns_features, lsm_features
+from falp.agents.baselines.inventory_dp import MAX_ENTRIES
+from falp.agents.baselines.lsm import LSM
+from falp.agents.falp import FALP
+from falp.agents.policy_guided import PolicyGuidedFALP
+from falp.agents.self_guided import SelfGuidedFALP
+from falp.benchmarks.ablation import Ablated
+from falp.benchmarks.problems import parse_value
+from falp.envs import checks
+from falp.envs.inventory import InventoryModel
+from falp.envs.model import Model
+from falp.envs.option import OptionModel
+
+SB3_AGENTS = ("ppo", "sac", "dqn")
+INSTALL_BASELINES = 'in a clone of falp, run: pip install ".[baselines]"  (extra falp[baselines])'
+
+
+class Entry(NamedTuple):
+    make: Any
+    description: str
+    takes: Callable[[Model], bool] = lambda model: True
+
+
+def _inventory(model: Model) -> bool:
+    return isinstance(model, InventoryModel)
+
+
+def _option(model: Model) -> bool:
+    return isinstance(model, OptionModel)
+
+
+ROSTER = {
+    "adaptive": Entry(AdaptiveFALP, "AdaptiveFALP, the recommended agent"),
+    "falp": Entry(FALP, "FALP, the paper's sampled LP"),
+    "self-guided": Entry(SelfGuidedFALP, "self-guided FALP (algorithm 2)"),
+    "policy-guided": Entry(PolicyGuidedFALP, "policy-guided FALP (algorithm 1)"),
+    "ablated": Entry(Ablated, "AdaptiveFALP less one ingredient, as ablated(without=polish)"),
+    "lns": Entry(FALP, "the ALP on hinge features; inventory", _inventory),
+    "alp-dfm": Entry(FALP, "the ALP on LSM's features; options", _option),
+    "base-stock": Entry(BaseStock, "the best order-up-to level; inventory", _inventory),
+    "lsm": Entry(LSM, "least-squares Monte Carlo; options", _option),
+    "exact": Entry(
+        Exact,
+        "dynamic programming; inventory up to 5-D",
+        lambda model: _inventory(model) and model.state_rows.size <= MAX_ENTRIES,
+    ),
+    "ppo": Entry(None, "stable-baselines3 PPO"),
+    "sac": Entry(
+        None, "stable-baselines3 SAC; continuous actions", lambda m: not m.action_rows.integer
+    ),
+    "dqn": Entry(
+        None,
+        "stable-baselines3 DQN; options, or inventory with integer_orders=true",
+        lambda model: model.action_rows.integer,
+    ),
+}
+_FEATURES = {"lns": lns_features, "alp-dfm": lsm_features}
+_ALIASES = {f"{name}-falp": name for name in ("adaptive", "self-guided", "policy-guided")}
+
+
+def split_list(text: str) -> list[str]:
+    """Split at the commas that are outside brackets."""
+    parts, depth = [""], 0
+    for letter in text:
+        depth += (letter in "([") - (letter in ")]")
+        if letter == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return [part.strip() for part in parts if part.strip()]
+
+
+def parse_assignments(assignments: list[str], name: str) -> dict[str, Any]:
+    pairs = [assignment.partition("=") for assignment in assignments]
+    for key, equals, _ in pairs:
+        if not equals:
+            raise ValueError(f"{name} takes name=value; got {key!r}")
+    return {key.strip(): parse_value(value) for key, _, value in pairs}
+
+
+def parse_agent(spec: str) -> tuple[str, dict[str, Any]]:
+    call = re.fullmatch(r"([^()]+)\((.*)\)", spec)
+    name, options = (call[1], split_list(call[2])) if call else (spec, [])
+    if ":" not in name:
+        name = checks.choice("agent", _ALIASES.get(name, name), ROSTER)
+    return name, parse_assignments(options, f"agent {name}")
+
+
+def takes(spec: str, model: Model) -> bool:
+    name, _ = parse_agent(spec)
+    return name not in ROSTER or ROSTER[name].takes(model)
+
+
+def sb3_installed() -> bool:
+    try:
+        return importlib.util.find_spec("stable_baselines3") is not None
+    except ImportError:
+        return False
+
+
+def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
+    name, options = parse_agent(spec)
+    if name in SB3_AGENTS:
+        from falp.benchmarks.sb3 import SB3Agent
+
+        return SB3Agent(name.upper(), **{"steps": steps, "seed": seed} | options)
+    make = ROSTER[name].make if name in ROSTER else _user_class(name)
+    if name in _FEATURES:
+        options["features"] = _FEATURES[name](env)
+    if "seed" in inspect.signature(make).parameters:
+        options.setdefault("seed", seed)
+    return make(**options)
+
+
+def check_agent(spec: str) -> None:
+    """Refuse now what would otherwise fail in every cell."""
+    name, options = parse_agent(spec)
+    if name in SB3_AGENTS:
+        if not sb3_installed():
+            raise ValueError(f"Agent {name} needs stable-baselines3: {INSTALL_BASELINES}")
+    elif name in ROSTER:
+        for option in options:
+            checks.choice(f"{name} option", option, inspect.signature(ROSTER[name].make).parameters)
+        ROSTER[name].make(**options)
+    else:
+        _user_class(name)
+
+
+def source_file(spec: str) -> Path | None:
+    """The file that defines a user's agent."""
+    name, _ = parse_agent(spec)
+    if name in ROSTER:
+        return None
+    _user_class(name)
+    file = getattr(sys.modules[name.partition(":")[0]], "__file__", None)
+    return Path(file) if file else None
+
+
+def source_digest(spec: str) -> str | None:
+    file = source_file(spec)
+    return hashlib.sha256(file.read_bytes()).hexdigest()[:16] if file else None
+
+
+def _user_class(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"Agent {name!r} cannot be imported ({error}). Write module:Class, with the module "
+            "installed or in the current folder."
+        ) from error

@@ -1,0 +1,161 @@
+"""Stable-baselines3 agents, set up to do as well as they can on our problems."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import stable_baselines3
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from falp.envs import checks
+from falp.envs.checks import Array
+from falp.envs.model import Model
+from falp.envs.resolve import model_of
+from falp.envs.vector_env import ModelVectorEnv
+
+_COPIES = 16
+_EPISODE_STEPS = 200
+_CHECKPOINTS = 5
+
+
+class _Translation:
+    """What the learner sees and sends: exchangeable entries sorted, and actions in [-1, 1]."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.action_space = model.action_space
+        if not model.action_rows.integer:
+            self.action_space = spaces.Box(-1, 1, (model.action_rows.size,), dtype=np.float32)
+
+    def observations(self, observations: Array) -> Array:
+        if not self.model.exchangeable:
+            return observations
+        entries, ordered = list(self.model.exchangeable), np.array(observations)
+        ordered[..., entries] = np.sort(ordered[..., entries], axis=-1)
+        return ordered
+
+    def actions(self, actions: Array) -> Array:
+        rows = self.model.action_rows
+        if rows.integer:
+            return actions
+        return rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(np.float32)
+
+
+class _TrainingEnv(VecEnv):
+    """The native vector environment behind SB3's interface, which resets in the same step."""
+
+    def __init__(self, translation: _Translation, seed: int) -> None:
+        model, self._translation = translation.model, translation
+        self._env = ModelVectorEnv(model, _COPIES, None if model.horizon else _EPISODE_STEPS)
+        self._env.reset(seed=seed * _COPIES)
+        super().__init__(_COPIES, model.observation_space, translation.action_space)
+
+    def reset(self) -> Array:
+        return self._translation.observations(self._env.reset()[0])
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = self._translation.actions(actions)
+
+    def step_wait(self) -> Any:
+        observations, rewards, terminated, truncated, _ = self._env.step(self._actions)
+        done = terminated | truncated
+        infos: list[dict[str, Any]] = [{} for _ in range(_COPIES)]
+        if done.any():
+            last = self._translation.observations(observations)
+            for copy in np.flatnonzero(done):
+                infos[copy]["terminal_observation"] = last[copy]
+                infos[copy]["TimeLimit.truncated"] = not terminated[copy]
+            observations, _ = self._env.reset(options={"reset_mask": done})
+        return self._translation.observations(observations), rewards, done, infos
+
+    def close(self) -> None:
+        self._env.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self._env, attr_name)] * _COPIES
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        setattr(self._env, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        return [getattr(self._env, method_name)(*args, **kwargs)] * _COPIES
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False] * _COPIES
+
+
+class SB3Agent:
+    """PPO, SAC or DQN with the problem's discount, and normalised observations and rewards.
+
+    `options` go to the algorithm's constructor, over our settings.
+    """
+
+    def __init__(self, algorithm: str, steps: int, seed: int = 0, **options: Any) -> None:
+        self.algorithm = checks.choice("algorithm", algorithm, ["PPO", "SAC", "DQN"])
+        self.steps, self.seed, self.options = checks.whole("steps", steps), seed, options
+
+    def fit(self, env: Any, callback: Callable[[Any], Any] | None = None) -> "SB3Agent":
+        model = model_of(env)
+        torch.set_num_threads(1)  # networks this small gain nothing from more
+        self._translation = _Translation(model)
+        discount = min(model.discount, 1.0)
+        self._normaliser = VecNormalize(
+            _TrainingEnv(self._translation, self.seed),
+            norm_obs=not model.state_rows.integer,
+            gamma=discount,
+        )
+        self.learner = getattr(stable_baselines3, self.algorithm)(
+            "MlpPolicy",
+            self._normaliser,
+            gamma=discount,
+            seed=self.seed,
+            device="cpu",
+            **self._settings() | self.options,
+        )
+        if self.algorithm == "PPO" and model.stop_action is not None and model.horizon:
+            # A fair coin would stop at once, and the later dates would never be seen.
+            with torch.no_grad():
+                self.learner.policy.action_net.bias[model.stop_action] = -math.log(model.horizon)
+        interval = max(self.steps // (_CHECKPOINTS * _COPIES), 1) * _COPIES
+
+        def checkpoint(*_: Any) -> bool:
+            done = self.learner.num_timesteps
+            if callback is not None and done % interval == 0 and done + interval <= self.steps:
+                callback(self)
+            return True
+
+        self.learner.learn(self.steps, callback=checkpoint)
+        return self
+
+    def _settings(self) -> dict[str, Any]:
+        if self.algorithm == "PPO":
+            # The best of the settings tried for each kind; a faster rate derails some orderers.
+            stopping = self._translation.model.stop_action is not None
+            rate, trace = (1e-3, 0.8) if stopping else (5e-4, 0.9)
+            return {
+                "n_steps": 256,
+                "batch_size": 256,
+                "gae_lambda": trace,
+                "learning_rate": lambda remaining: rate * max(remaining, 0.0),
+                "policy_kwargs": {"log_std_init": -1.0},
+            }
+        off_policy = {
+            "batch_size": 256,
+            "learning_starts": min(5000, self.steps // 10),
+            "learning_rate": lambda remaining: 1e-3 * max(remaining, 0.05),
+            "policy_kwargs": {"net_arch": [64, 64]},
+            "train_freq": 1,
+        }
+        if self.algorithm == "SAC":
+            return off_policy | {"gradient_steps": 2}
+        return off_policy | {"target_update_interval": 2000, "exploration_final_eps": 0.01}
+
+    def predict(
+        self, obs: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Array, None]:
+        seen = self._normaliser.normalize_obs(self._translation.observations(obs))
+        actions, _ = self.learner.predict(seen, deterministic=deterministic)
+        return self._translation.actions(actions), None

@@ -1,0 +1,160 @@
+"""Speed ratios, each measured side by side in one run, and fits at the paper's sizes."""
+
+import multiprocessing
+import threading
+import time
+import timeit
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import psutil
+
+from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.evaluation import Score, evaluate
+from falp.agents.falp import FALP
+from falp.agents.lp.row_generation import orthonormaliser, solve_tall, weight_box
+from falp.agents.lp.rows import Rows
+from falp.agents.lp.solvers import solve_lp
+from falp.agents.numerics import rms
+from falp.agents.self_guided import SelfGuidedFALP
+from falp.agents.transitions import sample_transitions
+from falp.benchmarks.problems import make_env
+from falp.benchmarks.roster import check_agent, make_agent
+from falp.envs import checks
+
+Line = tuple[str, str, str]  # what was measured, the result and the target
+
+
+def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def _each_call(work: Callable[[], Any], calls: int) -> float:
+    return min(timeit.repeat(work, number=calls, repeat=5)) / calls
+
+
+def _lp() -> Iterator[Line]:
+    sample = sample_transitions(make_env("3d-1", {}), 20_000)
+    basis = FALP(n_features=150).fit(sample).fitted.policy.value.basis
+    rows = basis.bellman_rows(sample.states, sample.actions)
+    objective = basis.matrix(sample.states).mean(axis=0)
+    ours, tall = _timed(lambda: solve_tall(objective, [Rows.of(rows, sample.rewards)]))
+    transform, unit = orthonormaliser(rows), rms(sample.rewards)
+    costs, limits = objective @ transform, sample.rewards / unit
+    theirs, whole = _timed(
+        lambda: solve_lp(costs, rows @ transform, limits, weight_box(limits), "CLARABEL")
+    )
+    difference = abs(costs @ whole.x * unit / (objective @ tall.weights) - 1)
+    yield (
+        f"Default LP path against {whole.solver} on the whole LP, 20,000 by 150",
+        f"{theirs / ours:.0f}× faster ({ours:.2f} s, {theirs:.1f} s); "
+        f"optima differ by {difference:.0e}",
+        "20×",
+    )
+
+
+def _ppo() -> Iterator[Line]:
+    env = make_env("3d-1", {})
+    ours, agent = _timed(lambda: FALP().fit(env))
+    ppo = make_agent("ppo", env, 0, 500_000)
+    theirs, _ = _timed(lambda: ppo.fit(env))
+    lead = Score.of(evaluate(agent, env).returns - evaluate(ppo, env).returns)
+    yield (
+        "FALP's fit against 500,000 steps of PPO, `3d-1`",
+        f"{theirs / ours:.0f}× faster ({ours:.2f} s, {theirs:.1f} s); "
+        f"cost {-lead.mean:+.2f} ± {lead.stderr:.2f}",
+        "20×, cost no higher",
+    )
+    obs, _ = env.reset(seed=0)
+    theirs = _each_call(lambda: ppo.learner.predict(obs, deterministic=True), 1000)
+    for each in (agent, AdaptiveFALP().fit(env)):
+        ours = _each_call(lambda each=each: each.act(obs), 1000)  # type: ignore[misc]
+        yield (
+            f"One `act` of {type(each).__name__} against one PPO `predict`",
+            f"{theirs / ours:.1f}× faster ({ours * 1e6:.0f} µs, {theirs * 1e6:.0f} µs)",
+            "1×",
+        )
+
+
+def _vector() -> Iterator[Line]:
+    def step_time(env_id: str, mode: str, calls: int) -> float:
+        envs = gym.make_vec(env_id, 1024, vectorization_mode=mode)
+        envs.reset(seed=0)
+        actions = np.zeros_like(envs.action_space.sample())
+        return _each_call(lambda: envs.step(actions), calls)
+
+    for env_id in ("PerishableInventory-v0", "KnockOutBermudan-v0"):
+        ours, theirs = step_time(env_id, "vector_entry_point", 600), step_time(env_id, "sync", 6)
+        yield (
+            f"`{env_id}` at 1,024 copies against `SyncVectorEnv`",
+            f"{theirs / ours:.0f}× faster ({ours * 1e3:.2f} ms, {theirs * 1e3:.0f} ms)",
+            "50×",
+        )
+
+
+def _fit_alone(agent: Any, instance: str, episodes: int) -> tuple[float, float, float]:
+    """Fitting seconds, peak gigabytes and evaluation seconds."""
+    import cvxpy  # noqa: F401 - its import is not part of the fit's time
+
+    env, process, peak = make_env(instance, {}), psutil.Process(), [0]
+
+    def watch() -> None:
+        while True:
+            peak[0] = max(peak[0], process.memory_info().rss)
+            time.sleep(0.01)
+
+    threading.Thread(target=watch, daemon=True).start()
+    seconds, _ = _timed(lambda: agent.fit(env))
+    evaluation, _ = _timed(lambda: evaluate(agent, env, episodes))
+    return seconds, peak[0] / 1e9, evaluation
+
+
+def _in_new_process(agent: Any, instance: str, episodes: int = 2) -> tuple[float, float, float]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_fit_alone, agent, instance, episodes).result()
+
+
+def _scaling() -> Iterator[Line]:
+    (small, _, _), (large, peak, _) = (
+        _in_new_process(FALP(n_features=300, n_constraints=count), "5d-1")
+        for count in (200_000, 2_000_000)
+    )
+    yield (
+        "2,000,000 constraints against 200,000, 300 features",
+        f"{large / small:.1f}× the time ({large:.1f} s, {small:.1f} s), {peak:.1f} GB",
+        "12×, 4 GB",
+    )
+
+
+def _fits() -> Iterator[Line]:
+    for instance, target in (("5d-1", 60), ("10d-1", 240), ("j16-90", 180)):
+        episodes = 20_000 if instance.startswith("j") else 2
+        seconds, peak, evaluation = _in_new_process(SelfGuidedFALP(), instance, episodes)
+        yield (
+            f"Self-guided fit, `{instance}`",
+            f"{seconds:.0f} s, {peak:.1f} GB",
+            f"{target} s, 4 GB",
+        )
+    yield f"Evaluating that policy on {episodes:,} paths", f"{evaluation:.1f} s", "30 s"
+
+
+MEASUREMENTS = {"lp": _lp, "ppo": _ppo, "vector": _vector, "scaling": _scaling, "fits": _fits}
+
+
+def measure(names: list[str] | None, say: Callable[[str], None]) -> pd.DataFrame:
+    import cvxpy  # noqa: F401 - its import is not part of any timing
+
+    names = [checks.choice("--only", name, MEASUREMENTS) for name in names or MEASUREMENTS]
+    if "ppo" in names:
+        check_agent("ppo")
+    lines: list[Line] = []
+    for name in names:
+        say(f"Measuring {name} ...")
+        lines += MEASUREMENTS[name]()
+    return pd.DataFrame(lines, columns=["Measurement", "Result", "Target"])
