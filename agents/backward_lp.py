@@ -68,8 +68,11 @@ class BackwardLP:
                 targets = policy.best_scores(states)
             else:
                 continuation = policy.continuation(states, min(model.successors, _SUCCESSORS))
-                targets = np.maximum(stop_rewards(model, states), continuation)
-                _fit_screen(screen, date, matrix, transform, continuation)
+                payoffs = stop_rewards(model, states)
+                targets = np.maximum(payoffs, continuation)
+                screen.continuation.weights[date], screen.margins[date] = _screen_fit(
+                    matrix, transform, continuation, payoffs
+                )
             objective = matrix[-len(relevant[date]) :].mean(axis=0)
             blocks, origin = [Rows.of(matrix, targets)], None
             if origins is not None:
@@ -98,15 +101,18 @@ class BackwardLP:
         return Solved(policy, np.vstack(guided_states), np.hstack(guiding_duals), [], fields)
 
 
-def _fit_screen(
-    screen: Screen, date: int, matrix: Array, transform: Array, continuation: Array
-) -> None:
-    """Regress the lookahead on the features, and trust that only beyond its held-out errors."""
+def _screen_fit(
+    matrix: Array, transform: Array, continuation: Array, payoffs: Array
+) -> tuple[Array, float]:
+    """Regress the lookahead on the features, and find the lead at which to trust that."""
     transform = transform / np.sqrt(len(matrix))
     columns = matrix @ transform
     coefficients = continuation @ columns
+    if len(matrix) <= 3 * len(coefficients):
+        return transform @ coefficients, np.inf
     leverage = np.einsum("ij,ij->i", columns, columns)
-    if len(matrix) > 3 * len(coefficients):
-        errors = (continuation - columns @ coefficients) / np.maximum(1 - leverage, 1e-9)
-        screen.continuation.weights[date] = transform @ coefficients
-        screen.margins[date] = 1.5 * np.quantile(np.abs(errors), 0.95)
+    held_out_errors = (continuation - columns @ coefficients) / np.maximum(1 - leverage, 1e-9)
+    lead = payoffs - continuation + held_out_errors
+    wrong = (payoffs > 0) & ((lead > 0) != (payoffs > continuation))
+    margin = np.abs(lead[wrong]).max(initial=np.quantile(np.abs(held_out_errors), 0.95))
+    return transform @ coefficients, 1.5 * margin

@@ -5,7 +5,7 @@ over the state-relevance distribution, subject to V(s) >= r(s, a) + discount * E
 state-action pairs. The policy is greedy in that value function.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from falp.agents.agent import Fit
@@ -155,7 +155,10 @@ class FALP(IterativeAgent):
             return basis
         count, missing = self._batch_size(job), self._feature_count(job) - (basis.size - 1)
         count = min(count, missing) if missing > 0 else count
-        self._refuse_oversize(job, basis.size - 1 + count)
+        total = basis.size - 1 + count
+        self._refuse_oversize(job, total)
+        if self.bandwidth is None and self.features in (None, "fourier"):
+            basis = replace(basis, features=features_for(job.model, "fourier", None, total))
         return basis.extended(count, stream("fit", job.seed, _FEATURES, basis.size))
 
     def _first_basis(self, job: Job, count: int) -> Basis:
@@ -164,7 +167,7 @@ class FALP(IterativeAgent):
         coordinates = Coordinates.suited(job.model, states)
 
         def draw(bandwidths: tuple[float, ...] | None, count: int) -> Basis:
-            features = features_for(job.model, self.features, bandwidths)
+            features = features_for(job.model, self.features, bandwidths, count)
             return Basis.drawn(features, count, coordinates, stream("fit", job.seed, _FEATURES))
 
         if bandwidths == CROSS_VALIDATE:

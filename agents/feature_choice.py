@@ -51,7 +51,9 @@ def one_hot_fits(model: Model) -> bool:
     return model.state_rows.count <= MAX_ONE_HOT
 
 
-def features_for(model: Model, features: Any, bandwidths: tuple[float, ...] | None) -> Features:
+def features_for(
+    model: Model, features: Any, bandwidths: tuple[float, ...] | None = None, count: int = 1
+) -> Features:
     if isinstance(features, Features):
         return features
     if callable(features):
@@ -69,17 +71,15 @@ def features_for(model: Model, features: Any, bandwidths: tuple[float, ...] | No
         return ReLU()
     if features == "stump":
         return Stump(bandwidths or (2.0,))
-    return Fourier(bandwidths or default_bandwidths(model))
+    return Fourier(bandwidths or default_bandwidths(model, count))
 
 
-def default_bandwidths(model: Model) -> tuple[float, float]:
-    """A few hundred features can follow fine detail only in few dimensions.
-
-    From six dimensions on this is the authors' mix, in standard deviations of their samples.
-    """
+def default_bandwidths(model: Model, count: int) -> tuple[float, float]:
+    """Fine detail is within reach only of many features in few dimensions."""
     if model.horizon is not None:
         return 0.5, 1.5
-    narrow = min(max(8 / model.state_rows.size**3, 0.04), 1.0)
+    narrow = min(8 / model.state_rows.size**3, 1.0) * min(count / 60, 1.0) ** 2
+    narrow = max(narrow, 0.013)
     return narrow, 3 * narrow
 
 

@@ -82,7 +82,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
     if "features" in needs:
         if objects.get("features") is None:
             raise ValueError(f"{path} uses your own features: pass load(path, features=...)")
-        outside["family"] = features_for(model, objects["features"], None)
+        outside["family"] = features_for(model, objects["features"])
     agent = part("agent", outside)
     if not isinstance(agent, Agent):
         raise ValueError(f"{path} is damaged: it holds no agent")

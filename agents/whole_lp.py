@@ -10,7 +10,7 @@ which each date has its own block of columns.
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from falp.agents.basis import Basis
 from falp.agents.lookahead import Greedy, candidate_actions
 from falp.agents.lp.row_generation import solve_tall
 from falp.agents.lp.rows import Rows
-from falp.agents.numerics import in_chunks, rms
+from falp.agents.numerics import rms
 from falp.agents.transitions import Transitions
 from falp.agents.values import LinearValue, dates_of
 from falp.envs.checks import Array
@@ -52,14 +52,17 @@ class WholeLP:
     def solve(self, relevance: Array, guide: LinearValue | None = None, start: Any = ()) -> Solved:
         model, states = self.basis.model, self.sample.states
         sums = [
-            self._matrix(relevance[i : i + 1024]).sum(0) for i in range(0, len(relevance), 1024)
+            _matrix(self.basis, relevance[i : i + 1024]).sum(0)
+            for i in range(0, len(relevance), 1024)
         ]
         objective = np.sum(sums, axis=0) / len(relevance)
         blocks, origin, slack = [self._bellman], None, None
         if guide is not None:
             origin, previous = padded_weights(guide, self.basis).ravel(), guide(states)
             slack = GUIDING_SLACK * rms(previous) + self._lift(origin)
-            blocks.append(Rows(lambda i: -self._matrix(states[i]), -previous - slack, len(origin)))
+            blocks.append(
+                Rows(lambda i: -_matrix(self.basis, states[i]), -previous - slack, len(origin))
+            )
         solution = solve_tall(objective, blocks, self.solver, origin, start)
         if solution.at_box:
             warnings.warn(
@@ -89,23 +92,26 @@ class WholeLP:
     @cached_property
     def _bellman(self) -> Rows:
         columns = self.basis.size * (self.basis.model.horizon or 1)
-        return Rows(self._bellman_rows, self.sample.rewards, columns)
+        # No reference back to self: a cycle would keep a gigabyte of rows alive after use.
+        build = partial(_bellman_rows, self.basis, self.sample)
+        return Rows(build, self.sample.rewards, columns)
 
-    def _bellman_rows(self, indices: Array) -> Array:
-        model = self.basis.model
-        states, actions = self.sample.states[indices], self.sample.actions[indices]
-        if model.horizon is None:
-            return self.basis.bellman_rows(states, actions)
-        following = self._in_blocks(self.basis.expected(states, actions), states, offset=1)
-        return self._matrix(states) - model.discount * following
 
-    def _matrix(self, states: Array) -> Array:
-        matrix = in_chunks(self.basis.matrix, 2048, states)
-        return matrix if self.basis.model.horizon is None else self._in_blocks(matrix, states, 0)
+def _bellman_rows(basis: Basis, sample: Transitions, indices: Array) -> Array:
+    states, actions = sample.states[indices], sample.actions[indices]
+    if basis.model.horizon is None:
+        return basis.bellman_rows(states, actions)
+    following = _in_blocks(basis, basis.expected(states, actions), states, offset=1)
+    return _matrix(basis, states) - basis.model.discount * following
 
-    def _in_blocks(self, rows: Array, states: Array, offset: int) -> Array:
-        """Move each row into its date's columns. There are none after the last date."""
-        model = self.basis.model
-        blocks = np.zeros((len(rows), (model.horizon or 1) + 1, self.basis.size))
-        blocks[np.arange(len(rows)), dates_of(model, states) + offset] = rows
-        return blocks[:, :-1].reshape(len(rows), -1)
+
+def _matrix(basis: Basis, states: Array) -> Array:
+    matrix = basis.matrix(states)
+    return matrix if basis.model.horizon is None else _in_blocks(basis, matrix, states, offset=0)
+
+
+def _in_blocks(basis: Basis, rows: Array, states: Array, offset: int) -> Array:
+    """Move each row into its date's columns. There are none after the last date."""
+    blocks = np.zeros((len(rows), (basis.model.horizon or 1) + 1, basis.size))
+    blocks[np.arange(len(rows)), dates_of(basis.model, states) + offset] = rows
+    return blocks[:, :-1].reshape(len(rows), -1)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 from falp.benchmarks.grid import Grid
 
 _ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
-_PUBLISHED = ["adaptive", "falp", "self-guided", "policy-guided", "lns", "alp-dfm"]
-_RIVALS = ["base-stock", "lsm", "exact", "ppo"]
 _INVENTORY = ["3d", "5d", "10d"]
 _PRECISE = 400_000
 _UNEQUAL = {"volatility": [0.15, 0.17, 0.19, 0.21, 0.23, 0.25, 0.27, 0.29], "correlation": 0.2}
@@ -18,14 +16,17 @@ class Preset(NamedTuple):
 
 
 def _published(instances: list[str], seeds: int) -> list[Grid]:
-    """The paper runs policy-guided FALP on inventory only."""
-    options = [name for name in instances if name.startswith(("j", "options"))]
-    inventory = [name for name in instances if name not in options]
-    unguided = [agent for agent in _PUBLISHED if agent != "policy-guided"]
-    return [
-        Grid(inventory, _PUBLISHED + _RIVALS, seeds, bounds=("adaptive", "self-guided")),
-        Grid(options, unguided + _RIVALS, seeds, bounds=("adaptive",)),
-    ]
+    """As in the paper, hinge features are for 3-D and policy guidance is for inventory."""
+    grids = []
+    for instance in instances:
+        if instance.startswith(("j", "options")):
+            agents, bounds = ["alp-dfm", "lsm"], ["adaptive"]
+        else:
+            agents = ["policy-guided", *["lns"] * instance.startswith("3d"), "base-stock", "exact"]
+            bounds = ["adaptive", "self-guided"]
+        agents = ["adaptive", "falp", "self-guided", *agents, "ppo"]
+        grids.append(Grid([instance], agents, seeds, bounds=tuple(bounds)))
+    return grids
 
 
 def _without(*ingredients: str) -> list[str]:

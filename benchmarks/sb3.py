@@ -93,12 +93,20 @@ class SB3Agent:
     `options` go to the algorithm's constructor, over our settings.
     """
 
-    def __init__(self, algorithm: str, steps: int, seed: int = 0, **options: Any) -> None:
+    def __init__(
+        self,
+        algorithm: str,
+        steps: int,
+        seed: int = 0,
+        discount: float | None = None,
+        **options: Any,
+    ) -> None:
+        self.discount = discount
         self.algorithm = checks.choice("algorithm", algorithm, ["PPO", "SAC", "DQN"])
         self.steps, self.seed, self.options = checks.whole("steps", steps), seed, options
 
     def fit(self, env: Any, callback: Callable[[Any], Any] | None = None) -> "SB3Agent":
-        model = model_of(env)
+        model = model_of(env, self.discount)
         torch.set_num_threads(1)  # networks this small gain nothing from more
         self._translation = _Translation(model)
         discount = min(model.discount, 1.0)

@@ -48,6 +48,7 @@ class InventoryModel(AffineModel):
         else:
             self.action_space = spaces.Box(0.0, self.max_order, (1,), dtype=np.float32)
         self.shared_units = True
+        self.successors = 16
         self.action_effect = np.eye(size)[-1:]
         self.noise_effect = -np.eye(size)[0]
         if self.initial_state is None:

@@ -204,5 +204,21 @@ class AffineModel(Model):
         shock = np.minimum(np.maximum(noise[:, 0], low), high)
         return drift + actions @ self.action_effect + shock[:, None] * self.noise_effect
 
+    def outcomes_under(
+        self, states: Array, actions: Array, noise: Array, weights: Array | None = None
+    ) -> Outcomes:
+        """As for any model, but with the exact mean reward in every case."""
+        drift, low, high = self.drift(states)
+        shocks = np.clip(noise[:, :, 0], low[:, None], high[:, None])
+        following = np.repeat((drift + actions @ self.action_effect)[:, None], noise.shape[1], 1)
+        for entry in np.flatnonzero(self.noise_effect):
+            following[:, :, entry] += shocks * self.noise_effect[entry]
+        return Outcomes(
+            following,
+            np.broadcast_to(self.expected_rewards(states, actions)[:, None], shocks.shape),
+            np.zeros(shocks.shape, dtype=bool),
+            np.broadcast_to(1 / noise.shape[1] if weights is None else weights, shocks.shape),
+        )
+
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         return self.state_rewards(states) + self.action_rewards(actions)

@@ -19,9 +19,12 @@ class Hinges(FixedFeatures):
     knots: Array
 
     def __call__(self, states: Array) -> Array:
-        multiples = np.arange(1, states.shape[1] + 1)[:, None] * self.knots
-        hinges = np.maximum(states.cumsum(axis=1)[:, :, None] - multiples, 0.0)
-        return np.hstack([states, hinges.reshape(len(states), multiples.size)])
+        size, count = states.shape[1], len(self.knots)
+        sums = np.repeat(np.triu(np.ones((size, size))), count, axis=1)
+        floors = np.append(np.full(size, -np.inf), np.zeros(size * count))
+        features = states @ np.hstack([np.eye(size), sums])
+        features -= np.append(np.zeros(size), np.outer(np.arange(1, size + 1), self.knots))
+        return np.maximum(features, floors, out=features)
 
 
 @dataclass(eq=False)

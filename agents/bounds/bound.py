@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from falp.agents.agent import Agent
-from falp.agents.bounds.cutting import tightened
+from falp.agents.bounds.cutting import SETTLED, CuttingPlanes
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.result import Bound
 from falp.agents.bounds.violation import climb, markov_chains, promising, worst
@@ -24,6 +24,7 @@ from falp.envs.model import Model
 _MAX_CHECKED_PAIRS = 2_000_000
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
 _STARTS = 1000
+_POOR = 0.25
 
 
 def bound(
@@ -92,16 +93,39 @@ def _searched_bound(
     decide: Behaviour, value: Value | None, model: Model, rng: np.random.Generator
 ) -> Bound:
     """The tighter of the bounds from the agent's value function and from one fitted to bound."""
-    visited = visited_states(model, decide, 2000 if model.batched else 500, rng)
-    typical = abs(float(model.expected_rewards(visited, decide(visited)).mean()))
-    fitted, tight = tightened(model, model.initial_states(_STARTS, rng), visited, typical, rng)
-    best = _Search(model, fitted, typical, rng, tight).thorough()
+    best, fitted, reward = _fitted_bound(decide, model, rng)
+    greedy = Greedy(model, fitted, candidate_actions(model)).decide
+    if _visits(greedy, model, rng)[1] > reward + _POOR * abs(reward):
+        # The fit aims at where the policy goes, so a poor policy misleads it.
+        second, _, reward = _fitted_bound(greedy, model, rng)
+        best = min(best, second, key=lambda limit: limit.value)
     if value is not None:
-        own = _Search(model, value, typical, rng)
+        own = _Search(model, value, abs(reward), rng)
         # More search can only raise a limit, so one that is already looser needs none.
         if own.glance() < best.value:
             best = min(best, own.thorough(), key=lambda limit: limit.value)
     return best
+
+
+def _visits(decide: Behaviour, model: Model, rng: np.random.Generator) -> tuple[Array, float]:
+    """States that the policy visits, and its mean reward there."""
+    visited = visited_states(model, decide, 2000 if model.batched else 500, rng)
+    return visited, float(model.expected_rewards(visited, decide(visited)).mean())
+
+
+def _fitted_bound(
+    decide: Behaviour, model: Model, rng: np.random.Generator
+) -> tuple[Bound, Value, float]:
+    visited, reward = _visits(decide, model, rng)
+    planes, results = CuttingPlanes(model, visited, abs(reward), rng), []
+    for rounds in (int(np.clip(2 * model.state_rows.size, 9, 13)), 3, 3):
+        fitted = planes.refine(rounds)
+        search = _Search(model, fitted, abs(reward), rng, planes.tight_points)
+        results.append((search.thorough(), fitted, reward))
+        # What the thorough search finds goes back into the LP, if it costs the bound much.
+        if planes.cut(fitted, search.found) < 3 * SETTLED * abs(reward):
+            break
+    return min(results, key=lambda result: result[0].value)
 
 
 class _Search:
@@ -140,8 +164,9 @@ class _Search:
         # The last climb also looks between the candidate actions.
         finer = Greedy(model, policy.value, candidate_actions(model, refinement=4))
         leaders = np.vstack([worst(found, climbers // 8 + 1).points, ends.points])
-        by_search = climb(finer, promising(finer, leaders, 1, 0, rng), 12, rng).violations.max()
-        by_search = max(float(by_search), float(found.violations.max()))
+        last = climb(finer, promising(finer, leaders, 1, 0, rng), 12, rng)
+        self.found = np.vstack([last.points, found.points])
+        by_search = float(max(last.violations.max(), found.violations.max()))
         limit, stderr = _from_start(finer, max(by_chains, by_search), self.starts)
         details = {"violation_by_chains": by_chains, "violation_by_search": by_search}
         return Bound(limit, stderr, "constraint-violation search", False, details)

@@ -8,7 +8,7 @@ import numpy as np
 
 from falp.agents import progress
 from falp.agents.bounds.ridges import ridge_basis
-from falp.agents.bounds.violation import climb, promising, scattered
+from falp.agents.bounds.violation import climb, promising, scattered, worst
 from falp.agents.lookahead import Greedy, affordable_share, candidate_actions
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
@@ -18,52 +18,88 @@ from falp.envs.model import Model
 
 _POOL = 20_000
 _CUTOFF = 1e-4
-_AVERAGED = 3
+SETTLED = 0.004  # a violation of this share of a typical reward loosens the bound by as much
 _NEAR = 3.0  # deviations from the visited states' mean
 _MARGIN = 0.1  # typical rewards for each deviation beyond that
 
 
-def tightened(
-    model: Model, starts: Array, visited: Array, typical_reward: float, rng: np.random.Generator
-) -> tuple[LinearValue, Array]:
-    """The value function, and the points at which its constraints are tightest."""
-    size, effort = model.state_rows.size, affordable_share(model)
-    uniform = model.sample_states(4000, rng)
-    spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
-    basis = ridge_basis(model, uniform, spread, int(np.clip(60 * size - 80, 100, 320)), rng)
-    actions, objective = candidate_actions(model), basis.matrix(starts).mean(axis=0)
+class CuttingPlanes:
+    """`visited` are a good policy's states, and `typical_reward` the size of its rewards."""
 
-    def limits(states: Array, tried: Array) -> Array:
+    def __init__(
+        self, model: Model, visited: Array, typical_reward: float, rng: np.random.Generator
+    ) -> None:
+        self.model, self.typical_reward, self.rng = model, typical_reward, rng
+        size, uniform = model.state_rows.size, model.sample_states(4000, rng)
+        self.centre = visited.mean(axis=0)
+        self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
+        count = int(np.clip(60 * size - 80, 100, 320))
+        self.basis = ridge_basis(model, uniform, self.spread, count, rng)
+        self.objective = self.basis.matrix(model.initial_states(1000, rng)).mean(axis=0)
+        self.points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
+        unit_actions = scattered(len(self.points), model.action_rows.size, rng)
+        self.rows, self.rewards, self.margins = self._constraints(
+            model.states_at(self.points), model.action_rows.from_unit(unit_actions)
+        )
+        self.transform = orthonormaliser(self.rows, _CUTOFF)
+        self.tight = np.empty(0, dtype=int)
+        self.trail: list[Array] = []
+
+    def refine(self, rounds: int) -> LinearValue:
+        """Cut until the violations are small, and return the best value function so far."""
+        for _ in range(rounds):
+            block = Rows.of(self.rows, self.rewards + self.margins)
+            solution = solve_tall(self.objective, [block], None, None, [self.tight], self.transform)
+            self.tight = solution.tight[0]
+            self.trail.append(solution.weights)
+            value = LinearValue(self.basis, solution.weights[None])
+            violation = self.cut(value, self._search(value))
+            progress.advance(1 / (rounds + 2))
+            if violation < SETTLED * self.typical_reward:
+                break
+        # Successive answers violate different constraints, so their mean may violate far less.
+        candidates = [*self.trail, *(np.mean(self.trail[-count:], axis=0) for count in (2, 3))]
+        return LinearValue(self.basis, min(candidates, key=self._known_bound)[None])
+
+    def cut(self, value: LinearValue, points: Array) -> float:
+        """Add the constraints that `value` violates at these points, and return the worst."""
+        # Climbers end in clusters, and near copies of a row would crowd out the others.
+        points = points[np.unique(np.round(points * 64), axis=0, return_index=True)[1]]
+        states = self.model.states_at(points)
+        rows, rewards, margins = self._constraints(states, self._greedy(value).decide(states))
+        violations = rewards - rows @ value.weights[0]
+        new = violations + margins > 0.1 * SETTLED * self.typical_reward
+        self.tight = np.append(self.tight, len(self.points) + np.arange(new.sum()))
+        self.points = np.vstack([self.points, points[new]])
+        self.rows = np.vstack([self.rows, rows[new]])
+        self.rewards = np.append(self.rewards, rewards[new])
+        self.margins = np.append(self.margins, margins[new])
+        return float(violations.max())
+
+    @property
+    def tight_points(self) -> Array:
+        return self.points[self.tight]
+
+    def _search(self, value: LinearValue) -> Array:
+        policy, effort = self._greedy(value), affordable_share(self.model)
+        climbers = max(int(1.5 * self.basis.size * effort), 20)
+        known = self.rng.permutation(self.tight_points)[:climbers]
+        scanned = int(4000 * self.model.state_rows.size * effort)
+        starts = promising(policy, known, scanned, climbers, self.rng)
+        found = climb(policy, starts, 4, self.rng)
+        return worst(found, len(found.points)).points
+
+    def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array, Array]:
         # Far from where a good policy goes, slack costs the bound nothing, and it stops the LP
         # from touching constraints there that it would violate in between.
-        distance = np.sqrt(np.mean(((states - visited.mean(axis=0)) / spread) ** 2, axis=1))
-        margin = _MARGIN * typical_reward * np.maximum(distance - _NEAR, 0.0)
-        return model.expected_rewards(states, tried) + margin
+        distance = np.sqrt(np.mean(((states - self.centre) / self.spread) ** 2, axis=1))
+        margins = _MARGIN * self.typical_reward * np.maximum(distance - _NEAR, 0.0)
+        rewards = self.model.expected_rewards(states, actions)
+        return self.basis.bellman_rows(states, actions), rewards, margins
 
-    points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
-    states = model.states_at(points)
-    tried = model.action_rows.from_unit(scattered(len(points), model.action_rows.size, rng))
-    rows, rewards = basis.bellman_rows(states, tried), limits(states, tried)
-    transform = orthonormaliser(rows, _CUTOFF)
-    tight, trail, rounds = np.empty(0, dtype=int), [], int(np.clip(3 * size, 9, 15))
-    for _ in range(rounds):
-        solution = solve_tall(
-            objective, [Rows.of(rows, rewards)], start=[tight], transform=transform
-        )
-        trail.append(solution.weights)
-        policy = Greedy(model, LinearValue(basis, solution.weights[None]), actions)
-        climbers = max(int(2 * basis.size * effort), 20)
-        known = points[rng.permutation(solution.tight[0])[:climbers]]
-        found = climb(
-            policy, promising(policy, known, int(5000 * effort), climbers // 2, rng), 4, rng
-        )
-        cuts = np.unique(found.points, axis=0)
-        states = model.states_at(cuts)
-        tried = policy.decide(states)
-        tight = np.append(solution.tight[0], len(points) + np.arange(len(cuts)))
-        points = np.vstack([points, cuts])
-        rows = np.vstack([rows, basis.bellman_rows(states, tried)])
-        rewards = np.append(rewards, limits(states, tried))
-        progress.advance(1 / (rounds + 2))
-    # Successive answers violate different constraints, so their mean violates each far less.
-    return LinearValue(basis, np.mean(trail[-_AVERAGED:], axis=0)[None]), points[tight]
+    def _known_bound(self, weights: Array) -> float:
+        violation = max((self.rewards - self.rows @ weights).max(), 0.0)
+        return float(self.objective @ weights + self.model.effective_horizon * violation)
+
+    def _greedy(self, value: LinearValue) -> Greedy:
+        return Greedy(self.model, value, candidate_actions(self.model))

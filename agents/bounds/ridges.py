@@ -16,7 +16,8 @@ from falp.envs.model import Model
 
 _RIDGE_SHARE = 0.75
 _TOP_FREQUENCY = 0.75  # in radians for each deviation of the visited states
-_JITTER = 0.03  # keeps features along one direction from being nearly dependent
+_JITTER = 0.035  # keeps features along one direction from being nearly dependent
+_NARROWEST = 0.04
 _PATHS = 300
 
 
@@ -25,7 +26,8 @@ def ridge_basis(
 ) -> Basis:
     """`states` are uniform, and `visited_spread` is each entry's deviation under a good policy."""
     coordinates = Coordinates.suited(model, states)
-    basis = Basis.drawn(Fourier(default_bandwidths(model)), count, coordinates, rng)
+    narrow = max(default_bandwidths(model, count)[0], _NARROWEST)
+    basis = Basis.drawn(Fourier((narrow, 3 * narrow)), count, coordinates, rng)
     if model.state_rows.integer or not coordinates.affine:
         return basis
     gradients = _reward_gradients(model, states[:_PATHS], 1e-3 * visited_spread, rng)

@@ -24,7 +24,7 @@ class Found(NamedTuple):
 def violations_at(policy: Greedy, points: Array) -> Array:
     def part(points: Array) -> Array:
         states = policy.model.states_at(points)
-        return policy.scores(states).max(axis=1) - policy.value(states)
+        return policy.best_scores(states) - policy.value(states)
 
     return in_chunks(part, 4096, points)
 

@@ -1,0 +1,52 @@
+"""Our agents beside PPO on Gymnasium's classic control: `python -m falp.benchmarks.control FILE`.
+
+Every policy runs in the real environment, with its time limit, from the same starting states.
+"""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from falp.agents.evaluation import Score
+from falp.agents.files import write_text
+from falp.benchmarks.roster import make_agent
+
+_DISCOUNT = 0.99
+_EPISODES = 100
+_STEPS = 500_000
+_AGENTS = {
+    "adaptive": f"adaptive(discount={_DISCOUNT})",
+    "falp": f"falp(discount={_DISCOUNT})",
+    "ppo": f"ppo(discount={_DISCOUNT}, gae_lambda=0.95)",
+}
+
+
+def _total_reward(agent: Any, env: gym.Env[Any, Any], seed: int) -> float:
+    (obs, _), total, done = env.reset(seed=seed), 0.0, False
+    while not done:
+        obs, reward, terminated, truncated, _ = env.step(agent.predict(obs)[0])
+        total, done = total + float(reward), terminated or truncated
+    return total
+
+
+def compare(env_id: str) -> dict[str, str]:
+    env, row = gym.make(env_id), {"environment": env_id}
+    for name, spec in _AGENTS.items():
+        agent, started = make_agent(spec, env, 0, _STEPS), time.perf_counter()
+        with threadpool_limits(1):
+            agent.fit(env)
+        seconds = time.perf_counter() - started
+        score = Score.of(np.array([_total_reward(agent, env, seed) for seed in range(_EPISODES)]))
+        row[name] = f"{score.mean:.0f} ± {score.stderr:.0f} in {seconds:.0f} s"
+    return row
+
+
+if __name__ == "__main__":
+    table = pd.DataFrame([compare(env_id) for env_id in ("Pendulum-v1", "MountainCar-v0")])
+    write_text(Path(sys.argv[1]), table.to_csv(index=False, lineterminator="\n"))

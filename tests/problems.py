@@ -1,0 +1,119 @@
+"""Small problems, and independent answers to them, that the tests share."""
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+
+import falp
+
+INVENTORY, OPTION = "PerishableInventory-v0", "KnockOutBermudan-v0"
+SMALL = {"n_features": 30, "n_constraints": 3000}
+SMALL_ADAPTIVE = {"n_features": 30, "rollout_steps": 200_000, "iterations": 5}
+
+
+def inventory(**arguments):
+    return gym.make(INVENTORY, **arguments)
+
+
+def option(**arguments):
+    return gym.make(OPTION, **arguments)
+
+
+def short_option(**arguments):
+    return option(**{"n_assets": 2, "exercise_dates": 4} | arguments)
+
+
+def start(env):
+    return env.reset(seed=0)[0]
+
+
+def observations(env, count=40):
+    return falp.sample_transitions(env, count, seed=9, discount=0.9).states.astype(np.float32)
+
+
+def shortfall(agent, rival, env, episodes=1000):
+    """How much less `agent` earns than `rival` on the same paths, as a share."""
+    ours, theirs = (falp.evaluate(each, env, episodes, seed=3).mean for each in (agent, rival))
+    return (theirs - ours) / abs(theirs)
+
+
+class Constant:
+    def __init__(self, action):
+        self.action = action
+
+    def predict(self, obs, state=None, episode_start=None, deterministic=True):
+        return np.full(len(obs), self.action), None
+
+
+def black_scholes_call(spot, strike, rate, dividend, volatility, maturity):
+    deviation = volatility * np.sqrt(maturity)
+    d1 = (np.log(spot / strike) + (rate - dividend) * maturity) / deviation + deviation / 2
+    asset = spot * np.exp(-dividend * maturity) * stats.norm.cdf(d1)
+    return asset - strike * np.exp(-rate * maturity) * stats.norm.cdf(d1 - deviation)
+
+
+def binomial_bermudan_put(spot, strike, rate, volatility, maturity, dates, steps_per_date=200):
+    steps = dates * steps_per_date
+    up, growth = np.exp(volatility * np.sqrt(maturity / steps)), np.exp(rate * maturity / steps)
+    chance = (growth - 1 / up) / (up - 1 / up)
+    values = np.zeros(steps + 1)
+    for step in range(steps, 0, -1):
+        if step % steps_per_date == 0:
+            values = np.maximum(values, strike - spot * up ** np.arange(-step, step + 1, 2))
+        values = (chance * values[1:] + (1 - chance) * values[:-1]) / growth
+    return values[0]
+
+
+def table_values(env, discount, policy=None):
+    """Values by plain iteration on `env.P`: the optimal ones, or those of `policy`."""
+    table = env.unwrapped.P
+    shape = (len(table), len(table[0]))
+    rewards, moves = np.zeros(shape), np.zeros((*shape, len(table)))
+    for state, action in np.ndindex(shape):
+        for chance, following, reward, done in table[state][action]:
+            rewards[state, action] += chance * reward
+            moves[state, action, following] += chance * (not done)
+    values = np.zeros(len(table))
+    for _ in range(3000):
+        scores = rewards + discount * (moves @ values)
+        values, before = (
+            scores.max(1) if policy is None else scores[range(len(table)), policy],
+            values,
+        )
+        if np.abs(values - before).max() < 1e-11:
+            break
+    return values
+
+
+class Regulator(falp.Model):
+    """Next state 0.8 s + a + noise, reward -(s^2 + a^2): a Riccati equation gives its value."""
+
+    observation_space = gym.spaces.Box(-6, 6, (1,))
+    action_space = gym.spaces.Box(-3, 3, (1,))
+    discount = 0.9
+    successors = 16
+
+    def __init__(self, horizon=None, deviation=0.3):
+        self.horizon, self.deviation = horizon, deviation
+        if horizon:
+            self.observation_space = gym.spaces.Box(np.float32([-6, 0]), np.float32([6, horizon]))
+
+    def initial_states(self, count, rng):
+        return np.tile([2.0, 0.0] if self.horizon else [2.0], (count, 1))
+
+    def noise(self, uniform):
+        return self.deviation * np.sqrt(12) * (uniform - 0.5)
+
+    def step(self, states, actions, noise):
+        following = states + 1
+        following[:, :1] = np.clip(0.8 * states[:, :1] + actions + noise, -6, 6)
+        ended = following[:, -1] >= self.horizon if self.horizon else np.zeros(len(states), bool)
+        return following, -(states[:, 0] ** 2 + actions[:, 0] ** 2), ended
+
+    def optimum(self):
+        curvature = constant = 0.0
+        for _ in range(self.horizon or 500):
+            ahead = self.discount * curvature
+            constant = self.discount * constant + ahead * self.deviation**2
+            curvature = 1 + 0.64 * ahead / (1 + ahead)
+        return -(4 * curvature + constant)

@@ -1,0 +1,61 @@
+"""One small agent of each kind that a file can hold.
+
+Run this file to write fixtures for a new format version. Those of released versions never change.
+"""
+
+import json
+from pathlib import Path
+
+import gymnasium as gym
+from problems import inventory, observations, short_option
+from scipy import stats
+
+import falp
+from falp.agents.saving import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+TINY = {"n_features": 10, "n_constraints": 1000}
+
+
+def _stock():
+    return inventory(demand=stats.poisson(4))
+
+
+def _lake():
+    return gym.make("FrozenLake-v1")
+
+
+CASES = {
+    "falp": (inventory, lambda env: falp.FALP(**TINY).fit(env)),
+    "relu": (_stock, lambda env: falp.FALP(**TINY, features="relu").fit(env)),
+    "stump": (_stock, lambda env: falp.FALP(**TINY, features="stump").fit(env)),
+    "lns": (_stock, lambda env: falp.FALP(**TINY, features=falp.lns_features(env)).fit(env)),
+    "self-guided": (_stock, lambda env: falp.SelfGuidedFALP(**TINY).fit(env)),
+    "policy-guided": (_stock, lambda env: falp.PolicyGuidedFALP(**TINY, iterations=2).fit(env)),
+    "adaptive": (
+        _stock,
+        lambda env: falp.AdaptiveFALP(**TINY, iterations=5, rollout_steps=500_000).fit(env),
+    ),
+    "base-stock": (_stock, lambda env: falp.BaseStock().fit(env)),
+    "exact": (_stock, falp.solve_exact),
+    "option": (short_option, lambda env: falp.SelfGuidedFALP(**TINY).fit(env)),
+    "adaptive-option": (short_option, lambda env: falp.AdaptiveFALP(**TINY).fit(env)),
+    "lsm": (short_option, lambda env: falp.LSM(2000).fit(env)),
+    "table": (_lake, lambda env: falp.FALP(discount=0.9).fit(env)),
+    "exact-table": (_lake, lambda env: falp.solve_exact(env, 0.9)),
+    "pendulum": (
+        lambda: gym.make("Pendulum-v1", g=9.0),
+        lambda env: falp.FALP(**TINY, discount=0.9).fit(env),
+    ),
+}
+
+if __name__ == "__main__":
+    folder, expected = FIXTURES / f"v{FORMAT_VERSION}", {}
+    folder.mkdir(exist_ok=True)
+    for name, (make_env, fit) in CASES.items():
+        agent, obs = fit(make_env()), observations(make_env(), 10)
+        agent.save(folder / f"{name}.npz")
+        expected[name] = {"obs": obs.tolist(), "actions": agent.predict(obs)[0].tolist()}
+        if hasattr(agent, "value"):
+            expected[name]["values"] = agent.value(obs).tolist()
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from problems import SMALL_ADAPTIVE, Regulator, inventory, observations, shortfall, start
+from scipy import stats
+
+import falp
+from falp.agents.adaptive.rollouts import paired_gains
+
+QUICK = {"rollout_steps": 3_000_000}
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"lifetime": 3, "max_backlog": 0, "demand": stats.poisson(4), "integer_orders": True},
+        {"lifetime": 1, "lead_time": 3, "max_order": 12, "demand": [0] * 7 + [3, 8, 12]},
+    ],
+)
+def test_it_is_near_optimal_and_beats_base_stock(arguments):
+    env = inventory(**arguments)
+    agent, exact = falp.AdaptiveFALP(**QUICK).fit(env), falp.solve_exact(env)
+    assert shortfall(agent, exact, env) < 0.003
+    assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
+    assert agent.value(start(env)) == pytest.approx(exact.value(start(env)), rel=0.02)
+    scores = agent.action_values(start(env))
+    assert agent.actions[scores.argmax()] == pytest.approx(agent.act(start(env)), abs=0.07)
+
+
+def test_units_do_not_matter():
+    def cost(units, money):
+        env = inventory(
+            demand=np.array([1, 4, 5, 9]) * units,
+            **{"max_order": 10 * units, "max_backlog": 10 * units},
+            **{f"{kind}_cost": rate * money for kind, rate in rates.items()},
+        )
+        agent = falp.AdaptiveFALP(rollout_steps=1_000_000).fit(env)
+        return falp.evaluate(agent, env).mean / (units * money)
+
+    rates = {"order": 20, "holding": 2, "disposal": 5, "backlog": 10, "lost_sale": 100}
+    assert [cost(100, 1), cost(1, 100)] == pytest.approx([cost(1, 1)] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_a_users_model_reaches_its_riccati_value(horizon):
+    model = Regulator(horizon)
+    score = falp.evaluate(falp.AdaptiveFALP(n_features=40, **QUICK).fit(model), model, 4000)
+    # With a horizon, actions come from a grid of 11.
+    assert score.mean == pytest.approx(model.optimum(), rel=0.03 if horizon else 0.01)
+
+
+def test_paired_gains_are_unbiased():
+    model, count = Regulator(), 40_000
+    states, rng = np.full((count, 1), 2.0), np.random.default_rng(0)
+    gains, _ = paired_gains(model, lambda s: 0 * s, states, 0 * states - 1, 0 * states, rng)
+    # With no control the value is -s^2 / (1 - 0.9 * 0.8^2), less a constant.
+    assert gains.mean() == pytest.approx(-1 + 0.9 * (1.6**2 - 0.6**2) / (1 - 0.576), rel=0.01)
+
+
+def test_a_worse_iterate_is_not_adopted(monkeypatch):
+    from falp.agents.adaptive import agent as module
+
+    env = inventory()
+    agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(env)
+    before, polish = agent.predict(observations(env))[0], module.polish
+
+    def spoiled(*arguments):
+        actor, pace = polish(*arguments)
+        actor.peak.weights[0] += 5
+        return actor, pace
+
+    monkeypatch.setattr(module, "polish", spoiled)
+    assert agent.partial_fit(env).history[-1].validation < 1.05 * agent.history[-2].validation
+    assert np.array_equal(agent.predict(observations(env))[0], before)
+
+
+@pytest.mark.parametrize("history", [[0, 0], [7], [3, 4, 5] * 100 + [500]])
+def test_awkward_histories_work(history):
+    env = inventory(demand=history)
+    agent = falp.AdaptiveFALP(rollout_steps=1_000_000).fit(env)
+    ours, rule = (falp.evaluate(each, env).mean for each in (agent, falp.BaseStock().fit(env)))
+    assert ours >= 1.02 * rule - 1

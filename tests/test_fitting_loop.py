@@ -1,0 +1,141 @@
+import sys
+
+import numpy as np
+import pytest
+from problems import SMALL, SMALL_ADAPTIVE, inventory, observations, short_option, start
+from test_inventory_env import random_parameters
+
+import falp
+from falp.agents import whole_lp
+
+
+@pytest.fixture(scope="module")
+def env():
+    return inventory()
+
+
+@pytest.fixture(scope="module")
+def agent(env):
+    return falp.FALP(**SMALL).fit(env)
+
+
+@pytest.mark.parametrize(
+    ("rule", "count"),
+    [
+        ({"iterations": 2}, 2),
+        ({"time_limit": 0}, 1),
+        ({"min_improvement": 5}, 2),
+        ({"target_gap": 5}, 1),
+    ],
+)
+def test_stopping_rules(env, rule, count):
+    agent = falp.SelfGuidedFALP(**SMALL, **rule).fit(env)
+    assert (len(agent.history), agent.stop_reason) == (count, *rule)
+
+
+def test_a_callback_can_stop_and_partial_fit_resumes_exactly(env):
+    agent = falp.SelfGuidedFALP(**SMALL).fit(env, callback=lambda agent: len(agent.history) < 4)
+    assert agent.stop_reason == "callback"
+    agent.partial_fit(env).partial_fit(env)
+    whole = falp.SelfGuidedFALP(**SMALL).fit(env)
+    assert np.array_equal(agent.value(observations(env)), whole.value(observations(env)))
+    with pytest.raises(ValueError, match="differs in its rewards"):
+        agent.partial_fit(inventory(holding_cost=3))
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), falp.SolverError("no luck")])
+def test_a_late_failure_keeps_the_last_iterate(env, monkeypatch, error):
+    expected = falp.SelfGuidedFALP(**SMALL, iterations=2).fit(env).value(start(env))
+    solve, allowed = whole_lp.solve_tall, [1, 2]
+
+    def failing(*problem):
+        if not allowed:
+            raise error
+        allowed.pop()
+        return solve(*problem)
+
+    monkeypatch.setattr(whole_lp, "solve_tall", failing)
+    with pytest.warns(RuntimeWarning, match="keeps its last complete iterate, number 2"):
+        agent = falp.SelfGuidedFALP(**SMALL).fit(env)
+    assert agent.value(start(env)) == expected
+    with pytest.raises(type(error)):
+        agent.fit(env)
+    assert agent.value(start(env)) == expected
+
+
+def test_progress_shows_only_on_a_terminal(env, capsys, monkeypatch):
+    falp.FALP(**SMALL).fit(env)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    falp.FALP(**SMALL).fit(env)
+    assert "FALP" in capsys.readouterr().err
+
+
+def test_sb3_can_evaluate_our_agents(env, agent):
+    from stable_baselines3.common.evaluation import evaluate_policy
+
+    cost = -evaluate_policy(agent, env, n_eval_episodes=2, warn=False)[0] / 200
+    assert 95 < cost < 130
+    contract = short_option()
+    assert evaluate_policy(falp.LSM(2000).fit(contract), contract, 50, warn=False)[0] > 5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_actions_are_valid_and_the_same_alone_or_in_a_batch(seed):
+    parameters = random_parameters(seed) | (
+        {"max_order": 9, "integer_orders": True} if seed % 2 else {}
+    )
+    env = inventory(**parameters)
+    for agent in (falp.FALP(**SMALL), falp.AdaptiveFALP(**SMALL_ADAPTIVE), falp.BaseStock()):
+        batch = observations(env)
+        actions, state = agent.fit(env).predict(batch)
+        assert state is None
+        for obs, action in zip(batch, actions, strict=True):
+            assert action in env.action_space
+            assert agent.act(obs) == agent.act(obs.tolist()) == agent.predict(obs)[0] == action
+
+
+@pytest.mark.parametrize("obs", [[1, 2], [1, np.nan, 3], [1, 2, np.inf], [1, 2, 99], "abc", None])
+def test_bad_observations_are_named(agent, obs):
+    for method in (agent.act, agent.predict, agent.value, agent.action_values):
+        with pytest.raises(ValueError, match="obs"):
+            method(obs)
+
+
+@pytest.mark.parametrize("kind", [falp.FALP, falp.AdaptiveFALP, falp.BaseStock, falp.LSM])
+def test_act_before_fit_says_so(kind):
+    with pytest.raises(RuntimeError, match=r"call fit\(env\) first"):
+        kind().act([5, 5, 5])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"n_features": 0}, "n_features"),
+        ({"n_features": 10**6}, "n_features.*5,000"),
+        ({"n_constraints": 10**12}, "n_constraints"),
+        ({"features": "fourrier"}, "Did you mean 'fourier'"),
+        ({"features": lambda states: states[0]}, "features must return"),
+        ({"solver": "clarabell"}, "Did you mean 'CLARABEL'"),
+        ({"discount": 1}, "discount"),
+        ({"seed": -1}, "seed"),
+        ({"bandwidth": np.nan}, "bandwidth"),
+        ({"relevance": 3}, "relevance"),
+    ],
+)
+def test_bad_settings_are_named(env, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        falp.FALP(**arguments).fit(env)
+
+
+def test_a_fit_that_cannot_fit_in_memory_is_refused_with_the_estimate():
+    with pytest.raises(ValueError, match=r"n_constraints=50,000,000 would need about [\d,.]+ GB"):
+        falp.FALP(n_constraints=5e7).fit(inventory(lifetime=100, lead_time=100))
+
+
+def test_evaluation_has_common_noise_and_an_honest_error(env, agent):
+    scores = [falp.evaluate(agent, env, 30, seed) for seed in range(20)]
+    assert np.std([s.mean for s in scores]) == pytest.approx(scores[0].stderr, rel=0.5)
+    rival = falp.evaluate(falp.BaseStock(16).fit(env), env, 30, seed=0)
+    assert np.corrcoef(rival.returns, scores[0].returns)[0, 1] > 0.9
