@@ -16,23 +16,16 @@ from falp.agents.lookahead import Greedy, Screen, candidate_actions
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.numerics import rms
+from falp.agents.sampling import by_date
 from falp.agents.transitions import Transitions
 from falp.agents.values import LinearValue, dates_of
 from falp.agents.whole_lp import GUIDING_SLACK, Solved, padded_weights
 from falp.envs.checks import Array
-from falp.envs.model import Model
 
 # Each date has only a few states for each feature. Faint directions would swing freely between
 # them, exactly where the previous date takes its expectations.
 _CUTOFF = 1e-3
 _SUCCESSORS = 64
-
-
-def by_date(model: Model, states: Array) -> list[Array]:
-    """The live states of each date."""
-    states = states[~model.is_terminal(states)]
-    dates = dates_of(model, states)
-    return [states[dates == date] for date in range(model.horizon or 1)]
 
 
 @dataclass(eq=False)
@@ -43,7 +36,7 @@ class BackwardLP:
 
     def solve(self, relevance: Array, guide: LinearValue | None = None, start: Any = ()) -> Solved:
         model, basis = self.basis.model, self.basis
-        dates = len(layers := by_date(model, self.sample.states))
+        dates = len(layers := by_date(model, self.sample.states, basis.size))
         if len(np.unique(dates_of(model, self.sample.states))) < dates:
             raise ValueError(
                 f"The sampled constraints miss some of the {dates} dates. Raise n_constraints, "

@@ -1,5 +1,6 @@
 """The discounted return of a policy, on common random numbers."""
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -70,9 +71,17 @@ def model_for_policy(policy: Any, env: Any, discount: float | None, name: str) -
 
 def behaviour_of(policy: Any, model: Model, name: str) -> Behaviour:
     """An object with `predict`, as a function from rows of states to checked rows of actions."""
+    options = {"deterministic": True}
+    try:
+        inspect.signature(policy.predict).bind(None, **options)
+    except (TypeError, ValueError):
+        options = {}
 
     def decide(states: Array) -> Array:
-        actions, _ = policy.predict(model.state_rows.emit(states), deterministic=True)
+        answer = policy.predict(model.state_rows.emit(states), **options)
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            raise ValueError(f"{name}.predict must return (actions, state), as in SB3")
+        actions = answer[0]
         return model.action_rows.parse_exactly(actions, len(states), f"{name}'s action")
 
     return decide

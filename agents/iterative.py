@@ -36,8 +36,10 @@ class Job:
 def validation_score(policy: Any, seed: int) -> Score:
     """A policy's return on paths that `evaluate` never draws."""
     model = policy.model
-    stopping = model.stop_action is not None and model.batched
-    episodes = 10_000 if stopping else int(1000 * affordable_share(model))
+    # Longer episodes average out more of their own noise.
+    episodes = max(int(1000 * affordable_share(model) * min(30 / model.effective_horizon, 1)), 40)
+    if model.stop_action is not None and model.batched:
+        episodes = 10_000
     return simulate(policy.decide, model, episodes, seed, "validation", negligible=1e-2)
 
 
@@ -118,7 +120,8 @@ class IterativeAgent(ValueAgent):
                 for done in range(1, count + 1):
                     self._fit = fit = self._next_fit(job, fit)
                     show(done)
-                    stopped = callback is not None and callback(self) in (False, np.False_)
+                    answer = callback(self) if callback is not None else None
+                    stopped = answer is False or answer is np.False_
                     reason = "callback" if stopped else self._reason_to_stop(fit.history)
                     if reason:
                         break

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from falp.agents.evaluation import Behaviour, behaviour_of
 from falp.agents.lookahead import continue_actions
+from falp.agents.values import dates_of
 from falp.envs import checks
 from falp.envs.checks import Array
 from falp.envs.model import Model
 
 _BORROWED_SHARE = 0.15
+_STATES_A_WEIGHT = 5
 _EXPLORATION = 0.2
 _SURVIVAL_TRIES = 20
 
@@ -98,6 +101,22 @@ def path_states(
     states[borrowed] = rng.choice(states.reshape(paths * dates, -1), int(borrowed.sum()))
     states[:, :, -1] = np.arange(dates)
     return states.reshape(paths * dates, -1)[:count]
+
+
+def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:
+    """The live states of each date. One with too few for its weights borrows from the nearest."""
+    states = states[~model.is_terminal(states)]
+    dates = dates_of(model, states)
+    states = states[np.argsort(dates, kind="stable")]
+    edges = np.searchsorted(np.sort(dates), np.arange((model.horizon or 1) + 1))
+    least, layers = min(_STATES_A_WEIGHT * n_weights, len(states)), []
+    for date, (first, last) in enumerate(pairwise(edges)):
+        if last - first < least:
+            first = np.clip((first + last - least) // 2, 0, len(states) - least)
+            last = first + least
+        layers.append(states[first:last].copy())
+        layers[-1][:, -1] = date
+    return layers
 
 
 def _survivors(

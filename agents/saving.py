@@ -30,15 +30,16 @@ def save(agent: Agent, path: str | os.PathLike[str]) -> None:
         setting = getattr(agent, name, None)
         if not (setting is None or isinstance(setting, str) or _storable_features(setting, name)):
             outside[id(setting)] = name
+    known, check = fingerprint(model), None
     if "features" in outside.values():
-        outside[id(fit.policy.value.basis.features)] = "family"
-    known = fingerprint(model)
-    check = fit.policy.value(known["states"][:256]) if "family" in outside.values() else None
+        outside.setdefault(id(fit.policy.value.basis.features), "family")
+        check = fit.policy.value(known["states"][:256])
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "needs": sorted(name for name in outside.values() if name in _SETTINGS_WITH_CODE),
         "discount": model.discount,
+        "own_discount": getattr(agent, "discount", None),
         "model": encode(model, arrays, {}) if type(model) in TAGS else None,
         "fingerprint": encode(known, arrays, {}),
         "values": encode(check, arrays, {}),
@@ -70,14 +71,12 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
             raise ValueError(f"{path} is damaged: its {name} is not valid ({error!r})") from error
 
     known, needs, model = part("fingerprint", {}), part("needs", {}), part("model", {})
-    if env is not None:
-        given = model_of(env, fallback=part("discount", {}))
-        if model is None:
-            given = model_of(given, part("discount", {}))
-        require_match(known, given, f"env, given for {path},", "fit a new agent")
-        model = model or given
-    if model is None:
+    if model is None and env is None:
         raise ValueError(f"{path} was fitted to your own model: pass it, as load(path, env=...)")
+    if env is not None:
+        env = model_of(env, part("own_discount", {}), fallback=part("discount", {}))
+        require_match(known, env, f"env, given for {path},", "fit a new agent")
+    model = model_of(model or env, part("discount", {}))
     outside = {name: objects.get(name, _Missing(name)) for name in needs} | {"model": model}
     if "features" in needs:
         if objects.get("features") is None:

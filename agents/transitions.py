@@ -82,7 +82,8 @@ def draw_transitions(
 def default_count(model: Model) -> int:
     """The paper's sizes, or every pair of a small finite problem."""
     if model.horizon is not None:
-        sampled = model.horizon * (_PATHS if model.batched else _PATHS // 10)
+        paths = min(_PATHS, 1_000_000 // model.horizon) if model.batched else 0
+        sampled = model.horizon * max(paths, _PATHS // 10)
     else:
         sampled = 200_000 if model.batched else 20_000
     return int(min(sampled, pair_count(model)))

@@ -3,6 +3,8 @@
 Importing this package registers `PerishableInventory-v0` and `KnockOutBermudan-v0`.
 """
 
+from importlib.metadata import version as _version
+
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.agent import Record
 from falp.agents.baselines.base_stock import BaseStock
@@ -24,6 +26,8 @@ from falp.envs.model_env import ModelEnv
 from falp.envs.simulator import SimulatorModel
 from falp.envs.suite import register as _register
 from falp.envs.vector_env import ModelVectorEnv
+
+__version__ = _version("falp")
 
 __all__ = [
     "FALP",

@@ -41,7 +41,7 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
         help="names, name(option=value) or module:Class, separated by commas (default: falp, "
         "self-guided, the problem's baseline, ppo and, for options, dqn)",
     )
-    add("--preset", help="a ready grid; --instances narrows it, and --agents replaces its agents")
+    add("--preset", help="a ready grid; --instances narrows it, and --agents adds to it")
     add("--seeds", type=int, help="fits of each agent (default: 1)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     add("--episodes", type=int, help="evaluation paths (default: 2000; options 20000)")
@@ -188,5 +188,5 @@ def _preset_grids(
         if instances is not None:
             kept = [instance for instance in kept if instance in problems.expand(instances)]
         if kept:
-            grids.append(replace(each, instances=kept, agents=agents or each.agents))
+            grids.append(replace(each, instances=kept, agents=each.agents + (agents or [])))
     return grids

@@ -34,10 +34,13 @@ class SpaceRows:
         self.scalar = isinstance(space, spaces.Discrete)
         self.integer = np.dtype(space.dtype).kind in "iu"
         self.bounded = bool(np.isfinite(self.high - self.low).all())
-        largest = np.finfo(float).max
-        margin = np.nan_to_num(_ROUNDING * (self.high - self.low), posinf=0.0)
-        self._lowest = np.maximum(self.low - np.minimum(margin, 1e-3), -largest)
-        self._highest = np.minimum(self.high + margin, largest)
+        # Finite limits make one comparison refuse infinities and NaN too.
+        largest, span = np.finfo(float).max, self.high - self.low
+        below, above = (
+            _ROUNDING * np.minimum(span, np.maximum(np.abs(edge), 1e4)) for edge in (low, high)
+        )
+        self._lowest = np.maximum(self.low - below, -largest)
+        self._highest = np.minimum(self.high + above, largest)
 
     def parse(self, value: Any, name: str | None = None) -> tuple[Array, bool]:
         """Checked rows from one member or a batch, and whether it was one member."""

@@ -45,6 +45,14 @@ class Constant:
         return np.full(len(obs), self.action), None
 
 
+class Bumps(falp.Features):
+    def draw(self, count, dim, rng):
+        return rng.normal(size=(count, dim))
+
+    def evaluate(self, points, parameters):
+        return np.exp(-((points[:, None] - parameters) ** 2).sum(axis=2) / 20)
+
+
 def black_scholes_call(spot, strike, rate, dividend, volatility, maturity):
     deviation = volatility * np.sqrt(maturity)
     d1 = (np.log(spot / strike) + (rate - dividend) * maturity) / deviation + deviation / 2

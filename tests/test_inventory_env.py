@@ -13,10 +13,7 @@ def paper_step(state, order, demand, p):
     """Section 6.1, written out entry by entry."""
     life, s = p["lifetime"], [*state, order]
     unmet, floor = max(demand - s[0], 0), -p["max_backlog"]
-    if life == 1:
-        first = max(-unmet, floor) + s[1]
-    else:
-        first = max(s[1] - unmet, floor - sum(s[2:life]))
+    first = max(-unmet, floor) + s[1] if life == 1 else max(s[1] - unmet, floor - sum(s[2:life]))
     cost = (
         p["discount"] ** p["lead_time"] * p["order_cost"] * order
         + p["holding_cost"] * max(sum(s[1:life]) - unmet, 0)

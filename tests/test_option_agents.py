@@ -96,6 +96,12 @@ def test_decisions_and_edge_contracts(agent):
     assert falp.evaluate(agent.fit(env), env, 5).mean == pytest.approx(20)
 
 
+def test_a_small_sample_is_shared_between_the_dates():
+    env = option()
+    agent = falp.FALP(n_features=50, n_constraints=1000).fit(env)
+    assert falp.evaluate(agent, env, 4000).mean > 0.93 * 43.08
+
+
 def test_the_screen_rarely_changes_the_full_lookaheads_decision():
     env = short_option()
     agent, states = falp.FALP(**QUICK).fit(env), falp.sample_transitions(env, 2000, seed=5).states

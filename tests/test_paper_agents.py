@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from problems import SMALL, inventory, observations, shortfall, start
+from problems import SMALL, Bumps, inventory, observations, shortfall, start
 
 import falp
 from falp.agents.bandwidth import CANDIDATES
@@ -14,14 +14,6 @@ def env():
 @pytest.fixture(scope="module")
 def exact(env):
     return falp.solve_exact(env)
-
-
-class Bumps(falp.Features):
-    def draw(self, count, dim, rng):
-        return rng.normal(size=(count, dim))
-
-    def evaluate(self, points, parameters):
-        return np.exp(-((points[:, None] - parameters) ** 2).sum(axis=2) / 20)
 
 
 def test_default_falp_is_near_optimal(env, exact):
@@ -65,11 +57,11 @@ def test_self_guided_starts_as_falp_and_never_gets_worse(env):
         assert after.mean() < before.mean()
 
 
-def test_implied_relevance_turns_the_guided_lp_into_a_plain_one(env):
+def test_implied_relevance_turns_the_guided_lp_into_a_plain_one():
     from scipy.optimize import linprog
 
-    sample = falp.sample_transitions(env, 2000)
-    agent = falp.SelfGuidedFALP(n_features=24, batch_size=12, bandwidth=0.5).fit(sample)
+    sample = falp.sample_transitions(inventory(instance="5d-1"), 2000)
+    agent = falp.SelfGuidedFALP(n_features=32, batch_size=2, bandwidth=0.5).fit(sample)
     states, weights = agent.implied_relevance(sample)
     assert len(states) > len(sample) and weights.sum() == pytest.approx(1)
     basis = agent.fitted.policy.value.basis

@@ -6,7 +6,7 @@ import sys
 
 import numpy as np
 import pytest
-from problems import SMALL, Regulator, inventory, observations
+from problems import SMALL, Bumps, Regulator, inventory, observations, short_option
 from saved_cases import CASES, FIXTURES
 
 import falp
@@ -67,6 +67,26 @@ def test_your_own_code_is_asked_for_and_checked(tmp_path):
             falp.load(path, **arguments)
     loaded = falp.load(path, env=falp.ModelEnv(Regulator()), features=np.square)
     assert loaded.value([2]) == agent.value([2])
+
+
+def test_your_own_random_features_continue_after_loading(tmp_path):
+    env = inventory()
+    agent = falp.SelfGuidedFALP(**SMALL, features=Bumps(), iterations=2).fit(env)
+    agent.save(tmp_path / "a.npz")
+    loaded = falp.load(tmp_path / "a.npz", features=Bumps())
+    assert loaded.partial_fit(env).value([1, 2, 3]) == agent.partial_fit(env).value([1, 2, 3])
+
+
+def test_a_replaced_discount_is_kept(tmp_path):
+    env = short_option()
+    agent = falp.FALP(**SMALL, discount=0.5).fit(env)
+    agent.save(tmp_path / "a.npz")
+    for loaded in (falp.load(tmp_path / "a.npz"), falp.load(tmp_path / "a.npz", env=env)):
+        assert np.array_equal(
+            loaded.action_values([120, 90, 0, 1]), agent.action_values([120, 90, 0, 1])
+        )
+    with pytest.raises(ValueError, match="does not match"):
+        falp.load(tmp_path / "a.npz", env=short_option(strike=90))
 
 
 def test_a_sampler_is_needed_only_to_fit_further(tmp_path):

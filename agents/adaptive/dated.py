@@ -11,7 +11,6 @@ import numpy as np
 from falp.agents import progress
 from falp.agents.adaptive.alignment import aligned, draw_basis
 from falp.agents.adaptive.recipe import Recipe
-from falp.agents.backward_lp import by_date
 from falp.agents.coordinates import Coordinates, canonical
 from falp.agents.lookahead import (
     SUCCESSOR_CHUNK,
@@ -21,7 +20,7 @@ from falp.agents.lookahead import (
     mean_return,
 )
 from falp.agents.numerics import in_chunks, rms
-from falp.agents.sampling import exploring, path_states
+from falp.agents.sampling import by_date, exploring, path_states
 from falp.agents.stopping_rule import StoppingRule
 from falp.agents.values import LinearValue
 from falp.envs.checks import Array
@@ -58,7 +57,7 @@ def dated_pass(
     fit = LinearValue(basis, np.zeros((dates, basis.size)))
     policy = StoppingRule(fit) if stopping else Greedy(model, fit, candidate_actions(model))
     targets_at = _continuations(policy, rng) if stopping else policy.best_scores  # type: ignore[union-attr]
-    for date, layer in reversed(list(enumerate(by_date(model, states)))):
+    for date, layer in reversed(list(enumerate(by_date(model, states, basis.size)))):
         if len(layer):
             targets = targets_at(layer)
             fit.weights[date] = _ridge_fit(basis.matrix(layer), targets)

@@ -20,6 +20,7 @@ _POOL = 20_000
 _CUTOFF = 1e-4
 SETTLED = 0.004  # a violation of this share of a typical reward loosens the bound by as much
 _NEAR = 3.0  # deviations from the visited states' mean
+_MAX_TOLL = 0.05  # the share of the bound that the margins may cost
 _MARGIN = 0.1  # typical rewards for each deviation beyond that
 
 
@@ -31,6 +32,7 @@ class CuttingPlanes:
     ) -> None:
         self.model, self.typical_reward, self.rng = model, typical_reward, rng
         size, uniform = model.state_rows.size, model.sample_states(4000, rng)
+        self.near = _NEAR
         self.centre = visited.mean(axis=0)
         self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
         count = int(np.clip(60 * size - 80, 100, 320))
@@ -38,7 +40,7 @@ class CuttingPlanes:
         self.objective = self.basis.matrix(model.initial_states(1000, rng)).mean(axis=0)
         self.points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
         unit_actions = scattered(len(self.points), model.action_rows.size, rng)
-        self.rows, self.rewards, self.margins = self._constraints(
+        self.rows, self.rewards, self.distances = self._constraints(
             model.states_at(self.points), model.action_rows.from_unit(unit_actions)
         )
         self.transform = orthonormaliser(self.rows, _CUTOFF)
@@ -48,14 +50,17 @@ class CuttingPlanes:
     def refine(self, rounds: int) -> LinearValue:
         """Cut until the violations are small, and return the best value function so far."""
         for _ in range(rounds):
-            block = Rows.of(self.rows, self.rewards + self.margins)
+            margins = self._margins(self.distances)
+            block = Rows.of(self.rows, self.rewards + margins)
             solution = solve_tall(self.objective, [block], None, None, [self.tight], self.transform)
             self.tight = solution.tight[0]
             self.trail.append(solution.weights)
             value = LinearValue(self.basis, solution.weights[None])
             violation = self.cut(value, self._search(value))
             progress.advance(1 / (rounds + 2))
-            if violation < SETTLED * self.typical_reward:
+            if solution.duals[0] @ margins > _MAX_TOLL * abs(self.objective @ solution.weights):
+                self.near *= 1.5  # the margins begin too close to where the bound is decided
+            elif violation < SETTLED * self.typical_reward:
                 break
         # Successive answers violate different constraints, so their mean may violate far less.
         candidates = [*self.trail, *(np.mean(self.trail[-count:], axis=0) for count in (2, 3))]
@@ -66,14 +71,14 @@ class CuttingPlanes:
         # Climbers end in clusters, and near copies of a row would crowd out the others.
         points = points[np.unique(np.round(points * 64), axis=0, return_index=True)[1]]
         states = self.model.states_at(points)
-        rows, rewards, margins = self._constraints(states, self._greedy(value).decide(states))
+        rows, rewards, distances = self._constraints(states, self._greedy(value).decide(states))
         violations = rewards - rows @ value.weights[0]
-        new = violations + margins > 0.1 * SETTLED * self.typical_reward
+        new = violations + self._margins(distances) > 0.1 * SETTLED * self.typical_reward
         self.tight = np.append(self.tight, len(self.points) + np.arange(new.sum()))
         self.points = np.vstack([self.points, points[new]])
         self.rows = np.vstack([self.rows, rows[new]])
         self.rewards = np.append(self.rewards, rewards[new])
-        self.margins = np.append(self.margins, margins[new])
+        self.distances = np.append(self.distances, distances[new])
         return float(violations.max())
 
     @property
@@ -90,12 +95,14 @@ class CuttingPlanes:
         return worst(found, len(found.points)).points
 
     def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array, Array]:
+        distances = np.sqrt(np.mean(((states - self.centre) / self.spread) ** 2, axis=1))
+        rewards = self.model.expected_rewards(states, actions)
+        return self.basis.bellman_rows(states, actions), rewards, distances
+
+    def _margins(self, distances: Array) -> Array:
         # Far from where a good policy goes, slack costs the bound nothing, and it stops the LP
         # from touching constraints there that it would violate in between.
-        distance = np.sqrt(np.mean(((states - self.centre) / self.spread) ** 2, axis=1))
-        margins = _MARGIN * self.typical_reward * np.maximum(distance - _NEAR, 0.0)
-        rewards = self.model.expected_rewards(states, actions)
-        return self.basis.bellman_rows(states, actions), rewards, margins
+        return _MARGIN * self.typical_reward * np.maximum(distances - self.near, 0.0)
 
     def _known_bound(self, weights: Array) -> float:
         violation = max((self.rewards - self.rows @ weights).max(), 0.0)

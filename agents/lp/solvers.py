@@ -14,6 +14,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
 }
 _MAX_VIOLATION = 1e-4
+_MAX_GAP = 1e-3
 
 
 class SolverError(RuntimeError):
@@ -48,8 +49,6 @@ def solve_lp(
     A finite `price` smooths the LP: each unit of a row's violation is allowed at that cost.
     The data should be scaled so that the limits are of order one.
     """
-    import cvxpy
-
     smoothed = price < np.inf
     defaults = (NORMAL_EQUATIONS, "CLARABEL") if smoothed else ("PIQP", "CLARABEL")
     failures: list[str] = []
@@ -59,7 +58,7 @@ def solve_lp(
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 x, duals = form(objective, rows, limits, box, price, name)
-        except (cvxpy.error.SolverError, SolverError) as error:
+        except SolverError as error:
             failures.append(f"{name}: {error}")
             continue
         violation = 0.0 if smoothed else (limits - rows @ x).max() / max(np.abs(x).max(), 1.0)
@@ -82,8 +81,18 @@ def _solve_primal(
 
     x = cp.Variable(len(objective), bounds=[-box, box])
     constraint = rows @ x >= limits
-    _run(cp.Problem(cp.Minimize(objective @ x), [constraint]), solver)
-    return np.asarray(x.value), np.asarray(constraint.dual_value)
+    problem = cp.Problem(cp.Minimize(objective @ x), [constraint])
+    _run(problem, solver)
+    point, duals = np.asarray(x.value), np.asarray(constraint.dual_value)
+    if problem.status != "optimal":
+        free = np.abs(point) < 0.99 * box
+        gap = (
+            abs(duals @ (rows @ point - limits))
+            + np.abs((objective - duals @ rows) * point)[free].sum()
+        )
+        if not gap <= _MAX_GAP * (1 + abs(objective @ point)):
+            raise SolverError(f"its answer is inaccurate, with a duality gap of {gap:.2g}")
+    return point, duals
 
 
 def _solve_dual(
@@ -106,6 +115,9 @@ def _run(problem: Any, solver: str) -> None:
     from falp.agents.lp.interior_point import NormalEquations
 
     chosen = NormalEquations() if solver == NORMAL_EQUATIONS else solver
-    problem.solve(solver=chosen, **_OPTIONS.get(solver, {}))
+    try:
+        problem.solve(solver=chosen, **_OPTIONS.get(solver, {}))
+    except Exception as error:  # each solver's binding has its own kinds
+        raise SolverError(str(error)) from error
     if problem.status not in ("optimal", "optimal_inaccurate"):
         raise SolverError(f"it ended with status {problem.status}")
