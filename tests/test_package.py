@@ -84,3 +84,11 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     )
     assert 0.98 * 2050.6 < -names["limit"].value < 2050.6
     assert -names["score"].mean == pytest.approx(2050.6, rel=0.006)
+
+
+def test_the_manuals_tables_match_the_committed_results():
+    from falp.benchmarks.tables import Tables, filled, pages
+
+    for path in pages(ROOT / "docs"):
+        page = path.read_text(encoding="utf-8")
+        assert filled(page, Tables(ROOT / "docs" / "results")) == page
