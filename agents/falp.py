@@ -60,7 +60,7 @@ class FALP(IterativeAgent):
             to follow, or a function `(count, rng) -> states`. The default is the sampled states.
         constraints: The distribution of the sampled states, in the same forms. The default is
             uniform or, with a horizon, simulated paths.
-        joint: With a horizon, solve all dates in one LP. It suits small problems only.
+        joint: With a horizon, solve all dates in one LP. It suits few features only.
         solver: Any CVXPY solver's name. The default is PIQP, then Clarabel if that fails.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.

@@ -14,12 +14,14 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from falp.agents.basis import Basis
 from falp.agents.lookahead import Greedy, candidate_actions
-from falp.agents.lp.row_generation import solve_tall
+from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.numerics import rms
+from falp.agents.sampling import by_date
 from falp.agents.transitions import Transitions
 from falp.agents.values import LinearValue, dates_of
 from falp.envs.checks import Array
@@ -63,7 +65,13 @@ class WholeLP:
             blocks.append(
                 Rows(lambda i: -_matrix(self.basis, states[i]), -previous - slack, len(origin))
             )
-        solution = solve_tall(objective, blocks, self.solver, origin, start)
+        solver, transform = self.solver, None
+        if model.horizon is not None:
+            # Orthonormalising each date apart keeps the joint LP sparse, which suits Clarabel.
+            layers = by_date(model, states, self.basis.size)
+            transform = block_diag(*(self._directions(layer) for layer in layers))
+            solver = solver or "CLARABEL"
+        solution = solve_tall(objective, blocks, solver, origin, start, transform)
         if solution.at_box:
             warnings.warn(
                 f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "
@@ -82,6 +90,11 @@ class WholeLP:
         }
         policy = Greedy(model, value, candidate_actions(model))
         return Solved(policy, states[binding], duals[binding], solution.tight, fields)
+
+    def _directions(self, states: Array) -> Array:
+        if not len(states):
+            return np.eye(self.basis.size)
+        return orthonormaliser(self.basis.matrix(states), 1e-6)
 
     def _lift(self, weights: Array) -> float:
         """The constant that makes these weights feasible, which is zero on their own sample."""

@@ -40,6 +40,8 @@ def comparison(group: Cells, rows: pd.DataFrame) -> Figure:
     """Intervals, quality against time, and gap by iteration, for one problem."""
     figure = Figure(figsize=(13, 3.9), layout="constrained")
     intervals, by_time, by_iteration = figure.subplots(1, 3)
+    for axes in (by_time, by_iteration):
+        axes.set_yscale("symlog", linthresh=1)
     firsts = _first_seeds(group)
     colours = {agent: f"C{index}" for index, agent in enumerate(firsts)}
     _intervals(intervals, group, rows, colours)
@@ -57,7 +59,6 @@ def comparison(group: Cells, rows: pd.DataFrame) -> Figure:
     by_iteration.set(title="Gap by iteration", xlabel="iteration")
     by_iteration.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in (by_time, by_iteration):
-        axes.set_yscale("symlog", linthresh=1)
         axes.yaxis.set_major_formatter(ScalarFormatter())
         axes.set_ylabel(f"gap to {target_name} (%)")
         axes.axhline(0, color="grey", linewidth=0.8)

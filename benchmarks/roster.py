@@ -123,6 +123,9 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
     make = ROSTER[name].make if name in ROSTER else _user_class(name)
     if name in _FEATURES:
         options["features"] = _FEATURES[name](env)
+    if name == "alp-dfm":
+        # The paper's joint LP: date by date, so few features overshoot more at every step.
+        options = {"joint": True, "relevance": "initial", "n_constraints": 55_000} | options
     if "seed" in inspect.signature(make).parameters:
         options.setdefault("seed", seed)
     return make(**options)

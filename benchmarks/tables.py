@@ -22,7 +22,6 @@ _PAPER = {
     "lsm": "lsm",
     "alp-dfm": "alp_dfm",
     "falp": "falp",
-    "falp(n_features=1000)": "falp1000",
     "policy-guided": "policy_guided",
     "self-guided": "self_guided",
 }
@@ -48,8 +47,8 @@ class Tables:
     def read(self, name: str) -> pd.DataFrame:
         return pd.read_csv(self.folder / f"{name}.csv")
 
-    def first_seed(self, group: str, name: str = "published") -> pd.DataFrame:
-        frame = self.read(name)
+    def first_seed(self, group: str) -> pd.DataFrame:
+        frame = self.read("published")
         return frame[frame["instance"].isin(GROUPS[group]) & (frame["seed"] == 0)]
 
     def headline(self) -> pd.DataFrame:
@@ -95,8 +94,7 @@ class Tables:
         for group in _FAMILIES:
             frame = self.first_seed(group)
             bounds = frame.groupby("instance")["bound"].agg("min" if group == "options" else "max")
-            extra = self.first_seed(group, "features-1000")
-            for agent, cells in pd.concat([frame, extra]).groupby("agent", sort=False):
+            for agent, cells in frame.groupby("agent", sort=False):
                 key = f"paper_gap_{_PAPER.get(str(agent))}"
                 theirs = [reference(instance).get(key) for instance in cells["instance"]]
                 if None not in theirs:
