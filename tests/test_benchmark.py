@@ -100,7 +100,7 @@ def test_results_from_released_versions_open_and_newer_ones_are_refused(tmp_path
     shutil.copytree(FIXTURES / "v1" / "cells", tmp_path / "cells")
     frame = results.results_frame(Store(tmp_path).records()).set_index("agent")
     assert frame["optimum"]["exact"] == pytest.approx(2050.6, rel=5e-4)
-    assert frame["bound"]["adaptive"] < 2050.6
+    assert frame["bound"]["adaptive(iterations=2)"] < 2050.6
     first, second = list(stamps(tmp_path))[:2]
     first.write_text(first.read_text()[:50])
     with pytest.warns(UserWarning, match="damaged"):
