@@ -14,6 +14,7 @@ import numpy as np
 from cvxpy.constraints import Zero
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from scipy.linalg.blas import dtrsv
 
 from falp.envs.checks import Array
 
@@ -62,8 +63,6 @@ class _Newton:
 
     def direction(self, xz: Array, room_v: Array) -> tuple[_Point, float, float]:
         """The step that changes the complementary products by these amounts, and its lengths."""
-        from scipy.linalg.blas import dtrsv
-
         x, room, _, z, v = self.point
         rest = self.dual - xz / x
         rest[self.capped] += room_v / room
@@ -95,9 +94,9 @@ def solve_standard_form(
         newton = _Newton(c, a, b, upper, point)
         if newton.error < best[2]:
             best = point.x, point.y, newton.error
-        if not tolerance < newton.error < 1e3 * max(best[2], 1e-9) and best[2] < _ACCEPTABLE:
-            break
-        if newton.error <= tolerance:
+        # Near the optimum, rounding can undo the progress; the best point so far then stands.
+        relapsed = best[2] < _ACCEPTABLE and not newton.error < 1e3 * max(best[2], 1e-9)
+        if newton.error <= tolerance or relapsed:
             break
         try:
             newton.factorise(scratch)

@@ -102,7 +102,7 @@ def _solve_dual(
 
     count, identity = len(rows), np.eye(len(objective))
     # Duals of order one suit interior-point methods; unscaled they are of order 1 / count.
-    scale = max(1 / price, 1.0) if price < np.inf else 1.0
+    scale = max(1 / price, 1.0)
     upper = np.append(np.full(count, price * scale), np.full(2 * len(objective), np.inf))
     duals = cp.Variable(len(upper), bounds=[np.zeros(len(upper)), upper])
     gains = np.append(limits, np.full(2 * len(objective), -box))
