@@ -7,6 +7,13 @@ from falp.benchmarks.grid import Grid
 _ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
 _INVENTORY = ["3d", "5d", "10d"]
 _PRECISE = 400_000
+_LPS_ONLY = [
+    "adaptive(iterations=3)",
+    *(
+        f"ablated(without={name},iterations=3)"
+        for name in ("smoothed", "visited", "aligned", "keep_best")
+    ),
+]
 _UNEQUAL = {"volatility": [0.15, 0.17, 0.19, 0.21, 0.23, 0.25, 0.27, 0.29], "correlation": 0.2}
 
 
@@ -75,6 +82,7 @@ PRESETS = {
                 _without("lp", "smoothed", "visited", "aligned", "polish", "keep_best"),
                 bounds=("adaptive",),
             ),
+            Grid(["5d-1", "10d-3"], _LPS_ONLY),
             Grid(["j8-100"], _without("aligned"), 1, _PRECISE // 2, overrides=_UNEQUAL),
         ],
     ),

@@ -182,12 +182,12 @@ class Tables:
     def ablation(self) -> pd.DataFrame:
         frame = self.read("ablation")
         frame["instance"] = frame["instance"].str.replace(r" \(.*", ", unequal assets", regex=True)
-        whole = frame["instance"].map(
-            frame.query("agent == 'adaptive'").set_index("instance")["mean"]
-        )
+        frame.loc[frame["agent"].str.contains("iterations=3"), "instance"] += ", LPs only"
+        complete = frame[frame["agent"].str.startswith("adaptive")]
+        whole = frame["instance"].map(complete.set_index("instance")["mean"])
         sign = frame["measure"].map({"cost": 1, "price": -1})
         frame["loss"] = (100 * sign * (frame["mean"] / whole - 1)).map("{:+.2f}".format)
-        frame["left out"] = frame["agent"].str.extract(r"=(\w+)")
+        frame["left out"] = frame["agent"].str.extract(r"without=(\w+)")
         losses = frame.dropna(subset="left out").set_index(["left out", "instance"])["loss"]
         return losses.unstack(sort=False).fillna("").reset_index()
 
