@@ -4,37 +4,86 @@ The features and constraints stay fixed. After each LP, the states that its gree
 become the next LP's state-relevance distribution.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from falp.agents.agent import Fit
-from falp.agents.evaluation import stream
+from falp.agents.common import defaults
+from falp.agents.common.fit import Fit
+from falp.agents.common.streams import Draw
 from falp.agents.falp import FALP
-from falp.agents.iterative import Job
-from falp.agents.sampling import visited_states
+from falp.agents.fitting.job import Job
+from falp.agents.fitting.paper_plan import PaperPlan
+from falp.agents.fitting.paper_steps import (
+    draw_constraints,
+    draw_features,
+    draw_relevance,
+    last_solution,
+    state_lp,
+)
+from falp.agents.lp.program import Guidance, Solution
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.sampling.states import visited_states
+from falp.agents.storage.archive import saved
 
-_VISITS = 20_000
-_ROLLOUTS = 3
+
+def policy_guided_falp(
+    job: Job, plan: PaperPlan, last: Solution | None, done: int
+) -> Iterator[Solution]:
+    # (i) State the LP, once.
+    sample = draw_constraints(job, plan)
+    basis = last.policy.value.basis if last else draw_features(job, plan, sample, plan.n_features)
+    lp = state_lp(plan, basis, sample)
+    for q in range(done, done + plan.iterations):
+        if last is None:
+            relevance = draw_relevance(job, plan, sample)
+        else:  # (iii) Simulate the greedy policy, and take its visits.
+            count, rng = min(len(sample), defaults.VISITED_STATES), job.rng(Draw.VISITS, q)
+            relevance = visited_states(job.model, last.policy.decide, count, rng)
+        last = lp.solve(relevance, near=last)  # (ii)
+        yield last
 
 
+@saved("policy-guided-falp")
 @dataclass(eq=False, kw_only=True)
 class PolicyGuidedFALP(FALP):
-    """Takes `FALP`'s arguments and `SelfGuidedFALP`'s stopping rules. It makes 5 iterations."""
+    """The paper's earlier kind of guidance. Its iterates can get worse as well as better.
 
-    def _iterate(self, job: Job, previous: Fit | None) -> tuple[Any, Any, dict[str, Any]]:
-        if previous is None:
-            basis = self._first_basis(job, self._feature_count(job))
-            relevance, start = self._relevance_states(job), []
-        else:
-            basis = previous.policy.value.basis
-            rng = stream("fit", job.seed, _ROLLOUTS, len(previous.history))
-            count = min(len(self._sample(job)), _VISITS)
-            relevance = visited_states(job.model, previous.policy.decide, count, rng)
-            start = [rows[rows < len(self._sample(job))] for rows in previous.state.tight]
-        if "lp" not in job.shared:
-            job.shared["lp"] = self._lp(job, basis)
-        return self._outcome(job.shared["lp"].solve(relevance, start=start))
+    Args:
+        n_features: Random features to draw.
+        features: "fourier", "relu", "stump", "one-hot", a `Features` object, or a function from
+            states to rows of features. The default is one-hot for small finite problems and
+            Fourier otherwise.
+        n_constraints: State-action pairs to sample, over all dates.
+        bandwidth: The features' scale, in standard deviations of the sampled states: a number,
+            several to mix, or "cv" to cross-validate.
+        relevance: The first state-relevance distribution: "uniform", "initial", a policy whose
+            visits to follow, or a function `(count, rng) -> states`. The default is the sample.
+        constraints: The distribution of the sampled states, in the same forms. The default is
+            uniform or, with a horizon, simulated paths.
+        joint: With a horizon, solve all dates in one LP. It suits few features only.
+        solver: Any CVXPY solver's name. The default is PIQP, then Clarabel if that fails.
+        discount: Replaces the problem's discount, and is required if it has none.
+        seed: Equal seeds give equal fits; None draws a fresh one.
+        iterations: The default is 5.
+        time_limit: Start no new iteration after this many seconds.
+        min_improvement: Stop when the validation return gains less than this share.
+        target_gap: Stop when the validation return is within this share of the bound.
 
-    def _planned_iterations(self, job: Job) -> int:
-        super()._planned_iterations(job)
-        return self.iterations or 5
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> agent = falp.PolicyGuidedFALP(n_features=20, n_constraints=2000)
+        >>> [record.n_features for record in agent.fit(gym.make("PerishableInventory-v0")).history]
+        [20, 20, 20, 20, 20]
+    """
+
+    def _plan(self, job: Job) -> PaperPlan:
+        iterations = self.iterations or defaults.POLICY_GUIDED_ITERATIONS
+        return replace(super()._plan(job), iterations=iterations)
+
+    def _algorithm(
+        self, job: Job, plan: PaperPlan, fit: Fit[Greedy[LinearValue], Guidance] | None
+    ) -> Iterator[Solution]:
+        return policy_guided_falp(job, plan, last_solution(fit), len(fit.history) if fit else 0)

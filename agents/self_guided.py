@@ -5,30 +5,88 @@ previous one at every sampled state. The duals of those guiding constraints rewe
 state-relevance distribution towards the states that the new features would have neglected.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from falp.agents.agent import Fit
+from falp.agents.common.fit import Fit
+from falp.agents.common.limits import MAX_FEATURES
 from falp.agents.falp import FALP
-from falp.agents.iterative import Job
-from falp.agents.limits import MAX_FEATURES
-from falp.envs import checks
-from falp.envs.checks import Array
+from falp.agents.fitting.job import Job
+from falp.agents.fitting.paper_plan import PaperPlan
+from falp.agents.fitting.paper_steps import (
+    add_features,
+    draw_constraints,
+    draw_features,
+    draw_relevance,
+    last_solution,
+    state_lp,
+)
+from falp.agents.lp.program import Guidance, Solution
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.storage.archive import saved
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
 
 
+def self_guided_falp(job: Job, plan: PaperPlan, last: Solution | None) -> Iterator[Solution]:
+    sample = draw_constraints(job, plan)
+    relevance = draw_relevance(job, plan, sample)
+    for _ in range(plan.iterations):
+        # (i) Draw a batch of features.
+        if last is None:
+            basis = draw_features(job, plan, sample, plan.batch_size)
+        else:
+            basis = add_features(job, plan, last.policy.value.basis)
+        # (ii) State the LP, add the guiding rows, and solve.
+        lp = state_lp(plan, basis, sample)
+        if last is not None:
+            lp = lp.with_guiding_rows(last.policy.value)
+        last = lp.solve(relevance, near=last)
+        yield last  # the stopping rules of section 4.3 may end the loop here
+
+
+@saved("self-guided-falp")
 @dataclass(eq=False, kw_only=True)
 class SelfGuidedFALP(FALP):
-    """Takes `FALP`'s arguments, and these.
+    """The paper's main method. Every default suits the problem's size, and `plan` shows them.
 
     Args:
         batch_size: Features added in each iteration. The default is a sixth of `n_features`, or
             a fifth with a horizon.
+        n_features: Random features to draw, in all.
+        features: "fourier", "relu", "stump", "one-hot", a `Features` object, or a function from
+            states to rows of features. The default is one-hot for small finite problems and
+            Fourier otherwise.
+        n_constraints: State-action pairs to sample, over all dates.
+        bandwidth: The features' scale, in standard deviations of the sampled states: a number,
+            several to mix, or "cv" to cross-validate.
+        relevance: The state-relevance distribution: "uniform", "initial", a policy whose visits
+            to follow, or a function `(count, rng) -> states`. The default is the sampled states.
+        constraints: The distribution of the sampled states, in the same forms. The default is
+            uniform or, with a horizon, simulated paths.
+        joint: With a horizon, solve all dates in one LP. It suits few features only.
+        solver: Any CVXPY solver's name. The default is PIQP, then Clarabel if that fails.
+        discount: Replaces the problem's discount, and is required if it has none.
+        seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: The default is as many as reach `n_features`.
         time_limit: Start no new iteration after this many seconds.
         min_improvement: Stop when the validation return gains less than this share.
         target_gap: Stop when the validation return is within this share of the bound.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> agent = falp.SelfGuidedFALP(n_features=30, batch_size=10, n_constraints=3000)
+        >>> history = agent.fit(gym.make("PerishableInventory-v0")).history
+        >>> [record.n_features for record in history]
+        [10, 20, 30]
+        >>> history[2].objective < history[1].objective < history[0].objective
+        True
     """
 
     batch_size: int | None = None
@@ -37,32 +95,41 @@ class SelfGuidedFALP(FALP):
         super().__post_init__()
         self.batch_size = checks.optional_whole("batch_size", self.batch_size, 1, MAX_FEATURES)
 
-    def _iterate(self, job: Job, previous: Fit | None) -> tuple[Any, Any, dict[str, Any]]:
-        basis = self._grown_basis(job, previous, self._batch_size(job))
-        lp, relevance = self._lp(job, basis), self._relevance_states(job)
-        if previous is None:
-            return self._outcome(lp.solve(relevance))
-        start = [rows[rows < len(lp.sample)] for rows in previous.state.tight]
-        return self._outcome(lp.solve(relevance, previous.policy.value, start))
+    def _plan(self, job: Job) -> PaperPlan:
+        plan = super()._plan(job)
+        if not plan.batch_size:
+            return plan
+        batch = min(self.batch_size or plan.batch_size, self.n_features or MAX_FEATURES)
+        needed = -(-plan.n_features // batch)
+        most = needed if self.n_features else MAX_FEATURES // batch
+        return replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
 
-    def _planned_iterations(self, job: Job) -> int:
-        total, batch = self._feature_count(job), self._batch_size(job)
-        if self._fixed_count(job):
-            return super()._planned_iterations(job)
-        self._refuse_oversize(job, total)
-        needed = -(-total // batch)
-        return min(self.iterations or needed, needed if self.n_features else MAX_FEATURES // batch)
-
-    def _batch_size(self, job: Job) -> int:
-        return min(self.batch_size or super()._batch_size(job), self.n_features or MAX_FEATURES)
+    def _algorithm(
+        self, job: Job, plan: PaperPlan, fit: Fit[Greedy[LinearValue], Guidance] | None
+    ) -> Iterator[Solution]:
+        return self_guided_falp(job, plan, last_solution(fit))
 
     def implied_relevance(self, env: Any) -> tuple[Array, Array]:
-        """The states and weights with which plain FALP would give the last iterate (section 4.2).
+        """The relevance with which plain FALP would give the last iterate (section 4.2).
 
-        They are the relevance states, then the states whose guiding constraint binds.
-        `env` is what `fit` was given.
+        Args:
+            env: What `fit` was given.
+
+        Returns:
+            States and their weights: the relevance states, then those whose guiding row binds.
+
+        Raises:
+            ValueError: If `env` is another problem.
+
+        Example:
+            >>> env = gym.make("PerishableInventory-v0")
+            >>> agent = falp.SelfGuidedFALP(n_features=12, n_constraints=1000).fit(env)
+            >>> states, weights = agent.implied_relevance(env)
+            >>> len(states) == len(weights) >= 1000
+            True
         """
-        fit = self.fitted
-        states = self._relevance_states(self._job(env, fit))
-        weights = np.append(np.full(len(states), 1 / len(states)), fit.state.guiding_duals)
-        return np.vstack([states, fit.state.guided_states]), weights / weights.sum()
+        guidance, job = self.fitted.state, self._continued_job(env)
+        plan = self._plan(job)
+        states = draw_relevance(job, plan, draw_constraints(job, plan))
+        weights = np.append(np.full(len(states), 1 / len(states)), guidance.guiding_duals)
+        return np.vstack([states, guidance.guided_states]), weights / weights.sum()

@@ -1,4 +1,4 @@
-from falp.benchmarks.cli import main
+from falp.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from falp.agents.evaluation import evaluate
-from falp.agents.iterative import IterativeAgent
+from falp.agents.fitting.loop import IterativeAgent
+from falp.agents.sampling.evaluation import evaluate
 from falp.benchmarks.policy_maps import policy_map
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import make_agent

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from falp.agents.evaluation import Score
-from falp.agents.files import write_text
+from falp.agents.sampling.evaluation import Score
+from falp.agents.storage.files import write_text
 from falp.benchmarks.roster import make_agent
 
 _DISCOUNT = 0.99

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from falp.agents.progress import progress_bar
+from falp.agents.common.progress import progress_bar
 from falp.benchmarks import problems, roster
 from falp.benchmarks.cell import Cell
 from falp.benchmarks.cluster import run_on_cluster
 from falp.benchmarks.local import run_locally
 from falp.benchmarks.store import Store
-from falp.envs import checks
-from falp.envs.resolve import model_of
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core import checks
 
 STEPS = 500_000
 INVENTORY_EPISODES = 2_000

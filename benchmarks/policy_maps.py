@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.evaluation import behaviour_of
-from falp.envs.checks import Array
-from falp.envs.inventory import InventoryModel
-from falp.envs.option import OptionModel
-from falp.envs.resolve import model_of
+from falp.agents.sampling.evaluation import behaviour_of
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core.checks import Array
+from falp.envs.inventory.model import InventoryModel
+from falp.envs.option.model import OptionModel
 
 _POINTS = 31
 

@@ -3,16 +3,14 @@
 from typing import NamedTuple
 
 from falp.benchmarks.grid import Grid
+from falp.benchmarks.problems import expand, is_inventory
 
 _ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
 _INVENTORY = ["3d", "5d", "10d"]
 _PRECISE = 400_000
 _LPS_ONLY = [
     "adaptive(iterations=3)",
-    *(
-        f"ablated(without={name},iterations=3)"
-        for name in ("smoothed", "visited", "aligned", "keep_best")
-    ),
+    *(f"ablated(without={name},iterations=3)" for name in ("smoothed", "aligned", "keep_best")),
 ]
 _UNEQUAL = {"volatility": [0.15, 0.17, 0.19, 0.21, 0.23, 0.25, 0.27, 0.29], "correlation": 0.2}
 
@@ -25,8 +23,8 @@ class Preset(NamedTuple):
 def _published(instances: list[str], seeds: int) -> list[Grid]:
     """As in the paper, hinge features are for 3-D and policy guidance is for inventory."""
     grids = []
-    for instance in instances:
-        if instance.startswith(("j", "options")):
+    for instance in expand(instances):
+        if not is_inventory(instance):
             agents, bounds = ["alp-dfm", "lsm"], ["adaptive"]
         else:
             agents = ["policy-guided", *["lns"] * instance.startswith("3d"), "base-stock", "exact"]
@@ -79,7 +77,7 @@ PRESETS = {
         [
             Grid(
                 ["3d-3", "5d-1", "10d-3"],
-                _without("lp", "smoothed", "visited", "aligned", "polish", "keep_best"),
+                _without("lp", "smoothed", "aligned", "polish", "keep_best"),
                 bounds=("adaptive",),
             ),
             Grid(["5d-1", "10d-3"], _LPS_ONLY),

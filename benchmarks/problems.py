@@ -9,10 +9,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from falp.envs import checks
-from falp.envs.instances import INVENTORY_INSTANCES, OPTION_INSTANCES, argument_names
-from falp.envs.inventory import InventoryModel
-from falp.envs.option import OptionModel
+from falp.envs.core import checks
+from falp.envs.core.instances import argument_names
+from falp.envs.inventory.instances import INVENTORY_INSTANCES
+from falp.envs.inventory.model import InventoryModel
+from falp.envs.option.instances import OPTION_INSTANCES
+from falp.envs.option.model import OptionModel
 
 # The contract of Ciocan and Mišić, whose first exercise date is time 0.
 LIKE_FOR_LIKE = {"exercise_dates": 53, "maturity": 53 / 18}

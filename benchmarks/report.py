@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from falp.agents.files import write_text
+from falp.agents.storage.files import write_text
 from falp.benchmarks import figures
 from falp.benchmarks.results import Cells, by_problem, problem_name, sign_of, summary
 

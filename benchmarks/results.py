@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from falp.agents.files import write_text
+from falp.agents.storage.files import write_text
 from falp.benchmarks.problems import is_inventory, reference
 
 Cells = list[dict[str, Any]]

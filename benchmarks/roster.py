@@ -22,10 +22,10 @@ from falp.agents.policy_guided import PolicyGuidedFALP
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.ablation import Ablated
 from falp.benchmarks.problems import parse_value
-from falp.envs import checks
-from falp.envs.inventory import InventoryModel
-from falp.envs.model import Model
-from falp.envs.option import OptionModel
+from falp.envs.core import checks
+from falp.envs.core.model import Model
+from falp.envs.inventory.model import InventoryModel
+from falp.envs.option.model import OptionModel
 
 SB3_AGENTS = ("ppo", "sac", "dqn")
 INSTALL_BASELINES = 'in a clone of falp, run: pip install ".[baselines]"  (extra falp[baselines])'

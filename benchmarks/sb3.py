@@ -10,11 +10,11 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from falp.envs import checks
-from falp.envs.checks import Array
-from falp.envs.model import Model
-from falp.envs.resolve import model_of
-from falp.envs.vector_env import ModelVectorEnv
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+from falp.envs.core.vector_env import ModelVectorEnv
 
 _COPIES = 16
 _EPISODE_STEPS = 200

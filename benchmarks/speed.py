@@ -14,17 +14,17 @@ import pandas as pd
 import psutil
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.evaluation import Score, evaluate
+from falp.agents.common.numerics import rms
 from falp.agents.falp import FALP
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall, weight_box
 from falp.agents.lp.rows import Rows
 from falp.agents.lp.solvers import solve_lp
-from falp.agents.numerics import rms
+from falp.agents.sampling.evaluation import Score, evaluate
+from falp.agents.sampling.transitions import sample_transitions
 from falp.agents.self_guided import SelfGuidedFALP
-from falp.agents.transitions import sample_transitions
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
-from falp.envs import checks
+from falp.envs.core import checks
 
 Line = tuple[str, str, str]  # what was measured, the result and the target
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from falp.agents.files import write_text
+from falp.agents.storage.files import write_text
 from falp.benchmarks.cell import FORMAT_VERSION, Cell
 
 

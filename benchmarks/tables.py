@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from falp.agents.files import write_text
+from falp.agents.storage.files import write_text
 from falp.benchmarks.problems import GROUPS, reference
 from falp.benchmarks.results import pooled_error, with_error
 from falp.benchmarks.terminal import markdown

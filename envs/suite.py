@@ -4,10 +4,12 @@ from typing import Any
 
 import gymnasium as gym
 
-from falp.envs.instances import inventory_model, option_model
-from falp.envs.model_env import ModelEnv
-from falp.envs.rendering import draw_inventory, draw_option
-from falp.envs.vector_env import ModelVectorEnv
+from falp.envs.core.env import ModelEnv
+from falp.envs.core.vector_env import ModelVectorEnv
+from falp.envs.inventory.instances import inventory_model
+from falp.envs.inventory.rendering import draw_inventory
+from falp.envs.option.instances import option_model
+from falp.envs.option.rendering import draw_option
 
 INVENTORY_STEPS = 200
 _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}

@@ -35,6 +35,7 @@ class Unwrapped:
         return (actions + 1) / 2 * max_order, None
 
 
-for name, policy in [("FALP", falp.FALP(seed=0).fit(env)), ("PPO", Unwrapped())]:
-    score = falp.evaluate(policy, env, episodes=1000, seed=1)
+policies = {"FALP": falp.FALP(seed=0).fit(env), "PPO": Unwrapped()}
+scores = {name: falp.evaluate(each, env, episodes=1000, seed=1) for name, each in policies.items()}
+for name, score in scores.items():
     print(f"{name}: cost {-score.mean:.1f} ± {score.stderr:.1f}")

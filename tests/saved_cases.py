@@ -11,7 +11,7 @@ from problems import inventory, observations, short_option
 from scipy import stats
 
 import falp
-from falp.agents.saving import FORMAT_VERSION
+from falp.agents.storage.migrations import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TINY = {"n_features": 10, "n_constraints": 1000}

@@ -1,10 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from problems import SMALL_ADAPTIVE, Regulator, inventory, observations, shortfall, start
 from scipy import stats
 
 import falp
-from falp.agents.adaptive.rollouts import paired_gains
+from falp.agents.adaptive.policy_gradient import PolicyGradient
+from falp.agents.adaptive.smoothed_lp import SmoothedLP
+from falp.agents.adaptive.stage import Proposal
+from falp.agents.adaptive.twin_paths import paired_gains
 
 QUICK = {"rollout_steps": 3_000_000}
 
@@ -23,8 +28,24 @@ def test_it_is_near_optimal_and_beats_base_stock(arguments):
     assert shortfall(agent, exact, env) < 0.003
     assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
     assert agent.value(start(env)) == pytest.approx(exact.value(start(env)), rel=0.02)
-    scores = agent.action_values(start(env))
-    assert agent.actions[scores.argmax()] == pytest.approx(agent.act(start(env)), abs=0.07)
+
+
+def test_action_values_give_the_true_loss_from_a_wrong_order():
+    env, state = inventory(integer_orders=True), [2, 4, 4]
+    ours, true = (
+        agent.action_values(state)
+        for agent in (falp.AdaptiveFALP(**QUICK).fit(env), falp.solve_exact(env))
+    )
+    best, wrong = true.argmax(), true.argmax() + np.array([-3, 3])
+    assert ours.max() == pytest.approx(true.max(), rel=0.02)
+    assert ours[best] - ours[wrong] == pytest.approx(true[best] - true[wrong], rel=0.5)
+
+
+def test_the_stages_are_named_and_the_plan_shows_the_defaults():
+    agent = falp.AdaptiveFALP(rollout_steps=1_000_000).fit(inventory())
+    stages = [record.stage for record in agent.history]
+    assert stages == ["smoothed LP"] * 3 + ["policy gradient"] * 7
+    assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 4000)
 
 
 def test_units_do_not_matter():
@@ -58,18 +79,17 @@ def test_paired_gains_are_unbiased():
 
 
 def test_a_worse_iterate_is_not_adopted(monkeypatch):
-    from falp.agents.adaptive import agent as module
-
     env = inventory()
     agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(env)
-    before, polish = agent.predict(observations(env))[0], module.polish
+    before = agent.predict(observations(env))[0]
 
-    def spoiled(*arguments):
-        actor, pace = polish(*arguments)
-        actor.peak.weights[0] += 5
-        return actor, pace
+    def spoiled(stage, now):
+        return Proposal(replace(now.best, peak=replace(now.best.peak, weights=weights)), {})
 
-    monkeypatch.setattr(module, "polish", spoiled)
+    weights = agent.fitted.policy.peak.weights.copy()
+    weights[0] += 5
+    for stage in (PolicyGradient, SmoothedLP):
+        monkeypatch.setattr(stage, "propose", spoiled)
     assert agent.partial_fit(env).history[-1].validation < 1.05 * agent.history[-2].validation
     assert np.array_equal(agent.predict(observations(env))[0], before)
 

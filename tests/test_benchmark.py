@@ -12,9 +12,9 @@ from saved_cases import FIXTURES
 
 import falp
 from falp.benchmarks import grid, results, roster
-from falp.benchmarks.cli import main
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.store import Store
+from falp.cli.main import main
 
 FALP = "falp(n_features=20,n_constraints=2000)"
 

@@ -6,7 +6,7 @@ from problems import SMALL, Regulator, inventory, start
 from test_inventory_env import paper_step
 
 import falp
-from falp.agents.bounds.violation import climb, markov_chains, promising, violations_at
+from falp.agents.bounds.violation import climb, markov_chains, promising, violations_at, worst
 from falp.benchmarks.problems import reference
 
 
@@ -48,13 +48,18 @@ def test_the_inventory_bound_holds_and_is_tight_even_for_a_rough_agent(name, wid
 
 
 def test_both_searches_find_at_least_what_a_dense_grid_finds():
-    policy, rng = falp.FALP(**SMALL).fit(inventory()).fitted.policy, np.random.default_rng(0)
+    policy, rng = (
+        falp.FALP(**SMALL).fit(inventory()).fitted.policy.bellman,
+        np.random.default_rng(0),
+    )
     grid = np.array(list(itertools.product(np.linspace(0, 1, 41), repeat=3)))
     largest = violations_at(policy, grid).max()
     starts = promising(policy, grid[:0], 2000, 100, rng)
     assert largest > 0
     assert climb(policy, starts, 15, rng).violations.max() >= 0.999 * largest
-    assert markov_chains(policy, starts, 300, 0.01, rng)[1].violations.max() >= 0.98 * largest
+    climbed = climb(policy, starts, 15, rng)
+    estimate, _ = markov_chains(policy, worst(climbed, 10), 300, 0.01 * largest, rng)
+    assert largest <= estimate <= 1.05 * climbed.violations.max()
 
 
 def test_a_users_model_is_bounded_near_its_riccati_value():

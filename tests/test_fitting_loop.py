@@ -6,7 +6,7 @@ from problems import SMALL, SMALL_ADAPTIVE, inventory, observations, short_optio
 from test_inventory_env import random_parameters
 
 import falp
-from falp.agents import whole_lp
+from falp.agents.lp import whole
 
 
 @pytest.fixture(scope="module")
@@ -19,26 +19,47 @@ def agent(env):
     return falp.FALP(**SMALL).fit(env)
 
 
-@pytest.mark.parametrize(
-    ("rule", "count"),
-    [
-        ({"iterations": 2}, 2),
-        ({"time_limit": 0}, 1),
-        ({"min_improvement": 5}, 2),
-        ({"target_gap": 5}, 1),
-    ],
-)
-def test_stopping_rules(env, rule, count):
+@pytest.mark.parametrize(("rule", "count"), [({"iterations": 2}, 2), ({"time_limit": 0}, 1)])
+def test_stopping_by_count_or_time(env, rule, count):
     agent = falp.SelfGuidedFALP(**SMALL, **rule).fit(env)
     assert (len(agent.history), agent.stop_reason) == (count, *rule)
+
+
+def test_min_improvement_stops_at_the_first_small_gain(env):
+    agent = falp.SelfGuidedFALP(**SMALL, batch_size=3, min_improvement=0.01).fit(env)
+    costs = -np.array([record.validation for record in agent.history])
+    gains = 1 - costs[1:] / np.minimum.accumulate(costs)[:-1]
+    assert agent.stop_reason == "min_improvement" and len(gains) > 1
+    assert gains[:-1].min() >= 0.01 > gains[-1]
+    assert costs[-1] == pytest.approx(-falp.evaluate(agent, env).mean, rel=0.01)
+
+
+def test_target_gap_stops_at_the_first_policy_that_is_near_enough(env):
+    costs = []
+    agent = falp.SelfGuidedFALP(**SMALL, batch_size=4, target_gap=0.03)
+    agent.fit(env, callback=lambda agent: costs.append(-falp.evaluate(agent, env).mean))
+    assert agent.stop_reason == "target_gap"
+    assert costs[-1] < 1.03 * 2050.6 and min(costs[:-1]) > 1.015 * 2050.6
+
+
+def test_the_plan_shows_what_the_defaults_came_to(env):
+    plan = falp.SelfGuidedFALP(n_constraints=3600, seed=None).fit(env).plan
+    assert (plan.n_features, plan.batch_size, plan.iterations, plan.discount) == (60, 10, 6, 0.95)
+    again = falp.SelfGuidedFALP(n_constraints=3600, seed=plan.seed).fit(env)
+    assert again.plan.features.bandwidths == plan.features.bandwidths
+
+
+def test_a_fitted_policys_weights_cannot_change(agent):
+    with pytest.raises(ValueError, match="read-only"):
+        agent.fitted.policy.value.weights[0, 0] = 0
 
 
 def test_a_callback_can_stop_and_partial_fit_resumes_exactly(env):
     agent = falp.SelfGuidedFALP(**SMALL).fit(env, callback=lambda agent: len(agent.history) < 4)
     assert agent.stop_reason == "callback"
     agent.partial_fit(env).partial_fit(env)
-    whole = falp.SelfGuidedFALP(**SMALL).fit(env)
-    assert np.array_equal(agent.value(observations(env)), whole.value(observations(env)))
+    at_once = falp.SelfGuidedFALP(**SMALL).fit(env)
+    assert np.array_equal(agent.value(observations(env)), at_once.value(observations(env)))
     with pytest.raises(ValueError, match="differs in its rewards"):
         agent.partial_fit(inventory(holding_cost=3))
 
@@ -46,7 +67,7 @@ def test_a_callback_can_stop_and_partial_fit_resumes_exactly(env):
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), falp.SolverError("no luck")])
 def test_a_late_failure_keeps_the_last_iterate(env, monkeypatch, error):
     expected = falp.SelfGuidedFALP(**SMALL, iterations=2).fit(env).value(start(env))
-    solve, allowed = whole_lp.solve_tall, [1, 2]
+    solve, allowed = whole.solve_tall, [1, 2]
 
     def failing(*problem):
         if not allowed:
@@ -54,7 +75,7 @@ def test_a_late_failure_keeps_the_last_iterate(env, monkeypatch, error):
         allowed.pop()
         return solve(*problem)
 
-    monkeypatch.setattr(whole_lp, "solve_tall", failing)
+    monkeypatch.setattr(whole, "solve_tall", failing)
     with pytest.warns(RuntimeWarning, match="keeps its last complete iterate, number 2"):
         agent = falp.SelfGuidedFALP(**SMALL).fit(env)
     assert agent.value(start(env)) == expected

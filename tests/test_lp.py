@@ -5,9 +5,9 @@ from problems import inventory
 from scipy.optimize import linprog
 
 import falp
-from falp.agents.basis import Basis
-from falp.agents.coordinates import Coordinates
-from falp.agents.features import Fourier
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Fourier
 from falp.agents.lp import rows as rows_module
 from falp.agents.lp import solvers
 from falp.agents.lp.row_generation import solve_tall

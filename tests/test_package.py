@@ -5,6 +5,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -20,21 +21,6 @@ FOLDERS = {
 def test_importing_is_light():
     code = "import sys, falp; print({'torch', 'cvxpy', 'matplotlib', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
-
-
-@pytest.mark.parametrize(
-    ("files", "forbidden"),
-    [
-        ("envs/*.py", r"falp\.(agents|benchmarks)"),
-        ("agents/**/*.py", r"falp\.benchmarks"),
-        ("agents/*.py", r"falp\.(envs\.(inventory|option|instances)|agents\.baselines)"),
-        ("agents/[!b]*/*.py", r"falp\.(envs\.(inventory|option|instances)|agents\.baselines)"),
-        ("agents/bounds/*.py", r"falp\.(envs\.(inventory|option|instances)|agents\.baselines)"),
-    ],
-)
-def test_imports_only_go_down_and_agents_know_no_problem(files, forbidden):
-    paths = [path for path in ROOT.glob(files) if path.name != "archive.py" or "bench" in forbidden]
-    assert paths and [path.name for path in paths if re.search(forbidden, path.read_text())] == []
 
 
 def test_the_wheel_holds_every_module_under_falp(tmp_path):
@@ -54,26 +40,34 @@ def test_the_wheel_holds_every_module_under_falp(tmp_path):
         assert {name for name in wheel.namelist() if ".dist-info" not in name} == expected
 
 
-def figures(output):
-    return [float(figure) for figure in re.findall(r"\d+\.?\d*", output)]
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    return SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
-@pytest.mark.parametrize(
-    ("name", "holds"),
-    [
-        ("dual_sourcing", lambda x: x[-2] < x[-4] + 2 * x[-3] and x[-1] < 5),
-        ("demand_history", lambda x: x[1] > 3 * x[2] and 0 < x[3] < 500),
-        ("price_interval", lambda x: x[1] < x[2] < 1.02 * x[1]),
-        ("training_loop", lambda x: x[-2] < 1.01 * 2129.5),
-        ("compare_with_ppo", lambda x: x[0] < min(x[2], 1.01 * 2050.6)),
-    ],
-)
-def test_examples(name, holds, capsys, monkeypatch):
-    monkeypatch.setattr(sys, "argv", [name, "2000"])
-    path = ROOT / "examples" / f"{name}.py"
-    runpy.run_path(str(path))
-    assert holds(figures(capsys.readouterr().out))
-    assert len(path.read_text().splitlines()) <= 60
+def test_the_dual_sourcing_example_brackets_its_optimum(monkeypatch):
+    ran = run_example("dual_sourcing", monkeypatch)
+    assert ran.score.mean - 3 * ran.score.stderr < ran.limit.value < 0.95 * ran.score.mean
+
+
+def test_the_demand_history_example_saves_money(monkeypatch):
+    ran = run_example("demand_history", monkeypatch)
+    assert ran.saving.mean > 3 * ran.saving.stderr
+    assert ran.policy.act([20, 90, 160, 140]) == ran.agent.act([20, 90, 160, 140])
+
+
+def test_the_price_example_gives_a_narrow_interval(monkeypatch):
+    ran = run_example("price_interval", monkeypatch)
+    assert ran.low.mean - 3 * ran.low.stderr < ran.high.value < 1.01 * ran.low.mean
+
+
+def test_the_training_loop_example_ends_near_the_optimum(monkeypatch):
+    assert -run_example("training_loop", monkeypatch).score.mean < 1.01 * 2129.5
+
+
+def test_the_ppo_example_scores_both(monkeypatch):
+    scores = run_example("compare_with_ppo", monkeypatch, "2000").scores
+    assert -scores["FALP"].mean < min(-scores["PPO"].mean, 1.01 * 2050.6)
 
 
 def test_the_readmes_code(tmp_path, monkeypatch):

@@ -3,7 +3,7 @@ import pytest
 from problems import SMALL, Bumps, inventory, observations, shortfall, start
 
 import falp
-from falp.agents.bandwidth import CANDIDATES
+from falp.agents.fitting.bandwidth import CANDIDATES
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +26,6 @@ def test_default_falp_is_near_optimal(env, exact):
     ("make", "allowed"),
     [
         (lambda env: falp.SelfGuidedFALP(n_features=60), 0.005),
-        (lambda env: falp.PolicyGuidedFALP(n_features=60, iterations=2), 0.005),
         (lambda env: falp.FALP(features="relu", n_features=80), 0.03),
         (lambda env: falp.FALP(features="stump", n_features=80), 0.25),
         (lambda env: falp.FALP(features=Bumps(), n_features=30), 0.03),
@@ -39,6 +38,17 @@ def test_each_method_learns(make, allowed):
     env = inventory(integer_orders=True)
     agent = make(env).fit(falp.sample_transitions(env, 8000))
     assert shortfall(agent, falp.solve_exact(env), env, episodes=40) < allowed
+
+
+def test_policy_guidance_lowers_the_values_where_the_policy_goes():
+    env = inventory(instance="5d-1")
+    sample = falp.sample_transitions(env, 10_000)
+    plain = falp.FALP(n_features=60).fit(sample)
+    guided = falp.PolicyGuidedFALP(n_features=60, iterations=2).fit(sample)
+    by_hand = falp.FALP(n_features=60, relevance=plain).fit(sample)
+    visits = falp.sample_transitions(env, 5000, seed=1, distribution=plain).states
+    first, second, expected = (agent.value(visits).mean() for agent in (plain, guided, by_hand))
+    assert second == pytest.approx(expected, abs=0.1 * (first - expected)) and second < first
 
 
 def test_lns_has_nineteen_features_with_the_constant(env):
@@ -95,8 +105,9 @@ def test_action_values_are_the_lookahead():
 
 def test_cross_validation_avoids_the_extremes(env, exact):
     agent = falp.FALP(n_features=50, n_constraints=10_000, bandwidth="cv").fit(env)
-    assert agent.fitted.policy.value.basis.features.bandwidths[0] in CANDIDATES[:4]
-    assert shortfall(agent, exact, env, 200) < 0.01
+    assert agent.plan.features.bandwidths[0] in CANDIDATES[1:-1]
+    widest = falp.FALP(n_features=50, n_constraints=10_000, bandwidth=CANDIDATES[-1]).fit(env)
+    assert shortfall(agent, exact, env, 200) < 0.01 < shortfall(widest, exact, env, 200)
 
 
 def test_constraint_distributions(env):

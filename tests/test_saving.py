@@ -4,12 +4,16 @@ import pickle
 import subprocess
 import sys
 
+import gymnasium as gym
 import numpy as np
 import pytest
-from problems import SMALL, Bumps, Regulator, inventory, observations, short_option
+from problems import SMALL, Bumps, Regulator, inventory, observations, short_option, table_values
 from saved_cases import CASES, FIXTURES
 
 import falp
+from falp.agents.storage.migrations import FORMAT_VERSION
+
+BASELINES = ("base-stock", "exact", "lsm", "exact-table")
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +49,22 @@ def test_files_from_released_versions_open(path):
     np.testing.assert_allclose(agent.predict(expected["obs"])[0], expected["actions"], atol=1e-3)
     if "values" in expected:
         assert agent.value(expected["obs"]) == pytest.approx(expected["values"], rel=1e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in BASELINES])
+def test_agents_from_version_1_fit_further(name):
+    agent = falp.load(FIXTURES / "v1" / f"{name}.npz")
+    count = len(agent.history)
+    assert len(agent.partial_fit(CASES[name][0]()).history) == count + 1
+
+
+def test_the_rarer_kinds_of_version_1_are_migrated():
+    folder = FIXTURES / "v1" / "rare"
+    own = falp.load(folder / "own-features.npz", env=Regulator(), features=np.square)
+    assert own.partial_fit(Regulator()).value([2]) == pytest.approx(Regulator().optimum(), rel=0.1)
+    lake = gym.make("FrozenLake-v1")
+    table = falp.load(folder / "adaptive-table.npz").partial_fit(lake)
+    assert table.value(0) == pytest.approx(table_values(lake, 0.9)[0], abs=1e-4)
 
 
 def test_a_new_process_needs_only_the_file(agent, saved):
@@ -123,7 +143,12 @@ def edit_header(path, old, new):
         (lambda path: path.write_bytes(pickle.dumps([1])), "not a saved agent"),
         (lambda path: np.savez(path, header=np.array([{}], dtype=object)), "not a saved agent"),
         (lambda path: np.savez(path, weights=np.ones(3)), "no falp header"),
-        (lambda path: edit_header(path, '"format_version": 1', '"format_version": 99'), "newer"),
+        (
+            lambda path: edit_header(
+                path, f'"format_version": {FORMAT_VERSION}', '"format_version": 99'
+            ),
+            "newer",
+        ),
         (lambda path: edit_header(path, '"greedy"', '"unlisted"'), "damaged"),
     ],
 )

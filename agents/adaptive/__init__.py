@@ -1,1 +1,1 @@
-"""AdaptiveFALP and its parts."""
+"""AdaptiveFALP and its stages."""

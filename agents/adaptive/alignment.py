@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from falp.agents.basis import Basis
-from falp.agents.coordinates import Coordinates
-from falp.agents.features import Fourier
-from falp.agents.values import LinearValue, dates_of
-from falp.envs.checks import Array
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Fourier
+from falp.agents.policies.values import LinearValue
+from falp.envs.core.checks import Array
+from falp.envs.core.model import dates_of
 
 _PROBES = 4000
 _ISOTROPIC_SHARE = 0.1
@@ -34,11 +35,11 @@ def draw_basis(
     coordinates: Coordinates, count: int, bandwidths: tuple[float, ...], rng: np.random.Generator
 ) -> Basis:
     """Random features, the first few so slow that each is linear in one coordinate."""
-    basis = Basis.drawn(Fourier(bandwidths), count, coordinates, rng)
-    linear = min(len(coordinates.centre), count // 2)
-    basis.parameters[:linear, 0] = -np.pi / 2
-    basis.parameters[:linear, 1:] = _NEARLY_LINEAR * np.eye(linear, len(coordinates.centre))
-    return basis
+    family, size = Fourier(bandwidths), len(coordinates.centre)
+    parameters, linear = family.draw(count, size, rng), min(size, count // 2)
+    parameters[:linear, 0] = -np.pi / 2
+    parameters[:linear, 1:] = _NEARLY_LINEAR * np.eye(linear, size)
+    return Basis(family, parameters, coordinates)
 
 
 def _gradients(value: LinearValue, states: Array) -> Array:

@@ -7,17 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from falp.agents.agent import Agent, Fit, Record
 from falp.agents.baselines.problem import require_model
-from falp.agents.evaluation import simulate
-from falp.envs import checks
-from falp.envs.checks import Array
-from falp.envs.inventory import InventoryModel
+from falp.agents.common.agent import Agent
+from falp.agents.common.fit import Fit, Record
+from falp.agents.common.streams import Purpose
+from falp.agents.sampling.evaluation import simulate
+from falp.agents.storage.archive import saved
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.inventory.model import InventoryModel
 
 _EPISODES = 1000
 
 
-@dataclass(eq=False)
+@saved("order-up-to")
+@dataclass(frozen=True, eq=False)
 class OrderUpTo:
     model: InventoryModel
     level: float
@@ -27,11 +31,22 @@ class OrderUpTo:
         return np.rint(orders) if self.model.integer_orders else orders
 
 
+@saved("base-stock")
 @dataclass(eq=False)
-class BaseStock(Agent):
-    """Orders `level` minus the sum of the state. With no `level`, `fit` searches for the best.
+class BaseStock(Agent[OrderUpTo, None]):
+    """The inventory rule that orders a level minus the sum of the state.
 
-    `best_level` is the one in use.
+    Args:
+        level: With None, `fit` searches for the best. `best_level` is the one in use.
+        seed: Of the paths that the search compares levels on.
+
+    Raises:
+        ValueError: If `fit` is given another problem than `PerishableInventory-v0`.
+
+    Example:
+        >>> env = gym.make("PerishableInventory-v0", demand=[5])
+        >>> falp.BaseStock().fit(env).best_level  # three periods' demand
+        15.0
     """
 
     level: float | None = None
@@ -49,7 +64,7 @@ class BaseStock(Agent):
         started = time.perf_counter()
         model = require_model(env, InventoryModel, "BaseStock", "PerishableInventory-v0")
         level = self._search(model) if self.level is None else self.level
-        self._fit = Fit(OrderUpTo(model, level), (Record(1, time.perf_counter() - started),))
+        self._fit = Fit(OrderUpTo(model, level), (Record(1, time.perf_counter() - started),), None)
         return self
 
     def _search(self, model: InventoryModel) -> float:
@@ -62,7 +77,7 @@ class BaseStock(Agent):
         @cache
         def mean_return(level: float, episodes: int) -> float:
             policy = OrderUpTo(model, level)
-            return simulate(policy.decide, model, episodes, seed, "validation", 1e-2).mean
+            return simulate(policy.decide, model, episodes, seed, Purpose.VALIDATION, 1e-2).mean
 
         cover = (model.lead_time + 1) * float(demand.quantile(np.array(0.9999)))
         low, high = -model.max_backlog, min(cover, (model.state_rows.size + 1) * model.max_order)

@@ -7,52 +7,58 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from falp.agents.agent import Fit, Record, ValueAgent
 from falp.agents.baselines.inventory_dp import solve_inventory
-from falp.agents.lookahead import Greedy
-from falp.agents.transitions import all_pairs, pair_count
-from falp.envs.checks import Array
-from falp.envs.inventory import InventoryModel
-from falp.envs.model import Model
-from falp.envs.resolve import model_of
+from falp.agents.common.agent import ValueAgent
+from falp.agents.common.fit import Fit, Record
+from falp.agents.common.protocols import ValuePolicy
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import ValueTable
+from falp.agents.sampling.transitions import all_pairs
+from falp.agents.storage.archive import saved
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core.model import Model, pair_count
+from falp.envs.inventory.model import InventoryModel
 
 MAX_FINITE_PAIRS = 2_000_000
 
 
+@saved("exact")
 @dataclass(eq=False)
-class ValueTable:
-    """A value for each state of a finite problem."""
-
-    model: Model
-    values: Array
-
-    def __call__(self, states: Array) -> Array:
-        return self.values[self.model.state_rows.index(states)]
-
-
-@dataclass(eq=False)
-class Exact(ValueAgent):
+class Exact(ValueAgent[ValuePolicy, None]):
     """The agent that `solve_exact` returns."""
 
     discount: float | None = None
 
     def fit(self, env: Any) -> Self:
         started, model = time.perf_counter(), model_of(env, self.discount)
-        solve: Any = solve_inventory if isinstance(model, InventoryModel) else _solve_finite
-        policy, sweeps = solve(model)
-        self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started),))
+        policy, sweeps = (
+            solve_inventory(model) if isinstance(model, InventoryModel) else _solve_finite(model)
+        )
+        self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started),), None)
         return self
 
 
 def solve_exact(env: Any, discount: float | None = None) -> Exact:
     """An optimal agent for a finite problem, or for inventory with whole-unit orders up to 5-D.
 
-    A problem that is too large is refused at once, with its size.
+    Args:
+        env: An environment or a model.
+        discount: Replaces the problem's discount, and is required if it has none.
+
+    Returns:
+        A fitted agent, whose `value` is the optimal one.
+
+    Raises:
+        ValueError: At once, with the problem's size, if that is too large.
+
+    Example:
+        >>> round(falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99).value(0), 3)
+        0.542
     """
     return Exact(discount).fit(env)
 
 
-def _solve_finite(model: Model) -> tuple[Greedy, int]:
+def _solve_finite(model: Model) -> tuple[Greedy[ValueTable], int]:
     """Policy iteration, with each policy's values from one sparse solve."""
     from scipy.sparse.linalg import spsolve
 

@@ -1,17 +1,19 @@
 """The paper's hand-made features, for the problem-specific ALP baselines and for LSM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from falp.agents.baselines.problem import require_model
-from falp.agents.features import FixedFeatures
-from falp.envs.checks import Array
-from falp.envs.inventory import InventoryModel
-from falp.envs.option import OptionModel
+from falp.agents.features.families import FixedFeatures
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.envs.inventory.model import InventoryModel
+from falp.envs.option.model import OptionModel
 
 
+@saved("hinges")
 @dataclass(eq=False)
 class Hinges(FixedFeatures):
     """The state, and max(sum of its first k entries - k * knot, 0) for each k and knot."""
@@ -27,11 +29,12 @@ class Hinges(FixedFeatures):
         return np.maximum(features, floors, out=features)
 
 
+@saved("payoff-and-prices")
 @dataclass(eq=False)
 class PayoffAndPrices(FixedFeatures):
     """With the constant, the J + 2 features of Desai et al. All are zero once knocked out."""
 
-    model: OptionModel
+    model: OptionModel = field(repr=False)
 
     def __call__(self, states: Array) -> Array:
         return np.column_stack([self.model.payoffs(states), states[:, :-2]])
@@ -41,11 +44,39 @@ def lns_features(env: Any) -> FixedFeatures:
     """Inventory features after Lin, Nadarajah and Soheili: 19 in 3-D, with the constant.
 
     The knots are the demand's mean and its four quartiles, the last being its largest value.
+
+    Args:
+        env: A `PerishableInventory-v0`.
+
+    Returns:
+        A value for an LP agent's `features`.
+
+    Raises:
+        ValueError: If `env` is another problem.
+
+    Example:
+        >>> falp.lns_features(gym.make("PerishableInventory-v0"))(np.ones((1, 3))).shape
+        (1, 18)
     """
     demand = require_model(env, InventoryModel, "lns_features", "PerishableInventory-v0").demand
     return Hinges(np.append(demand.quantile(np.array([0.25, 0.5, 0.75, 0.999])), demand.mean))
 
 
 def lsm_features(env: Any) -> FixedFeatures:
-    """The option features that `LSM` uses: the constant, the payoff and the prices."""
+    """The option features that `LSM` uses: the constant, the payoff and the prices.
+
+    Args:
+        env: A `KnockOutBermudan-v0`.
+
+    Returns:
+        A value for an LP agent's `features`.
+
+    Raises:
+        ValueError: If `env` is another problem.
+
+    Example:
+        >>> features = falp.lsm_features(gym.make("KnockOutBermudan-v0", n_assets=2))
+        >>> features(np.array([[120.0, 90, 0, 1]])).tolist()
+        [[20.0, 120.0, 90.0]]
+    """
     return PayoffAndPrices(require_model(env, OptionModel, "lsm_features", "KnockOutBermudan-v0"))

@@ -6,16 +6,17 @@ a sparse product along that axis while the other entries shift by one place.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from falp.agents.limits import require_memory
-from falp.agents.lookahead import Greedy
-from falp.envs.checks import Array
-from falp.envs.inventory import InventoryModel, whole_orders
+from falp.agents.common.limits import require_memory
+from falp.agents.policies.bellman import Bellman
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.envs.inventory.model import InventoryModel, whole_orders
 
 MAX_ENTRIES = 5
 MAX_STATES = 20_000_000
@@ -24,7 +25,8 @@ _NODES = 512
 _RELATIVE_ERROR = 1e-6
 
 
-@dataclass(eq=False)
+@saved("inventory-table")
+@dataclass(frozen=True, eq=False)
 class InventoryTable:
     """Optimal values and orders on the grid whose first axis is `first`, interpolated between."""
 
@@ -41,7 +43,7 @@ class InventoryTable:
         return self._interpolate(self.values, states)
 
     def scores(self, states: Array) -> Array:
-        return Greedy(self.model, self.value, self.actions).scores(states)
+        return Bellman(self.model, self.value, self.actions).scores(states)
 
     def decide(self, states: Array) -> Array:
         return np.rint(self._interpolate(self.orders, states))[:, None]
@@ -115,7 +117,7 @@ class _Sweep:
             pairs[:, 2:] = rest[columns[0]]
             self.groups.append((columns, *_transition_rows(model, first, pairs)))
 
-    def __call__(self, values: Array, best: Any) -> Array:
+    def __call__(self, values: Array, best: Callable[..., Array]) -> Array:
         count = len(values)
         if self.size == 1:
             _, matrix, rows = self.groups[0]
@@ -129,7 +131,9 @@ class _Sweep:
         return result.reshape(count, -1)
 
 
-def _transition_rows(model: InventoryModel, first: Array, pairs: Array) -> tuple[Any, Array]:
+def _transition_rows(
+    model: InventoryModel, first: Array, pairs: Array
+) -> tuple[sparse.csr_array, Array]:
     """The distinct distributions of the next first entry, and which one each pair has."""
     nodes, weights = model.demand.quadrature(_NODES)
     drift, low, high = model.drift(pairs[:, :-1])

@@ -10,24 +10,41 @@ from typing import Any, Self
 
 import numpy as np
 
-from falp.agents.agent import Fit, Record, ValueAgent
 from falp.agents.baselines.features import PayoffAndPrices
 from falp.agents.baselines.problem import require_model
-from falp.agents.basis import Basis
-from falp.agents.coordinates import Coordinates
-from falp.agents.evaluation import stream
-from falp.agents.limits import require_memory
-from falp.agents.lookahead import continue_actions
-from falp.agents.stopping_rule import StoppingRule
-from falp.agents.values import LinearValue
-from falp.envs import checks
-from falp.envs.checks import Array
-from falp.envs.option import OptionModel
+from falp.agents.common.agent import ValueAgent
+from falp.agents.common.fit import Fit, Record
+from falp.agents.common.limits import require_memory
+from falp.agents.common.streams import Purpose, stream
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.policies.stopping import StoppingRule, stops
+from falp.agents.policies.values import LinearValue
+from falp.agents.sampling.rollouts import fresh_noise, never_stopping, rollout
+from falp.agents.storage.archive import saved
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.stopping import stop_rewards
+from falp.envs.option.model import OptionModel
 
 
+@saved("lsm")
 @dataclass(eq=False)
-class LSM(ValueAgent):
-    """The standard option-pricing baseline, fitted on `n_paths` simulated paths."""
+class LSM(ValueAgent[StoppingRule, None]):
+    """The standard option-pricing baseline.
+
+    Args:
+        n_paths: Simulated paths to fit on.
+        seed: Equal seeds give equal fits; None draws a fresh one.
+
+    Raises:
+        ValueError: If `fit` is given another problem than `KnockOutBermudan-v0`.
+
+    Example:
+        >>> env = gym.make("KnockOutBermudan-v0", n_assets=2, exercise_dates=4)
+        >>> int(falp.LSM(n_paths=2000).fit(env).act([165, 100, 0, 1]))
+        1
+    """
 
     n_paths: int = 100_000
     seed: int | None = 0
@@ -41,7 +58,7 @@ class LSM(ValueAgent):
         model = require_model(env, OptionModel, "LSM", "KnockOutBermudan-v0")
         size = 4.0 * self.n_paths * (model.exercise_dates + 12) * (model.n_assets + 4)
         require_memory(f"LSM with n_paths={self.n_paths:,}", size, "Lower n_paths")
-        rng = stream("fit", self.seed)
+        rng = stream(Purpose.FIT, self.seed)
         layers = self._live_paths(model, rng)
         coordinates = Coordinates.standardised(model, model.initial_states(1, rng))
         basis = Basis.drawn(PayoffAndPrices(model), model.n_assets + 1, coordinates, rng)
@@ -50,24 +67,23 @@ class LSM(ValueAgent):
             cash *= model.discount
             if not len(paths):
                 continue
-            matrix = basis.matrix(stored.astype(float))
-            payoffs = matrix[:, 1] * (date > 0)
+            states = stored.astype(float)
+            matrix, payoffs = basis.matrix(states), stop_rewards(model, states)
             # Only paths in the money face a decision, so they alone are fitted if there are enough.
             fitted = payoffs > 0 if (payoffs > 0).sum() > 10 * basis.size else slice(None)
             weights[date] = np.linalg.lstsq(matrix[fitted], cash[paths][fitted], rcond=1e-10)[0]
-            exercise = (payoffs > 0) & (payoffs > matrix @ weights[date])
+            exercise = stops(payoffs, matrix @ weights[date])
             cash[paths[exercise]] = payoffs[exercise]
         record = Record(1, time.perf_counter() - started, basis.size - 1, float(cash.mean()))
-        self._fit = Fit(StoppingRule(LinearValue(basis, weights)), (record,))
+        self._fit = Fit(StoppingRule(LinearValue(basis, weights)), (record,), None)
         return self
 
-    def _live_paths(self, model: OptionModel, rng: Any) -> list[tuple[Array, Array]]:
+    def _live_paths(
+        self, model: OptionModel, rng: np.random.Generator
+    ) -> list[tuple[Array, Array]]:
         """For each date, the paths that are not knocked out and their states."""
-        paths, states = np.arange(self.n_paths), model.initial_states(self.n_paths, rng)
-        ended, layers = model.is_terminal(states), []
-        for _ in range(model.exercise_dates + 1):
-            paths, states = paths[~ended], states[~ended]
-            layers.append((paths, states.astype(np.float32)))
-            noise = model.draw_noise(len(paths), rng)
-            states, _, ended = model.step(states, continue_actions(model, len(paths)), noise)
-        return layers
+        starts = model.initial_states(self.n_paths, rng)
+        starts = starts[~model.is_terminal(starts)]
+        steps = rollout(model, never_stopping(model), starts, fresh_noise(model, rng))
+        layers = [(step.paths, step.states.astype(np.float32)) for step in steps]
+        return layers + [(np.arange(0), starts[:0])] * (model.exercise_dates + 1 - len(layers))

@@ -2,9 +2,9 @@
 
 from typing import Any, TypeVar
 
-from falp.agents.transitions import Transitions
-from falp.envs.model import Model
-from falp.envs.resolve import model_of
+from falp.agents.sampling.transitions import Transitions
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core.model import Model
 
 M = TypeVar("M", bound=Model)
 

@@ -6,21 +6,22 @@ reachable set for violated constraints, and adds them.
 
 import numpy as np
 
-from falp.agents import progress
 from falp.agents.bounds.ridges import ridge_basis
 from falp.agents.bounds.violation import climb, promising, scattered, worst
-from falp.agents.lookahead import Greedy, affordable_share, candidate_actions
+from falp.agents.common import progress
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
-from falp.agents.values import LinearValue
-from falp.envs.checks import Array
-from falp.envs.model import Model
+from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.candidates import affordable_share
+from falp.agents.policies.values import LinearValue
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
 
 _POOL = 20_000
 _CUTOFF = 1e-4
 SETTLED = 0.004  # a violation of this share of a typical reward loosens the bound by as much
 _NEAR = 3.0  # deviations from the visited states' mean
-_MAX_TOLL = 0.05  # the share of the bound that the margins may cost
+_MAX_MARGIN_COST = 0.05  # the share of the bound that the margins may cost
 _MARGIN = 0.1  # typical rewards for each deviation beyond that
 
 
@@ -58,7 +59,9 @@ class CuttingPlanes:
             value = LinearValue(self.basis, solution.weights[None])
             violation = self.cut(value, self._search(value))
             progress.advance(1 / (rounds + 2))
-            if solution.duals[0] @ margins > _MAX_TOLL * abs(self.objective @ solution.weights):
+            if solution.duals[0] @ margins > _MAX_MARGIN_COST * abs(
+                self.objective @ solution.weights
+            ):
                 self.near *= 1.5  # the margins begin too close to where the bound is decided
             elif violation < SETTLED * self.typical_reward:
                 break
@@ -71,7 +74,9 @@ class CuttingPlanes:
         # Climbers end in clusters, and near copies of a row would crowd out the others.
         points = points[np.unique(np.round(points * 64), axis=0, return_index=True)[1]]
         states = self.model.states_at(points)
-        rows, rewards, distances = self._constraints(states, self._greedy(value).decide(states))
+        rows, rewards, distances = self._constraints(
+            states, Bellman(self.model, value).best_actions(states)
+        )
         violations = rewards - rows @ value.weights[0]
         new = violations + self._margins(distances) > 0.1 * SETTLED * self.typical_reward
         self.tight = np.append(self.tight, len(self.points) + np.arange(new.sum()))
@@ -86,12 +91,12 @@ class CuttingPlanes:
         return self.points[self.tight]
 
     def _search(self, value: LinearValue) -> Array:
-        policy, effort = self._greedy(value), affordable_share(self.model)
+        bellman, effort = Bellman(self.model, value), affordable_share(self.model)
         climbers = max(int(1.5 * self.basis.size * effort), 20)
         known = self.rng.permutation(self.tight_points)[:climbers]
         scanned = int(4000 * self.model.state_rows.size * effort)
-        starts = promising(policy, known, scanned, climbers, self.rng)
-        found = climb(policy, starts, 4, self.rng)
+        starts = promising(bellman, known, scanned, climbers, self.rng)
+        found = climb(bellman, starts, 4, self.rng)
         return worst(found, len(found.points)).points
 
     def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array, Array]:
@@ -107,6 +112,3 @@ class CuttingPlanes:
     def _known_bound(self, weights: Array) -> float:
         violation = max((self.rewards - self.rows @ weights).max(), 0.0)
         return float(self.objective @ weights + self.model.effective_horizon * violation)
-
-    def _greedy(self, value: LinearValue) -> Greedy:
-        return Greedy(self.model, value, candidate_actions(self.model))

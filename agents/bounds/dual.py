@@ -8,46 +8,44 @@ can only loosen the bound.
 
 import numpy as np
 
-from falp.agents import progress
-from falp.agents.coordinates import canonical, stop_rewards
-from falp.agents.evaluation import Score, stream
-from falp.agents.lookahead import SUCCESSOR_CHUNK, continue_actions, mean_return
-from falp.agents.numerics import in_chunks
-from falp.agents.values import Value
-from falp.envs.checks import Array
-from falp.envs.model import Model, even_points
+from falp.agents.common import progress
+from falp.agents.common.protocols import Value
+from falp.agents.common.streams import Purpose, stream
+from falp.agents.policies.bellman import OwnNoise, continuation
+from falp.agents.sampling.evaluation import Score
+from falp.agents.sampling.rollouts import fresh_noise, never_stopping, rollout
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model, even_points
+from falp.envs.core.stopping import stop_rewards
 
 
 def martingale_dual(model: Model, value: Value, seed: int | None, paths: int, inner: int) -> Score:
-    rng = stream("bound", seed)
-    points = even_points(inner, model.noise_dim) if model.noise_dim else np.empty((1, 0))
-
-    def expected(states: Array) -> Array:
-        uniform = points + rng.random((len(states), 1, model.noise_dim))
-        uniform -= uniform >= 1
-        shape = uniform.shape
-        noise = model.noise(np.maximum(uniform, 1e-17).reshape(shape[0] * shape[1], shape[2]))
-        noise = noise.reshape(*shape[:2], noise.shape[1])
-        actions = continue_actions(model, len(states))
-        return mean_return(model, value, model.outcomes_under(states, actions, noise))
-
-    states = np.asarray(model.initial_states(paths, rng), dtype=float)
-    running, martingale, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
-    for date in range(model.horizon or 0):
-        progress.advance(1 / (model.horizon or 1))
-        weight = model.discount**date
-        payoffs = stop_rewards(model, states)
+    rng, dates = stream(Purpose.BOUND, seed), model.horizon or 1
+    inner_noise = _shifted_noise(model, inner if model.noise_dim else 1, rng)
+    martingale, best = np.zeros(paths), np.full(paths, -np.inf)
+    starts = model.initial_states(paths, rng)
+    for step in rollout(model, never_stopping(model), starts, fresh_noise(model, rng), dates):
+        progress.advance(1 / dates)
+        running, weight = step.paths, model.discount**step.time
+        payoffs = stop_rewards(model, step.states)
         # No best policy stops for nothing while it can go on, so those dates need not count.
         stopping = np.where(payoffs > 0, weight * payoffs - martingale[running], -np.inf)
         best[running] = np.maximum(best[running], stopping)
-        martingale[running] -= weight * in_chunks(
-            expected, SUCCESSOR_CHUNK // len(points), canonical(model, states)
-        )
-        actions, noise = continue_actions(model, len(states)), model.draw_noise(len(states), rng)
-        states, _, terminated = model.step(states, actions, noise)
-        ended, running, states = running[terminated], running[~terminated], states[~terminated]
+        martingale[running] -= weight * continuation(model, value, step.states, inner_noise)
+        ended, alive = running[step.terminated], ~step.terminated
         best[ended] = np.maximum(best[ended], -martingale[ended])
-        if not len(running):
-            break
-        martingale[running] += weight * model.discount * value(states)
+        if alive.any():
+            martingale[running[alive]] += weight * model.discount * value(step.successors[alive])
     return Score.of(best)
+
+
+def _shifted_noise(model: Model, count: int, rng: np.random.Generator) -> OwnNoise:
+    points = even_points(count, model.noise_dim)
+
+    def draw(states: int) -> Array:
+        uniform = points + rng.random((states, 1, model.noise_dim))
+        uniform -= uniform >= 1
+        noise = model.noise(np.maximum(uniform, 1e-17).reshape(states * count, model.noise_dim))
+        return noise.reshape(states, count, noise.shape[1])
+
+    return OwnNoise(count, draw)

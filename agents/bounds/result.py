@@ -14,6 +14,11 @@ class Bound:
         guaranteed: True if it is proved, or holds up to `stderr`. If False it is an estimate,
             which holds only if a numerical search missed nothing.
         details: The figures behind it, by name.
+
+    Example:
+        >>> env = gym.make("FrozenLake-v1")
+        >>> falp.bound(falp.solve_exact(env, discount=0.99), env).method
+        'every constraint checked'
     """
 
     value: float

@@ -5,14 +5,17 @@ state, with actions and noise held fixed, points across that bend. Features that
 directions make a far tighter bound than isotropic ones.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from falp.agents.basis import Basis
-from falp.agents.coordinates import Coordinates
-from falp.agents.feature_choice import default_bandwidths
-from falp.agents.features import Fourier
-from falp.envs.checks import Array
-from falp.envs.model import Model
+from falp.agents.common import defaults
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Fourier
+from falp.agents.sampling.rollouts import rollout
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
 
 _RIDGE_SHARE = 0.75
 _TOP_FREQUENCY = 0.75  # in radians for each deviation of the visited states
@@ -26,7 +29,7 @@ def ridge_basis(
 ) -> Basis:
     """`states` are uniform, and `visited_spread` is each entry's deviation under a good policy."""
     coordinates = Coordinates.suited(model, states)
-    narrow = max(default_bandwidths(model, count)[0], _NARROWEST)
+    narrow = max(defaults.bandwidths(model, count)[0], _NARROWEST)
     basis = Basis.drawn(Fourier((narrow, 3 * narrow)), count, coordinates, rng)
     if model.state_rows.integer or not coordinates.affine:
         return basis
@@ -40,18 +43,25 @@ def ridge_basis(
     directions /= np.abs(directions * visited_spread).max(axis=1, keepdims=True)
     frequencies = directions * rng.uniform(0, _TOP_FREQUENCY, (ridges, 1))
     jitter = _JITTER * rng.normal(size=frequencies.shape)
-    basis.parameters[:ridges, 1:] = frequencies @ np.linalg.pinv(coordinates.axes).T + jitter
-    return basis
+    parameters = basis.parameters.copy()
+    parameters[:ridges, 1:] = frequencies @ np.linalg.pinv(coordinates.axes).T + jitter
+    return replace(basis, parameters=parameters)
 
 
 def _reward_gradients(model: Model, states: Array, nudge: Array, rng: np.random.Generator) -> Array:
     count, size = states.shape
     copies = (states[:, None] + np.vstack([np.zeros(size), np.diag(nudge)])).reshape(-1, size)
+
+    def behaviour(copies: Array) -> Array:
+        return np.repeat(model.action_rows.sample(count, rng), size + 1, axis=0)
+
+    def noise(paths: Array) -> Array:
+        return np.repeat(model.draw_noise(count, rng), size + 1, axis=0)
+
     gradients = []
-    for step in range(size + 2):
-        actions = np.repeat(model.action_rows.sample(count, rng), size + 1, axis=0)
-        rewards = model.expected_rewards(copies, actions).reshape(count, size + 1)
-        gradients.append(model.discount**step * (rewards[:, 1:] - rewards[:, :1]) / nudge)
-        noise = np.repeat(model.draw_noise(count, rng), size + 1, axis=0)
-        copies = model.step(copies, actions, noise)[0]
+    for step in rollout(model, behaviour, copies, noise, size + 2):
+        rewards = model.expected_rewards(step.states, step.actions).reshape(count, size + 1)
+        gradients.append(model.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / nudge)
+        ended = np.repeat(step.terminated.reshape(count, size + 1).any(axis=1), size + 1)
+        step.restart(ended, copies[ended])
     return np.vstack(gradients)

@@ -1,8 +1,7 @@
 """Searches for a value function's most violated Bellman constraint.
 
-If r(s, a) + discount * E V(s') - V(s) is at most e everywhere, V + e / (1 - discount) lies above
-the optimal value. Both searches work in the unit cube that `Model.states_at` maps onto the
-reachable states, and take the best candidate action at each state.
+Both work in the unit cube that `Model.states_at` maps onto the reachable states, and take the best
+candidate action at each state.
 """
 
 import math
@@ -11,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from falp.agents.lookahead import Greedy
-from falp.agents.numerics import in_chunks
-from falp.envs.checks import Array
+from falp.agents.common.numerics import in_chunks
+from falp.agents.policies.bellman import Bellman
+from falp.envs.core.checks import Array
 
 
 class Found(NamedTuple):
@@ -21,10 +20,10 @@ class Found(NamedTuple):
     violations: Array
 
 
-def violations_at(policy: Greedy, points: Array) -> Array:
+def violations_at(bellman: Bellman, points: Array) -> Array:
     def part(points: Array) -> Array:
-        states = policy.model.states_at(points)
-        return policy.best_scores(states) - policy.value(states)
+        states = bellman.model.states_at(points)
+        return bellman(states) - bellman.value(states)
 
     return in_chunks(part, 4096, points)
 
@@ -41,15 +40,15 @@ def worst(found: Found, count: int) -> Found:
 
 
 def promising(
-    policy: Greedy, known: Array, scanned: int, count: int, rng: np.random.Generator
+    bellman: Bellman, known: Array, scanned: int, count: int, rng: np.random.Generator
 ) -> Found:
     """Starting points: all the `known` ones, and the worst `count` of a fresh scan."""
     scan = scattered(scanned, known.shape[1], rng)
-    points = np.vstack([known, worst(Found(scan, violations_at(policy, scan)), count).points])
-    return Found(points, violations_at(policy, points))
+    points = np.vstack([known, worst(Found(scan, violations_at(bellman, scan)), count).points])
+    return Found(points, violations_at(bellman, points))
 
 
-def climb(policy: Greedy, starts: Found, steps: int, rng: np.random.Generator) -> Found:
+def climb(bellman: Bellman, starts: Found, steps: int, rng: np.random.Generator) -> Found:
     """Climb from every start at once by compass search, which needs no gradient.
 
     Each entry has its own stride, which grows after a gain and otherwise turns and shrinks.
@@ -63,21 +62,21 @@ def climb(policy: Greedy, starts: Found, steps: int, rng: np.random.Generator) -
             stride[np.clip(here + stride, 0, 1) == here] *= -1
             trial = points.copy()
             trial[:, entry] = np.clip(here + stride, 0, 1)
-            stride *= np.where(_keep_gains(policy, points, best, trial), 1.5, -0.5)
+            stride *= np.where(_keep_gains(bellman, points, best, trial), 1.5, -0.5)
         # Repeating the sweep's whole move follows ridges that no single entry can.
-        _keep_gains(policy, points, best, np.clip(2 * points - before, 0, 1))
+        _keep_gains(bellman, points, best, np.clip(2 * points - before, 0, 1))
     return Found(points, best)
 
 
-def _keep_gains(policy: Greedy, points: Array, best: Array, trial: Array) -> Array:
-    violations = violations_at(policy, trial)
+def _keep_gains(bellman: Bellman, points: Array, best: Array, trial: Array) -> Array:
+    violations = violations_at(bellman, trial)
     gains = violations > best
     points[gains], best[gains] = trial[gains], violations[gains]
     return gains
 
 
 def markov_chains(
-    policy: Greedy, starts: Found, length: int, allowance: float, rng: np.random.Generator
+    bellman: Bellman, starts: Found, length: int, allowance: float, rng: np.random.Generator
 ) -> tuple[float, Found]:
     """The paper's estimate of the largest violation (last appendix), and where its chains end.
 
@@ -93,10 +92,8 @@ def markov_chains(
     for step in range(length):
         moves = rng.normal(size=points.shape) * 10 ** rng.uniform(-2.5, -0.5, (count, 1))
         moves *= rng.random(points.shape) < max(0.5, 1 / size)
-        trial = 1 - np.abs(
-            1 - np.abs(points + moves) % 2
-        )  # reflected, so the proposal is symmetric
-        proposed = violations_at(policy, trial)
+        trial = 1 - np.abs(1 - np.abs(points + moves) % 2)  # reflected, so it is symmetric
+        proposed = violations_at(bellman, trial)
         if step < burn_in:
             distances = np.linalg.norm(trial - points, axis=1) + 1e-9
             slope = max(slope, float((np.abs(proposed - current) / distances).max()))

@@ -1,1 +1,1 @@
-"""Tall, dense linear programs, solved through CVXPY."""
+"""The approximate LP: stating its rows, and solving it through CVXPY."""

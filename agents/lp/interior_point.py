@@ -16,7 +16,7 @@ from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from scipy.linalg.blas import dtrsv
 
-from falp.envs.checks import Array
+from falp.envs.core.checks import Array
 
 _MAX_ITERATIONS = 100
 _ACCEPTABLE = 1e-6

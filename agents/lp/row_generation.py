@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from falp.agents.common.numerics import rms
 from falp.agents.lp.rows import Rows
 from falp.agents.lp.solvers import SolverError, solve_lp
-from falp.agents.numerics import rms
-from falp.envs.checks import Array
+from falp.envs.core.checks import Array
 
 NULL_CUTOFF = 1e-9
 _TOLERANCE = 1e-6

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from falp.agents.numerics import in_chunks
-from falp.envs.checks import Array
+from falp.agents.common.numerics import in_chunks
+from falp.envs.core.checks import Array
 
 HELD_BYTES = 1_000_000_000
 

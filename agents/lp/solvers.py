@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from falp.envs import checks
-from falp.envs.checks import Array
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
 
 NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -18,7 +18,14 @@ _MAX_GAP = 1e-3
 
 
 class SolverError(RuntimeError):
-    """No solver gave an answer that passed the check."""
+    """No solver gave an answer that passed the check.
+
+    `fit` raises it only in its first iteration; later it warns and keeps the last complete one.
+
+    Example:
+        >>> issubclass(falp.SolverError, RuntimeError)
+        True
+    """
 
 
 class LPSolution(NamedTuple):

@@ -1,0 +1,64 @@
+"""The smoothed LP of Desai, Farias and Moallemi.
+
+Constraints may be violated at a price, so a few awkward states cannot bend the whole value
+function. The result is a better policy, but no longer a bound.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from falp.agents.adaptive.alignment import aligned, draw_basis
+from falp.agents.adaptive.stage import Proposal, Situation, Stage
+from falp.agents.common.fit import Measures
+from falp.agents.common.numerics import rms
+from falp.agents.common.protocols import ValuePolicy
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.lp.row_generation import orthonormaliser, weight_box
+from falp.agents.lp.solvers import solve_lp
+from falp.agents.policies.actor import Actor
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.sampling.transitions import draw_transitions
+from falp.envs.core.checks import Array
+
+_CUTOFF = 1e-6
+
+
+@dataclass(frozen=True)
+class SmoothedLP(Stage):
+    name = "smoothed LP"
+
+    price: float = 10.0  # of the mean violation, in units of 1 / (1 - discount)
+    align: bool = True  # the features, with the best value function so far
+    while_ahead: bool = False  # run only while no actor has beaten the LPs
+
+    def suits(self, best: ValuePolicy | None) -> bool:
+        return not (self.while_ahead and isinstance(best, Actor))
+
+    def propose(self, now: Situation) -> Proposal:
+        model, plan, rng = now.job.model, now.plan, now.rng
+        count = plan.n_constraints
+        sample = now.job.transitions or draw_transitions(model, count, int(rng.integers(2**62)))
+        sample = sample.part(slice(count))
+        basis = self._basis(now, sample.states)
+        rows, unit = basis.bellman_rows(sample.states, sample.actions), rms(sample.rewards) or 1.0
+        transform, limits = orthonormaliser(rows, _CUTOFF), sample.rewards / unit
+        objective = basis.matrix(sample.states).mean(axis=0) @ transform / model.effective_horizon
+        price, box = self.price / len(sample), weight_box(limits)
+        solution = solve_lp(objective, rows @ transform, limits, box, plan.solver, price)
+        value = LinearValue(basis, (transform @ solution.x * unit)[None])
+        return Proposal(Greedy.of(value), Measures(solver=solution.solver))
+
+    def _basis(self, now: Situation, states: Array) -> Basis:
+        model = now.job.model
+        coordinates = Coordinates.standardised(model, states)
+        if self.align and now.best is not None and isinstance(now.best.value, LinearValue):
+            coordinates = aligned(coordinates, now.best.value, now.rng.permutation(states))
+        else:
+            coordinates = coordinates.isotropic()
+        # Fine detail is within reach only in few dimensions.
+        widest = float(np.clip(40 / model.state_rows.size**2, 1, 5))
+        bandwidths = 0.1 * widest, 0.3 * widest, widest
+        return draw_basis(coordinates, now.plan.n_features, bandwidths, now.rng)

@@ -1,0 +1,101 @@
+"""An estimated bound, for problems whose constraints cannot all be checked."""
+
+import numpy as np
+
+from falp.agents.bounds.cutting import SETTLED, CuttingPlanes
+from falp.agents.bounds.result import Bound
+from falp.agents.bounds.shifted import STARTS, from_start
+from falp.agents.bounds.violation import climb, markov_chains, promising, worst
+from falp.agents.common.numerics import rms
+from falp.agents.common.protocols import Behaviour, Value
+from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.candidates import affordable_share, candidate_actions
+from falp.agents.sampling.states import visited_states
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+_ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
+_POOR = 0.25  # a policy whose mean reward is this share below another's
+
+
+def estimated_bound(
+    decide: Behaviour, value: Value | None, model: Model, rng: np.random.Generator
+) -> Bound:
+    """The tighter of the bounds from the agent's value function and from one fitted to bound."""
+    best, fitted, reward = _fitted_bound(decide, model, rng)
+    greedy = Bellman(model, fitted).best_actions
+    if _visits(greedy, model, rng)[1] > reward + _POOR * abs(reward):
+        # The fit aims at where the policy goes, so a poor policy misleads it.
+        second, _, reward = _fitted_bound(greedy, model, rng)
+        best = min(best, second, key=lambda limit: limit.value)
+    if value is not None:
+        own = ViolationSearch(model, value, abs(reward), rng)
+        # More search can only raise a limit, so one that is already looser needs none.
+        if own.quick() < best.value:
+            best = min(best, own.thorough(), key=lambda limit: limit.value)
+    return best
+
+
+def _visits(decide: Behaviour, model: Model, rng: np.random.Generator) -> tuple[Array, float]:
+    """States that the policy visits, and its mean reward there."""
+    visited = visited_states(model, decide, 2000 if model.batched else 500, rng)
+    return visited, float(model.expected_rewards(visited, decide(visited)).mean())
+
+
+def _fitted_bound(
+    decide: Behaviour, model: Model, rng: np.random.Generator
+) -> tuple[Bound, Value, float]:
+    visited, reward = _visits(decide, model, rng)
+    planes, results = CuttingPlanes(model, visited, abs(reward), rng), []
+    for rounds in (int(np.clip(2 * model.state_rows.size, 9, 13)), 3, 3):
+        fitted = planes.refine(rounds)
+        search = ViolationSearch(model, fitted, abs(reward), rng, planes.tight_points)
+        results.append((search.thorough(), fitted, reward))
+        # What the thorough search finds goes back into the LP, if it costs the bound much.
+        if planes.cut(fitted, search.found) < 3 * SETTLED * abs(reward):
+            break
+    return min(results, key=lambda result: result[0].value)
+
+
+class ViolationSearch:
+    """The bound from one value function, with its largest violation found two ways."""
+
+    def __init__(
+        self,
+        model: Model,
+        value: Value,
+        typical_reward: float,
+        rng: np.random.Generator,
+        known: Array | None = None,
+    ) -> None:
+        self.rng, self.bellman = rng, Bellman(model, value)
+        self.starts = model.initial_states(STARTS, rng)
+        self.known = np.empty((0, model.state_rows.size)) if known is None else known
+        self.typical_reward = typical_reward or rms(value(self.starts)) / model.effective_horizon
+        self.effort = affordable_share(model) * (1.0 if self.bellman.closed_form else 0.5)
+
+    def quick(self) -> float:
+        count = 1000 if self.bellman.closed_form else 50
+        found = climb(
+            self.bellman, promising(self.bellman, self.known, count, 8, self.rng), 3, self.rng
+        )
+        return from_start(self.bellman, float(found.violations.max()), self.starts)[0]
+
+    def thorough(self) -> Bound:
+        bellman, rng, model = self.bellman, self.rng, self.bellman.model
+        size = model.state_rows.size
+        climbers, scanned = int(100 * size * self.effort) + 8, int(8000 * size * self.effort)
+        known = rng.permutation(self.known)[: 2 * climbers]
+        found = climb(bellman, promising(bellman, known, scanned, climbers, rng), 6, rng)
+        allowance = _ALLOWANCE * self.typical_reward or 1e-12
+        chains = promising(bellman, known[:0], climbers * 4, climbers // 8 + 1, rng)
+        by_chains, ends = markov_chains(bellman, chains, 300, allowance, rng)
+        # The last climb also looks between the candidate actions.
+        finer = Bellman(model, bellman.value, candidate_actions(model, refinement=4))
+        leaders = np.vstack([worst(found, climbers // 8 + 1).points, ends.points])
+        last = climb(finer, promising(finer, leaders, 1, 0, rng), 12, rng)
+        self.found = np.vstack([last.points, found.points])
+        by_search = float(max(last.violations.max(), found.violations.max()))
+        limit, stderr = from_start(finer, max(by_chains, by_search), self.starts)
+        details = {"violation_by_chains": by_chains, "violation_by_search": by_search}
+        return Bound(limit, stderr, "constraint-violation search", False, details)

@@ -1,0 +1,1 @@
+"""The agents' base classes and types, default sizes, limits and small helpers."""

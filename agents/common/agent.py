@@ -1,0 +1,157 @@
+"""What every agent shares: checked observations, SB3's `predict`, history and saving."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar
+
+from falp.agents.common.fit import Fit, Record
+from falp.agents.common.protocols import Policy, ValuePolicy
+from falp.agents.storage import saving
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+_OBS = "obs (the observation)"
+
+P = TypeVar("P", bound=Policy)
+V = TypeVar("V", bound=ValuePolicy)
+S = TypeVar("S")
+
+
+class Agent(ABC, Generic[P, S]):
+    """A policy that is fitted to a problem and then acts without it."""
+
+    stop_reason: str | None = None
+    _fit: Fit[P, S] | None = None
+
+    @abstractmethod
+    def fit(self, env: Any) -> Self:
+        """Fit from scratch, and return the agent."""
+
+    @property
+    def fitted(self) -> Fit[P, S]:
+        if self._fit is None:
+            raise RuntimeError(f"This {type(self).__name__} is not fitted: call fit(env) first")
+        return self._fit
+
+    @property
+    def model(self) -> Model:
+        """The problem that the agent was fitted to."""
+        return self.fitted.policy.model
+
+    @property
+    def history(self) -> list[Record]:
+        """A `Record` for each iteration so far."""
+        return [] if self._fit is None else list(self._fit.history)
+
+    def act(self, obs: Any) -> Any:
+        """Choose an action.
+
+        Args:
+            obs: One observation.
+
+        Returns:
+            A member of the action space.
+
+        Raises:
+            ValueError: If `obs` is not in the observation space.
+            RuntimeError: If the agent is not fitted.
+
+        Example:
+            >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).act([5, 4, 3])
+            array([4.], dtype=float32)
+        """
+        return self._actions(self.model.state_rows.parse_exactly(obs, 1, _OBS))[0]
+
+    def predict(
+        self, obs: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Array, None]:
+        """Choose actions through stable-baselines3's interface.
+
+        Args:
+            obs: One observation, or a batch.
+            state, episode_start, deterministic: Ignored; the policy has no memory and no dice.
+
+        Returns:
+            The action or actions, and None.
+
+        Raises:
+            ValueError: If an observation is not in the observation space.
+
+        Example:
+            >>> rule = falp.BaseStock(16).fit(gym.make("PerishableInventory-v0"))
+            >>> rule.predict([[5, 4, 3], [5, 5, 5]])[0].tolist()
+            [[4.0], [1.0]]
+        """
+        return self._apply(self._actions, obs), None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one `.npz` file, atomically, for `falp.load`.
+
+        Args:
+            path: The file's exact name.
+
+        Raises:
+            OSError: If it cannot be written. A file already there is then left whole.
+
+        Example:
+            >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).save("rule.npz")
+        """
+        saving.save(self, path)
+
+    def _actions(self, states: Array) -> Array:
+        return self.model.action_rows.emit(self.fitted.policy.decide(states))
+
+    def _apply(self, function: Callable[[Array], Array], obs: Any) -> Array:
+        states, single = self.model.state_rows.parse(obs, _OBS)
+        if not len(states):
+            raise ValueError("obs is an empty batch; pass at least one observation")
+        result = function(states)
+        return result[0, ...] if single else result
+
+
+class ValueAgent(Agent[V, S]):
+    """An agent whose policy comes from a value function."""
+
+    def value(self, obs: Any) -> Any:
+        """Estimate the discounted return from here on.
+
+        Args:
+            obs: One observation, or a batch.
+
+        Returns:
+            A float for one observation, and an array for a batch.
+
+        Raises:
+            ValueError: If an observation is not in the observation space.
+
+        Example:
+            >>> round(falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99).value(0), 3)
+            0.542
+        """
+        values = self._apply(self.fitted.policy.value, obs)
+        return values if values.ndim else float(values)
+
+    def action_values(self, obs: Any) -> Array:
+        """Score each of `actions`: its mean reward plus the discounted mean value after it.
+
+        Args:
+            obs: One observation, or a batch.
+
+        Returns:
+            A score for each action, in a row for each observation of a batch.
+
+        Raises:
+            ValueError: If an observation is not in the observation space.
+
+        Example:
+            >>> agent = falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99)
+            >>> agent.action_values(14).round(2)
+            array([0.73, 0.86, 0.82, 0.78])
+        """
+        return self._apply(self.fitted.policy.scores, obs)
+
+    @property
+    def actions(self) -> Array:
+        """The candidates that the lookahead chooses among."""
+        return self.model.action_rows.emit(self.fitted.policy.actions)

@@ -1,0 +1,78 @@
+"""Every default size, as a function of the problem's properties, with its reason."""
+
+import numpy as np
+
+from falp.envs.core.model import Model, pair_count
+
+# The paper's agents
+
+
+def constraint_count(model: Model) -> int:
+    """The paper's sizes, a tenth for a model that loops in Python, or all of a small problem."""
+    if model.horizon is None:
+        sampled = 200_000 if model.batched else 20_000
+    else:
+        # The paper's 3,000 paths, but no more than a million states unless dates would go short.
+        paths = min(3000, 1_000_000 // model.horizon) if model.batched else 0
+        sampled = model.horizon * max(paths, 300)
+    return int(min(sampled, pair_count(model)))
+
+
+def feature_count(model: Model, constraints: int, joint: bool) -> int:
+    """The paper's counts in 3, 5 and 10 dimensions and for options, and between them by size."""
+    size = model.state_rows.size
+    if model.horizon is None:
+        count = 150 if size <= 3 else min(60 * size, 600)
+    else:
+        count = max(500 // model.horizon, 10) if joint else 500  # the joint LP holds every date's
+    # A small sample cannot pin down many weights: each needs 60 rows, or 6 at every date.
+    return max(min(count, constraints // (model.horizon or 10) // 6), 2)
+
+
+def batch_size(model: Model, features: int) -> int:
+    """The paper's six batches for inventory and five for options."""
+    return -(-features // (5 if model.horizon else 6))
+
+
+def bandwidths(model: Model, features: int) -> tuple[float, float]:
+    """A broad and a fine scale. Detail is within reach only of many features in few dimensions."""
+    if model.horizon is not None:
+        return 0.5, 1.5  # there, coordinates are already shrunk to unit length in all
+    narrow = min(8 / model.state_rows.size**3, 1.0) * min(features / 60, 1.0) ** 2
+    narrow = max(narrow, 0.013)  # any lower, and rounding hides what sets the features apart
+    return narrow, 3 * narrow
+
+
+POLICY_GUIDED_ITERATIONS = 5  # as in the paper
+RELEVANCE_STATES = 50_000  # they only estimate a mean, which more would not move
+VISITED_STATES = 20_000  # likewise, and each costs a lookahead
+
+
+# AdaptiveFALP
+
+
+def adaptive_feature_count(model: Model) -> int:
+    """Fewer than the paper's, since later stages do the fine work; most where rows are cheap."""
+    if model.horizon is not None or not model.noise_dim:
+        return 200
+    return int(np.clip(20 * model.state_rows.size, 100, 200))
+
+
+def adaptive_state_count(model: Model, features: int) -> int:
+    if model.horizon is None:
+        return 40 * features  # a smoothed LP needs far fewer rows than a hard one
+    if model.stop_action is None or not model.batched:
+        return 1000 * model.horizon  # each state costs a lookahead over every action
+    return model.horizon * int(np.clip(500_000 / model.horizon, 3000, 40_000))
+
+
+def rollout_steps(model: Model) -> int:
+    """Twin paths take longer to merge in more dimensions, and have more weights to move."""
+    return int(np.clip(1e6 * model.state_rows.size**2, 1e7, 8e7)) if model.batched else 1_000_000
+
+
+def validation_episodes(model: Model, affordable_share: float) -> int:
+    if model.stop_action is not None and model.batched:
+        return 10_000  # short episodes with one noisy payoff
+    # Longer episodes average out more of their own noise.
+    return max(int(1000 * affordable_share * min(30 / model.effective_horizon, 1)), 40)

@@ -1,0 +1,1 @@
+"""Families of basis functions, the coordinates that they see, and drawn bases."""

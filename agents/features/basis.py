@@ -1,0 +1,126 @@
+"""A drawn set of features, with the constant in column 0, and its expectations."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.features.affine_fourier import AffineFourier
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Features, FixedFeatures, Fourier
+from falp.agents.storage.archive import saved
+from falp.envs.core.affine import affine_form
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+_MAX_CANCELLATION = 300  # of weights against values; float32 then errs by about 1e-4 of them
+
+
+@saved("basis")
+@dataclass(frozen=True, eq=False)
+class Basis:
+    features: Features
+    parameters: Array
+    coordinates: Coordinates
+
+    @classmethod
+    def drawn(
+        cls, features: Features, count: int, coordinates: Coordinates, rng: np.random.Generator
+    ) -> "Basis":
+        parameters = np.asarray(features.draw(count, len(coordinates.centre), rng), dtype=float)
+        if parameters.ndim != 2 or len(parameters) != count:
+            raise ValueError(f"features.draw must return {count} rows; got {parameters.shape}")
+        return cls(features, parameters, coordinates)
+
+    def extended(self, count: int, rng: np.random.Generator) -> "Basis":
+        more = Basis.drawn(self.features, count, self.coordinates, rng)
+        return replace(self, parameters=np.vstack([self.parameters, more.parameters]))
+
+    @property
+    def model(self) -> Model:
+        return self.coordinates.model
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters) + 1
+
+    def matrix(self, states: Array) -> Array:
+        return in_chunks(self._with_constant, self._chunk, self._points(states))
+
+    def combine(self, states: Array, weights: Array, scale: float = 0.0) -> Array:
+        """`matrix(states) @ weights`, in float32 if that is accurate next to values of `scale`."""
+        points, parameters, slopes = self._points(states), self.parameters, weights[1:]
+        if type(self.features) is Fourier and np.linalg.norm(slopes) < _MAX_CANCELLATION * scale:
+            ones = np.ones((len(points), 1), dtype=np.float32)
+            points = np.concatenate([ones, points], axis=1, dtype=np.float32)
+            frequencies = np.ascontiguousarray(parameters.T, dtype=np.float32)
+            slopes = slopes.astype(np.float32)
+
+            def part(rows: Array) -> Array:
+                angles = rows @ frequencies
+                return np.cos(angles, out=angles) @ slopes
+        else:
+
+            def part(rows: Array) -> Array:
+                return self.features.evaluate(rows, parameters) @ slopes
+
+        return in_chunks(part, 2 * self._chunk, points) + weights[:1]
+
+    def expected(self, states: Array, actions: Array) -> Array:
+        """E matrix(next state) for each pair, counting a terminal next state as zero."""
+        if self.closed_form is not None:
+            return np.column_stack(
+                [np.ones(len(states)), self.closed_form.expected(states, actions)]
+            )
+        count = self.model.successors
+
+        def part(states: Array, actions: Array) -> Array:
+            outcomes = self.model.outcomes(states, actions, count)
+            weights = outcomes.weights * ~outcomes.terminated
+            features = self.matrix(outcomes.states.reshape(-1, states.shape[1]))
+            return (weights[:, None] @ features.reshape(*weights.shape, self.size))[:, 0]
+
+        return in_chunks(part, 8 * self._chunk // self.model.outcome_count(count), states, actions)
+
+    def bellman_rows(self, states: Array, actions: Array) -> Array:
+        """The rows of `V(s) - discount * E V(s') >= reward`."""
+
+        def part(states: Array, actions: Array) -> Array:
+            rows = self.expected(states, actions)
+            rows *= -self.model.discount
+            rows += self.matrix(states)
+            return rows
+
+        return in_chunks(part, 8 * self._chunk, states, actions)
+
+    @cached_property
+    def closed_form(self) -> AffineFourier | None:
+        frame, form = self.coordinates, affine_form(self.model)
+        if form is not None and type(self.features) is Fourier and frame.affine:
+            frequencies = frame.axes @ self.parameters[:, 1:].T
+            phases = self.parameters[:, 0] - frame.centre @ frequencies
+            return AffineFourier(form, phases, frequencies)
+        return None
+
+    def check(self, states: Array) -> None:
+        """Try a user's features once, so that a mistake in them is named."""
+        values = np.asarray(self.features.evaluate(self._points(states), self.parameters))
+        if values.shape != (len(states), self.size - 1) or not np.isfinite(values).all():
+            raise ValueError(
+                "features must give finite values, a row for each state and a column for each "
+                f"feature: {(len(states), self.size - 1)} here; got shape {values.shape}"
+            )
+
+    @property
+    def _chunk(self) -> int:
+        return max(CACHE_FLOATS // self.size, 32)
+
+    def _points(self, states: Array) -> Array:
+        return states if isinstance(self.features, FixedFeatures) else self.coordinates(states)
+
+    def _with_constant(self, points: Array) -> Array:
+        result = np.empty((len(points), self.size))
+        result[:, 0] = 1.0
+        result[:, 1:] = self.features.evaluate(points, self.parameters)
+        return result

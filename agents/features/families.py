@@ -1,0 +1,122 @@
+"""Families of basis functions: the paper's three random ones (table 1), and fixed ones."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from falp.agents.common.numerics import cos_of_double
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+
+class Features(ABC):
+    """A family of random basis functions. Agents add the constant themselves.
+
+    Example:
+        >>> class Bumps(falp.Features):
+        ...     def draw(self, count, dim, rng):
+        ...         return rng.normal(size=(count, dim))
+        ...
+        ...     def evaluate(self, points, parameters):
+        ...         return np.exp(-((points[:, None] - parameters) ** 2).sum(axis=2) / 20)
+        >>> agent = falp.FALP(features=Bumps(), n_features=10, n_constraints=1000)
+        >>> agent.fit(gym.make("PerishableInventory-v0")).history[-1].n_features
+        10
+    """
+
+    @abstractmethod
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        """Parameters of `count` new functions of `dim` coordinates, one row each."""
+
+    @abstractmethod
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        """Each function (column) at each point (row). Points are standardised states."""
+
+
+class FixedFeatures(Features):
+    """A given list of functions, evaluated on raw states."""
+
+    @abstractmethod
+    def __call__(self, states: Array) -> Array: ...
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        return np.empty((count, 0))
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return self(points)
+
+
+def _affine(points: Array, parameters: Array) -> Array:
+    result = points @ parameters[:, 1:].T
+    result += parameters[:, 0]
+    return result
+
+
+@saved("fourier")
+@dataclass(eq=False)
+class Fourier(Features):
+    """cos(phase + frequency . x), each with normal frequencies of one of `bandwidths`."""
+
+    bandwidths: tuple[float, ...]
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        frequencies = rng.normal(size=(count, dim)) * rng.choice(self.bandwidths, (count, 1))
+        return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return cos_of_double(_affine(points, parameters / 2))
+
+
+@saved("relu")
+@dataclass(eq=False)
+class ReLU(Features):
+    """max(offset + direction . x, 0), with (offset, direction) uniform on the unit sphere."""
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        parameters = rng.normal(size=(count, dim + 1))
+        return parameters / np.linalg.norm(parameters, axis=1, keepdims=True)
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        inputs = _affine(points, parameters)
+        return np.maximum(inputs, 0.0, out=inputs)
+
+
+@saved("stump")
+@dataclass(eq=False)
+class Stump(Features):
+    """sign(offset + x[i]), with a random coordinate and an offset uniform within a bandwidth."""
+
+    bandwidths: tuple[float, ...]
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        offsets = rng.uniform(-1, 1, count) * rng.choice(self.bandwidths, count)
+        return np.column_stack([offsets, np.eye(dim)[rng.integers(dim, size=count)]])
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return np.sign(_affine(points, parameters))
+
+
+@saved("one-hot")
+@dataclass(eq=False)
+class OneHot(FixedFeatures):
+    """An indicator for each state of a finite problem, which makes the LP exact."""
+
+    model: Model = field(repr=False)
+
+    def __call__(self, states: Array) -> Array:
+        rows = self.model.state_rows
+        return (rows.index(states)[:, None] == np.arange(int(rows.count))).astype(float)
+
+
+@saved("function-features")
+@dataclass(eq=False)
+class FunctionFeatures(FixedFeatures):
+    """A user's function from a batch of states to a row of features for each."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, states: Array) -> Array:
+        return np.asarray(self.function(states), dtype=float)

@@ -1,0 +1,193 @@
+"""The fitting loop: iterations, stopping rules (section 4.3), callbacks and interruptions."""
+
+import time
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Generic, Self, TypeVar, cast
+
+import numpy as np
+
+from falp.agents.bounds.bound import bound_policy
+from falp.agents.common.agent import ValueAgent
+from falp.agents.common.fit import Fit, Iterate, Measures, Plan, Record
+from falp.agents.common.limits import MAX_CONSTRAINTS, MAX_FEATURES
+from falp.agents.common.progress import progress_bar
+from falp.agents.common.protocols import ValuePolicy
+from falp.agents.fitting.job import Job
+from falp.agents.fitting.validation import relative_gain, validation_score
+from falp.agents.lp.solvers import SolverError, check_solver
+from falp.envs.core import checks
+from falp.envs.core.identity import require_same_problem
+
+V = TypeVar("V", bound=ValuePolicy)
+S = TypeVar("S")
+PlanT = TypeVar("PlanT", bound=Plan)
+
+
+@dataclass(eq=False, kw_only=True)
+class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
+    """The settings and the loop that the approximate-LP agents share."""
+
+    n_features: int | None = None
+    n_constraints: int | None = None
+    solver: str | None = None
+    discount: float | None = None
+    seed: int | None = 0
+    iterations: int | None = None
+    time_limit: float | None = None
+    min_improvement: float | None = None
+    target_gap: float | None = None
+
+    def __post_init__(self) -> None:
+        self.n_features = checks.optional_whole("n_features", self.n_features, 1, MAX_FEATURES)
+        self.n_constraints = checks.optional_whole(
+            "n_constraints", self.n_constraints, 1, MAX_CONSTRAINTS
+        )
+        self.solver = check_solver(self.solver)
+        self.seed = checks.optional_whole("seed", self.seed, 0)
+        self.iterations = checks.optional_whole("iterations", self.iterations)
+        for name in ("time_limit", "min_improvement", "target_gap"):
+            if getattr(self, name) is not None:
+                setattr(self, name, checks.number(name, getattr(self, name), 0))
+        if self.discount is not None:
+            self.discount = checks.number("discount", self.discount, 0, 1)
+
+    @abstractmethod
+    def _plan(self, job: Job) -> PlanT:
+        """Resolve every default, and refuse what is too large."""
+
+    @abstractmethod
+    def _algorithm(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Iterate[V, S]]:
+        """The planned iterates, carrying on from `fit` if there is one."""
+
+    @property
+    def plan(self) -> PlanT | None:
+        """What the settings came to in the last fit. Files of format version 1 hold none."""
+        return cast(PlanT | None, self.fitted.plan)
+
+    def fit(self, env: Any, callback: Callable[[Self], object] | None = None) -> Self:
+        """Fit from scratch. `stop_reason` then tells why the fit ended.
+
+        Ctrl-C or a solver's failure after the first iteration gives a warning, and the agent keeps
+        its last complete iterate.
+
+        Args:
+            env: An environment, a model or `Transitions`.
+            callback: Called with the agent after each iteration. Returning False stops the fit.
+
+        Returns:
+            The agent.
+
+        Raises:
+            ValueError: If `env` has no model, or the fit would not fit in memory.
+            SolverError: If the first LP cannot be solved.
+
+        Example:
+            >>> agent = falp.SelfGuidedFALP(n_features=30, n_constraints=2000)
+            >>> env = gym.make("PerishableInventory-v0")
+            >>> agent.fit(env, callback=lambda agent: len(agent.history) < 2).stop_reason
+            'callback'
+        """
+        if callback is not None and not callable(callback):
+            raise ValueError(f"callback must be a function of the agent; got {callback!r}")
+        job = Job.of(env, self.discount, self.seed)
+        plan = self._plan(job)
+        return self._run(self._fits(job, plan, None), None, plan.iterations, callback)
+
+    def partial_fit(self, env: Any) -> Self:
+        """Make one more iteration, or the first if the agent is new.
+
+        Args:
+            env: The problem that the agent was fitted to.
+
+        Returns:
+            The agent.
+
+        Raises:
+            ValueError: If `env` is another problem.
+
+        Example:
+            >>> agent = falp.SelfGuidedFALP(batch_size=10, n_constraints=2000)
+            >>> env = gym.make("PerishableInventory-v0")
+            >>> [agent.partial_fit(env).history[-1].n_features for _ in range(2)]
+            [10, 20]
+        """
+        job = self._continued_job(env)
+        return self._run(self._fits(job, self._plan(job), self._fit), self._fit, 1, None)
+
+    def _continued_job(self, env: Any) -> Job:
+        job = Job.of(env, self.discount, self.seed)
+        if self._fit is None:
+            return job
+        require_same_problem(self.model, job.model, "partial_fit's env", "call fit to start afresh")
+        return replace(job, model=self.model, seed=self._fit.seed)
+
+    def _fits(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Fit[V, S]]:
+        """Each iterate, measured and timed. The clock stops while the caller has it."""
+        history, started = fit.history if fit else (), time.perf_counter()
+        for iterate in self._algorithm(job, plan, fit):
+            measures = self._for_stopping(iterate, job.seed)
+            seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
+            history = (*history, Record(len(history) + 1, seconds, **measures))
+            yield Fit(iterate.policy, history, iterate.state, job.seed, plan)
+            started = time.perf_counter()
+
+    def _run(
+        self,
+        fits: Iterator[Fit[V, S]],
+        fit: Fit[V, S] | None,
+        count: int,
+        callback: Callable[[Self], object] | None,
+    ) -> Self:
+        name, reason = type(self).__name__, None
+        try:
+            with progress_bar(name, count) as show:
+                for done, fit in enumerate(islice(fits, count), start=1):
+                    self._fit = fit
+                    show(done)
+                    answer = callback(self) if callback is not None else None
+                    stopped = answer is False or answer is np.False_
+                    reason = "callback" if stopped else self._reason_to_stop(fit)
+                    if reason:
+                        break
+        except (KeyboardInterrupt, SolverError) as error:
+            if fit is None:
+                raise
+            interrupted = isinstance(error, KeyboardInterrupt)
+            self._fit, reason = fit, "interrupted" if interrupted else "solver failure"
+            kept = f"{name} keeps its last complete iterate, number {len(fit.history)}"
+            if interrupted and count == 1:
+                # The caller's own loop is running, and Ctrl-C must end that too.
+                error.add_note(kept)
+                raise
+            cause = "Interrupted" if interrupted else f"Solver failure: {error}"
+            warnings.warn(f"{cause}. {kept}.", RuntimeWarning, stacklevel=3)
+        self.stop_reason = reason or "iterations"
+        return self
+
+    def _for_stopping(self, iterate: Iterate[V, S], seed: int) -> Measures:
+        """The iterate's measures, and those that the stopping rules need."""
+        policy, measures = iterate.policy, iterate.measures.copy()
+        if self.min_improvement is not None and "validation" not in measures:
+            measures["validation"] = validation_score(policy, seed).mean
+        if self.target_gap is not None:
+            score = validation_score(policy, seed + 1).mean
+            measures.setdefault("validation", score)
+            limit = bound_policy(policy.decide, policy.value, policy.model, seed)
+            measures["gap"] = relative_gain(limit.value, score)
+        return measures
+
+    def _reason_to_stop(self, fit: Fit[V, S]) -> str | None:
+        last = fit.history[-1]
+        if self.time_limit is not None and last.seconds >= self.time_limit:
+            return "time_limit"
+        if self.target_gap is not None and last.gap is not None and last.gap <= self.target_gap:
+            return "target_gap"
+        scores = [record.validation for record in fit.history if record.validation is not None]
+        if self.min_improvement is None or len(scores) < 2:
+            return None
+        gain = relative_gain(scores[-1], max(scores[:-1]))
+        return "min_improvement" if gain < self.min_improvement else None

@@ -1,0 +1,100 @@
+"""The settings of the paper's three agents, and what they come to on one problem."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from falp.agents.common import defaults
+from falp.agents.common.fit import Plan
+from falp.agents.common.limits import MAX_FEATURES, require_memory
+from falp.agents.common.protocols import Distribution
+from falp.agents.common.streams import Draw
+from falp.agents.features.choice import (
+    CROSS_VALIDATE,
+    FeatureChoice,
+    check_bandwidth,
+    check_features,
+    features_for,
+    fixed_count,
+)
+from falp.agents.features.families import Features
+from falp.agents.fitting.bandwidth import cross_validate
+from falp.agents.fitting.job import Job
+from falp.agents.fitting.loop import IterativeAgent
+from falp.agents.lp.program import Guidance
+from falp.agents.lp.rows import HELD_BYTES
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.sampling.states import check_distribution
+from falp.agents.storage.archive import saved
+from falp.envs.core import checks
+from falp.envs.core.model import Model
+
+
+@saved("paper-plan")
+@dataclass(frozen=True, kw_only=True)
+class PaperPlan(Plan):
+    features: Features
+    batch_size: int  # 0 for a fixed list of features, which cannot grow
+    default_bandwidth: bool  # if so, it widens as the basis grows
+    relevance: Distribution
+    constraints: Distribution
+    joint: bool
+
+
+@dataclass(eq=False, kw_only=True)
+class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
+    features: FeatureChoice = None
+    bandwidth: Any = None
+    relevance: Distribution = field(default=None, repr=False)
+    constraints: Distribution = field(default=None, repr=False)
+    joint: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.features = check_features(self.features)
+        self.bandwidth = check_bandwidth(self.bandwidth, self.features)
+        self.relevance = check_distribution("relevance", self.relevance)
+        self.constraints = check_distribution("constraints", self.constraints)
+        self.joint = checks.flag("joint", self.joint)
+
+    def _plan(self, job: Job) -> PaperPlan:
+        model, tuned = job.model, self.bandwidth == CROSS_VALIDATE
+        rows = self.n_constraints or defaults.constraint_count(model)
+        rows = rows if job.transitions is None else len(job.transitions)
+        count = self.n_features or defaults.feature_count(model, rows, self.joint)
+        family = features_for(model, self.features, (1.0,) if tuned else self.bandwidth, count)
+        fixed = fixed_count(family, model.initial_states(3, job.rng(Draw.SAMPLE)))
+        plan = PaperPlan(
+            seed=job.seed,
+            discount=model.discount,
+            iterations=self.iterations or 1,
+            n_features=fixed or count,
+            n_constraints=rows,
+            solver=self.solver,
+            features=family,
+            batch_size=0 if fixed else defaults.batch_size(model, count),
+            default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
+            relevance=self.relevance,
+            constraints=self.constraints,
+            joint=self.joint,
+        )
+        refuse_oversize(model, plan, plan.n_features)
+        if tuned:
+            family = cross_validate(job, self.features, rows, self.constraints, self.solver)
+        return replace(plan, features=family)
+
+
+def refuse_oversize(model: Model, plan: PaperPlan, n_features: int) -> None:
+    rows = plan.n_constraints
+    columns = (n_features + 1) * ((model.horizon or 1) if plan.joint else 1)
+    if columns > MAX_FEATURES + 1:
+        raise ValueError(
+            f"The LP would have {columns:,} columns, and the limit is {MAX_FEATURES:,}. "
+            f"Lower n_features{', or leave out joint=True' if plan.joint else ''}."
+        )
+    held = 2.5 * min(8 * rows * columns, HELD_BYTES)
+    sample = 8 * rows * (5 * model.state_rows.size + 16)
+    require_memory(
+        f"A fit with n_features={n_features:,} and n_constraints={rows:,}",
+        held + sample + 150 * columns * min(rows, 8 * columns),
+    )

@@ -1,0 +1,53 @@
+"""The approximate LP (sections 3.2, 4.2 and 5), with rewards in place of the paper's costs.
+
+minimise    the mean of V over the relevance states
+subject to  V(s) - discount * E V(s') >= r(s, a)    at each sampled pair (Bellman rows)
+            V(s) <= previous V(s) + slack           at each sampled state (guiding rows)
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from falp.agents.common.fit import Iterate
+from falp.agents.features.basis import Basis
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.sampling.transitions import Transitions
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+
+GUIDING_SLACK = 1e-3  # of a typical value; with none, solvers can report infeasibility
+BINDING = 1e-12  # the least dual that counts
+
+
+@saved("guidance")
+@dataclass(frozen=True, eq=False)
+class Guidance:
+    """What one LP passes to the next: rows to start from, and the guiding rows that bind."""
+
+    tight: list[Array]
+    guided_states: Array
+    guiding_duals: Array
+
+
+Solution = Iterate[Greedy[LinearValue], Guidance]
+
+
+@dataclass(frozen=True, eq=False)
+class ApproximateLP(ABC):
+    basis: Basis
+    sample: Transitions
+    solver: str | None
+    guide: LinearValue | None = None
+
+    def with_guiding_rows(self, previous: LinearValue) -> Self:
+        """This LP, less the solutions that are worse than `previous` at some sampled state."""
+        padding = (0, 0), (0, self.basis.size - previous.basis.size)
+        return replace(self, guide=LinearValue(self.basis, np.pad(previous.weights, padding)))
+
+    @abstractmethod
+    def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
+        """Solve for these relevance states. The solution of a similar LP speeds that up."""

@@ -1,0 +1,1 @@
+"""Value functions, the Bellman operator, and the policies that act by them."""

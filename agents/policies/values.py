@@ -1,0 +1,62 @@
+"""Value functions: callables from rows of states to discounted returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from falp.agents.features.basis import Basis
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model, dates_of
+
+
+@saved("linear-value")
+@dataclass(frozen=True, eq=False)
+class LinearValue:
+    """A weighted sum of features, with a row of weights for each date, or one row for all.
+
+    A positive `scale` is the size of a typical value, and allows float32 where that is accurate.
+    """
+
+    basis: Basis
+    weights: Array
+    scale: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.weights.flags.writeable = False  # policies keep tables that are derived from them
+
+    @classmethod
+    def by_date(cls, values: Sequence["LinearValue"]) -> "LinearValue":
+        """One function from those of single dates, which share a basis."""
+        weights = np.vstack([value.weights for value in values])
+        return cls(values[0].basis, weights, max(value.scale for value in values))
+
+    def __call__(self, states: Array) -> Array:
+        model = self.basis.model
+        dates = np.minimum(dates_of(model, states), len(self.weights) - 1)
+        if len(dates) and (dates == dates[0]).all():
+            values = self.basis.combine(states, self.weights[dates[0]], self.scale)
+        else:
+            values = np.empty(len(states))
+            for date in np.unique(dates):
+                at = dates == date
+                values[at] = self.basis.combine(states[at], self.weights[date], self.scale)
+        values[model.is_terminal(states)] = 0.0
+        return values
+
+
+@saved("value-table")
+@dataclass(frozen=True, eq=False)
+class ValueTable:
+    """A value for each state of a finite problem."""
+
+    model: Model
+    values: Array
+
+    def __call__(self, states: Array) -> Array:
+        return self.values[self.model.state_rows.index(states)]
+
+
+def zero_value(states: Array) -> Array:
+    return np.zeros(len(states))

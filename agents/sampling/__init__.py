@@ -1,0 +1,1 @@
+"""Rollouts, and what is drawn with them: states, transitions and scores."""

@@ -1,0 +1,83 @@
+"""The one loop that runs a behaviour in a model."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from falp.agents.common.protocols import Behaviour
+from falp.envs.core.affine import affine_form
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model, uniforms
+from falp.envs.core.stopping import continue_actions
+
+# From the numbers of the paths that are still running to a row of noise for each.
+PathNoise = Callable[[Array], Array]
+
+
+@dataclass(eq=False)
+class Step:
+    """One step of all running paths. Before the next, the caller may end or restart some."""
+
+    time: int
+    paths: Array  # each row's position among the starting states
+    states: Array
+    actions: Array
+    rewards: Array
+    successors: Array
+    terminated: Array
+    going_on: Array  # the rows that take another step; at first, those not terminated
+
+    def restart(self, rows: Array, states: Array) -> None:
+        """Let these rows go on from other states."""
+        self.successors = np.array(self.successors, dtype=float)
+        self.successors[rows], self.going_on[rows] = states, True
+
+
+def rollout(
+    model: Model,
+    behaviour: Behaviour,
+    states: Array,
+    noise: PathNoise,
+    steps: int | None = None,
+    mean_rewards: bool = False,
+) -> Iterator[Step]:
+    """Step all paths together until they end, or for at most `steps`.
+
+    With `mean_rewards`, a reward is the mean one where that is cheap, since it varies far less.
+    """
+    form = affine_form(model) if mean_rewards else None
+    states, paths = np.asarray(states, dtype=float), np.arange(len(states))
+    for now in itertools.count() if steps is None else range(steps):
+        if not len(paths):
+            return
+        drawn, actions = noise(paths), behaviour(states)
+        if form is None:
+            successors, rewards, terminated = model.step(states, actions, drawn)
+        else:
+            successors = form.next_states(states, actions, drawn)
+            rewards, terminated = form.expected_rewards(states, actions), np.zeros(len(paths), bool)
+        step = Step(now, paths, states, actions, rewards, successors, terminated, ~terminated)
+        yield step
+        states = step.successors
+        if not step.going_on.all():
+            kept = np.flatnonzero(step.going_on)
+            states, paths = states.take(kept, axis=0), paths[kept]
+
+
+def fresh_noise(model: Model, rng: np.random.Generator) -> PathNoise:
+    return lambda paths: model.draw_noise(len(paths), rng)
+
+
+def common_noise(model: Model, rng: np.random.Generator, count: int) -> PathNoise:
+    """Ended paths draw too, so that no policy shifts the noise of another path."""
+    return lambda paths: model.noise(uniforms(rng, (count, model.noise_dim))[paths])
+
+
+def never_stopping(model: Model) -> Behaviour:
+    return lambda states: continue_actions(model, len(states))
+
+
+def at_random(model: Model, rng: np.random.Generator) -> Behaviour:
+    return lambda states: model.action_rows.sample(len(states), rng)

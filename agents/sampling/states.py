@@ -1,0 +1,144 @@
+"""Distributions of states: uniform, initial, a policy's visits, simulated paths, or a user's."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from falp.agents.common.protocols import Behaviour, Distribution, Policy
+from falp.agents.sampling.evaluation import behaviour_of
+from falp.agents.sampling.rollouts import Step, at_random, fresh_noise, never_stopping, rollout
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model, dates_of
+
+_BORROWED_SHARE = 0.15
+_STATES_A_WEIGHT = 5
+_EXPLORATION = 0.2
+_SURVIVAL_RETRIES = 19
+
+
+def check_distribution(name: str, distribution: Any) -> Distribution:
+    if distribution is None or callable(distribution) or hasattr(distribution, "predict"):
+        return distribution
+    if isinstance(distribution, str):
+        return checks.choice(name, distribution, ["uniform", "initial"])
+    raise ValueError(
+        f'{name} must be "uniform", "initial", a policy with predict, or a function '
+        f"(count, rng) -> states; got {distribution!r:.80}"
+    )
+
+
+def draw_states(
+    model: Model, name: str, distribution: Distribution, count: int, rng: np.random.Generator
+) -> Array:
+    """`count` states. The default is uniform or, with a horizon, simulated paths."""
+    if distribution is None and model.horizon is not None:
+        return path_states(model, None, count, rng)
+    if distribution is None or distribution == "uniform":
+        states = model.sample_states(count, rng)
+        if model.horizon is not None:
+            states[:, -1] = np.arange(count) % model.horizon
+        return states
+    if isinstance(distribution, str):
+        return np.asarray(model.initial_states(count, rng), dtype=float)
+    if hasattr(distribution, "predict"):
+        return visited_states(model, behaviour_of(distribution, model, name), count, rng)
+    return model.state_rows.parse_exactly(distribution(count, rng), count, f"{name}'s sample")
+
+
+def exploring(policy: Policy, rng: np.random.Generator) -> Behaviour:
+    """`policy`, except for a share of uniformly random actions."""
+    random = at_random(policy.model, rng)
+
+    def decide(states: Array) -> Array:
+        tried = random(states)
+        return np.where(rng.random((len(states), 1)) < _EXPLORATION, tried, policy.decide(states))
+
+    return decide
+
+
+def discounted_visits(
+    model: Model,
+    behaviour: Behaviour,
+    states: Array,
+    steps: int,
+    rng: np.random.Generator,
+) -> Iterator[Step]:
+    """Paths that restart with chance 1 - discount, and so weigh states as the return does."""
+    for step in rollout(
+        model, behaviour, states, fresh_noise(model, rng), steps, mean_rewards=True
+    ):
+        ended = step.terminated | (rng.random(len(states)) > model.discount)
+        if ended.any():
+            step.restart(ended, model.initial_states(int(ended.sum()), rng))
+        yield step
+
+
+def visited_states(
+    model: Model, behaviour: Behaviour, count: int, rng: np.random.Generator
+) -> Array:
+    """`count` states in proportion to their discounted visits."""
+    if model.horizon is not None:
+        return path_states(model, behaviour, count, rng)
+    steps = min(math.ceil(4 * model.effective_horizon), max(count // 32, 1))
+    starts = model.initial_states(math.ceil(count / steps), rng)
+    visits = [step.states for step in discounted_visits(model, behaviour, starts, steps, rng)]
+    return rng.permutation(np.concatenate(visits))[:count]
+
+
+def path_states(
+    model: Model, behaviour: Behaviour | None, count: int, rng: np.random.Generator
+) -> Array:
+    """Live states from simulated paths, equally many at every date.
+
+    A path that ends is replaced by a copy of a survivor, so late dates are never short of states.
+    Some states are borrowed from other dates, because early ones lie too close together to fit on.
+    """
+    dates = model.horizon or 1
+    paths = math.ceil(count / dates)
+    if model.stop_action is not None:
+        behaviour = never_stopping(model)
+    behaviour = behaviour or at_random(model, rng)
+    layers = [np.asarray(model.initial_states(paths, rng), dtype=float)]
+    for step in rollout(model, behaviour, layers[0], fresh_noise(model, rng), dates - 1):
+        layers.append(_survivors(model, behaviour, step, rng))
+        step.restart(np.arange(paths), layers[-1])
+    states = np.stack(layers, axis=1)
+    borrowed = rng.random((paths, dates)) < _BORROWED_SHARE
+    states[borrowed] = rng.choice(states.reshape(paths * dates, -1), int(borrowed.sum()))
+    states[:, :, -1] = np.arange(dates)
+    return states.reshape(paths * dates, -1)[:count]
+
+
+def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:
+    """The live states of each date. One with too few for its weights borrows from the nearest."""
+    states = states[~model.is_terminal(states)]
+    dates = dates_of(model, states)
+    states = states[np.argsort(dates, kind="stable")]
+    edges = np.searchsorted(np.sort(dates), np.arange((model.horizon or 1) + 1))
+    least, layers = min(_STATES_A_WEIGHT * n_weights, len(states)), []
+    for date, (first, last) in enumerate(pairwise(edges)):
+        if last - first < least:
+            first = np.clip((first + last - least) // 2, 0, len(states) - least)
+            last = first + least
+        layers.append(states[first:last].copy())
+        layers[-1][:, -1] = date
+    return layers
+
+
+def _survivors(model: Model, behaviour: Behaviour, step: Step, rng: np.random.Generator) -> Array:
+    """As many live successors as `step` has rows. It is taken again if most of them end."""
+    count, alive = len(step.states), step.successors[~step.terminated]
+    for _ in range(_SURVIVAL_RETRIES):
+        if len(alive) > count / 2:
+            break
+        (again,) = rollout(model, behaviour, step.states, fresh_noise(model, rng), 1)
+        alive = np.concatenate([alive, again.successors[~again.terminated]])[:count]
+    if not len(alive):
+        # No path gets this far, so any states will do; these keep the fit well posed.
+        alive = model.sample_states(count, rng)
+        alive[:, -1] = step.time + 1
+    return np.concatenate([alive, rng.choice(alive, count - len(alive))])

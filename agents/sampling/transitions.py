@@ -1,0 +1,136 @@
+"""The sample of state-action pairs at which an LP's constraints are written."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from falp.agents.common import defaults
+from falp.agents.common.limits import MAX_CONSTRAINTS, require_memory
+from falp.agents.common.numerics import in_chunks
+from falp.agents.common.protocols import Distribution
+from falp.agents.common.streams import Draw, Purpose, stream
+from falp.agents.sampling.states import check_distribution, draw_states
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model, pair_count
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Sampled state-action pairs, one row each, which `fit` takes in place of an environment.
+
+    Attributes:
+        model: The problem. Agents take expectations over all successors through it.
+        states, actions: The pairs.
+        rewards: Each pair's mean reward.
+        successors, terminated: One drawn outcome of each.
+
+    Example:
+        >>> sample = falp.sample_transitions(gym.make("PerishableInventory-v0"), 1000)
+        >>> len(sample), sample.states.shape, sample.actions.shape
+        (1000, (1000, 3), (1000, 1))
+    """
+
+    model: Model = field(repr=False)
+    states: Array
+    actions: Array
+    rewards: Array
+    successors: Array
+    terminated: Array
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def part(self, rows: slice) -> "Transitions":
+        columns = self.states, self.actions, self.rewards, self.successors, self.terminated
+        return Transitions(self.model, *(column[rows] for column in columns))
+
+
+def sample_transitions(
+    env: Any,
+    n: int | None = None,
+    seed: int | None = 0,
+    *,
+    distribution: Any = None,
+    discount: float | None = None,
+) -> Transitions:
+    """Sample `n` transitions, which `fit` takes in place of an environment.
+
+    Args:
+        env: An environment or a model.
+        n: The number of pairs. The default is `FALP`'s.
+        seed: With an agent's seed, this is the sample that its `fit` would draw.
+        distribution: Of the states: "uniform", "initial", a policy whose visits to follow, or a
+            function `(count, rng) -> states`. The default is uniform or, with a horizon,
+            simulated paths. Actions are uniform.
+        discount: Replaces the problem's discount, and is required if it has none.
+
+    Returns:
+        `Transitions`.
+
+    Raises:
+        ValueError: If `env` has no model, or the sample would not fit in memory.
+
+    Example:
+        >>> env = gym.make("PerishableInventory-v0", demand=[5])
+        >>> falp.sample_transitions(env, 2, distribution="initial").states.tolist()
+        [[5.0, 5.0, 5.0], [5.0, 5.0, 5.0]]
+    """
+    return draw_transitions(
+        model_of(env, discount),
+        checks.optional_whole("n", n, 1, MAX_CONSTRAINTS),
+        checks.optional_whole("seed", seed, 0),
+        check_distribution("distribution", distribution),
+    )
+
+
+def draw_transitions(
+    model: Model, count: int | None, seed: int | None, distribution: Distribution = None
+) -> Transitions:
+    count = count or defaults.constraint_count(model)
+    require_memory(f"{count:,} constraints", 8 * count * (5 * model.state_rows.size + 16))
+    rng = stream(Purpose.FIT, seed, Draw.SAMPLE)
+    if distribution in (None, "uniform") and pair_count(model) <= count:
+        states, actions = (np.resize(rows, (count, rows.shape[1])) for rows in all_pairs(model))
+    else:
+        states = draw_states(model, "constraints", distribution, count, rng)
+        actions = model.action_rows.sample(count, rng)
+    successors, _, terminated = model.step(states, actions, model.draw_noise(count, rng))
+    rewards = in_chunks(model.expected_rewards, 4096, states, actions)
+    checks.finite_array("The model's reward", rewards)
+    return Transitions(model, states, actions, rewards, successors, terminated)
+
+
+def all_pairs(model: Model) -> tuple[Array, Array]:
+    states, actions = (rows.grid(int(rows.count)) for rows in (model.state_rows, model.action_rows))
+    return np.repeat(states, len(actions), axis=0), np.tile(actions, (len(states), 1))
+
+
+def constraints_needed(n_features: int, delta: float) -> int:
+    """Proposition 2's sample size.
+
+    With this many constraints, and probability 1 - `delta`, the LP's solution violates at most a
+    share `delta` of all constraints.
+
+    Args:
+        n_features: The number of features, not counting the constant.
+        delta: Between 0 and 1.
+
+    Returns:
+        The number of constraints.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> falp.constraints_needed(150, delta=0.05)
+        22703
+    """
+    weights = checks.whole("n_features", n_features) + 1
+    delta = checks.number("delta", delta, 1e-300, 1)
+    return math.ceil(
+        2 / delta * math.log(1 / delta) + 2 * weights + 2 * weights / delta * math.log(2 / delta)
+    )

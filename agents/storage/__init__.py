@@ -1,0 +1,1 @@
+"""Saved agents: the file format, its migrations, and atomic writes."""

@@ -1,0 +1,88 @@
+"""Objects as a JSON tree plus arrays. Reading builds only the registered classes.
+
+The tags and each class's field names are the file format: changing one needs a migration.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from falp.envs.adapters.classic import ClassicModel
+from falp.envs.adapters.tabular import TabularModel
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+from falp.envs.inventory.demand import Demand
+from falp.envs.inventory.model import InventoryModel
+from falp.envs.option.model import OptionModel
+
+T = TypeVar("T")
+
+# Models are listed here, since `envs` knows nothing of saving. Other classes use `saved`.
+CLASSES: dict[str, type] = {
+    "classic-model": ClassicModel,
+    "demand": Demand,
+    "inventory-model": InventoryModel,
+    "option-model": OptionModel,
+    "tabular-model": TabularModel,
+}
+TAGS = {kind: tag for tag, kind in CLASSES.items()}
+
+
+def saved(tag: str) -> Callable[[type[T]], type[T]]:
+    """Let files hold this dataclass, under `tag`."""
+
+    def register(kind: type[T]) -> type[T]:
+        CLASSES[tag], TAGS[kind] = kind, tag
+        return kind
+
+    return register
+
+
+def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
+    """`item` as JSON. Arrays go into `arrays`; objects whose id is in `outside` go by name."""
+    if id(item) in outside:
+        return {"outside": outside[id(item)]}
+    if isinstance(item, np.generic):
+        return item.item()
+    if item is None or isinstance(item, bool | int | float | str):
+        return item
+    if isinstance(item, np.ndarray):
+        name = next((name for name, known in arrays.items() if known is item), f"a{len(arrays)}")
+        arrays[name] = item
+        return {"array": name}
+    if isinstance(item, list | tuple):
+        kind = "list" if isinstance(item, list) else "tuple"
+        return {kind: [encode(each, arrays, outside) for each in item]}
+    if isinstance(item, dict):
+        return {"dict": {key: encode(each, arrays, outside) for key, each in item.items()}}
+    if type(item) not in TAGS:
+        raise ValueError(
+            f"A {type(item).__name__} cannot be saved, because loading runs no code from a file; "
+            "use pickle for it"
+        )
+    return {"class": TAGS[type(item)], "fields": encode(_fields(item), arrays, outside)}
+
+
+def decode(tree: Any, arrays: dict[str, Array], outside: dict[str, Any]) -> Any:
+    match tree:
+        case {"outside": name}:
+            return outside[name]
+        case {"array": name}:
+            return arrays[name]
+        case {"list": items}:
+            return [decode(each, arrays, outside) for each in items]
+        case {"tuple": items}:
+            return tuple(decode(each, arrays, outside) for each in items)
+        case {"dict": items}:
+            return {key: decode(each, arrays, outside) for key, each in items.items()}
+        case {"class": tag, "fields": fields}:
+            return CLASSES[tag](**decode(fields, arrays, outside))
+    return tree
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    if isinstance(item, Model):
+        return item.parameters()
+    return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}

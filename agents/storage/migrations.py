@@ -1,0 +1,40 @@
+"""Bring the header of an older file up to the present format, one version at a time."""
+
+import json
+from typing import Any
+
+FORMAT_VERSION = 2
+
+Header = dict[str, Any]  # raw JSON
+
+
+def migrated(header: Header) -> Header:
+    for version in range(header["format_version"], FORMAT_VERSION):
+        header = _MIGRATIONS[version](header)
+    return header
+
+
+def _from_version_1(header: Header) -> Header:
+    iterations = len(header["fit"]["fields"]["dict"]["history"]["tuple"])
+
+    def renamed(node: Header) -> Header | None:
+        match node:
+            case {"outside": "family"}:
+                return _instance("function-features", function={"outside": "features"})
+            case {"class": "pace", "fields": {"dict": values}}:
+                return _instance("step-size", **values)
+            case {"class": "search", "fields": {"dict": values}}:
+                pace = values.pop("pace")
+                return _instance("search", step_size=pace, position=iterations, **values)
+            case {"class": "guidance"} if header["agent"]["class"] == "adaptive-falp":
+                return None  # from a table's exact LP, which starts afresh each time
+        return node
+
+    return json.loads(json.dumps(header), object_hook=renamed)
+
+
+def _instance(tag: str, **fields: Any) -> Header:
+    return {"class": tag, "fields": {"dict": fields}}
+
+
+_MIGRATIONS = {1: _from_version_1}

@@ -1,0 +1,178 @@
+"""Saved agents: one `.npz` file with a JSON header and plain arrays, and no pickle."""
+
+import json
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from falp.agents.storage.archive import TAGS, decode, encode
+from falp.agents.storage.files import replacing
+from falp.agents.storage.migrations import FORMAT_VERSION, migrated
+from falp.envs.adapters.resolve import model_of
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.identity import fingerprint, require_match
+from falp.envs.core.model import Model
+
+FORMAT = "falp agent"
+_SETTINGS_WITH_CODE = ("features", "relevance", "constraints")
+
+
+class Saveable(Protocol):
+    """An agent, as far as saving is concerned."""
+
+    stop_reason: str | None
+
+    @property
+    def fitted(self) -> Any: ...
+
+    @property
+    def model(self) -> Model: ...
+
+
+def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
+    path, fit, model = _path(path), agent.fitted, agent.model
+    outside, arrays = {id(model): "model"}, dict[str, Array]()
+    for name in _SETTINGS_WITH_CODE:
+        setting = getattr(agent, name, None)
+        if not (setting is None or isinstance(setting, str) or _storable_features(setting, name)):
+            outside[id(setting)] = name
+    known, check = fingerprint(model), None
+    if "features" in outside.values():
+        check = fit.policy.value(known["states"][:256])
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "needs": sorted(name for name in outside.values() if name in _SETTINGS_WITH_CODE),
+        "discount": model.discount,
+        "own_discount": getattr(agent, "discount", None),
+        "model": encode(model, arrays, {}) if type(model) in TAGS else None,
+        "fingerprint": encode(known, arrays, {}),
+        "values": encode(check, arrays, {}),
+        "agent": encode(agent, arrays, outside),
+        "fit": encode(fit, arrays, outside),
+        "stop_reason": agent.stop_reason,
+    }
+    with replacing(path) as file:
+        np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)  # type: ignore[arg-type]
+
+
+def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
+    """Open a saved agent. No code in the file is run.
+
+    A file cannot hold your own code, so that is passed again, and checked against the file.
+
+    Args:
+        path: A file that `agent.save` wrote, with this release or an earlier one.
+        env: Your own model or simulator, if the agent was fitted to one.
+        objects: Your own `features`, `relevance` or `constraints`, by name. Only `partial_fit`
+            needs the last two.
+
+    Returns:
+        The agent, fitted.
+
+    Raises:
+        ValueError: If the file is foreign, damaged or newer, or your code is missing or differs.
+
+    Example:
+        >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).save("rule.npz")
+        >>> falp.load("rule.npz").best_level
+        16.0
+    """
+    path = _path(path)
+    for name in objects:
+        checks.choice("argument", name, ["env", *_SETTINGS_WITH_CODE])
+    header, arrays = _read(path)
+
+    def part(name: str, outside: dict[str, Any]) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # these were given at the fit
+                return decode(header[name], arrays, outside)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged: its {name} is not valid ({error!r})") from error
+
+    known, needs, model = part("fingerprint", {}), part("needs", {}), part("model", {})
+    if model is None and env is None:
+        raise ValueError(f"{path} was fitted to your own model: pass it, as load(path, env=...)")
+    if env is not None:
+        env = model_of(env, part("own_discount", {}), fallback=part("discount", {}))
+        require_match(known, env, f"env, given for {path},", "fit a new agent")
+    model = model_of(model or env, part("discount", {}))
+    outside = {name: objects.get(name, _Missing(name)) for name in needs} | {"model": model}
+    if "features" in needs and objects.get("features") is None:
+        raise ValueError(f"{path} uses your own features: pass load(path, features=...)")
+    agent = part("agent", outside)
+    if not hasattr(agent, "predict"):
+        raise ValueError(f"{path} is damaged: it holds no agent")
+    agent._fit = part("fit", outside)
+    agent.stop_reason = header.get("stop_reason")
+    _check_policy(agent, known["states"][:256], part("values", {}), path)
+    return agent
+
+
+@dataclass
+class _Missing:
+    """Stands for a sampler that only further fitting needs."""
+
+    name: str
+
+    def __call__(self, count: int, rng: np.random.Generator) -> Array:
+        raise ValueError(f"To fit further, pass your {self.name} to load(path, {self.name}=...)")
+
+
+def _storable_features(setting: Any, name: str) -> bool:
+    return name == "features" and type(setting) in TAGS
+
+
+def _path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a str or a Path; got {path!r}")
+    return Path(path).expanduser()
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    with path.open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+        except Exception as error:
+            raise ValueError(
+                f"{path} is not a saved agent, or is cut short or damaged: it cannot be read as "
+                f"plain .npz arrays ({type(error).__name__})"
+            ) from error
+    try:
+        header = json.loads(str(arrays.pop("header")))
+        ours, version = header["format"] == FORMAT, int(header["format_version"])
+    except (KeyError, TypeError, ValueError):
+        ours = False
+    if not ours:
+        raise ValueError(f"{path} is not a saved agent: it has no falp header")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this release's "
+            f"{FORMAT_VERSION}; upgrade falp"
+        )
+    try:
+        return migrated(header), arrays
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"{path} is damaged: its header is not valid ({error!r})") from error
+
+
+def _check_policy(agent: Saveable, states: Array, values: Array | None, path: Path) -> None:
+    """Try the policy, so that a mismatch is reported now and not as a wrong action later."""
+    policy = agent.fitted.policy
+    try:
+        sound = np.isfinite(policy.decide(states[:4])).all()
+        if values is not None:
+            sound &= np.allclose(policy.value(states), values, atol=1e-4 * np.abs(values).max())
+    except (LookupError, TypeError, ValueError, AttributeError):
+        sound = False
+    if not sound and values is not None:
+        raise ValueError(f"features do not match those that {path} was fitted with")
+    if not sound:
+        raise ValueError(f"{path} is damaged: its weights do not fit together")

@@ -1,0 +1,1 @@
+"""The `falp` command. Each module beside `main` adds a group of subcommands."""

@@ -1,0 +1,1 @@
+"""Models of environments that were written without one."""

@@ -1,0 +1,113 @@
+"""The adapter for an environment whose state can be set."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from falp.envs.adapters.wrappers import bare_env
+from falp.envs.core.checker import check_discount
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+_SEEDS = 2**53
+
+
+class SimulatorModel(Model):
+    """A model that sets the state of a private copy of `env`, then calls its `step`.
+
+    Args:
+        env: Its observation must determine its state, and its randomness must come from
+            `env.np_random`. It is left as it was.
+        set_state: `set_state(env, observation)` puts an unwrapped environment in that state.
+        discount: The discount factor.
+        states_at: Maps rows of the unit cube to states. By default they fill the observation space.
+
+    Raises:
+        ValueError: If `set_state` does not reproduce the environment's own steps.
+
+    Example:
+        >>> def set_state(env, observation):
+        ...     env.state = np.array(observation, dtype=float)
+        >>> model = falp.SimulatorModel(gym.make("MountainCar-v0"), set_state, discount=0.99)
+        >>> falp.sample_transitions(model, 3).rewards
+        array([-1., -1., -1.])
+    """
+
+    batched = False
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        set_state: Callable[[Any, Any], None],
+        discount: float,
+        states_at: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.env = _private_copy(bare_env(env))
+        self.set_state, self._states_at = set_state, states_at
+        self.discount = check_discount(discount, None)
+        self.observation_space = self.env.observation_space
+        self.action_space = self.env.action_space
+        self.noise_dim = 1
+        self.noise_dim = int(self._replay_an_episode())
+        self.successors = 16 if self.noise_dim else 1
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        self.env.np_random = np.random.default_rng(rng.integers(_SEEDS))
+        starts = [np.array(self.env.reset()[0], dtype=float) for _ in range(count)]
+        return np.reshape(starts, (count, self.state_rows.size))
+
+    def states_at(self, unit: Array) -> Array:
+        return super().states_at(unit) if self._states_at is None else self._states_at(unit)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        following, rewards = np.empty(states.shape), np.empty(len(states))
+        terminated = np.empty(len(states), dtype=bool)
+        pairs = zip(self.state_rows.emit(states), self.action_rows.emit(actions), strict=True)
+        for row, (observation, action) in enumerate(pairs):
+            self.set_state(self.env, observation)
+            if self.noise_dim:
+                self.env.np_random = np.random.default_rng(int(noise[row, 0] * _SEEDS))
+            following[row], rewards[row], terminated[row], _, _ = self.env.step(action)
+        return self.state_rows.clip(following), rewards, terminated
+
+    def _replay_an_episode(self) -> bool:
+        """Check `set_state` against real steps, and tell whether the steps are random."""
+        real, rng, is_random = copy.deepcopy(self.env), np.random.default_rng(0), False
+        observation, _ = real.reset(seed=0)
+        for _ in range(200):
+            state = np.array(observation, dtype=float).reshape(1, -1)
+            action, noise = self.action_rows.sample(1, rng), rng.random((1, 1))
+            real.np_random = np.random.default_rng(int(noise[0, 0] * _SEEDS))
+            stream = real.np_random.bit_generator.state
+            observation, reward, terminated, truncated, _ = real.step(
+                self.action_rows.emit(action)[0]
+            )
+            is_random |= real.np_random.bit_generator.state != stream
+            # A reset in between exposes state that set_state does not restore.
+            self.env.reset(seed=1)
+            following, rewards, ended = self.step(state, action, noise)
+            seen = np.append(self.state_rows.clip(np.ravel(observation)), [reward, terminated])
+            if not np.allclose(np.append(following, [rewards, ended]), seen, 1e-3, 1e-4):
+                raise ValueError(
+                    f"set_state does not reproduce a step of {type(real).__name__} from "
+                    f"{state[0]}. It must restore the whole state from the observation, and the "
+                    "environment must draw only from env.np_random. Otherwise write a falp.Model."
+                )
+            if terminated or truncated:
+                observation, _ = real.reset()
+        return is_random
+
+
+def _private_copy(env: Any) -> Any:
+    shell = copy.copy(env)
+    # Gymnasium's EzPickle copies by calling the constructor, which would drop later edits.
+    shell.__dict__.update(env.__dict__)
+    shell.render_mode = None
+    for window in ("screen", "clock", "surf"):
+        if window in vars(shell):
+            setattr(shell, window, None)
+    shell.__dict__ = copy.deepcopy(shell.__dict__)
+    return shell

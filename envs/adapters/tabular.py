@@ -1,0 +1,113 @@
+"""Finite problems given by a transition table, as in Gymnasium's toy-text environments."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model, Outcomes
+
+
+class TabularModel(Model):
+    """Arrays of shape (states, actions, cases), padded with cases of probability zero."""
+
+    def __init__(
+        self,
+        probabilities: Array,
+        next_states: Array,
+        rewards: Array,
+        terminated: Array,
+        start: Array,
+        discount: float,
+    ) -> None:
+        self.probabilities, self.next_states = probabilities, next_states
+        self.rewards, self.terminated = rewards, terminated
+        self.start, self.discount = start, discount
+        self.observation_space = spaces.Discrete(probabilities.shape[0])
+        self.action_space = spaces.Discrete(probabilities.shape[1])
+        self.successors = probabilities.shape[2]
+        cumulative = np.cumsum(probabilities, axis=2)
+        self._cumulative = cumulative / cumulative[:, :, -1:]
+
+    @classmethod
+    def from_env(cls, env: Any, discount: float) -> "TabularModel":
+        """Read `env.P[state][action]`, a list of (probability, next state, reward, terminated)."""
+        if getattr(env, "fickle_passenger", False):
+            raise ValueError("env.P leaves out the fickle passenger; set fickle_passenger=False")
+        for space in (env.observation_space, env.action_space):
+            if not isinstance(space, spaces.Discrete) or space.start != 0:
+                raise ValueError(f"A table P needs Discrete spaces that start at 0; got {space}")
+        table = _padded_table(env.P, int(env.observation_space.n), int(env.action_space.n))
+        probabilities, next_states, rewards, terminated = np.moveaxis(table, -1, 0).copy()
+        start = _start_distribution(env)
+        return cls(probabilities, next_states, rewards, terminated > 0, start, discount)
+
+    @property
+    def exact_outcomes(self) -> bool:
+        return True
+
+    def parameters(self) -> dict[str, Any]:
+        names = ("probabilities", "next_states", "rewards", "terminated", "start", "discount")
+        return {name: getattr(self, name) for name in names}
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.choice(len(self.start), (count, 1), p=self.start).astype(float)
+
+    def initial_distribution(self) -> tuple[Array, Array]:
+        return np.arange(len(self.start), dtype=float)[:, None], self.start
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        pair = _indices(states, actions)
+        case = (*pair, (noise > self._cumulative[pair]).sum(axis=1))
+        return self.next_states[case][:, None], self.rewards[case], self.terminated[case]
+
+    def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
+        pair = _indices(states, actions)
+        return Outcomes(
+            self.next_states[pair][:, :, None],
+            self.rewards[pair],
+            self.terminated[pair],
+            self.probabilities[pair],
+        )
+
+    def outcome_count(self, count: int) -> int:
+        return self.successors
+
+
+def _indices(states: Array, actions: Array) -> tuple[Array, Array]:
+    return states[:, 0].astype(int), actions[:, 0].astype(int)
+
+
+def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
+    entries = {}
+    for state, action in np.ndindex(n_states, n_actions):
+        try:
+            cases = np.array(table[state][action], dtype=float).reshape(-1, 4)
+        except (LookupError, TypeError, ValueError):
+            cases = np.empty((0, 4))
+        if not (
+            np.isfinite(cases).all()
+            and abs(cases[:, 0].sum() - 1) < 1e-6
+            and (cases[:, :2] >= 0).all()
+            and (cases[:, 1] < n_states).all()
+        ):
+            raise ValueError(
+                f"env.P[{state}][{action}] must list (probability, next state, reward, "
+                "terminated), with valid states and probabilities that sum to 1"
+            )
+        entries[state, action] = cases
+    padded = np.zeros((n_states, n_actions, max(map(len, entries.values())), 4))
+    for pair, cases in entries.items():
+        padded[pair][: len(cases)] = cases
+    return padded
+
+
+def _start_distribution(env: Any) -> Array:
+    weights = getattr(env, "initial_state_distrib", None)
+    if weights is None:
+        twin = copy.deepcopy(env)
+        starts = [twin.reset(seed=seed)[0] for seed in range(5000)]
+        weights = np.bincount(starts, minlength=env.observation_space.n)
+    return np.asarray(weights, dtype=float) / np.sum(weights)

@@ -1,0 +1,99 @@
+"""A Gymnasium environment that runs a model."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from falp.envs.core import checks
+from falp.envs.core.checker import check_model
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+
+def starting_states(
+    model: Model, count: int, rng: np.random.Generator, options: dict[str, Any] | None
+) -> Array:
+    """The model's initial states, or those that `reset` was given in its options."""
+    for name in options or {}:
+        checks.choice("reset option", name, ["state"])
+    if not options:
+        return np.array(model.initial_states(count, rng), dtype=float)
+    states, _ = model.state_rows.parse(options["state"], 'options["state"]')
+    if len(states) not in (1, count):
+        raise ValueError(f'options["state"] holds {len(states)} states; give one for each copy')
+    return np.broadcast_to(states, (count, states.shape[1])).copy()
+
+
+def checked_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
+    if render_mode is None:
+        return None
+    return checks.choice("render_mode", render_mode, metadata["render_modes"])
+
+
+class ModelEnv(gym.Env[Any, Any]):
+    """The Gymnasium environment of any `Model`.
+
+    `reset(options={"state": ...})` starts at that state.
+
+    Args:
+        model: The problem.
+        render_mode: One of a subclass's `metadata["render_modes"]`.
+
+    Raises:
+        ValueError: If the model breaks the protocol or, in `step`, an action is not in the space.
+
+    Example:
+        >>> env = falp.ModelEnv(gym.make("PerishableInventory-v0", demand=[7]).unwrapped.model)
+        >>> _ = env.reset(options={"state": [5, 4, 3]})
+        >>> env.step([6])[0]
+        array([2., 3., 6.], dtype=float32)
+    """
+
+    metadata: dict[str, Any] = {"render_modes": []}
+
+    def __init__(self, model: Model, render_mode: str | None = None) -> None:
+        self.model = check_model(model)
+        self.observation_space = model.observation_space
+        self.action_space = model.action_space
+        self.render_mode = checked_render_mode(render_mode, self.metadata)
+        self._states: Array | None = None
+        self._ended = False
+
+    @property
+    def discount(self) -> float:
+        return self.model.discount
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=checks.optional_whole("seed", seed, 0))
+        self._states = starting_states(self.model, 1, self.np_random, options)
+        self._ended = False
+        return self.model.state_rows.emit(self._states)[0], {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        model, states = self.model, self._current("step")
+        if self._ended:
+            raise gym.error.ResetNeeded("The episode has ended: call reset before the next step")
+        actions = model.action_rows.parse_exactly(action, 1)
+        noise = model.draw_noise(1, self.np_random)
+        info = {name: value[0].item() for name, value in model.info(states, actions, noise).items()}
+        self._states, rewards, terminated = model.step(states, actions, noise)
+        self._ended = bool(terminated[0])
+        return model.state_rows.emit(self._states)[0], float(rewards[0]), self._ended, False, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        return self.draw(self.model, self._current("render")[0], self.render_mode)
+
+    @staticmethod
+    def draw(model: Any, state: Array, render_mode: str) -> Any:
+        """One frame. A subclass that lists render modes in its metadata provides this."""
+        raise NotImplementedError
+
+    def _current(self, caller: str) -> Array:
+        if self._states is None:
+            raise gym.error.ResetNeeded(f"Call reset before {caller}")
+        return self._states

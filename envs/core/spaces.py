@@ -1,0 +1,124 @@
+"""Conversion between members of a Gymnasium space and rows of floats."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+
+_ROUNDING = 1e-6  # float32 arithmetic in a wrapper may land just outside a bound
+
+
+class SpaceRows:
+    """A flat `Box`, a `Discrete` or a `MultiDiscrete` space, seen as rows of `size` floats."""
+
+    def __init__(self, space: spaces.Space[Any], name: str) -> None:
+        self.space, self.name = space, name
+        low: Any
+        high: Any
+        if isinstance(space, spaces.Box) and len(space.shape) == 1:
+            low, high = space.low, space.high
+        elif isinstance(space, spaces.Discrete):
+            low, high = [space.start], [space.start + space.n - 1]
+        elif isinstance(space, spaces.MultiDiscrete) and len(space.shape) == 1:
+            low, high = space.start, space.start + space.nvec - 1
+        else:
+            raise ValueError(
+                f"The {name} space must be a flat Box, a Discrete or a MultiDiscrete, not "
+                f"{space}. Write a falp.Model whose {name}s are rows of numbers."
+            )
+        self.low, self.high = np.array(low, dtype=float), np.array(high, dtype=float)
+        self.size = len(self.low)
+        self.scalar = isinstance(space, spaces.Discrete)
+        self.integer = np.dtype(space.dtype).kind in "iu"
+        self.bounded = bool(np.isfinite(self.high - self.low).all())
+        # Finite limits make one comparison refuse infinities and NaN too.
+        largest, span = np.finfo(float).max, self.high - self.low
+        below, above = (
+            _ROUNDING * np.minimum(span, np.maximum(np.abs(edge), 1e4)) for edge in (low, high)
+        )
+        self._lowest = np.maximum(self.low - below, -largest)
+        self._highest = np.minimum(self.high + above, largest)
+
+    def parse(self, value: Any, name: str | None = None) -> tuple[Array, bool]:
+        """Checked rows from one member or a batch, and whether it was one member."""
+        name = name or self.name
+        array = checks.floats(name, value)
+        single = array.ndim == 0 or (array.shape == (self.size,) and not self.scalar)
+        flat = self.size == 1 and array.ndim <= 1
+        if not (flat or (array.ndim in (1, 2) and array.shape[-1] == self.size)):
+            raise ValueError(
+                f"{name} has shape {array.shape}; pass {self.size} number(s), as in {self.space}"
+            )
+        rows = array.reshape(-1, self.size)
+        valid = (rows >= self._lowest) & (rows <= self._highest)
+        if self.integer:
+            valid &= rows == np.rint(rows)
+        if not valid.all():
+            row, entry = np.argwhere(~valid)[0]
+            kind = "a whole number" if self.integer else "a finite number"
+            raise ValueError(
+                f"{name} entry {entry}{'' if len(rows) == 1 else f' of row {row}'} is "
+                f"{rows[row, entry]:g}; it must be {kind} from {self.low[entry]:g} to "
+                f"{self.high[entry]:g}"
+            )
+        return self.clip(rows), single
+
+    def parse_exactly(self, value: Any, count: int, name: str | None = None) -> Array:
+        rows, _ = self.parse(value, name)
+        if len(rows) != count:
+            raise ValueError(
+                f"{name or self.name} has shape {np.shape(value)}; pass {count} member(s) of "
+                f"{self.space}"
+            )
+        return rows
+
+    def clip(self, rows: Array) -> Array:
+        return np.minimum(np.maximum(rows, self.low), self.high)
+
+    def emit(self, rows: Array) -> Array:
+        """A batch in the space's own type and shape."""
+        return (rows[:, 0] if self.scalar else rows).astype(self.space.dtype)
+
+    def require_bounded(self) -> None:
+        if not self.bounded:
+            raise ValueError(
+                f"The {self.name} space {self.space} is unbounded, so it cannot be sampled. "
+                "Give it finite bounds or, for states, override the model's states_at."
+            )
+
+    def from_unit(self, unit: Array) -> Array:
+        """Map the unit cube onto the space, so that uniform points stay uniform."""
+        self.require_bounded()
+        if self.integer:
+            return np.minimum(self.low + np.floor(unit * (self.high - self.low + 1)), self.high)
+        return self.low + unit * (self.high - self.low)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.from_unit(rng.random((count, self.size)))
+
+    @property
+    def count(self) -> float:
+        """The number of members, infinite for a continuous space."""
+        return float(np.prod(self.high - self.low + 1)) if self.integer else np.inf
+
+    def index(self, rows: Array) -> Array:
+        """Each member's position in the full `grid` of a discrete space."""
+        shape = tuple((self.high - self.low + 1).astype(int))
+        return np.asarray(
+            np.ravel_multi_index(tuple(np.rint(rows - self.low).astype(int).T), shape)
+        )
+
+    def grid(self, budget: int) -> Array:
+        """About `budget` evenly spread members, or all of them if there are no more."""
+        low, high = self.low, self.high
+        if self.count <= budget:
+            axes = [np.arange(a, b + 1) for a, b in zip(low, high, strict=True)]
+        else:
+            points = max(2, round(budget ** (1 / self.size)))
+            axes = list(np.linspace(low, high, points).T)
+        rows = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.size)
+        members = np.rint(rows) if self.integer else rows.astype(self.space.dtype).astype(float)
+        return np.unique(members, axis=0)

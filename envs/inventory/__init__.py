@@ -1,0 +1,1 @@
+"""Perishable inventory: the model, its demand, its instances and its frames."""

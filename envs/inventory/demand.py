@@ -1,0 +1,116 @@
+"""Demand as a table of quantiles, whichever way the user gave it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+
+_TAIL = 1e-10
+_MAX_NEGATIVE_MASS = 0.01
+_MAX_ATOMS = 200_000
+
+
+@dataclass(eq=False)
+class Demand:
+    """A non-negative distribution.
+
+    A discrete one has an atom at each of `values`, with cumulative probabilities `levels`.
+    A continuous one has a quantile function that is linear between those points.
+    """
+
+    values: Array
+    levels: Array
+    discrete: bool
+
+    def __post_init__(self) -> None:
+        values, levels = self.values, self.levels
+        if self.discrete:
+            self._nodes, self._weights = values, np.diff(levels, prepend=0.0)
+        else:
+            self._nodes, self._weights = (values[1:] + values[:-1]) / 2, np.diff(levels)
+        self.mean = float(self._nodes @ self._weights)
+        self.std = float(np.sqrt((self._nodes - self.mean) ** 2 @ self._weights))
+        mass_above = np.cumsum(self._weights[::-1])[::-1]
+        total_above = np.cumsum((self._nodes * self._weights)[::-1])[::-1]
+        self._excess_at_nodes = np.maximum(total_above - self._nodes * mass_above, 0.0)
+
+    @classmethod
+    def of(cls, demand: Any) -> "Demand":
+        """From a frozen SciPy distribution or a sequence of observed demands."""
+        if isinstance(demand, Demand):
+            return demand
+        if hasattr(demand, "ppf"):
+            return cls._from_distribution(demand)
+        history = checks.finite_array("demand", demand, low=0)
+        if history.ndim == 2 and history.shape[1] == 1:
+            history = history[:, 0]
+        if history.ndim != 1 or history.size == 0:
+            raise ValueError(
+                "demand must be a frozen SciPy distribution or a flat, non-empty sequence of "
+                f"observed demands; got shape {history.shape}"
+            )
+        values, counts = np.unique(history, return_counts=True)
+        return cls(values, np.cumsum(counts) / len(history), discrete=True)
+
+    @classmethod
+    def _from_distribution(cls, distribution: Any) -> "Demand":
+        try:
+            mean, negative = float(distribution.mean()), float(distribution.cdf(-1e-12))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "demand must be one frozen distribution, such as scipy.stats.poisson(5)"
+            ) from error
+        if not np.isfinite(mean):
+            raise ValueError(f"demand has mean {mean}; check the distribution's parameters")
+        if negative > _MAX_NEGATIVE_MASS:
+            raise ValueError(
+                f"demand is negative with probability {negative:.1%}; use a distribution on "
+                "[0, inf), such as scipy.stats.truncnorm or gamma"
+            )
+        if hasattr(distribution, "pmf"):
+            atoms = _atoms(distribution)
+            if atoms is not None:
+                levels = distribution.cdf(atoms)
+                return cls(np.maximum(atoms, 0.0), levels / levels[-1], discrete=True)
+        tail = np.geomspace(_TAIL, 0.02, 400, endpoint=False)
+        levels = np.concatenate([tail, np.linspace(0.02, 0.98, 1921), 1 - tail[::-1]])
+        values = np.maximum(distribution.ppf(levels), 0.0)
+        levels[0], levels[-1] = 0.0, 1.0
+        return cls(checks.finite_array("demand's quantiles", values), levels, discrete=False)
+
+    @property
+    def integer(self) -> bool:
+        return self.discrete and bool((self.values == np.rint(self.values)).all())
+
+    def quantile(self, level: Array) -> Array:
+        if self.discrete:
+            return self.values[np.searchsorted(self.levels, level)]
+        return np.interp(level, self.levels, self.values)
+
+    def expected_excess(self, stock: Array) -> Array:
+        """E max(demand - stock, 0)."""
+        below = np.maximum(self._nodes[0] - stock, 0.0)
+        return np.interp(stock, self._nodes, self._excess_at_nodes) + below
+
+    def quadrature(self, count: int) -> tuple[Array, Array]:
+        """At most `count` sorted nodes, and their weights, with the distribution's exact mean."""
+        if len(self._nodes) <= count:
+            return self._nodes, self._weights
+        # Strata narrow towards the tails, where shortage costs are decided.
+        middle = np.clip(np.cumsum(self._weights) - self._weights / 2, 0, 1)
+        stratum = np.minimum(np.arccos(1 - 2 * middle) / np.pi * count, count - 1).astype(int)
+        mass = np.bincount(stratum, self._weights)
+        total = np.bincount(stratum, self._weights * self._nodes)
+        return np.sort(total[mass > 0] / mass[mass > 0]), mass[mass > 0]
+
+
+def _atoms(distribution: Any) -> Array | None:
+    """The support of a discrete distribution, or None if it is too wide to list."""
+    low, high = distribution.ppf([_TAIL, 1 - _TAIL])
+    listed = getattr(getattr(distribution, "dist", distribution), "xk", None)
+    if listed is not None:
+        return np.asarray(listed, dtype=float) + (distribution.support()[0] - listed[0])
+    return np.arange(low, high + 1, dtype=float) if high - low < _MAX_ATOMS else None

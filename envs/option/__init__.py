@@ -1,0 +1,1 @@
+"""The knock-out Bermudan option: the model, its instances and its frames."""

@@ -1,0 +1,168 @@
+"""A knock-out Bermudan option on geometric Brownian motions (Pakiman et al., section 7.1)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from scipy.special import ndtri
+
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+MAX_ASSETS = 200
+MAX_DATES = 5_000
+CONTINUE, EXERCISE = 0, 1
+
+_MAX_PRICE = 1e30
+_PAYOFFS: dict[str, tuple[Any, int]] = {
+    "max-call": (np.max, 1),
+    "min-put": (np.min, -1),
+    "basket-call": (np.mean, 1),
+    "basket-put": (np.mean, -1),
+}
+
+
+@dataclass(eq=False)
+class OptionModel(Model):
+    """The state is the prices, a knocked-out flag and the date."""
+
+    n_assets: int
+    spot: Any
+    strike: float
+    barrier: float | None
+    rate: float
+    dividend: Any
+    volatility: Any
+    correlation: Any
+    maturity: float
+    exercise_dates: int
+    payoff: str
+
+    def __post_init__(self) -> None:
+        self._check_parameters()
+        period = self.maturity / self.exercise_dates
+        self.discount = float(np.exp(-self.rate * period))
+        self.horizon = self.exercise_dates + 1
+        self.noise_dim = self.n_assets
+        self.stop_action = EXERCISE
+        self.successors = 128
+        high = np.array([_MAX_PRICE] * self.n_assets + [1, self.exercise_dates], dtype=np.float32)
+        self.observation_space = spaces.Box(np.zeros_like(high), high)
+        self.action_space = spaces.Discrete(2)
+        self._log_drift = (self.rate - self.dividend - self.volatility**2 / 2) * period
+        # A symmetric root exists for singular matrices too, where Cholesky's fails.
+        variances, axes = np.linalg.eigh(self.correlation)
+        root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+        self._loadings = root * self.volatility * np.sqrt(period)
+        pairs = self.correlation[np.triu_indices(self.n_assets, 1)]
+        if self.n_assets > 1 and not any(map(np.ptp, (self.dividend, self.volatility, pairs))):
+            self.exchangeable = tuple(range(self.n_assets))
+
+    def _check_parameters(self) -> None:
+        self.n_assets = checks.whole("n_assets", self.n_assets, 1, MAX_ASSETS)
+        self.exercise_dates = checks.whole("exercise_dates", self.exercise_dates, 1, MAX_DATES)
+        self.spot = self._per_asset("spot", low=0)
+        if not ((self.spot > 0) & (self.spot < _MAX_PRICE)).all():
+            raise ValueError(f"spot must be above 0 and below {_MAX_PRICE:g}; got {self.spot}")
+        self.dividend = self._per_asset("dividend", low=-np.inf)
+        self.volatility = self._per_asset("volatility", low=0)
+        self.strike = checks.number("strike", self.strike, 0)
+        if self.barrier is not None:
+            self.barrier = checks.number("barrier", self.barrier, 0, strict=True)
+        self.rate = checks.number("rate", self.rate)
+        self.maturity = checks.number("maturity", self.maturity, 0, strict=True)
+        self.payoff = checks.choice("payoff", self.payoff, _PAYOFFS)
+        self.correlation = _correlation_matrix(self.correlation, self.n_assets)
+
+    def _per_asset(self, name: str, low: float) -> Array:
+        values = checks.finite_array(name, getattr(self, name), low)
+        if values.shape not in ((), (self.n_assets,)):
+            raise ValueError(
+                f"{name} has shape {values.shape} but n_assets is {self.n_assets}; give one "
+                "number or one for each asset, or change n_assets"
+            )
+        return np.broadcast_to(values, self.n_assets).copy()
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return np.tile([*self.spot, self._breached(self.spot[None])[0], 0.0], (count, 1))
+
+    def noise(self, uniform: Array) -> Array:
+        """Each price's growth factor over one period."""
+        return np.exp(self._log_drift + ndtri(uniform) @ self._loadings)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        date = np.rint(states[:, -1])
+        dead = self.is_terminal(states)
+        exercised = (actions[:, 0] == EXERCISE) & self.may_stop(states)
+        over = dead | exercised | (date == self.exercise_dates)
+        following = np.empty(states.shape)
+        np.minimum(states[:, :-2] * noise, _MAX_PRICE, out=following[:, :-2])
+        following[over] = states[over]
+        following[:, -2] = dead | self._breached(following[:, :-2])
+        following[:, -1] = date + ~over
+        return following, self.expected_rewards(states, actions), over | (following[:, -2] > 0)
+
+    def expected_rewards(self, states: Array, actions: Array) -> Array:
+        rewards = np.zeros(len(states))
+        exercised = (actions[:, 0] == EXERCISE) & self.may_stop(states)
+        if exercised.any():
+            rewards[exercised] = self.payoffs(states[exercised])
+        return rewards
+
+    def payoffs(self, states: Array) -> Array:
+        """What exercise would pay, whatever the date."""
+        reduce, sign = _PAYOFFS[self.payoff]
+        moneyness = sign * (reduce(_by_asset(states[:, :-2]), axis=0) - self.strike)
+        return np.where(self.is_terminal(states), 0.0, np.maximum(moneyness, 0.0))
+
+    def may_stop(self, states: Array) -> Array:
+        return states[:, -1] > 0.5
+
+    def is_terminal(self, states: Array) -> Array:
+        return (states[:, -2] > 0.5) | self._breached(states[:, :-2])
+
+    def states_at(self, unit: Array) -> Array:
+        """Live states, with prices up to the barrier or four deviations above the spot."""
+        top = self.spot * np.exp(abs(self.rate) * self.maturity + 4 * self._total_volatility)
+        states = super().states_at(unit)
+        states[:, :-2] = unit[:, :-2] * (top if self.barrier is None else self.barrier)
+        states[:, -2] = 0.0
+        return states
+
+    @property
+    def _total_volatility(self) -> Array:
+        return self.volatility * np.sqrt(self.maturity)
+
+    def _breached(self, prices: Array) -> Array:
+        if self.barrier is None:
+            return np.zeros(len(prices), dtype=bool)
+        return np.asarray(_by_asset(prices >= self.barrier).any(axis=0))
+
+
+def _by_asset(rows: Array) -> Array:
+    # NumPy reduces a short leading axis many times faster than a short trailing one.
+    return np.ascontiguousarray(rows.T)
+
+
+def _correlation_matrix(correlation: Any, size: int) -> Array:
+    matrix = checks.finite_array("correlation", correlation)
+    if np.abs(matrix).max(initial=0) > 1 + 1e-6:
+        raise ValueError("correlation must lie between -1 and 1")
+    if matrix.ndim == 0:
+        matrix = np.where(np.eye(size, dtype=bool), 1.0, matrix)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"correlation has shape {matrix.shape} but n_assets is {size}; give one number or a "
+            f"{size} by {size} matrix"
+        )
+    if not (np.allclose(matrix, matrix.T, atol=1e-6) and np.allclose(matrix.diagonal(), 1)):
+        raise ValueError("correlation must be symmetric, with ones on its diagonal")
+    smallest = np.linalg.eigvalsh(matrix)[0]
+    if smallest < -1e-6:
+        raise ValueError(
+            f"correlation must be positive semi-definite, but has the eigenvalue {smallest:.3g}; "
+            "move the correlations towards zero"
+        )
+    return matrix

@@ -1,0 +1,91 @@
+import ast
+import graphlib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+# A module may import from its own layer and from those after it.
+LAYERS = [
+    "falp.cli",
+    "falp.benchmarks",
+    "falp.agents.policy_guided",
+    "falp.agents.self_guided",
+    "falp.agents.falp",
+    "falp.agents.adaptive",
+    "falp.agents.baselines",
+    "falp.agents.fitting",
+    "falp.agents.bounds",
+    "falp.agents.lp",
+    "falp.agents.policies",
+    "falp.agents.features",
+    "falp.agents.sampling",
+    "falp.agents.common",
+    "falp.agents.storage",
+    "falp.envs.suite",
+    "falp.envs.adapters",
+    "falp.envs.inventory",
+    "falp.envs.option",
+    "falp.envs.core",
+]
+
+
+def imported(source):
+    """Every dotted name that the code imports, inside functions too."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return names
+
+
+def import_graph(sources):
+    return {name: imported(source) & sources.keys() for name, source in sources.items()}
+
+
+def circle_in(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+@pytest.fixture(scope="module")
+def graph():
+    sources = {}
+    for folder in ("api", "benchmarks", "agents", "envs"):
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            name = ".".join(["falp", *(part for part in parts if part not in ("api", "__init__"))])
+            sources[name] = path.read_text(encoding="utf-8")
+    return import_graph(sources)
+
+
+def test_there_is_no_import_circle(graph):
+    assert "falp.agents.fitting.loop" in graph["falp.agents.adaptive.agent"]
+    assert circle_in(graph) is None
+
+
+def test_a_circle_through_a_function_would_be_found():
+    sources = {"p.a": "from p import b", "p.b": "def late():\n    import p.a"}
+    assert set(circle_in(import_graph(sources))) == {"p.a", "p.b"}
+
+
+def test_imports_only_go_down(graph):
+    def depth(name):
+        return next(i for i, layer in enumerate(LAYERS) if f"{name}.".startswith(f"{layer}."))
+
+    edges = [(a, b) for a in graph for b in graph[a] if a not in ("falp", "falp.__main__")]
+    assert [(a, b) for a, b in edges if depth(b) < depth(a)] == []
+
+
+def test_the_lp_agents_know_no_particular_problem(graph):
+    particular = ("falp.envs.inventory", "falp.envs.option", "falp.agents.baselines")
+    exempt = ("falp.agents.baselines", "falp.agents.storage")
+    general = [name for name in graph if name.startswith("falp.agents")]
+    general = [name for name in general if not name.startswith(exempt)]
+    assert [(a, b) for a in general for b in graph[a] if b.startswith(particular)] == []
