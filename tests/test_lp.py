@@ -5,6 +5,7 @@ from problems import inventory
 from scipy.optimize import linprog
 
 import falp
+from falp.agents.common.waves import cosines, phasors
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
@@ -101,3 +102,9 @@ def test_too_few_constraints_are_not_silent():
 def test_proposition_two():
     # 40 ln 20 + 302 + 6040 ln 40 = 22702.66
     assert falp.constraints_needed(150, 0.05) == 22703
+
+
+def test_the_compiled_waves_equal_numpys():
+    angles = np.random.default_rng(0).normal(size=(50, 37)) * np.geomspace(1e-3, 100, 37)
+    np.testing.assert_allclose(phasors(angles), np.exp(1j * angles), atol=1e-13)
+    np.testing.assert_allclose(cosines(angles.T.copy()), np.cos(angles.T), atol=1e-13)

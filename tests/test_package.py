@@ -19,7 +19,8 @@ FOLDERS = {
 
 
 def test_importing_is_light():
-    code = "import sys, falp; print({'torch', 'cvxpy', 'matplotlib', 'pandas'} & set(sys.modules))"
+    heavy = {"torch", "cvxpy", "matplotlib", "pandas", "numba"}
+    code = f"import sys, falp; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

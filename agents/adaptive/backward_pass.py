@@ -11,7 +11,6 @@ import numpy as np
 from falp.agents.adaptive.alignment import aligned, draw_basis
 from falp.agents.adaptive.stage import Proposal, Situation, Stage
 from falp.agents.common import progress
-from falp.agents.common.numerics import rms
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.policies.bellman import Bellman, OwnNoise, continuation
@@ -73,7 +72,7 @@ def _fit_date(states: Array, following: LinearValue, noise: OwnNoise) -> LinearV
     else:
         targets = continuation(model, StoppingRule(following).value, states, noise)
     weights = _ridge_fit(basis.matrix(states), targets)
-    return LinearValue(basis, weights[None], max(following.scale, rms(targets)))
+    return LinearValue(basis, weights[None])
 
 
 def _scattered_noise(model: Model, rng: np.random.Generator) -> OwnNoise:

@@ -100,7 +100,7 @@ class _Ascent:
         self._refresh_states()
         width = self._trial_width()
         signs = self.rng.choice([-1.0, 1.0], (len(self.states), len(width)))
-        peaks = self.peak(self.states, np.float32)
+        peaks = self.peak(self.states)
         first, second = (nearest_actions(self.model, peaks + s * width) for s in (signs, -signs))
         differ = (first != second).any(axis=1)
         if not differ.any():
@@ -148,7 +148,7 @@ class _Ascent:
         return max(int(self.budget / (self.pair_steps + _MIXING_STEPS)), 32)
 
     def _decide(self, states: Array) -> Array:
-        return nearest_actions(self.model, self.peak(states, np.float32))
+        return nearest_actions(self.model, self.peak(states))
 
     def _jitter(self, actions: Array) -> Array:
         scale = self.radius * self.span + 0.2 * self.spread

@@ -22,31 +22,5 @@ def in_chunks(function: Callable[..., Array], size: int, *arrays: Array) -> Arra
     return result
 
 
-# NumPy vectorises the float64 tangent but not the cosine, so half-angle formulas are
-# several times faster, and as accurate in absolute terms.
-
-
-def cos_of_double(half: Array) -> Array:
-    """cos(2 * half), overwriting `half`."""
-    np.tan(half, out=half)
-    half *= half
-    half += 1
-    np.divide(2, half, out=half)
-    half -= 1
-    return half
-
-
-def phasor_of_double(half: Array) -> Array:
-    """exp(2j * half), overwriting `half`."""
-    tangent = np.tan(half, out=half)
-    factor = tangent * tangent
-    factor += 1
-    np.divide(2, factor, out=factor)
-    result = np.empty(half.shape, dtype=complex)
-    np.subtract(factor, 1, out=result.real)
-    np.multiply(factor, tangent, out=result.imag)
-    return result
-
-
 def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))

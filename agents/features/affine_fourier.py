@@ -8,7 +8,8 @@ difference of cumulative sums over the noise's quadrature, which are tabulated o
 
 import numpy as np
 
-from falp.agents.common.numerics import CACHE_FLOATS, in_chunks, phasor_of_double
+from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.common.waves import phasors
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
 
@@ -23,10 +24,10 @@ class AffineFourier:
         noise, weights = form.quadrature(_NODES)
         order = np.argsort(noise[:, 0])
         self._nodes, weights = noise[order, 0], weights[order]
-        self._half_phases, self._half_frequencies = phases / 2, frequencies / 2
-        self._half_noise = form.noise_effect @ self._half_frequencies
-        self._half_action = form.action_effect @ self._half_frequencies
-        terms = weights[:, None] * phasor_of_double(np.outer(self._nodes, self._half_noise))
+        self._phases, self._frequencies = phases, frequencies
+        self._noise_frequencies = form.noise_effect @ self._frequencies
+        self._action_frequencies = form.action_effect @ self._frequencies
+        terms = weights[:, None] * phasors(np.outer(self._nodes, self._noise_frequencies))
         self._sum_from = np.cumsum(np.vstack([terms, 0 * terms[:1]])[::-1], axis=0)[::-1].copy()
         self._mass_from = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
         self._chunk = CACHE_FLOATS // (2 * len(phases))
@@ -39,7 +40,7 @@ class AffineFourier:
 
     def action_table(self, actions: Array, weights: Array) -> Array:
         """The matrix with which `expected_values` scores all these actions in one product."""
-        turned = (weights * phasor_of_double(actions @ self._half_action)).conj()
+        turned = (weights * phasors(actions @ self._action_frequencies)).conj()
         return np.ascontiguousarray(turned.view(float).T)
 
     def expected_values(self, states: Array, table: Array) -> Array:
@@ -60,13 +61,13 @@ class AffineFourier:
             atom = self._atom(high[clipped], self._mass_from[last])
             atom -= self._sum_from[last]
             result[clipped] += atom
-        half = drift @ self._half_frequencies
-        half += self._half_phases
-        result *= phasor_of_double(half)
+        angles = drift @ self._frequencies
+        angles += self._phases
+        result *= phasors(angles)
         return result
 
     def _atom(self, at: Array, mass: Array) -> Array:
-        atom = phasor_of_double(at[:, None] * self._half_noise)
+        atom = phasors(at[:, None] * self._noise_frequencies)
         parts = atom.view(float)
         parts *= mass[:, None]
         return atom

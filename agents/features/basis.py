@@ -14,8 +14,6 @@ from falp.envs.core.affine import affine_form
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
-_MAX_CANCELLATION = 300  # of weights against values; float32 then errs by about 1e-4 of them
-
 
 @saved("basis")
 @dataclass(frozen=True, eq=False)
@@ -48,24 +46,13 @@ class Basis:
     def matrix(self, states: Array) -> Array:
         return in_chunks(self._with_constant, self._chunk, self._points(states))
 
-    def combine(self, states: Array, weights: Array, scale: float = 0.0) -> Array:
-        """`matrix(states) @ weights`, in float32 if that is accurate next to values of `scale`."""
-        points, parameters, slopes = self._points(states), self.parameters, weights[1:]
-        if type(self.features) is Fourier and np.linalg.norm(slopes) < _MAX_CANCELLATION * scale:
-            ones = np.ones((len(points), 1), dtype=np.float32)
-            points = np.concatenate([ones, points], axis=1, dtype=np.float32)
-            frequencies = np.ascontiguousarray(parameters.T, dtype=np.float32)
-            slopes = slopes.astype(np.float32)
-
-            def part(rows: Array) -> Array:
-                angles = rows @ frequencies
-                return np.cos(angles, out=angles) @ slopes
-        else:
-
-            def part(rows: Array) -> Array:
-                return self.features.evaluate(rows, parameters) @ slopes
-
-        return in_chunks(part, 2 * self._chunk, points) + weights[:1]
+    def combine(self, states: Array, weights: Array) -> Array:
+        """`matrix(states) @ weights`, without holding the matrix."""
+        points, slopes = self._points(states), weights[1:]
+        sums = in_chunks(
+            lambda rows: self.features.evaluate(rows, self.parameters) @ slopes, self._chunk, points
+        )
+        return sums + weights[0]
 
     def expected(self, states: Array, actions: Array) -> Array:
         """E matrix(next state) for each pair, counting a terminal next state as zero."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from falp.agents.common.numerics import cos_of_double
+from falp.agents.common.waves import cosines
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
@@ -67,7 +67,7 @@ class Fourier(Features):
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 
     def evaluate(self, points: Array, parameters: Array) -> Array:
-        return cos_of_double(_affine(points, parameters / 2))
+        return cosines(_affine(points, parameters))
 
 
 @saved("relu")

@@ -90,7 +90,7 @@ class BackwardLP(ApproximateLP):
         duals = np.empty(0) if self.guide is None else solution.duals[1]
         binding = np.flatnonzero(duals > BINDING)
         return _Date(
-            LinearValue(self.basis, solution.weights[None], max(following.scale, rms(targets))),
+            LinearValue(self.basis, solution.weights[None]),
             *screen,
             states[binding],
             duals[binding],

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.common.waves import cosines
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.policies.candidates import candidate_actions
 from falp.agents.policies.values import LinearValue
@@ -29,24 +30,18 @@ class Peak:
 
     def matrix(self, states: Array) -> Array:
         points = self.coordinates(states)
-        waves = np.cos((points @ self.frequencies + self.phases).astype(np.float32))
-        return np.column_stack([np.ones(len(states)), points, waves])
+        return np.column_stack([np.ones(len(states)), points, self._waves(points)])
 
-    def __call__(self, states: Array, dtype: type[np.floating] = np.float64) -> Array:
-        size = len(self.frequencies) + 1
-        points = self.coordinates(states)
-        frequencies, phases, weights = (
-            part.astype(dtype, copy=False)
-            for part in (self.frequencies, self.phases, self.weights[size:])
-        )
-
-        def waves(points: Array) -> Array:
-            angles = points @ frequencies
-            angles += phases
-            return np.cos(angles, out=angles) @ weights
-
-        curved = in_chunks(waves, CACHE_FLOATS // len(phases), points.astype(dtype, copy=False))
+    def __call__(self, states: Array) -> Array:
+        points, size = self.coordinates(states), len(self.frequencies) + 1
+        chunk = CACHE_FLOATS // len(self.phases)
+        curved = in_chunks(lambda part: self._waves(part) @ self.weights[size:], chunk, points)
         return self.weights[0] + points @ self.weights[1:size] + curved
+
+    def _waves(self, points: Array) -> Array:
+        angles = points @ self.frequencies
+        angles += self.phases
+        return cosines(angles)
 
 
 def nearest_actions(model: Model, wanted: Array) -> Array:

@@ -14,14 +14,10 @@ from falp.envs.core.model import Model, dates_of
 @saved("linear-value")
 @dataclass(frozen=True, eq=False)
 class LinearValue:
-    """A weighted sum of features, with a row of weights for each date, or one row for all.
-
-    A positive `scale` is the size of a typical value, and allows float32 where that is accurate.
-    """
+    """A weighted sum of features, with a row of weights for each date, or one row for all."""
 
     basis: Basis
     weights: Array
-    scale: float = 0.0
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = False  # policies keep tables that are derived from them
@@ -29,19 +25,18 @@ class LinearValue:
     @classmethod
     def by_date(cls, values: Sequence["LinearValue"]) -> "LinearValue":
         """One function from those of single dates, which share a basis."""
-        weights = np.vstack([value.weights for value in values])
-        return cls(values[0].basis, weights, max(value.scale for value in values))
+        return cls(values[0].basis, np.vstack([value.weights for value in values]))
 
     def __call__(self, states: Array) -> Array:
         model = self.basis.model
         dates = np.minimum(dates_of(model, states), len(self.weights) - 1)
         if len(dates) and (dates == dates[0]).all():
-            values = self.basis.combine(states, self.weights[dates[0]], self.scale)
+            values = self.basis.combine(states, self.weights[dates[0]])
         else:
             values = np.empty(len(states))
             for date in np.unique(dates):
                 at = dates == date
-                values[at] = self.basis.combine(states[at], self.weights[date], self.scale)
+                values[at] = self.basis.combine(states[at], self.weights[date])
         values[model.is_terminal(states)] = 0.0
         return values
 

@@ -26,6 +26,8 @@ def _from_version_1(header: Header) -> Header:
             case {"class": "search", "fields": {"dict": values}}:
                 pace = values.pop("pace")
                 return _instance("search", step_size=pace, position=iterations, **values)
+            case {"class": "linear-value", "fields": {"dict": values}}:
+                del values["scale"]
             case {"class": "guidance"} if header["agent"]["class"] == "adaptive-falp":
                 return None  # from a table's exact LP, which starts afresh each time
         return node
