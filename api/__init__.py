@@ -12,10 +12,10 @@ from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.lsm import LSM
 from falp.agents.bounds.bound import bound
 from falp.agents.bounds.result import Bound
+from falp.agents.common.errors import SolverError
 from falp.agents.common.fit import Record
 from falp.agents.falp import FALP
 from falp.agents.features.families import Features
-from falp.agents.lp.solvers import SolverError
 from falp.agents.policy_guided import PolicyGuidedFALP
 from falp.agents.sampling.evaluation import Score, evaluate
 from falp.agents.sampling.transitions import Transitions, constraints_needed, sample_transitions
@@ -23,6 +23,7 @@ from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.storage.saving import load
 from falp.envs.adapters.simulator import SimulatorModel
 from falp.envs.core.affine import AffineModel
+from falp.envs.core.checker import check_model
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
@@ -49,6 +50,7 @@ __all__ = [
     "SolverError",
     "Transitions",
     "bound",
+    "check_model",
     "constraints_needed",
     "evaluate",
     "lns_features",

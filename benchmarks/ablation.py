@@ -9,8 +9,8 @@ from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.adaptive.policy_gradient import PolicyGradient
 from falp.agents.adaptive.smoothed_lp import SmoothedLP
 from falp.agents.adaptive.stage import Search, Stage
-from falp.agents.sampling.evaluation import Score
 from falp.envs.core import checks
+from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 _DROPPED = {"lp": SmoothedLP, "polish": PolicyGradient}
@@ -35,5 +35,5 @@ class Ablated(AdaptiveFALP):
             for s in stages
         ]
 
-    def _adopts(self, stage: Stage, score: Score, search: Search) -> bool:
-        return self.without == "keep_best" or super()._adopts(stage, score, search)
+    def _adopts(self, stage: Stage, returns: Array, search: Search) -> bool:
+        return self.without == "keep_best" or super()._adopts(stage, returns, search)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.sampling.evaluation import behaviour_of
+from falp.agents.sampling.foreign import Foreign
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core.checks import Array
 from falp.envs.inventory.model import InventoryModel
@@ -17,7 +17,7 @@ def policy_map(agent: Any, env: Any) -> dict[str, Any]:
     model = model_of(env)
     cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
     x, y, states, labels = cut(model)
-    actions = behaviour_of(agent, model, "agent")(states.reshape(-1, states.shape[-1]))
+    actions = Foreign(agent, model, "agent")(states.reshape(-1, states.shape[-1]))
     grid = actions.reshape(len(y), len(x))
     return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}
 

@@ -113,6 +113,7 @@ class SB3Agent:
         self._normaliser = VecNormalize(
             _TrainingEnv(self._translation, self.seed),
             norm_obs=not model.state_rows.integer,
+            clip_reward=np.inf,  # the default would cut the first large payoffs
             gamma=discount,
         )
         self.learner = getattr(stable_baselines3, self.algorithm)(

@@ -14,9 +14,9 @@ import pandas as pd
 import psutil
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.common.numerics import rms
 from falp.agents.falp import FALP
-from falp.agents.lp.row_generation import orthonormaliser, solve_tall, weight_box
+from falp.agents.lp.refinement import Scale
+from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.lp.solvers import solve_lp
 from falp.agents.sampling.evaluation import Score, evaluate
@@ -45,11 +45,9 @@ def _lp() -> Iterator[Line]:
     rows = basis.bellman_rows(sample.states, sample.actions)
     objective = basis.matrix(sample.states).mean(axis=0)
     ours, tall = _timed(lambda: solve_tall(objective, [Rows.of(rows, sample.rewards)]))
-    transform, unit = orthonormaliser(rows), rms(sample.rewards)
+    transform, (unit, box) = orthonormaliser(rows), Scale.of(sample.rewards)
     costs, limits = objective @ transform, sample.rewards / unit
-    theirs, whole = _timed(
-        lambda: solve_lp(costs, rows @ transform, limits, weight_box(limits), "CLARABEL")
-    )
+    theirs, whole = _timed(lambda: solve_lp(costs, rows @ transform, limits, box, "CLARABEL"))
     difference = abs(costs @ whole.x * unit / (objective @ tall.weights) - 1)
     yield (
         f"Default LP path against {whole.solver} on the whole LP, 20,000 by 150",

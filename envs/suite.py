@@ -1,10 +1,13 @@
 """The two registered environments, single and vector."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import gymnasium as gym
+from gymnasium.vector import AutoresetMode
 
 from falp.envs.core.env import ModelEnv
+from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.inventory.instances import inventory_model
 from falp.envs.inventory.rendering import draw_inventory
@@ -80,34 +83,37 @@ class KnockOutBermudanEnv(ModelEnv):
         super().__init__(option_model(instance, **overrides), render_mode)
 
 
-class PerishableInventoryVectorEnv(ModelVectorEnv):
-    """Many copies of `PerishableInventoryEnv`, for `gym.make_vec`."""
+class _RegisteredVectorEnv(ModelVectorEnv):
+    """Takes what `gym.make` takes. As there, `max_episode_steps=-1` lifts the usual limit."""
 
-    single_env = PerishableInventoryEnv
-
-    def __init__(
-        self,
-        num_envs: int = 1,
-        max_episode_steps: int | None = INVENTORY_STEPS,
-        render_mode: str | None = None,
-        **arguments: Any,
-    ) -> None:
-        super().__init__(inventory_model(**arguments), num_envs, max_episode_steps, render_mode)
-
-
-class KnockOutBermudanVectorEnv(ModelVectorEnv):
-    """Many copies of `KnockOutBermudanEnv`, for `gym.make_vec`."""
-
-    single_env = KnockOutBermudanEnv
+    build: ClassVar[Callable[..., Model]]
+    usual_steps: ClassVar[int | None] = None
 
     def __init__(
         self,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        disable_env_checker: bool | None = None,  # no checker wraps a vector environment
         **arguments: Any,
     ) -> None:
-        super().__init__(option_model(**arguments), num_envs, max_episode_steps, render_mode)
+        steps = self.usual_steps if max_episode_steps is None else max_episode_steps
+        super().__init__(
+            type(self).build(**arguments), num_envs, steps, render_mode, autoreset_mode
+        )
+
+
+class PerishableInventoryVectorEnv(_RegisteredVectorEnv):
+    """Many copies of `PerishableInventoryEnv`, for `gym.make_vec`."""
+
+    single_env, build, usual_steps = PerishableInventoryEnv, inventory_model, INVENTORY_STEPS
+
+
+class KnockOutBermudanVectorEnv(_RegisteredVectorEnv):
+    """Many copies of `KnockOutBermudanEnv`, for `gym.make_vec`."""
+
+    single_env, build = KnockOutBermudanEnv, option_model
 
 
 def register() -> None:

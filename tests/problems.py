@@ -72,7 +72,7 @@ def binomial_bermudan_put(spot, strike, rate, volatility, maturity, dates, steps
     return values[0]
 
 
-def table_values(env, discount, policy=None):
+def table_values(env, discount, policy=None, sweeps=3000):
     """Values by plain iteration on `env.P`: the optimal ones, or those of `policy`."""
     table = env.unwrapped.P
     shape = (len(table), len(table[0]))
@@ -82,7 +82,7 @@ def table_values(env, discount, policy=None):
             rewards[state, action] += chance * reward
             moves[state, action, following] += chance * (not done)
     values = np.zeros(len(table))
-    for _ in range(3000):
+    for _ in range(sweeps):
         scores = rewards + discount * (moves @ values)
         values, before = (
             scores.max(1) if policy is None else scores[range(len(table)), policy],
@@ -91,6 +91,68 @@ def table_values(env, discount, policy=None):
         if np.abs(values - before).max() < 1e-11:
             break
     return values
+
+
+def table_env(table, start=0):
+    """An environment with only `P` and `reset`. `start` is a state, or each state's chance."""
+
+    class Table(gym.Env):
+        observation_space = gym.spaces.Discrete(len(table))
+        action_space = gym.spaces.Discrete(len(table[0]))
+        P = table
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return (self.np_random.choice(len(table), p=start) if np.ndim(start) else start), {}
+
+    return Table()
+
+
+def changed(model, **members):
+    """`model` with these attributes, and these methods in place of its own."""
+    methods = {name: each for name, each in members.items() if callable(each)}
+    model.__class__ = type(type(model).__name__, (type(model),), methods)
+    vars(model).update({name: each for name, each in members.items() if name not in methods})
+    return model
+
+
+class Shelf(falp.Model):
+    """Stock from 0 to `top`, a charge for each order, and no room for more than `top`."""
+
+    discount = 0.95
+
+    def __init__(self, top=12):
+        self.top = top
+        self.observation_space = self.action_space = gym.spaces.Discrete(top + 1)
+
+    def initial_states(self, count, rng):
+        return np.zeros((count, 1))
+
+    def noise_cases(self):
+        return np.arange(5), [0.1, 0.2, 0.4, 0.25, 0.05]
+
+    def allowed(self, states, actions):
+        return (states + actions)[:, 0] <= self.top
+
+    def step(self, states, actions, noise):
+        assert self.allowed(states, actions).all()
+        held, order = (states + actions)[:, 0], actions[:, 0]
+        rewards = 2 * np.minimum(held, noise[:, 0]) - 3 * (order > 0) - 0.1 * held
+        return np.maximum(held[:, None] - noise, 0), rewards, np.zeros(len(states), bool)
+
+    def as_table(self, penalty=np.inf):
+        def cases(stock, order):
+            if stock + order > self.top:
+                return [(1.0, stock, -penalty, False)]
+            demands, chances = self.noise_cases()
+            pair = np.full((5, 1), float(stock)), np.full((5, 1), float(order))
+            after, rewards, _ = self.step(*pair, demands[:, None])
+            return list(zip(chances, after[:, 0].astype(int), rewards, [False] * 5, strict=True))
+
+        every = range(self.top + 1)
+        return table_env(
+            {stock: {order: cases(stock, order) for order in every} for stock in every}
+        )
 
 
 class Regulator(falp.Model):

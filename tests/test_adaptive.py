@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from problems import SMALL_ADAPTIVE, Regulator, inventory, observations, shortfall, start
+from problems import SMALL_ADAPTIVE, Regulator, changed, inventory, observations, shortfall, start
 from scipy import stats
 
 import falp
@@ -76,6 +76,21 @@ def test_paired_gains_are_unbiased():
     gains, _ = paired_gains(model, lambda s: 0 * s, states, 0 * states - 1, 0 * states, rng)
     # With no control the value is -s^2 / (1 - 0.9 * 0.8^2), less a constant.
     assert gains.mean() == pytest.approx(-1 + 0.9 * (1.6**2 - 0.6**2) / (1 - 0.576), rel=0.01)
+
+
+def test_paired_gains_are_unbiased_when_the_twins_never_meet():
+    def step(self, states, actions, noise):
+        return states + actions, states[:, 0].copy(), np.zeros(len(states), dtype=bool)
+
+    model, zeros = changed(Regulator(), step=step, discount=0.95), np.zeros((200_000, 1))
+    gains, _ = paired_gains(model, np.zeros_like, zeros, zeros + 1, zeros, np.random.default_rng(0))
+    assert gains.mean() == pytest.approx(19, abs=0.1)
+
+
+def test_min_improvement_waits_for_every_kind_of_stage():
+    agent = falp.AdaptiveFALP(**QUICK, min_improvement=0.02).fit(inventory())
+    assert agent.stop_reason == "min_improvement"
+    assert [record.stage for record in agent.history][-2:] == ["policy gradient"] * 2
 
 
 def test_a_worse_iterate_is_not_adopted(monkeypatch):

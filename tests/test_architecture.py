@@ -16,6 +16,7 @@ LAYERS = [
     "falp.agents.baselines",
     "falp.agents.fitting",
     "falp.agents.bounds",
+    "falp.agents.exact",
     "falp.agents.lp",
     "falp.agents.policies",
     "falp.agents.features",

@@ -96,6 +96,20 @@ def test_a_cluster_gives_the_local_results_despite_losing_a_worker():
     assert [r["batch_means"] for r in remote] == [r["batch_means"] for r in local]
 
 
+def test_a_crash_on_a_cluster_fails_only_its_own_cell():
+    import dask
+    from distributed import LocalCluster
+
+    cells, _ = grid.plan(grid.Grid(["3d-1"], ["bench_agents:Dies", "bench_agents:Fixed"], 1, 50))
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=1, **settings) as cluster,
+    ):
+        records = grid.run(cells, None, 1, cluster.scheduler_address, print)
+    assert ["error" in record for record in records] == [True, False]
+
+
 def test_results_from_released_versions_open_and_newer_ones_are_refused(tmp_path):
     shutil.copytree(FIXTURES / "v1" / "cells", tmp_path / "cells")
     frame = results.results_frame(Store(tmp_path).records()).set_index("agent")

@@ -111,6 +111,35 @@ def test_draws_have_the_distribution_given(demand):
     assert model.demand.mean == pytest.approx(demand.mean(), rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("demand", "mean", "zero"),
+    [
+        (stats.poisson(5, loc=0.1), 5.1, 0),
+        (stats.binom(10, 0.3, 0.7), 3.7, 0),
+        (stats.rv_discrete(values=([0, 2.5], [0.6, 0.4]))(loc=0.3), 1.3, 0),
+        (np.ma.masked_invalid([0, 6, np.nan, 9]), 5, 1 / 3),
+        (stats.Normal(mu=6, sigma=1), 6, 0),
+        (stats.truncate(stats.Normal(mu=5, sigma=3), 0, 10), 5, 0),
+        (stats.make_distribution(stats.gamma)(a=2.0) * 2, 4, 0),
+        (stats.zipf(3), 1.3684328, 0),
+        (stats.geom(1e-7), 1e7, 0),
+    ],
+)
+def test_demand_is_not_changed_on_the_way_in(demand, mean, zero):
+    model = inventory(demand=demand, max_order=1e8).unwrapped.model
+    draws = model.draw_noise(200_000, np.random.default_rng(0))
+    assert model.demand.mean == pytest.approx(mean, rel=1e-4)
+    assert draws.mean() == pytest.approx(mean, rel=0.01)
+    assert (draws == 0).mean() == pytest.approx(zero, abs=0.005)
+
+
+@pytest.mark.parametrize("demand", [stats.pareto(1.1), stats.zipf(2.1)])
+def test_a_heavy_tail_keeps_its_mean_and_is_warned_of(demand):
+    with pytest.warns(UserWarning, match="heavy tail"):
+        model = falp.check_model(inventory(demand=demand, max_order=20).unwrapped.model)
+    assert model.demand.expected_excess(np.zeros(1)) == pytest.approx(demand.mean(), rel=1e-4)
+
+
 def test_episodes_truncate_at_200_but_evaluation_runs_on():
     env = inventory(demand=[5], discount=0.99)
     env.reset()

@@ -96,6 +96,18 @@ def test_decisions_and_edge_contracts(agent):
     assert falp.evaluate(agent.fit(env), env, 5).mean == pytest.approx(20)
 
 
+def test_a_relevance_policy_decides_which_paths_are_followed():
+    class Hasty:
+        def predict(self, obs):
+            return (obs[:, :2].max(axis=1) > 100).astype(int), None
+
+    def late_price(distribution):
+        states = falp.sample_transitions(short_option(), 5000, distribution=distribution).states
+        return states[states[:, -1] == 4, :2].max(axis=1).mean()
+
+    assert late_price(Hasty()) < late_price(None) - 10
+
+
 def test_a_small_sample_is_shared_between_the_dates():
     env = option()
     agent = falp.FALP(n_features=50, n_constraints=1000).fit(env)

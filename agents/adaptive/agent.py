@@ -3,9 +3,10 @@
 `schedule.py` lists the stages for each kind of problem, and docs/agents.md explains them.
 """
 
-import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from falp.agents.adaptive.schedule import repeated_stage, stages_for, upcoming
 from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
@@ -17,9 +18,11 @@ from falp.agents.common.streams import Draw
 from falp.agents.fitting.job import Job
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.fitting.validation import validation_score
+from falp.agents.policies.table import TablePolicy
 from falp.agents.sampling.evaluation import Score
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
+from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 
@@ -29,6 +32,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
     """The recommended agent. Every default suits the problem's size, and `plan` shows them.
 
     Args:
+        exact: None solves a finite problem exactly when that is affordable, True insists on it, and
+            False always approximates. The `stage` of each record in `history` says which happened.
         n_features: Random features in each fit of the value function.
         n_constraints: States sampled for each such fit, over all dates.
         rollout_steps: Simulated steps for policy gradient, in all. More gives a slightly better
@@ -42,7 +47,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         target_gap: Stop when the validation return is within this share of the bound.
 
     Raises:
-        ValueError: If an argument is out of range.
+        ValueError: If an argument is out of range or, in `fit`, `exact=True` cannot be met.
 
     Example:
         >>> env = gym.make("KnockOutBermudan-v0", n_assets=2, exercise_dates=4)
@@ -54,10 +59,12 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
     """
 
     rollout_steps: int | None = None
+    exact: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.rollout_steps = checks.optional_whole("rollout_steps", self.rollout_steps, 1, 10**11)
+        self.exact = None if self.exact is None else checks.flag("exact", self.exact)
 
     def _plan(self, job: Job) -> AdaptivePlan:
         model, stages = job.model, self._stages(job.model)
@@ -75,6 +82,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             n_features=features,
             n_constraints=rows,
             solver=self.solver,
+            exact=self.exact,
             rollout_steps=self.rollout_steps or defaults.rollout_steps(model),
             stages=tuple(stage.name for stage in stages),
         )
@@ -84,25 +92,43 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
     ) -> Iterator[Iterate[ValuePolicy, Search]]:
         stages = self._stages(job.model)
         best, search = (fit.policy, fit.state) if fit else (None, None)
-        for done in itertools.count(len(fit.history) if fit else 0):
-            position = upcoming(stages, search.position if search else 0, best)
-            if position is None and fit is None and self.iterations is None:
+        done, position = len(fit.history) if fit else 0, search.position if search else 0
+        while True:
+            listed = upcoming(stages, position, best)
+            if listed is None and fit is None and self.iterations is None:
                 return
-            stage = repeated_stage(stages, best) if position is None else stages[position]
+            stage = repeated_stage(stages, best) if listed is None else stages[listed]
+            position = len(stages) if listed is None else listed + 1
             proposal = stage.propose(Situation(job, plan, job.rng(Draw.STAGE, done), best, search))
-            score = validation_score(proposal.policy, job.seed)
-            if best is None or search is None or self._adopts(stage, score, search):
-                best, returns = proposal.policy, score.returns
+            if proposal is None:
+                continue
+            measures, returns = Measures(stage=stage.name) | proposal.measures, np.empty(0)
+            if not isinstance(proposal.policy, TablePolicy):  # an optimum needs no validation
+                score = validation_score(proposal.policy, job.seed)
+                measures = Measures(n_features=plan.n_features, validation=score.mean) | measures
+                returns = score.returns
+            if best is None or search is None or self._adopts(stage, returns, search):
+                best = proposal.policy
             else:
                 returns = search.best_returns
-            position = len(stages) if position is None else position + 1
-            search = Search(position, proposal.policy, returns, proposal.step_size)
-            measures = Measures(n_features=plan.n_features, stage=stage.name, validation=score.mean)
-            yield Iterate(best, search, measures | proposal.measures)
+            done, search = done + 1, Search(position, proposal.policy, returns, proposal.step_size)
+            yield Iterate(best, search, measures)
+
+    def _comparable_scores(self, fit: Fit[ValuePolicy, Search]) -> list[float]:
+        """Small gains from one kind of stage say nothing about the kinds that are still to come."""
+        stages, name = self._stages(fit.policy.model), fit.history[-1].stage
+        tried = {record.stage for record in fit.history}
+        if any(stage.name not in tried for stage in stages[fit.state.position :]):
+            return []
+        return super()._comparable_scores(
+            replace(fit, history=tuple(record for record in fit.history if record.stage == name))
+        )
 
     def _stages(self, model: Model) -> list[Stage]:
-        return stages_for(model)
+        return stages_for(model, self.exact)
 
-    def _adopts(self, stage: Stage, score: Score, search: Search) -> bool:
-        lead = Score.of(score.returns - search.best_returns)
+    def _adopts(self, stage: Stage, returns: Array, search: Search) -> bool:
+        if len(returns) != len(search.best_returns) or not len(returns):
+            return True
+        lead = Score.of(returns - search.best_returns)
         return lead.mean >= -stage.tolerance * lead.stderr

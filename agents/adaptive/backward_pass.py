@@ -19,7 +19,8 @@ from falp.agents.policies.stopping import StoppingRule
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date, exploring, path_states
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, even_points
+from falp.envs.core.model import Model
+from falp.envs.core.points import even_points
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
 _RIDGE = 1e-4

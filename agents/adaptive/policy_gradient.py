@@ -67,7 +67,7 @@ class _Ascent:
         self.spread = np.zeros_like(self.span)  # of the policy's actions
         count = int(np.clip(self._pair_count(), 4000 if self.model.batched else 1000, 20_000))
         self.states = visited_states(
-            self.model, lambda s: self._jitter(policy.decide(s)), count, rng
+            self.model, lambda s: self._jitter(s, policy.decide(s)), count, rng
         )
         self._imitate(policy)
         self.last_direction: Array | None = None
@@ -101,7 +101,9 @@ class _Ascent:
         width = self._trial_width()
         signs = self.rng.choice([-1.0, 1.0], (len(self.states), len(width)))
         peaks = self.peak(self.states)
-        first, second = (nearest_actions(self.model, peaks + s * width) for s in (signs, -signs))
+        first, second = (
+            nearest_actions(self.model, self.states, peaks + s * width) for s in (signs, -signs)
+        )
         differ = (first != second).any(axis=1)
         if not differ.any():
             self.radius = min(2 * self.radius, _LARGEST_RADIUS)
@@ -139,7 +141,7 @@ class _Ascent:
         def behaviour(states: Array) -> Array:
             actions = self._decide(states)
             self.spread = actions.std(axis=0)
-            return self._jitter(actions)
+            return self._jitter(states, actions)
 
         for step in discounted_visits(model, behaviour, states, _MIXING_STEPS, rng):
             self.states = step.successors
@@ -148,11 +150,13 @@ class _Ascent:
         return max(int(self.budget / (self.pair_steps + _MIXING_STEPS)), 32)
 
     def _decide(self, states: Array) -> Array:
-        return nearest_actions(self.model, self.peak(states))
+        return nearest_actions(self.model, states, self.peak(states))
 
-    def _jitter(self, actions: Array) -> Array:
+    def _jitter(self, states: Array, actions: Array) -> Array:
         scale = self.radius * self.span + 0.2 * self.spread
-        return nearest_actions(self.model, actions + scale * self.rng.normal(size=actions.shape))
+        return nearest_actions(
+            self.model, states, actions + scale * self.rng.normal(size=actions.shape)
+        )
 
     def _trial_width(self) -> Array:
         width = np.maximum(self.radius * self.span, 0.25 * self.spread)
@@ -166,7 +170,7 @@ class _Ascent:
     def _evaluate(self) -> LinearValue:
         """The policy's value function, by least-squares temporal differences."""
         model, count = self.model, 8000 if self.model.batched else 1000
-        states = visited_states(model, lambda s: self._jitter(self._decide(s)), count, self.rng)
+        states = visited_states(model, lambda s: self._jitter(s, self._decide(s)), count, self.rng)
         coordinates = Coordinates.standardised(model, states).isotropic()
         basis = draw_basis(coordinates, 100, (0.3, 1.0), self.rng)
         actions, matrix = self._decide(states), basis.matrix(states)
@@ -182,7 +186,7 @@ class _Ascent:
         best, curvature = self._decide(states), []
         for offset in np.diag(4 * self._trial_width()):
             other = nearest_actions(
-                self.model, best + offset * self.rng.choice([-1, 1], best.shape)
+                self.model, states, best + offset * self.rng.choice([-1, 1], best.shape)
             )
             losses, _ = paired_gains(self.model, self._decide, states, best, other, self.rng)
             squares = np.sum((other - best) ** 2) or 1.0

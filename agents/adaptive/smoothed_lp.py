@@ -11,12 +11,11 @@ import numpy as np
 from falp.agents.adaptive.alignment import aligned, draw_basis
 from falp.agents.adaptive.stage import Proposal, Situation, Stage
 from falp.agents.common.fit import Measures
-from falp.agents.common.numerics import rms
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
-from falp.agents.lp.row_generation import orthonormaliser, weight_box
-from falp.agents.lp.solvers import solve_lp
+from falp.agents.lp.refinement import Scale, solve_refined
+from falp.agents.lp.row_generation import orthonormaliser
 from falp.agents.policies.actor import Actor
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
@@ -43,12 +42,12 @@ class SmoothedLP(Stage):
         sample = now.job.transitions or draw_transitions(model, count, int(rng.integers(2**62)))
         sample = sample.part(slice(count))
         basis = self._basis(now, sample.states)
-        rows, unit = basis.bellman_rows(sample.states, sample.actions), rms(sample.rewards) or 1.0
-        transform, limits = orthonormaliser(rows, _CUTOFF), sample.rewards / unit
+        rows = basis.bellman_rows(sample.states, sample.actions)
+        transform, price = orthonormaliser(rows, _CUTOFF), self.price / len(sample)
         objective = basis.matrix(sample.states).mean(axis=0) @ transform / model.effective_horizon
-        price, box = self.price / len(sample), weight_box(limits)
-        solution = solve_lp(objective, rows @ transform, limits, box, plan.solver, price)
-        value = LinearValue(basis, (transform @ solution.x * unit)[None])
+        limits, scale = sample.rewards, Scale.of(sample.rewards)
+        solution = solve_refined(objective, rows @ transform, limits, scale, plan.solver, price)
+        value = LinearValue(basis, (transform @ solution.x)[None])
         return Proposal(Greedy.of(value), Measures(solver=solution.solver))
 
     def _basis(self, now: Situation, states: Array) -> Basis:

@@ -36,6 +36,7 @@ class Search:
 @saved("adaptive-plan")
 @dataclass(frozen=True, kw_only=True)
 class AdaptivePlan(Plan):
+    exact: bool | None
     rollout_steps: int
     stages: tuple[str, ...]
 
@@ -63,7 +64,8 @@ class Stage(ABC):
     tolerance: ClassVar[float] = 0.0
 
     @abstractmethod
-    def propose(self, now: Situation) -> Proposal: ...
+    def propose(self, now: Situation) -> Proposal | None:
+        """A policy, or None if the stage turns out not to apply."""
 
     def suits(self, best: ValuePolicy | None) -> bool:
         """Whether the stage is worth running, given the best policy so far."""

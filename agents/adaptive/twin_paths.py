@@ -12,7 +12,7 @@ from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 _PATIENCE = 3.0
-_LEAST_SURVIVAL = 0.01
+_LEAST_APART = 1e-3
 
 
 def paired_gains(
@@ -26,12 +26,12 @@ def paired_gains(
     """The return of `first` less that of `second` at each state, and the steps simulated.
 
     Twins end at random as they converge and as the discount fades. Survivors count for more,
-    which keeps the estimate unbiased down to a survival chance of 1%.
+    which keeps the estimate unbiased.
     """
     count, spread = len(states), states.std(axis=0)
     inverse_spread = 1 / np.where(spread > 0, spread, 1.0)
     gains, survival, steps = np.zeros(count), np.ones(count), 0
-    luck, alive = rng.uniform(_LEAST_SURVIVAL, 1, count), np.ones(2 * count, dtype=bool)
+    luck, alive = rng.random(count), np.ones(2 * count, dtype=bool)
 
     def behaviour(twins: Array) -> Array:
         return decide(twins) if steps else np.vstack([first, second])
@@ -50,9 +50,13 @@ def paired_gains(
         apart = np.where(
             alive[:count] & alive[count:], distance / start, alive[:count] | alive[count:]
         )
-        chance = _PATIENCE * discount * model.discount * np.minimum(apart, 1.0)
+        # Twins that have nearly met may part again, so only those that have met end for sure.
+        apart = np.where(apart > 0, np.clip(apart, _LEAST_APART, 1.0), 0.0)
+        chance = _PATIENCE * discount * model.discount * apart
         survival = np.minimum(survival, chance)
         kept = luck < survival
+        if not alive.all():  # a twin that has ended marks time, at no reward
+            step.restart(~alive, step.states[~alive])
         step.going_on = np.tile(kept, 2)
         survival, luck, start, alive = survival[kept], luck[kept], start[kept], alive[step.going_on]
     return gains, steps

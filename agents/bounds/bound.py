@@ -1,21 +1,27 @@
 """`falp.bound`: choose the method that suits the problem, and say what it guarantees."""
 
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.estimate import ViolationSearch, estimated_bound
+from falp.agents.bounds.finite import finite_bound
 from falp.agents.bounds.result import Bound
-from falp.agents.bounds.shifted import checked_bound
 from falp.agents.common.agent import Agent
+from falp.agents.common.limits import require_discounting
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import Behaviour, Value
 from falp.agents.common.streams import Purpose, stream
-from falp.agents.sampling.evaluation import behaviour_of, model_for_policy
+from falp.agents.exact.finite import TooLarge
+from falp.agents.exact.solve import LIMIT, affordable
+from falp.agents.policies.table import TablePolicy
+from falp.agents.sampling.evaluation import model_for_policy
+from falp.agents.sampling.foreign import Foreign
 from falp.envs.core import checks
 from falp.envs.core.identity import require_same_problem
-from falp.envs.core.model import Model, pair_count
-
-_MAX_CHECKED_PAIRS = 2_000_000
+from falp.envs.core.model import Model
 
 
 def bound(
@@ -23,12 +29,12 @@ def bound(
 ) -> Bound:
     """An upper limit on the return that any policy can earn from the problem's start.
 
-    Stopping problems use the martingale dual, and finite problems have every constraint checked.
-    Others get a search for violated constraints, whose result is an estimate.
+    A finite problem is solved, if that is affordable, and a stopping problem gets the martingale
+    dual. Others get a search for violated constraints, whose result is an estimate.
 
     Args:
         agent: A fitted agent. Without a horizon, anything with a batched `predict` will do.
-        env: The problem that it was fitted to.
+        env: The problem that it was fitted to. An agent's own `discount` replaces the problem's.
         seed: Decides the paths and the search; None draws fresh ones.
         episodes: Paths for the martingale dual.
         inner: Its successors at each date.
@@ -45,15 +51,17 @@ def bound(
         >>> round(limit.value, 3), limit.guaranteed
         (0.542, True)
     """
-    model = model_for_policy(agent, env, None, "agent")
+    own_discount = getattr(agent, "discount", None) if isinstance(agent, Agent) else None
+    model = model_for_policy(agent, env, own_discount, "agent")
     seed = checks.optional_whole("seed", seed, 0)
     episodes = checks.whole("episodes", episodes, 2, 10_000_000)
     inner = checks.whole("inner", inner, 1, 65_536)
-    value = None
-    if isinstance(agent, Agent):
-        require_same_problem(agent.model, model, "env", "fit the agent to this one")
-        value = getattr(agent.fitted.policy, "value", None)
-    return bound_policy(behaviour_of(agent, model, "agent"), value, model, seed, episodes, inner)
+    if not isinstance(agent, Agent):
+        return bound_policy(Foreign(agent, model, "agent"), None, model, seed, episodes, inner)
+    require_same_problem(agent.model, model, "env", "fit the agent to this one")
+    policy = agent.fitted.policy
+    value, solved = getattr(policy, "value", None), isinstance(policy, TablePolicy)
+    return bound_policy(policy.decide, value, model, seed, episodes, inner, solved)
 
 
 def bound_policy(
@@ -63,17 +71,18 @@ def bound_policy(
     seed: int | None,
     episodes: int = 1000,
     inner: int = 512,
+    solved: bool = False,
 ) -> Bound:
-    rng = stream(Purpose.BOUND, seed)
-    finite = model.exact_outcomes and pair_count(model) <= _MAX_CHECKED_PAIRS
+    """`solved` says that an exact solution is known to be within reach."""
+    rng, episodic = stream(Purpose.BOUND, seed), model.effective_horizon == np.inf
     with progress_bar("Bound", 1):
-        if not finite and model.horizon is None:
+        with suppress(TooLarge):
+            return finite_bound(model, rng, LIMIT if solved or episodic else affordable(model))
+        require_discounting(model)
+        if model.horizon is None:
             return estimated_bound(decide, value, model, rng)
         if value is None:
             raise ValueError("agent has no value function to bound with; fit an AdaptiveFALP")
-        if finite:
-            return checked_bound(value, model, rng)
         if model.stop_action is None:
             return ViolationSearch(model, value, 0.0, rng).thorough()
-        score = martingale_dual(model, value, seed, episodes, inner)
-        return Bound(score.mean, score.stderr, "martingale dual", guaranteed=True)
+        return martingale_dual(model, value, rng, episodes, inner)

@@ -14,6 +14,7 @@ from falp.agents.lp.rows import Rows
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.policies.values import LinearValue
+from falp.envs.core.actions import has_a_choice
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
@@ -39,10 +40,13 @@ class CuttingPlanes:
         count = int(np.clip(60 * size - 80, 100, 320))
         self.basis = ridge_basis(model, uniform, self.spread, count, rng)
         self.objective = self.basis.matrix(model.initial_states(1000, rng)).mean(axis=0)
-        self.points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
-        unit_actions = scattered(len(self.points), model.action_rows.size, rng)
+        points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
+        states = model.states_at(points)
+        actions = model.action_rows.from_unit(scattered(len(points), model.action_rows.size, rng))
+        allowed = model.allowed(states, actions)
+        self.points = points[allowed]
         self.rows, self.rewards, self.distances = self._constraints(
-            model.states_at(self.points), model.action_rows.from_unit(unit_actions)
+            states[allowed], actions[allowed]
         )
         self.transform = orthonormaliser(self.rows, _CUTOFF)
         self.tight = np.empty(0, dtype=int)
@@ -73,6 +77,7 @@ class CuttingPlanes:
         """Add the constraints that `value` violates at these points, and return the worst."""
         # Climbers end in clusters, and near copies of a row would crowd out the others.
         points = points[np.unique(np.round(points * 64), axis=0, return_index=True)[1]]
+        points = points[has_a_choice(self.model, self.model.states_at(points))]
         states = self.model.states_at(points)
         rows, rewards, distances = self._constraints(
             states, Bellman(self.model, value).best_actions(states)

@@ -1,10 +1,14 @@
-"""An estimated bound, for problems whose constraints cannot all be checked."""
+"""An estimated bound, for problems whose constraints cannot all be checked.
+
+If r(s, a) + discount * E V(s') - V(s) is at most e everywhere, then V shifted up by
+e / (1 - discount) lies above the optimal value. Here e comes from a search.
+"""
 
 import numpy as np
 
 from falp.agents.bounds.cutting import SETTLED, CuttingPlanes
+from falp.agents.bounds.quadrature import finer_violation
 from falp.agents.bounds.result import Bound
-from falp.agents.bounds.shifted import STARTS, from_start
 from falp.agents.bounds.violation import climb, markov_chains, promising, worst
 from falp.agents.common.numerics import rms
 from falp.agents.common.protocols import Behaviour, Value
@@ -13,8 +17,10 @@ from falp.agents.policies.candidates import affordable_share, candidate_actions
 from falp.agents.sampling.states import visited_states
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
+from falp.envs.core.starts import Starts, starts_of
 
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
+_STARTS = 5000
 _POOR = 0.25  # a policy whose mean reward is this share below another's
 
 
@@ -57,6 +63,12 @@ def _fitted_bound(
     return min(results, key=lambda result: result[0].value)
 
 
+def _from_start(bellman: Bellman, violation: float, starts: Starts) -> tuple[float, float]:
+    """One lookahead from the start, plus the violation at every later step, and its error."""
+    mean, stderr = starts.mean(bellman(starts.states))
+    return mean + (bellman.model.effective_horizon - 1) * max(violation, 0.0), stderr
+
+
 class ViolationSearch:
     """The bound from one value function, with its largest violation found two ways."""
 
@@ -69,9 +81,11 @@ class ViolationSearch:
         known: Array | None = None,
     ) -> None:
         self.rng, self.bellman = rng, Bellman(model, value)
-        self.starts = model.initial_states(STARTS, rng)
+        self.starts = starts_of(model, rng, _STARTS)
         self.known = np.empty((0, model.state_rows.size)) if known is None else known
-        self.typical_reward = typical_reward or rms(value(self.starts)) / model.effective_horizon
+        self.typical_reward = (
+            typical_reward or rms(value(self.starts.states)) / model.effective_horizon
+        )
         self.effort = affordable_share(model) * (1.0 if self.bellman.closed_form else 0.5)
 
     def quick(self) -> float:
@@ -79,7 +93,7 @@ class ViolationSearch:
         found = climb(
             self.bellman, promising(self.bellman, self.known, count, 8, self.rng), 3, self.rng
         )
-        return from_start(self.bellman, float(found.violations.max()), self.starts)[0]
+        return _from_start(self.bellman, float(found.violations.max()), self.starts)[0]
 
     def thorough(self) -> Bound:
         bellman, rng, model = self.bellman, self.rng, self.bellman.model
@@ -96,6 +110,9 @@ class ViolationSearch:
         last = climb(finer, promising(finer, leaders, 1, 0, rng), 12, rng)
         self.found = np.vstack([last.points, found.points])
         by_search = float(max(last.violations.max(), found.violations.max()))
-        limit, stderr = from_start(finer, max(by_chains, by_search), self.starts)
+        points = np.vstack([worst(last, 8).points, rng.permutation(self.found)])
+        finely, error = finer_violation(bellman, points, self.starts.states, rng)
+        limit, stderr = _from_start(finer, max(by_chains, by_search, finely), self.starts)
         details = {"violation_by_chains": by_chains, "violation_by_search": by_search}
-        return Bound(limit, stderr, "constraint-violation search", False, details)
+        details |= {"violation_by_finer_quadrature": finely, "quadrature_error": error}
+        return Bound(limit + error, stderr, "constraint-violation search", False, details)

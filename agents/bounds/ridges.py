@@ -31,7 +31,7 @@ def ridge_basis(
     coordinates = Coordinates.suited(model, states)
     narrow = max(defaults.bandwidths(model, count)[0], _NARROWEST)
     basis = Basis.drawn(Fourier((narrow, 3 * narrow)), count, coordinates, rng)
-    if model.state_rows.integer or not coordinates.affine:
+    if model.state_rows.integer or model.restricts_actions or not coordinates.affine:
         return basis
     gradients = _reward_gradients(model, states[:_PATHS], 1e-3 * visited_spread, rng)
     lengths = np.linalg.norm(gradients * visited_spread, axis=1)

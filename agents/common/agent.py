@@ -64,12 +64,19 @@ class Agent(ABC, Generic[P, S]):
         return self._actions(self.model.state_rows.parse_exactly(obs, 1, _OBS))[0]
 
     def predict(
-        self, obs: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
+        self,
+        obs: Any = None,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        *,
+        observation: Any = None,
     ) -> tuple[Array, None]:
         """Choose actions through stable-baselines3's interface.
 
         Args:
             obs: One observation, or a batch.
+            observation: Stable-baselines3's name for `obs`.
             state, episode_start, deterministic: Ignored; the policy has no memory and no dice.
 
         Returns:
@@ -83,7 +90,9 @@ class Agent(ABC, Generic[P, S]):
             >>> rule.predict([[5, 4, 3], [5, 5, 5]])[0].tolist()
             [[4.0], [1.0]]
         """
-        return self._apply(self._actions, obs), None
+        if obs is not None and observation is not None:
+            raise ValueError("obs and observation are the same argument; pass only one")
+        return self._apply(self._actions, observation if obs is None else obs), None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file, atomically, for `falp.load`.

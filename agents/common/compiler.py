@@ -15,7 +15,11 @@ def compiled(function: F) -> F:
         import numba
 
         # Infinities keep their meaning, and only sums may be reordered.
-        options = {"nogil": True, "fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+        options: dict[str, Any] = {
+            "nogil": True,
+            "fastmath": {"contract", "reassoc"},
+            "error_model": "numpy",
+        }
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:  # no folder can be written to

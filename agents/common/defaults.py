@@ -7,8 +7,18 @@ from falp.envs.core.model import Model, pair_count
 # The paper's agents
 
 
+MAX_ONE_HOT = 2_500  # states; the LP is dense, with a column for each
+
+
+def takes_all_pairs(model: Model) -> bool:
+    """Whether the exact LP, with a weight for each state and a row for each pair, is in reach."""
+    return model.state_rows.count <= MAX_ONE_HOT and pair_count(model) <= 2_000_000
+
+
 def constraint_count(model: Model) -> int:
     """The paper's sizes, a tenth for a model that loops in Python, or all of a small problem."""
+    if takes_all_pairs(model):
+        return int(pair_count(model))
     if model.horizon is None:
         sampled = 200_000 if model.batched else 20_000
     else:

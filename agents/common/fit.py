@@ -26,6 +26,7 @@ class Record:
         validation: The policy's mean return on validation paths.
         gap: The relative gap from that return to the bound, when `target_gap` is set.
         stage: The name of the stage of `AdaptiveFALP` that this iteration ran.
+        error: For an exact solution, a proved limit on the error of its value at the start.
 
     Example:
         >>> agent = falp.FALP(n_features=20, n_constraints=2000)
@@ -44,6 +45,7 @@ class Record:
     validation: float | None = None
     gap: float | None = None
     stage: str | None = None
+    error: float | None = None
 
 
 class Measures(TypedDict, total=False):
@@ -57,6 +59,7 @@ class Measures(TypedDict, total=False):
     validation: float
     gap: float
     stage: str
+    error: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,9 @@
 """Size limits, checked before anything large is allocated."""
 
+import numpy as np
 import psutil
+
+from falp.envs.core.model import Model
 
 MAX_FEATURES = 5_000
 MAX_CONSTRAINTS = 50_000_000
@@ -14,4 +17,12 @@ def require_memory(
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and "
             f"{available / 1e9:,.1f} GB is free. {remedy}."
+        )
+
+
+def require_discounting(model: Model) -> None:
+    if model.effective_horizon == np.inf:
+        raise ValueError(
+            "discount is 1, which needs a horizon, or a finite problem whose episodes end and "
+            "solve_exact or AdaptiveFALP. Otherwise use a discount below 1, such as 0.999."
         )

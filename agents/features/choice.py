@@ -20,7 +20,6 @@ from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 CROSS_VALIDATE = "cv"
-MAX_ONE_HOT = 2_500  # the LP is dense, with a column for each state
 
 FeatureChoice = str | Features | Callable[[Array], Array] | None
 Bandwidth = str | tuple[float, ...] | None
@@ -53,7 +52,7 @@ def check_bandwidth(bandwidth: Any, features: FeatureChoice) -> Bandwidth:
 
 
 def one_hot_fits(model: Model) -> bool:
-    return model.state_rows.count <= MAX_ONE_HOT
+    return model.state_rows.count <= defaults.MAX_ONE_HOT
 
 
 def features_for(
@@ -68,7 +67,7 @@ def features_for(
     if features == "one-hot":
         if not one_hot_fits(model):
             raise ValueError(
-                f'features="one-hot" allows {MAX_ONE_HOT:,} states, and this problem has '
+                f'features="one-hot" allows {defaults.MAX_ONE_HOT:,} states, and this problem has '
                 f"{model.state_rows.count:,.0f}. Pass other features, or use falp.solve_exact."
             )
         return OneHot(model)

@@ -8,23 +8,9 @@ from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.symmetry import canonical
 
 _RANK_DECAY = 0.5
-
-
-def canonical(model: Model, states: Array) -> Array:
-    """Equivalent states, with the exchangeable entries in falling order."""
-    if not model.exchangeable:
-        return states
-    entries, ordered = _entries(model), states.copy()
-    ordered[:, entries] = np.sort(states[:, entries], axis=1)[:, ::-1]
-    return ordered
-
-
-def _entries(model: Model) -> slice | list[int]:
-    entries = list(model.exchangeable)
-    span = range(entries[0], entries[-1] + 1)
-    return slice(span.start, span.stop) if entries == list(span) else entries
 
 
 @saved("coordinates")

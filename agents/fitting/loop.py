@@ -12,13 +12,14 @@ import numpy as np
 
 from falp.agents.bounds.bound import bound_policy
 from falp.agents.common.agent import ValueAgent
+from falp.agents.common.errors import SolverError
 from falp.agents.common.fit import Fit, Iterate, Measures, Plan, Record
 from falp.agents.common.limits import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.fitting.job import Job
 from falp.agents.fitting.validation import relative_gain, validation_score
-from falp.agents.lp.solvers import SolverError, check_solver
+from falp.agents.lp.solvers import check_solver
 from falp.envs.core import checks
 from falp.envs.core.identity import require_same_problem
 
@@ -186,8 +187,12 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             return "time_limit"
         if self.target_gap is not None and last.gap is not None and last.gap <= self.target_gap:
             return "target_gap"
-        scores = [record.validation for record in fit.history if record.validation is not None]
+        scores = self._comparable_scores(fit)
         if self.min_improvement is None or len(scores) < 2:
             return None
         gain = relative_gain(scores[-1], max(scores[:-1]))
         return "min_improvement" if gain < self.min_improvement else None
+
+    def _comparable_scores(self, fit: Fit[V, S]) -> list[float]:
+        """The validation returns by which `min_improvement` judges the last."""
+        return [record.validation for record in fit.history if record.validation is not None]

@@ -5,7 +5,7 @@ from typing import Any
 
 from falp.agents.common import defaults
 from falp.agents.common.fit import Plan
-from falp.agents.common.limits import MAX_FEATURES, require_memory
+from falp.agents.common.limits import MAX_FEATURES, require_discounting, require_memory
 from falp.agents.common.protocols import Distribution
 from falp.agents.common.streams import Draw
 from falp.agents.features.choice import (
@@ -59,6 +59,7 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
 
     def _plan(self, job: Job) -> PaperPlan:
         model, tuned = job.model, self.bandwidth == CROSS_VALIDATE
+        require_discounting(model)
         rows = self.n_constraints or defaults.constraint_count(model)
         rows = rows if job.transitions is None else len(job.transitions)
         count = self.n_features or defaults.feature_count(model, rows, self.joint)

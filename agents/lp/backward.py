@@ -69,7 +69,10 @@ class BackwardLP(ApproximateLP):
     def _at(self, date: int, states: Array, relevant: int, following: LinearValue) -> _Date:
         """The LP of one date. Its last `relevant` states, or else all, make up the objective."""
         model, matrix = self.basis.model, self.basis.matrix(states)
-        transform = orthonormaliser(matrix, _CUTOFF)
+        if self.exact:
+            transform = self.own_weights[:, matrix[:, 1:].any(axis=0)]
+        else:
+            transform = orthonormaliser(matrix, _CUTOFF)
         screen = np.zeros(self.basis.size), np.inf
         if model.stop_action is None:
             targets = Bellman(model, following)(states)
@@ -77,7 +80,8 @@ class BackwardLP(ApproximateLP):
             continuing = continuation(model, following, states, min(model.successors, _SUCCESSORS))
             payoffs = stop_rewards(model, states)
             targets = np.maximum(payoffs, continuing)
-            screen = _screen_fit(matrix, transform, continuing, payoffs)
+            if not self.exact:
+                screen = _screen_fit(matrix, transform, continuing, payoffs)
         objective = matrix[-relevant:].mean(axis=0)
         blocks, origin, slack = [Rows.of(matrix, targets)], None, 0.0
         if self.guide is not None:
@@ -86,7 +90,7 @@ class BackwardLP(ApproximateLP):
             # The next date's values have moved, so the old ones may need lifting.
             slack = GUIDING_SLACK * rms(previous) + max((targets - previous).max(), 0.0)
             blocks.append(Rows.of(-matrix, -previous - slack))
-        solution = solve_tall(objective, blocks, self.solver, origin, transform=transform)
+        solution = solve_tall(objective, blocks, self.solver, origin, (), transform, self.exact)
         duals = np.empty(0) if self.guide is None else solution.duals[1]
         binding = np.flatnonzero(duals > BINDING)
         return _Date(

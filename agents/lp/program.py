@@ -13,6 +13,7 @@ import numpy as np
 
 from falp.agents.common.fit import Iterate
 from falp.agents.features.basis import Basis
+from falp.agents.features.families import OneHot
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.transitions import Transitions
@@ -47,6 +48,16 @@ class ApproximateLP(ABC):
         """This LP, less the solutions that are worse than `previous` at some sampled state."""
         padding = (0, 0), (0, self.basis.size - previous.basis.size)
         return replace(self, guide=LinearValue(self.basis, np.pad(previous.weights, padding)))
+
+    @property
+    def exact(self) -> bool:
+        """Whether each state has a weight of its own."""
+        return isinstance(self.basis.features, OneHot)
+
+    @property
+    def own_weights(self) -> Array:
+        """Directions for an exact LP: one for each state, so that their scales do not mix."""
+        return np.eye(self.basis.size)[:, 1:] * self.basis.model.effective_horizon
 
     @abstractmethod
     def solve(self, relevance: Array, near: Solution | None = None) -> Solution:

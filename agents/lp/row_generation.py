@@ -1,18 +1,18 @@
 """Solve a tall LP on a few rows, add some that it violates, and repeat."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.common.numerics import rms
+from falp.agents.common.errors import SolverError
+from falp.agents.lp.refinement import Scale, solve_refined
 from falp.agents.lp.rows import Rows
-from falp.agents.lp.solvers import SolverError, solve_lp
 from falp.envs.core.checks import Array
 
 NULL_CUTOFF = 1e-9
 _TOLERANCE = 1e-6
-_BOX = 100.0
 _MAX_ROUNDS = 100
 _FIRST, _ADD, _KEEP = 5, 2, 3  # rows for each direction
 
@@ -43,11 +43,6 @@ def orthonormaliser(sample: Array, cutoff: float = NULL_CUTOFF) -> Array:
     return directions[kept].T / singular[kept] / sizes[:, None]
 
 
-def weight_box(limits: Array) -> float:
-    """A limit on orthonormalised weights that binds only if the LP is otherwise unbounded."""
-    return _BOX * max(float(np.abs(limits).max()), 1.0)
-
-
 def solve_tall(
     objective: Array,
     blocks: Sequence[Rows],
@@ -55,19 +50,19 @@ def solve_tall(
     origin: Array | None = None,
     start: Sequence[Array] = (),
     transform: Array | None = None,
+    exact: bool = False,
 ) -> TallSolution:
     """Minimise `objective @ weights` subject to every row of every block.
 
     The search is over `origin` plus orthonormalised directions, so a feasible origin stays
     feasible whichever directions are dropped. The first block sets the scale and, unless
-    `transform` gives them, the directions.
+    `transform` gives them, the directions. `exact` is as for `solve_refined`.
     """
     main = blocks[0]
     origin = np.zeros(main.columns) if origin is None else origin
     if transform is None:
         transform = orthonormaliser(main.take(_leading(len(main), max(12 * main.columns, 4000))))
-    rank, unit = transform.shape[1], rms(main.limits) or 1.0
-    box = weight_box(main.limits / unit)
+    rank, scale = transform.shape[1], Scale.of(main.limits)
     costs = objective @ transform
     cost_scale = np.linalg.norm(costs) or 1.0
     working = [np.empty(0, dtype=int) for _ in blocks]
@@ -76,12 +71,13 @@ def solve_tall(
     for rounds in range(1, _MAX_ROUNDS + 1):
         raw = np.vstack([block.take(rows) for block, rows in zip(blocks, working, strict=True)])
         limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
-        solution = solve_lp(
-            costs / cost_scale, raw @ transform, (limits - raw @ origin) / unit, box, solver
-        )
-        weights = origin + transform @ solution.x * unit
-        # Huge weights cancel, so rounding alone causes a violation of this size.
-        tolerance = _TOLERANCE * unit + 1e-15 * np.abs(weights).sum()
+        shifted = costs / cost_scale, raw @ transform, limits - raw @ origin
+        # Only the first block's limits are rewards.
+        rewards = limits * (np.arange(len(limits)) < len(working[0]))
+        solution = solve_refined(*shifted, scale, solver, rewards=rewards, exact=exact)
+        weights = origin + transform @ solution.x
+        # Huge weights cancel, so rounding alone causes a violation of the last term's size.
+        tolerance = min(_TOLERANCE * scale.unit, solution.wanted) + 1e-15 * np.abs(weights).sum()
         for everywhere in (False, True)[: 1 + any(block.streamed for block in blocks)]:
             violations = [block.violations(weights, everywhere) for block in blocks]
             added = [
@@ -98,12 +94,23 @@ def solve_tall(
                 for block, rows, part in zip(blocks, working, parts, strict=True)
             ]
             violation = max(float(shortfall.max()) for shortfall in violations)
-            at_box = bool(np.abs(solution.x).max() > 0.99 * box)
-            return TallSolution(weights, duals, tight, violation, rounds, solution.solver, at_box)
+            if max(solution.error, violation if exact else 0.0) > 1000 * solution.wanted:
+                _warn_of_scales(max(solution.error, violation))
+            name, at_box = solution.solver, solution.at_box
+            return TallSolution(weights, duals, tight, violation, rounds, name, at_box)
         # Slack rows are dropped only early on; a working set that then only grows cannot cycle.
         kept = tight if rounds <= 15 else working
         working = [np.union1d(rows, new) for rows, new in zip(kept, added, strict=True)]
     raise SolverError(f"Row generation did not settle in {_MAX_ROUNDS} rounds; try fewer features")
+
+
+def _warn_of_scales(error: float) -> None:
+    warnings.warn(
+        f"The rewards differ so much in size that the LP's rows hold only to {error:.2g}. Forbid "
+        "actions through allowed or a reward of -inf, shrink the penalties, or use solve_exact.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _leading(total: int, count: int) -> Array:

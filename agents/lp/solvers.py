@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from falp.agents.common.errors import SolverError
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
 
@@ -15,17 +16,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _MAX_VIOLATION = 1e-4
 _MAX_GAP = 1e-3
-
-
-class SolverError(RuntimeError):
-    """No solver gave an answer that passed the check.
-
-    `fit` raises it only in its first iteration; later it warns and keeps the last complete one.
-
-    Example:
-        >>> issubclass(falp.SolverError, RuntimeError)
-        True
-    """
 
 
 class LPSolution(NamedTuple):
@@ -68,17 +58,39 @@ def solve_lp(
         except SolverError as error:
             failures.append(f"{name}: {error}")
             continue
-        violation = 0.0 if smoothed else (limits - rows @ x).max() / max(np.abs(x).max(), 1.0)
-        if not (np.isfinite(x).all() and violation <= _MAX_VIOLATION):
-            failures.append(f"{name}: its answer violates a constraint by {violation:.2g}")
+        solution = LPSolution(x, np.clip(duals, 0.0, price), name)
+        if flaw := _flaw(objective, rows, limits, box, price, solution):
+            failures.append(f"{name}: {flaw}")
             continue
         if failures and solver is not None:
             warnings.warn(f"Fell back to {name}. {'; '.join(failures)}", stacklevel=2)
-        return LPSolution(x, np.maximum(duals, 0.0), name)
+        return solution
     raise SolverError(
         f"No solver could solve the LP ({'; '.join(failures)}). Try another solver, fewer "
         "features or more constraints."
     )
+
+
+def optimality_errors(slacks: Array, duals: Array, price: float) -> tuple[float, float]:
+    """The largest violation that is not paid for, and the complementarity gap."""
+    if price == np.inf:
+        return max(-float(slacks.min()), 0.0), float(duals @ np.abs(slacks))
+    return 0.0, float(duals @ np.maximum(slacks, 0) + (price - duals) @ np.maximum(-slacks, 0))
+
+
+def _flaw(
+    objective: Array, rows: Array, limits: Array, box: float, price: float, solution: LPSolution
+) -> str | None:
+    """Why an answer is not optimal, whatever status its solver gave it."""
+    x, duals, _ = solution
+    violation, gap = optimality_errors(rows @ x - limits, duals, price)
+    if not violation <= _MAX_VIOLATION * max(np.abs(x).max(), 1.0):
+        return f"its answer violates a constraint by {violation:.2g}"
+    free = np.abs(x) < 0.99 * box
+    gap += (np.abs(objective - duals @ rows) * np.maximum(np.abs(x), 1.0))[free].sum()
+    if not gap <= _MAX_GAP * (1 + np.abs(objective) @ np.abs(x)):
+        return f"its answer is inaccurate, with a duality gap of {gap:.2g}"
+    return None
 
 
 def _solve_primal(
@@ -90,16 +102,7 @@ def _solve_primal(
     constraint = rows @ x >= limits
     problem = cp.Problem(cp.Minimize(objective @ x), [constraint])
     _run(problem, solver)
-    point, duals = np.asarray(x.value), np.asarray(constraint.dual_value)
-    if problem.status != "optimal":
-        free = np.abs(point) < 0.99 * box
-        gap = (
-            abs(duals @ (rows @ point - limits))
-            + np.abs((objective - duals @ rows) * point)[free].sum()
-        )
-        if not gap <= _MAX_GAP * (1 + abs(objective @ point)):
-            raise SolverError(f"its answer is inaccurate, with a duality gap of {gap:.2g}")
-    return point, duals
+    return np.asarray(x.value), np.asarray(constraint.dual_value)
 
 
 def _solve_dual(

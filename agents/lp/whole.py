@@ -33,13 +33,15 @@ class WholeLP(ApproximateLP):
             slack = GUIDING_SLACK * rms(previous) + self._lift(origin)
             blocks.append(self._guiding_rows(previous + slack))
         solver, transform = self.solver, None
-        if model.horizon is not None:
+        if self.exact:
+            transform = block_diag(*[self.own_weights] * (model.horizon or 1))
+        elif model.horizon is not None:
             # Orthonormalising each date apart keeps the joint LP sparse, which suits Clarabel.
             layers = by_date(model, states, self.basis.size)
             transform = block_diag(*(self._directions(layer) for layer in layers))
             solver = solver or "CLARABEL"
         start = [rows[rows < len(states)] for rows in near.state.tight] if near else []
-        solution = solve_tall(objective, blocks, solver, origin, start, transform)
+        solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
         if solution.at_box:
             warnings.warn(
                 f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "

@@ -14,6 +14,7 @@ from falp.agents.features.coordinates import Coordinates
 from falp.agents.policies.candidates import candidate_actions
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
+from falp.envs.core.actions import action_masks, nearest_allowed
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
@@ -44,9 +45,9 @@ class Peak:
         return cosines(angles)
 
 
-def nearest_actions(model: Model, wanted: Array) -> Array:
+def nearest_actions(model: Model, states: Array, wanted: Array) -> Array:
     rows = model.action_rows
-    return rows.clip(np.rint(wanted) if rows.integer else wanted)
+    return nearest_allowed(model, states, rows.clip(np.rint(wanted) if rows.integer else wanted))
 
 
 @saved("actor")
@@ -68,8 +69,9 @@ class Actor:
     def decide(self, states: Array) -> Array:
         # Rounding to a fine lattice hides the last-digit differences between batch sizes.
         steps = np.rint(self.peak(states) / self.resolution)
-        return nearest_actions(self.model, steps * self.resolution)
+        return nearest_actions(self.model, states, steps * self.resolution)
 
     def scores(self, states: Array) -> Array:
         offsets = self.actions - self.decide(states)[:, None]
-        return self.value(states)[:, None] - offsets**2 @ self.curvature
+        scores = self.value(states)[:, None] - offsets**2 @ self.curvature
+        return np.where(action_masks(self.model, states, self.actions), scores, -np.inf)

@@ -1,10 +1,12 @@
 """The Bellman operator, (TV)(s) = max over a of r(s, a) + discount * E V(s').
 
 `backup` scores given pairs, and `Bellman` takes the best of a list of actions. Two fast paths sit
-behind it: a closed form for the affine form, and a coarse-to-fine search along a line of actions.
+behind it: a closed form for the affine form, and a coarse-to-fine search along a line of actions,
+which is used only if it agrees with a full scan at trial states.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +14,19 @@ import numpy as np
 from falp.agents.common.numerics import in_chunks
 from falp.agents.common.protocols import Value
 from falp.agents.features.affine_fourier import AffineFourier
-from falp.agents.features.coordinates import canonical
 from falp.agents.policies.candidates import COARSE_SCAN, candidate_actions, lie_on_a_line
 from falp.agents.policies.values import LinearValue
+from falp.envs.core.actions import nearest_allowed
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, overrides
 from falp.envs.core.stopping import continue_actions
+from falp.envs.core.symmetry import canonical
 
 _SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096
+_TRIAL_STATES = 64
+_TOLERABLE_MISS = 1e-3  # of the range of a state's scores
 
 
 class OwnNoise(NamedTuple):
@@ -31,50 +36,58 @@ class OwnNoise(NamedTuple):
     draw: Callable[[int], Array]
 
 
-def backup(
-    model: Model, value: Value, states: Array, actions: Array, over: int | OwnNoise | None = None
-) -> Array:
-    """r(s, a) + discount * E V(s') for each pair.
+# What an expectation is taken over: that many points of the model's quadrature, given rows of
+# noise and their weights, or each state's own noise. None is the model's usual number of points.
+Over = int | tuple[Array, Array] | OwnNoise | None
 
-    The expectation is `over` that many points of the model's quadrature, by default its usual
-    number, or over noise that each state draws for itself.
-    """
-    over = over or model.successors
+
+def backup(model: Model, value: Value, states: Array, actions: Array, over: Over = None) -> Array:
+    """r(s, a) + discount * E V(s') for each pair."""
+    over = model.successors if over is None else over
+    # Outcomes of the affine form already carry the exact mean.
+    exact_rewards = overrides(model, "expected_rewards") and not isinstance(model, AffineModel)
 
     def part(states: Array, actions: Array) -> Array:
         if isinstance(over, OwnNoise):
             outcomes = model.outcomes_under(states, actions, over.draw(len(states)))
+        elif isinstance(over, tuple):
+            outcomes = model.outcomes_under(states, actions, *over)
         else:
             outcomes = model.outcomes(states, actions, over)
         live = ~outcomes.terminated & (outcomes.weights > 0)
-        returns = np.array(outcomes.rewards, dtype=float)
-        if live.all():
-            following = outcomes.states.reshape(live.size, outcomes.states.shape[2])
-            returns += model.discount * value(following).reshape(live.shape)
+        values = np.zeros(live.shape)
+        if live.size and live.all():
+            values = value(outcomes.states.reshape(live.size, -1)).reshape(live.shape)
         elif live.any():
-            returns[live] += model.discount * value(outcomes.states[live])
-        return (returns * outcomes.weights).sum(axis=1)
+            values[live] = value(outcomes.states[live])
+        rewards = (
+            model.expected_rewards(states, actions) if exact_rewards else outcomes.mean_rewards
+        )
+        return rewards + model.discount * np.einsum("ij,ij->i", values, outcomes.weights)
 
-    count = over.cases if isinstance(over, OwnNoise) else model.outcome_count(over)
-    return in_chunks(part, _SUCCESSORS_AT_ONCE // count, canonical(model, states), actions)
+    if isinstance(over, tuple):
+        cases = over.cases if isinstance(over, OwnNoise) else len(over[1])
+    else:
+        cases = model.outcome_count(over)
+    return in_chunks(part, _SUCCESSORS_AT_ONCE // cases, states, actions)
 
 
-def continuation(
-    model: Model, value: Value, states: Array, over: int | OwnNoise | None = None
-) -> Array:
-    """The backup of not stopping."""
-    return backup(model, value, states, continue_actions(model, len(states)), over)
+def continuation(model: Model, value: Value, states: Array, over: Over = None) -> Array:
+    """The backup of not stopping. States that are alike get exactly the same."""
+    actions = continue_actions(model, len(states))
+    return backup(model, value, canonical(model, states), actions, over)
 
 
 class Bellman:
     """The operator on one value function, over `actions` or else the model's usual candidates."""
 
-    def __init__(self, model: Model, value: Value, actions: Array | None = None) -> None:
-        self.model, self.value = model, value
+    def __init__(
+        self, model: Model, value: Value, actions: Array | None = None, over: Over = None
+    ) -> None:
+        self.model, self.value, self.over = model, value, over
         self.actions = candidate_actions(model) if actions is None else actions
-        self._restricted = overrides(model, "allowed")
-        self.closed_form = None if self._restricted else _ClosedForm.of(value, self.actions)
-        self._zooms = lie_on_a_line(model) and not self._restricted
+        plain = over is None and not model.restricts_actions
+        self.closed_form = _ClosedForm.of(value, self.actions) if plain else None
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
@@ -82,7 +95,11 @@ class Bellman:
         return best + self.closed_form.form.state_rewards(states) if self.closed_form else best
 
     def best_actions(self, states: Array) -> Array:
-        return self.actions[in_chunks(lambda part: self._best(part)[0], _STATES_AT_ONCE, states)]
+        actions = self.actions[in_chunks(lambda part: self._best(part)[0], _STATES_AT_ONCE, states)]
+        if self.model.restricts_actions and (refused := ~self.model.allowed(states, actions)).any():
+            # No candidate is allowed there, which a grid over many actions cannot rule out.
+            actions[refused] = nearest_allowed(self.model, states[refused], actions[refused])
+        return actions
 
     def scores(self, states: Array) -> Array:
         """The backup of every action (column) at each state, or minus infinity if forbidden."""
@@ -97,11 +114,25 @@ class Bellman:
 
     def _best(self, states: Array) -> tuple[Array, Array]:
         """The best action's index, and its score less what a closed form leaves out."""
-        if self._zooms and not self.closed_form:
+        if not self.closed_form and self._one_peak:
             return self._zoom(states)
         scores = self.closed_form(states) if self.closed_form else self.scores(states)
         best = scores.argmax(axis=1)
         return best, scores[np.arange(len(best)), best]
+
+    @cached_property
+    def _one_peak(self) -> bool:
+        """Whether the coarse-to-fine search finds the best action at some trial states."""
+        model, rng = self.model, np.random.default_rng(0)
+        if not lie_on_a_line(model) or model.restricts_actions:
+            return False
+        count = _TRIAL_STATES if model.batched else _TRIAL_STATES // 8
+        states = np.asarray(model.initial_states(2, rng), dtype=float)
+        if model.state_rows.bounded or overrides(model, "states_at"):
+            states = np.vstack([states, model.sample_states(count, rng)])
+        scores = self.scores(states)
+        missed = scores.max(axis=1) - self._zoom(states)[1]
+        return bool((missed <= _TOLERABLE_MISS * np.ptp(scores, axis=1)).all())
 
     def _zoom(self, states: Array) -> tuple[Array, Array]:
         """A coarse scan, then finer ones around the best so far."""
@@ -121,9 +152,9 @@ class Bellman:
 
     def _scores_of(self, states: Array, indices: Array) -> Array:
         states, actions = np.repeat(states, indices.shape[1], axis=0), self.actions[indices.ravel()]
-        rows = self.model.allowed(states, actions) if self._restricted else slice(None)
+        rows = self.model.allowed(states, actions) if self.model.restricts_actions else slice(None)
         scores = np.full(indices.size, -np.inf)
-        scores[rows] = backup(self.model, self.value, states[rows], actions[rows])
+        scores[rows] = backup(self.model, self.value, states[rows], actions[rows], self.over)
         return scores.reshape(indices.shape)
 
 

@@ -2,20 +2,25 @@
 
 import numpy as np
 
+from falp.agents.common import defaults
 from falp.envs.core.affine import affine_form
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 COARSE_SCAN = 11  # candidates in the first scan along a line
 _MAX_LISTED = 1024
+_MAX_ON_A_LINE = 20_000
 
 
 def candidate_actions(model: Model, refinement: int = 1) -> Array:
     """Every action of a modest discrete space; otherwise a grid, finer where scoring is cheap."""
     rows = model.action_rows
     rows.require_bounded()
-    if rows.count <= _MAX_LISTED:
-        return rows.grid(_MAX_LISTED)
+    on_a_line = rows.size == 1 and not affine_form(model)
+    if defaults.takes_all_pairs(model) or rows.count <= (
+        _MAX_ON_A_LINE if on_a_line else _MAX_LISTED
+    ):
+        return rows.grid(int(rows.count))
     if rows.size > 10:
         raise ValueError(f"The action space has {rows.size} entries; the lookahead allows 10")
     if rows.size == 1:
@@ -25,8 +30,8 @@ def candidate_actions(model: Model, refinement: int = 1) -> Array:
 
 def lie_on_a_line(model: Model) -> bool:
     """Whether the actions are many and ordered, so that a coarse scan says where to look."""
-    rows = model.action_rows
-    return rows.size == 1 and rows.count > (2 * COARSE_SCAN if affine_form(model) else _MAX_LISTED)
+    rows, few = model.action_rows, 2 * COARSE_SCAN if affine_form(model) else _MAX_LISTED
+    return rows.size == 1 and rows.count > few and not defaults.takes_all_pairs(model)
 
 
 def affordable_share(model: Model) -> float:

@@ -15,6 +15,7 @@ from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, dates_of
 from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.symmetry import canonical
 
 V = TypeVar("V", bound=Value, covariant=True)
 
@@ -47,9 +48,11 @@ class Greedy(Generic[V]):
         return Bellman(self.model, self.value, self.actions)
 
     def scores(self, states: Array) -> Array:
-        scores = self.bellman.scores(states)
+        if self.model.stop_action is None:
+            return self.bellman.scores(states)
+        scores = self.bellman.scores(canonical(self.model, states))
         # A stopping problem pays nothing negative, so a lower estimate is only error.
-        return scores if self.model.stop_action is None else np.maximum(scores, 0.0)
+        return np.maximum(scores, 0.0, out=scores, where=scores > -np.inf)
 
     def decide(self, states: Array) -> Array:
         if self.model.stop_action is None:

@@ -7,6 +7,7 @@ import numpy as np
 from falp.agents.common.protocols import Value
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
+from falp.envs.core.actions import action_masks
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 from falp.envs.core.stopping import continue_actions, stop_rewards
@@ -48,7 +49,7 @@ class StoppingRule:
         scores = np.repeat(np.maximum(self.continuation(states), 0.0)[:, None], 2, axis=1)
         allowed = self.model.may_stop(states)
         scores[allowed, self.model.stop_action] = stop_rewards(self.model, states[allowed])
-        return scores
+        return np.where(action_masks(self.model, states, self.actions), scores, -np.inf)
 
     def decide(self, states: Array) -> Array:
         return stop_or_continue(self.model, states, self.continuation)

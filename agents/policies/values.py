@@ -44,7 +44,7 @@ class LinearValue:
 @saved("value-table")
 @dataclass(frozen=True, eq=False)
 class ValueTable:
-    """A value for each state of a finite problem."""
+    """A value for each member of a discrete space, as exact agents of format version 1 hold."""
 
     model: Model
     values: Array

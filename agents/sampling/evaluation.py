@@ -1,14 +1,14 @@
 """The discounted return of a policy, on common random numbers."""
 
-import inspect
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from falp.agents.common.protocols import Behaviour, Predictor
+from falp.agents.common.protocols import Behaviour
 from falp.agents.common.streams import Purpose, stream
+from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import common_noise, rollout
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
@@ -18,6 +18,8 @@ from falp.envs.core.model import Model
 _BLOCK = 10_000
 _NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
+_EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
+_AVERAGE_STEPS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Score:
     """What `evaluate` returns.
 
     Attributes:
-        mean: The mean discounted return.
+        mean: The mean discounted return or, with `average`, the mean reward of a step.
         stderr: Its standard error.
         returns: Each episode's return. `Score.of(a.returns - b.returns)` is a paired comparison.
 
@@ -51,6 +53,8 @@ def evaluate(
     seed: int | None = 0,
     *,
     discount: float | None = None,
+    average: bool = False,
+    steps: int | None = None,
 ) -> Score:
     """Simulate any object with stable-baselines3's `predict` from the problem's start.
 
@@ -63,6 +67,9 @@ def evaluate(
         episodes: The number of paths.
         seed: Decides the paths; None draws fresh ones.
         discount: Defaults to the problem's or, if it has none, to the policy's.
+        average: Score the long-run mean reward of a step instead, with no discount.
+        steps: For `average`, the steps of each path that count, after a warm-up a quarter as long.
+            The default is 2,000, or ten times the effective horizon if that is more.
 
     Returns:
         A `Score`.
@@ -75,37 +82,27 @@ def evaluate(
         >>> round(falp.evaluate(falp.BaseStock(20).fit(env), env, episodes=10).mean)
         -2005
     """
-    model = model_for_policy(policy, env, discount, "policy")
+    if not checks.flag("average", average) and steps is not None:
+        raise ValueError("steps applies only with average=True; leave it out")
+    model = model_for_policy(policy, env, discount, "policy", 1.0 if average else None)
     episodes = checks.whole("episodes", episodes, 1, 100_000_000)
     seed = checks.optional_whole("seed", seed, 0)
-    decide = behaviour_of(policy, model, "policy")
+    decide = Foreign(policy, model, "policy")
+    if average:
+        slow = 10 * model.effective_horizon if model.discount < 1 else 0
+        steps = checks.optional_whole("steps", steps) or max(_AVERAGE_STEPS, round(slow))
+        return long_run_means(decide, model, episodes, steps, seed, Purpose.EVALUATION)
     return simulate(decide, model, episodes, seed, Purpose.EVALUATION)
 
 
-def model_for_policy(policy: Any, env: Any, discount: float | None, name: str) -> Model:
+def model_for_policy(
+    policy: Any, env: Any, discount: float | None, name: str, fallback: float | None = None
+) -> Model:
     """The model of `env`, which borrows the policy's discount if it has none."""
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
     own = getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
-    return model_of(env, discount, fallback=own)
-
-
-def behaviour_of(policy: Predictor, model: Model, name: str) -> Behaviour:
-    """An object with `predict`, as a function from rows of states to checked rows of actions."""
-    options = {"deterministic": True}
-    try:
-        inspect.signature(policy.predict).bind(None, **options)
-    except (TypeError, ValueError):
-        options = {}
-
-    def decide(states: Array) -> Array:
-        answer = policy.predict(model.state_rows.emit(states), **options)
-        if not (isinstance(answer, tuple) and len(answer) == 2):
-            raise ValueError(f"{name}.predict must return (actions, state), as in SB3")
-        actions = answer[0]
-        return model.action_rows.parse_exactly(actions, len(states), f"{name}'s action")
-
-    return decide
+    return model_of(env, discount, fallback=own or fallback)
 
 
 def simulate(
@@ -116,7 +113,10 @@ def simulate(
     purpose: Purpose,
     negligible: float = _NEGLIGIBLE_DISCOUNT,
 ) -> Score:
-    steps = model.horizon or math.ceil(math.log(negligible) / math.log(model.discount))
+    if model.effective_horizon == np.inf:
+        steps = _EPISODE_STEPS
+    else:
+        steps = model.horizon or math.ceil(math.log(negligible) / math.log(model.discount))
     if steps > _MAX_STEPS:
         raise ValueError(f"discount {model.discount} needs {steps:,} steps an episode; lower it")
     blocks = [
@@ -130,10 +130,33 @@ def _returns(
     decide: Behaviour, model: Model, count: int, steps: int, rng: np.random.Generator
 ) -> Array:
     starts, returns = model.initial_states(count, rng), np.zeros(count)
+    endless = model.effective_horizon == np.inf
     for step in rollout(model, decide, starts, common_noise(model, rng, count), steps):
         weights: float | Array = model.discount**step.time
-        if step.time == steps - 1 and model.horizon is None:
+        if endless and step.time > 0.99 * steps and step.rewards.any():
+            raise ValueError(
+                f"discount is 1, but an episode is still earning after {step.time:,} steps. Pass a "
+                "discount below 1, or average=True."
+            )
+        if step.time == steps - 1 and model.horizon is None and not endless:
             # The last reward stands in for the faint remainder, which removes the cut-off's bias.
             weights = np.where(step.terminated, weights, weights / (1 - model.discount))
         returns[step.paths] += weights * step.rewards
     return returns
+
+
+def long_run_means(
+    decide: Behaviour, model: Model, paths: int, steps: int, seed: int | None, purpose: Purpose
+) -> Score:
+    """Each path's mean reward over `steps`, after a warm-up. A path that ends starts again."""
+    warm_up, blocks = steps // 4, []
+    for first in range(0, paths, _BLOCK):
+        count, rng = min(_BLOCK, paths - first), stream(purpose, seed, first)
+        restarts, totals = stream(purpose, seed, first, 1), np.zeros(count)
+        starts, noise = model.initial_states(count, rng), common_noise(model, rng, count)
+        for step in rollout(model, decide, starts, noise, warm_up + steps):
+            totals += step.rewards * (step.time >= warm_up)
+            if step.terminated.any():
+                step.restart(step.terminated, model.initial_states(step.terminated.sum(), restarts))
+        blocks.append(totals / steps)
+    return Score.of(np.concatenate(blocks))

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.common.protocols import Behaviour
+from falp.agents.sampling.foreign import Foreign
+from falp.envs.core.actions import random_actions
 from falp.envs.core.affine import affine_form
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, uniforms
+from falp.envs.core.model import Model
+from falp.envs.core.points import uniforms
 from falp.envs.core.stopping import continue_actions
 
 # From the numbers of the paths that are still running to a row of noise for each.
@@ -28,11 +31,13 @@ class Step:
     successors: Array
     terminated: Array
     going_on: Array  # the rows that take another step; at first, those not terminated
+    restarted: Array | None = None
 
     def restart(self, rows: Array, states: Array) -> None:
         """Let these rows go on from other states."""
         self.successors = np.array(self.successors, dtype=float)
         self.successors[rows], self.going_on[rows] = states, True
+        self.restarted = self.paths[rows]
 
 
 def rollout(
@@ -49,10 +54,11 @@ def rollout(
     """
     form = affine_form(model) if mean_rewards else None
     states, paths = np.asarray(states, dtype=float), np.arange(len(states))
+    memory = behaviour.memory(states) if isinstance(behaviour, Foreign) else None
     for now in itertools.count() if steps is None else range(steps):
         if not len(paths):
             return
-        drawn, actions = noise(paths), behaviour(states)
+        drawn, actions = noise(paths), memory.decide(states, paths) if memory else behaviour(states)
         if form is None:
             successors, rewards, terminated = model.step(states, actions, drawn)
         else:
@@ -60,6 +66,8 @@ def rollout(
             rewards, terminated = form.expected_rewards(states, actions), np.zeros(len(paths), bool)
         step = Step(now, paths, states, actions, rewards, successors, terminated, ~terminated)
         yield step
+        if memory and step.restarted is not None:
+            memory.forget(step.restarted)
         states = step.successors
         if not step.going_on.all():
             kept = np.flatnonzero(step.going_on)
@@ -80,4 +88,4 @@ def never_stopping(model: Model) -> Behaviour:
 
 
 def at_random(model: Model, rng: np.random.Generator) -> Behaviour:
-    return lambda states: model.action_rows.sample(len(states), rng)
+    return lambda states: random_actions(model, states, rng)

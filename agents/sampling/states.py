@@ -1,16 +1,17 @@
 """Distributions of states: uniform, initial, a policy's visits, simulated paths, or a user's."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from falp.agents.common.protocols import Behaviour, Distribution, Policy
-from falp.agents.sampling.evaluation import behaviour_of
+from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import Step, at_random, fresh_noise, never_stopping, rollout
 from falp.envs.core import checks
+from falp.envs.core.actions import has_a_choice
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, dates_of
 
@@ -41,12 +42,19 @@ def draw_states(
         states = model.sample_states(count, rng)
         if model.horizon is not None:
             states[:, -1] = np.arange(count) % model.horizon
-        return states
+        return with_a_choice(model, states, rng)
     if isinstance(distribution, str):
         return np.asarray(model.initial_states(count, rng), dtype=float)
     if hasattr(distribution, "predict"):
-        return visited_states(model, behaviour_of(distribution, model, name), count, rng)
+        return visited_states(model, Foreign(distribution, model, name), count, rng)
     return model.state_rows.parse_exactly(distribution(count, rng), count, f"{name}'s sample")
+
+
+def with_a_choice(model: Model, states: Array, rng: np.random.Generator) -> Array:
+    """`states`, with copies of the others in place of those that allow no action."""
+    if model.restricts_actions and not (live := has_a_choice(model, states)).all():
+        states[~live] = rng.choice(states[live], (~live).sum())
+    return states
 
 
 def exploring(policy: Policy, rng: np.random.Generator) -> Behaviour:
@@ -99,18 +107,17 @@ def path_states(
     """
     dates = model.horizon or 1
     paths = math.ceil(count / dates)
-    if model.stop_action is not None:
-        behaviour = never_stopping(model)
-    behaviour = behaviour or at_random(model, rng)
+    lasting = at_random(model, rng) if model.stop_action is None else never_stopping(model)
+    behaviour = behaviour or lasting
     layers = [np.asarray(model.initial_states(paths, rng), dtype=float)]
     for step in rollout(model, behaviour, layers[0], fresh_noise(model, rng), dates - 1):
-        layers.append(_survivors(model, behaviour, step, rng))
-        step.restart(np.arange(paths), layers[-1])
+        layers.append(_survivors(model, (behaviour, lasting), step, rng))
+        step.successors, step.going_on[:] = layers[-1], True
     states = np.stack(layers, axis=1)
     borrowed = rng.random((paths, dates)) < _BORROWED_SHARE
     states[borrowed] = rng.choice(states.reshape(paths * dates, -1), int(borrowed.sum()))
     states[:, :, -1] = np.arange(dates)
-    return states.reshape(paths * dates, -1)[:count]
+    return with_a_choice(model, states.reshape(paths * dates, -1)[:count], rng)
 
 
 def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:
@@ -129,14 +136,22 @@ def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:
     return layers
 
 
-def _survivors(model: Model, behaviour: Behaviour, step: Step, rng: np.random.Generator) -> Array:
-    """As many live successors as `step` has rows. It is taken again if most of them end."""
+def _survivors(
+    model: Model, behaviours: Sequence[Behaviour], step: Step, rng: np.random.Generator
+) -> Array:
+    """As many live successors as `step` has rows.
+
+    If most end, the step is taken again. A later behaviour is tried only if none has survived.
+    """
     count, alive = len(step.states), step.successors[~step.terminated]
-    for _ in range(_SURVIVAL_RETRIES):
-        if len(alive) > count / 2:
+    for behaviour in behaviours:
+        for _ in range(_SURVIVAL_RETRIES):
+            if len(alive) > count / 2:
+                break
+            (again,) = rollout(model, behaviour, step.states, fresh_noise(model, rng), 1)
+            alive = np.concatenate([alive, again.successors[~again.terminated]])[:count]
+        if len(alive):
             break
-        (again,) = rollout(model, behaviour, step.states, fresh_noise(model, rng), 1)
-        alive = np.concatenate([alive, again.successors[~again.terminated]])[:count]
     if not len(alive):
         # No path gets this far, so any states will do; these keep the fit well posed.
         alive = model.sample_states(count, rng)

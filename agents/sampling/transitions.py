@@ -14,6 +14,7 @@ from falp.agents.common.streams import Draw, Purpose, stream
 from falp.agents.sampling.states import check_distribution, draw_states
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
+from falp.envs.core.actions import action_masks, random_actions
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, pair_count
 
@@ -94,10 +95,13 @@ def draw_transitions(
     require_memory(f"{count:,} constraints", 8 * count * (5 * model.state_rows.size + 16))
     rng = stream(Purpose.FIT, seed, Draw.SAMPLE)
     if distribution in (None, "uniform") and pair_count(model) <= count:
-        states, actions = (np.resize(rows, (count, rows.shape[1])) for rows in all_pairs(model))
+        states, actions = all_pairs(model)
+        # Shuffled, since the LP takes its directions and first rows from the front.
+        order = np.resize(rng.permutation(len(states)), count)
+        states, actions = states[order], actions[order]
     else:
         states = draw_states(model, "constraints", distribution, count, rng)
-        actions = model.action_rows.sample(count, rng)
+        actions = random_actions(model, states, rng)
     successors, _, terminated = model.step(states, actions, model.draw_noise(count, rng))
     rewards = in_chunks(model.expected_rewards, 4096, states, actions)
     checks.finite_array("The model's reward", rewards)
@@ -105,8 +109,12 @@ def draw_transitions(
 
 
 def all_pairs(model: Model) -> tuple[Array, Array]:
+    """Every allowed pair of a problem with discrete spaces."""
     states, actions = (rows.grid(int(rows.count)) for rows in (model.state_rows, model.action_rows))
-    return np.repeat(states, len(actions), axis=0), np.tile(actions, (len(states), 1))
+    if model.horizon is not None:
+        states = states[states[:, -1] < model.horizon]
+    rows, columns = np.nonzero(action_masks(model, states, actions))
+    return states[rows], actions[columns]
 
 
 def constraints_needed(n_features: int, delta: float) -> int:

@@ -1,7 +1,11 @@
 """Bring the header of an older file up to the present format, one version at a time."""
 
 import json
+from dataclasses import replace
 from typing import Any
+
+from falp.envs.core.model import Model
+from falp.envs.inventory.model import InventoryModel
 
 FORMAT_VERSION = 2
 
@@ -32,7 +36,7 @@ def _from_version_1(header: Header) -> Header:
                 return None  # from a table's exact LP, which starts afresh each time
         return node
 
-    return json.loads(json.dumps(header), object_hook=renamed)
+    return json.loads(json.dumps(header), object_hook=renamed) | {"discount_prices_orders": True}
 
 
 def _instance(tag: str, **fields: Any) -> Header:
@@ -40,3 +44,10 @@ def _instance(tag: str, **fields: Any) -> Header:
 
 
 _MIGRATIONS = {1: _from_version_1}
+
+
+def as_priced_in(header: Header, model: Model) -> Model:
+    """In version 1, an agent's own discount also repriced inventory's orders."""
+    if header.get("discount_prices_orders") and isinstance(model, InventoryModel):
+        return replace(model)
+    return model

@@ -11,7 +11,7 @@ import numpy as np
 
 from falp.agents.storage.archive import TAGS, decode, encode
 from falp.agents.storage.files import replacing
-from falp.agents.storage.migrations import FORMAT_VERSION, migrated
+from falp.agents.storage.migrations import FORMAT_VERSION, as_priced_in, migrated
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
@@ -101,6 +101,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
         raise ValueError(f"{path} was fitted to your own model: pass it, as load(path, env=...)")
     if env is not None:
         env = model_of(env, part("own_discount", {}), fallback=part("discount", {}))
+        env = as_priced_in(header, env)
         require_match(known, env, f"env, given for {path},", "fit a new agent")
     model = model_of(model or env, part("discount", {}))
     outside = {name: objects.get(name, _Missing(name)) for name in needs} | {"model": model}

@@ -21,7 +21,7 @@ class ClassicModel(SimulatorModel):
         self._pendulum = name == PendulumEnv.__name__
         env = CLASSIC_ENVS[name]()
         vars(env).update({key: constants[key] for key in _constants(env) if key in constants})
-        super().__init__(env, _set_pendulum if self._pendulum else _set_car, discount)
+        super().__init__(env, _set_pendulum if self._pendulum else _set_car, discount, random=False)
         self.batched = self._pendulum
 
     @classmethod

@@ -4,14 +4,17 @@ import copy
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from falp.envs.adapters.classic import CLASSIC_ENVS, ClassicModel
-from falp.envs.adapters.tabular import TabularModel
-from falp.envs.adapters.wrappers import bare_env
-from falp.envs.core.checker import check_discount, check_model
+from falp.envs.adapters.tabular import TabularModel, toy_text_parent
+from falp.envs.adapters.wrappers import bare_env, is_overridden, private_copy
+from falp.envs.core.checker import check_discount, check_thoroughly
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
+
+_TRIAL_RESETS = 200
 
 
 def model_of(env: Any, discount: float | None = None, fallback: float | None = None) -> Model:
@@ -21,12 +24,12 @@ def model_of(env: Any, discount: float | None = None, fallback: float | None = N
     """
     source = bare_env(env)
     if isinstance(source, ModelEnv | ModelVectorEnv):
-        _check_dynamics_are_inherited(
-            source, ModelEnv if isinstance(source, gym.Env) else ModelVectorEnv
-        )
-        return _with_discount(source.model, discount)
+        parent = ModelEnv if isinstance(source, ModelEnv) else ModelVectorEnv
+        _check_step_is_inherited(source, parent)
+        _check_reset_keeps_the_start(source, parent)
+        source = source.model
     if isinstance(source, Model):
-        return _with_discount(check_model(source), discount)
+        return _with_discount(check_thoroughly(source), discount)
     if not isinstance(source, gym.Env):
         raise ValueError(
             "env must be a single Gymnasium environment, one of falp's vector environments or a "
@@ -35,11 +38,12 @@ def model_of(env: Any, discount: float | None = None, fallback: float | None = N
     adapter: Any
     if hasattr(source, "P"):
         adapter = TabularModel
-        for parent in type(source).__mro__:
-            if parent.__module__.startswith("gymnasium.envs.toy_text"):
-                _check_dynamics_are_inherited(source, parent)
+        if (toy_text := toy_text_parent(source)) is not None:
+            _check_step_is_inherited(source, toy_text)
     elif type(source) in CLASSIC_ENVS.values():
         adapter = ClassicModel
+        _check_step_is_inherited(source, type(source))
+        _check_reset_keeps_the_start(source, type(source))
     else:
         raise ValueError(
             f"env ({type(source).__name__}) cannot be modelled as it is. Provide a transition "
@@ -60,9 +64,25 @@ def _with_discount(model: Model, discount: float | None) -> Model:
     return model
 
 
-def _check_dynamics_are_inherited(env: Any, parent: Any) -> None:
-    if type(env).step is not parent.step:
+def _check_step_is_inherited(env: Any, parent: type) -> None:
+    if is_overridden(env, "step", parent):
         raise ValueError(
             f"env ({type(env).__name__}) overrides step, so its model or table may no longer "
             "describe it. Provide a falp.Model that includes the change, or falp.SimulatorModel."
+        )
+
+
+def _check_reset_keeps_the_start(env: Any, parent: Any) -> None:
+    """An override that only logs, say, is fine. One that moves the start is not."""
+    if not is_overridden(env, "reset", parent):
+        return
+    # A copy cannot try out a function that was put on the instance: that may hold the original.
+    twin = None if "reset" in vars(env) else private_copy(env)
+    if twin is None or not all(
+        np.array_equal(twin.reset(seed=seed)[0], parent.reset(twin, seed=seed)[0])
+        for seed in range(_TRIAL_RESETS)
+    ):
+        raise ValueError(
+            f"env ({type(env).__name__}) overrides reset, so its model may start elsewhere. Put "
+            "the start in the model's initial_states, or in an argument such as initial_state."
         )

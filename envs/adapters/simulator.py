@@ -1,18 +1,26 @@
 """The adapter for an environment whose state can be set."""
 
-import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from falp.envs.adapters.wrappers import bare_env
+from falp.envs.adapters.wrappers import bare_env, private_copy
+from falp.envs.core import checks
 from falp.envs.core.checker import check_discount
 from falp.envs.core.checks import Array
+from falp.envs.core.dice import dice_state
 from falp.envs.core.model import Model
+from falp.envs.core.starts import observed_starts
 
 _SEEDS = 2**53
+_TRIAL_STEPS = 1000
+
+
+class _UnexpectedDraw(ValueError):
+    pass
 
 
 class SimulatorModel(Model):
@@ -24,9 +32,11 @@ class SimulatorModel(Model):
         set_state: `set_state(env, observation)` puts an unwrapped environment in that state.
         discount: The discount factor.
         states_at: Maps rows of the unit cube to states. By default they fill the observation space.
+        random: Whether any step draws a random number. By default trial steps decide.
 
     Raises:
-        ValueError: If `set_state` does not reproduce the environment's own steps.
+        ValueError: If `set_state` does not reproduce the environment's own steps or, later, if a
+            step draws a random number although `random` is False or the trials found none.
 
     Example:
         >>> def set_state(env, observation):
@@ -44,20 +54,32 @@ class SimulatorModel(Model):
         set_state: Callable[[Any, Any], None],
         discount: float,
         states_at: Callable[[Array], Array] | None = None,
+        random: bool | None = None,
     ) -> None:
-        self.env = _private_copy(bare_env(env))
+        self.env = private_copy(bare_env(env))
         self.set_state, self._states_at = set_state, states_at
         self.discount = check_discount(discount, None)
         self.observation_space = self.env.observation_space
         self.action_space = self.env.action_space
         self.noise_dim = 1
-        self.noise_dim = int(self._replay_an_episode())
+        seen = self._replay_an_episode()
+        self.noise_dim = int(
+            seen or self._draws_somewhere() if random is None else checks.flag("random", random)
+        )
         self.successors = 16 if self.noise_dim else 1
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         self.env.np_random = np.random.default_rng(rng.integers(_SEEDS))
         starts = [np.array(self.env.reset()[0], dtype=float) for _ in range(count)]
         return np.reshape(starts, (count, self.state_rows.size))
+
+    def initial_distribution(self) -> tuple[Array, Array] | None:
+        return self._sure_start
+
+    @cached_property
+    def _sure_start(self) -> tuple[Array, Array] | None:
+        starts = observed_starts(self.env, draws=1)
+        return (starts.states, starts.weights) if starts.draws is None else None
 
     def states_at(self, unit: Array) -> Array:
         return super().states_at(unit) if self._states_at is None else self._states_at(unit)
@@ -66,16 +88,36 @@ class SimulatorModel(Model):
         following, rewards = np.empty(states.shape), np.empty(len(states))
         terminated = np.empty(len(states), dtype=bool)
         pairs = zip(self.state_rows.emit(states), self.action_rows.emit(actions), strict=True)
+        before = dice_state(self.env.np_random)
         for row, (observation, action) in enumerate(pairs):
             self.set_state(self.env, observation)
             if self.noise_dim:
                 self.env.np_random = np.random.default_rng(int(noise[row, 0] * _SEEDS))
             following[row], rewards[row], terminated[row], _, _ = self.env.step(action)
+        if not self.noise_dim and dice_state(self.env.np_random) != before:
+            raise _UnexpectedDraw(
+                f"{type(self.env).__name__} was taken to be deterministic, but a step drew a "
+                "random number. Pass random=True to SimulatorModel."
+            )
         return self.state_rows.clip(following), rewards, terminated
+
+    def _draws_somewhere(self) -> bool:
+        """Try states from all over the space, which an episode may never come near."""
+        self.noise_dim, rng = 0, np.random.default_rng(0)
+        try:
+            states = self.sample_states(_TRIAL_STEPS, rng)
+            self.step(
+                states, self.action_rows.sample(_TRIAL_STEPS, rng), np.empty((_TRIAL_STEPS, 0))
+            )
+        except _UnexpectedDraw:
+            return True
+        except Exception:  # the space is unbounded, or holds states that the environment refuses
+            return False
+        return False
 
     def _replay_an_episode(self) -> bool:
         """Check `set_state` against real steps, and tell whether the steps are random."""
-        real, rng, is_random = copy.deepcopy(self.env), np.random.default_rng(0), False
+        real, rng, is_random = private_copy(self.env), np.random.default_rng(0), False
         observation, _ = real.reset(seed=0)
         for _ in range(200):
             state = np.array(observation, dtype=float).reshape(1, -1)
@@ -99,15 +141,3 @@ class SimulatorModel(Model):
             if terminated or truncated:
                 observation, _ = real.reset()
         return is_random
-
-
-def _private_copy(env: Any) -> Any:
-    shell = copy.copy(env)
-    # Gymnasium's EzPickle copies by calling the constructor, which would drop later edits.
-    shell.__dict__.update(env.__dict__)
-    shell.render_mode = None
-    for window in ("screen", "clock", "surf"):
-        if window in vars(shell):
-            setattr(shell, window, None)
-    shell.__dict__ = copy.deepcopy(shell.__dict__)
-    return shell

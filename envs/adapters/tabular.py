@@ -1,17 +1,22 @@
 """Finite problems given by a transition table, as in Gymnasium's toy-text environments."""
 
-import copy
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from falp.envs.adapters.wrappers import is_overridden, private_copy
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, Outcomes
+from falp.envs.core.starts import frequencies_agree, observed_starts
 
 
 class TabularModel(Model):
-    """Arrays of shape (states, actions, cases), padded with cases of probability zero."""
+    """Arrays of shape (states, actions, cases), padded with cases of probability zero.
+
+    A reward of minus infinity forbids its action.
+    """
 
     def __init__(
         self,
@@ -21,10 +26,12 @@ class TabularModel(Model):
         terminated: Array,
         start: Array,
         discount: float,
+        start_draws: int | None = None,
     ) -> None:
         self.probabilities, self.next_states = probabilities, next_states
         self.rewards, self.terminated = rewards, terminated
-        self.start, self.discount = start, discount
+        self.start, self.discount, self.start_draws = start, discount, start_draws
+        self._allowed = np.asarray(np.isfinite(rewards).all(axis=2))
         self.observation_space = spaces.Discrete(probabilities.shape[0])
         self.action_space = spaces.Discrete(probabilities.shape[1])
         self.successors = probabilities.shape[2]
@@ -41,8 +48,15 @@ class TabularModel(Model):
                 raise ValueError(f"A table P needs Discrete spaces that start at 0; got {space}")
         table = _padded_table(env.P, int(env.observation_space.n), int(env.action_space.n))
         probabilities, next_states, rewards, terminated = np.moveaxis(table, -1, 0).copy()
-        start = _start_distribution(env)
-        return cls(probabilities, next_states, rewards, terminated > 0, start, discount)
+        start, draws = _start_distribution(env)
+        return cls(probabilities, next_states, rewards, terminated > 0, start, discount, draws)
+
+    @property
+    def restricts_actions(self) -> bool:
+        return not self._allowed.all()
+
+    def allowed(self, states: Array, actions: Array) -> Array:
+        return self._allowed[_indices(states, actions)]
 
     @property
     def exact_outcomes(self) -> bool:
@@ -50,7 +64,7 @@ class TabularModel(Model):
 
     def parameters(self) -> dict[str, Any]:
         names = ("probabilities", "next_states", "rewards", "terminated", "start", "discount")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "start_draws")}
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(len(self.start), (count, 1), p=self.start).astype(float)
@@ -64,6 +78,9 @@ class TabularModel(Model):
         return self.next_states[case][:, None], self.rewards[case], self.terminated[case]
 
     def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
+        return self.all_outcomes(states, actions)
+
+    def all_outcomes(self, states: Array, actions: Array) -> Outcomes:
         pair = _indices(states, actions)
         return Outcomes(
             self.next_states[pair][:, :, None],
@@ -88,26 +105,41 @@ def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
         except (LookupError, TypeError, ValueError):
             cases = np.empty((0, 4))
         if not (
-            np.isfinite(cases).all()
+            np.isfinite(cases[:, [0, 1, 3]]).all()
+            and (cases[:, 2] < np.inf).all()
+            and (cases[:, 1] == np.rint(cases[:, 1])).all()
             and abs(cases[:, 0].sum() - 1) < 1e-6
             and (cases[:, :2] >= 0).all()
             and (cases[:, 1] < n_states).all()
         ):
             raise ValueError(
                 f"env.P[{state}][{action}] must list (probability, next state, reward, "
-                "terminated), with valid states and probabilities that sum to 1"
+                "terminated), with valid states and rewards, and probabilities that sum to 1"
             )
-        entries[state, action] = cases
+        cases[:, 0] /= cases[:, 0].sum()
+        entries[state, action] = cases[cases[:, 0] > 0]
     padded = np.zeros((n_states, n_actions, max(map(len, entries.values())), 4))
     for pair, cases in entries.items():
         padded[pair][: len(cases)] = cases
     return padded
 
 
-def _start_distribution(env: Any) -> Array:
-    weights = getattr(env, "initial_state_distrib", None)
-    if weights is None:
-        twin = copy.deepcopy(env)
-        starts = [twin.reset(seed=seed)[0] for seed in range(5000)]
-        weights = np.bincount(starts, minlength=env.observation_space.n)
-    return np.asarray(weights, dtype=float) / np.sum(weights)
+def _start_distribution(env: Any) -> tuple[Array, int | None]:
+    """Each state's chance, and the number of resets that this rests on if it is only a sample."""
+    stated = getattr(env, "initial_state_distrib", None)
+    if stated is not None:
+        stated = np.asarray(stated, dtype=float) / np.sum(stated)
+        parent = toy_text_parent(env)
+        if not is_overridden(env, "reset", parent or gym.Env):
+            return stated, None
+    seen, count = observed_starts(private_copy(env)), int(env.observation_space.n)
+    if stated is not None and parent is None:
+        repeats = np.rint(seen.weights * (seen.draws or 1000)).astype(int)
+        if frequencies_agree(np.arange(count)[:, None], stated, np.repeat(seen.states, repeats, 0)):
+            return stated, None
+    return np.bincount(seen.states[:, 0].astype(int), seen.weights, count), seen.draws
+
+
+def toy_text_parent(env: Any) -> type | None:
+    parents = type(env).__mro__
+    return next((p for p in parents if p.__module__.startswith("gymnasium.envs.toy_text")), None)

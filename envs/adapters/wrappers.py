@@ -1,5 +1,6 @@
-"""Which wrappers leave a problem as it is."""
+"""Getting at a user's environment: past harmless wrappers, and without disturbing it."""
 
+import copy
 from typing import Any
 
 import gymnasium as gym
@@ -27,7 +28,7 @@ def bare_env(env: Any) -> Any:
         kind = type(env)
         base = gym.Wrapper if isinstance(env, gym.Wrapper) else VectorWrapper
         known = kind.__name__ in _HARMLESS.get(kind.__module__.split(".")[0], ())
-        passes_through = kind.step is base.step and kind.reset is base.reset
+        passes_through = not any(is_overridden(env, name, base) for name in ("step", "reset"))
         if not (known or passes_through):
             raise ValueError(
                 f"env is wrapped in {kind.__name__}, which may change observations, actions or "
@@ -36,3 +37,21 @@ def bare_env(env: Any) -> Any:
             )
         env = env.env
     return env
+
+
+def is_overridden(env: Any, method: str, parent: type) -> bool:
+    """Whether a subclass, or the instance itself, replaces the parent's method."""
+    return method in vars(env) or getattr(type(env), method) is not getattr(parent, method)
+
+
+def private_copy(env: Any) -> Any:
+    """A copy that can be stepped and reset without touching the original or its window."""
+    shell = copy.copy(env)
+    # Gymnasium's EzPickle copies by calling the constructor, which would drop later edits.
+    shell.__dict__.update(env.__dict__)
+    shell.render_mode = None
+    for window in ("screen", "clock", "surf"):
+        if window in vars(shell):
+            setattr(shell, window, None)
+    shell.__dict__ = copy.deepcopy(shell.__dict__)
+    return shell

@@ -16,8 +16,8 @@ class AffineModel(Model):
         next = drift(state) + action @ action_effect + clip(noise, low, high) * noise_effect,
 
     where `low` and `high` depend on the state, and whose mean reward is
-    `state_rewards(state) + action_rewards(action)`. `step` remains the truth. A subclass that has
-    this form only for some of its arguments returns None from `affine_form` for the others.
+    `state_rewards(state) + action_rewards(action)`. `check_model` tests that against `step`. A
+    subclass that has this form only for some arguments returns None from `affine_form` otherwise.
 
     Attributes:
         action_effect: Shape (action entries, state entries).
@@ -61,15 +61,15 @@ class AffineModel(Model):
         if self.affine_form() is None:
             return super().outcomes_under(states, actions, noise, weights)
         drift, low, high = self.drift(states)
-        shocks = np.clip(noise[:, :, 0], low[:, None], high[:, None])
-        following = np.repeat((drift + actions @ self.action_effect)[:, None], noise.shape[1], 1)
+        shocks = np.clip(noise[..., 0], low[:, None], high[:, None])
+        following = np.repeat((drift + actions @ self.action_effect)[:, None], shocks.shape[1], 1)
         for entry in np.flatnonzero(self.noise_effect):
             following[:, :, entry] += shocks * self.noise_effect[entry]
         return Outcomes(
             following,
             np.broadcast_to(self.expected_rewards(states, actions)[:, None], shocks.shape),
             np.zeros(shocks.shape, dtype=bool),
-            np.broadcast_to(1 / noise.shape[1] if weights is None else weights, shocks.shape),
+            np.broadcast_to(1 / shocks.shape[1] if weights is None else weights, shocks.shape),
         )
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:

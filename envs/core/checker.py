@@ -1,58 +1,158 @@
-"""A quick trial of a model, so that a mistake in it is reported before a fit starts."""
+"""`falp.check_model`: try a model out, so that a mistake in it is named before it does harm."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from falp.envs.core import checks
+from falp.envs.core.actions import has_a_choice, random_actions
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
+from falp.envs.core.model import Model, overrides
 
-_TRIALS = 16
+_PATHS = 32
+_STEPS = 40
+_SPREAD_STATES = 256
 
 
 def check_model(model: Any) -> Model:
-    """Return `model` if it keeps to the protocol on a few trial steps."""
+    """Test a model's protocol, and each of its hints against its `step`.
+
+    The trials are on random paths and on states spread over the reachable set, so they can miss
+    a mistake that is confined to a few states. `fit`, `evaluate` and `bound` run them too.
+
+    Args:
+        model: An instance of a `Model` subclass.
+
+    Returns:
+        The model.
+
+    Raises:
+        ValueError: For the first mistake, naming the method or attribute and the remedy.
+
+    Example:
+        >>> model = gym.make("KnockOutBermudan-v0").unwrapped.model
+        >>> model.stop_action = 0
+        >>> falp.check_model(model)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        ValueError: OptionModel.stop_action is 0, but that action does not end the episode ...
+    """
+    return check_thoroughly(model, strict=True)
+
+
+def check_thoroughly(model: Any, strict: bool = False) -> Model:
+    """Unless `strict`, random paths that stray from the space in the end give only a warning."""
+    check_protocol(model)
+    rng = np.random.default_rng(0)
+    states = np.vstack([_visited_states(model, rng, strict), _spread_states(model, rng)])
+    states = rng.permutation(states)
+    check_hints(model, states, random_actions(model, states, rng), rng)
+    return model
+
+
+def check_protocol(model: Any) -> Model:
+    """The attributes, and one step from the start, which is all that an environment needs."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be an instance of a falp.Model subclass; got {model!r}")
-    name = type(model).__name__
-    for attribute in ("observation_space", "action_space", "discount"):
-        if not hasattr(model, attribute):
-            raise ValueError(f"{name} must set the attribute {attribute}")
-    check_discount(model.discount, model.horizon)
-    rng = np.random.default_rng(0)
-    states = np.asarray(model.initial_states(_TRIALS, rng), dtype=float)
-    shape = (_TRIALS, model.state_rows.size)
-    _check_shape(f"{name}.initial_states", states, shape)
+    name, rng = type(model).__name__, np.random.default_rng(0)
+    model.forget_derived()
+    _check_attributes(model, name)
+    states = np.asarray(model.initial_states(_PATHS, rng), dtype=float)
+    _check_shape(f"{name}.initial_states", states, (_PATHS, model.state_rows.size))
     model.state_rows.parse(states, f"{name}.initial_states")
-    before = states.copy()
-    actions = model.action_rows.sample(_TRIALS, rng)
-    result = model.step(states, actions, model.draw_noise(_TRIALS, rng))
-    if not (isinstance(result, tuple) and len(result) == 3):
-        raise ValueError(f"{name}.step must return (next states, rewards, terminated)")
-    if not np.array_equal(states, before):
-        raise ValueError(f"{name}.step changed its states argument; work on a copy")
-    following, rewards, terminated = result
-    _check_shape(f"{name}.step's next states", following, shape)
-    _check_shape(f"{name}.step's rewards", rewards, shape[:1])
-    _check_shape(f"{name}.step's terminated flags", terminated, shape[:1])
-    if terminated.dtype != bool:
-        raise ValueError(f"{name}.step's terminated flags must have dtype bool")
-    checks.finite_array(f"{name}.step's reward", rewards)
+    allowed = model.allowed(states, model.action_rows.sample(_PATHS, rng))
+    _check_flags(f"{name}.allowed", allowed, _PATHS)
+    following, terminated = _checked_step(model, states, rng)
     model.state_rows.parse(following[~terminated], f"{name}.step's next state")
-    if model.horizon is not None and (following[:, -1] != states[:, -1] + 1)[~terminated].any():
-        raise ValueError(f"{name} has a horizon, so step must add one to the last state entry")
     return model
 
 
 def check_discount(discount: Any, horizon: int | None) -> float:
-    """Only a finite horizon keeps returns finite with a discount of one or more."""
+    """Only a finite horizon keeps returns finite with a discount above one."""
+    if horizon is None and checks.number("discount", discount, 0, 1) == 1:
+        return 1.0
     return checks.number("discount", discount, 0, 1 if horizon is None else 2, strict=True)
+
+
+def _check_attributes(model: Model, name: str) -> None:
+    for attribute in ("observation_space", "action_space", "discount"):
+        if not hasattr(model, attribute):
+            raise ValueError(f"{name} must set the attribute {attribute}")
+    checks.optional_whole(f"{name}.horizon", model.horizon)
+    checks.whole(f"{name}.noise_dim", model.noise_dim, 0)
+    checks.whole(f"{name}.successors", model.successors)
+    check_discount(model.discount, model.horizon)
+    if (cases := model.noise_cases()) is not None:
+        check_distribution_list(f"{name}.noise_cases", cases)
+        if model.noise_dim == 0 and len(cases[1]) > 1:
+            raise ValueError(f"{name} lists noise_cases, so its noise_dim must be at least 1")
+
+
+def _checked_step(model: Model, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The next states and terminated flags under random actions."""
+    name, count = type(model).__name__, len(states)
+    arguments = states, random_actions(model, states, rng), model.draw_noise(count, rng)
+    if np.shape(arguments[2])[:1] != (count,):
+        raise ValueError(f"{name}.noise must return a row for each row of uniform numbers")
+    copies = [np.array(argument) for argument in arguments]
+    result = model.step(*copies)
+    if not (isinstance(result, tuple) and len(result) == 3):
+        raise ValueError(f"{name}.step must return (next states, rewards, terminated)")
+    for label, before, after in zip(("states", "actions", "noise"), arguments, copies, strict=True):
+        if not np.array_equal(before, after):
+            raise ValueError(f"{name}.step changed its {label} argument; work on a copy")
+    following, rewards, terminated = result
+    _check_shape(f"{name}.step's next states", following, states.shape)
+    _check_shape(f"{name}.step's rewards", rewards, (count,))
+    _check_flags(f"{name}.step's terminated flags", terminated, count)
+    if np.isneginf(rewards).any():
+        raise ValueError(f"{name}.step's reward is -inf; forbid such actions through allowed")
+    checks.finite_array(f"{name}.step's reward", rewards)
+    if model.horizon is not None:
+        check_dates(model, states, following, terminated)
+    return np.asarray(following, dtype=float), terminated
+
+
+def _visited_states(model: Model, rng: np.random.Generator, strict: bool) -> Array:
+    layers = [np.asarray(model.initial_states(_PATHS, rng), dtype=float)]
+    for _ in range(_STEPS):
+        following, terminated = _checked_step(model, layers[-1], rng)
+        if terminated.all():
+            break
+        try:
+            model.state_rows.parse(
+                following[~terminated], f"{type(model).__name__}.step's next state"
+            )
+        except ValueError as error:
+            if strict:
+                raise
+            warnings.warn(f"After {len(layers)} random steps, {error}", stacklevel=2)
+            break
+        layers.append(rng.choice(following[~terminated], _PATHS))
+    return np.unique(np.vstack(layers), axis=0)
+
+
+def _spread_states(model: Model, rng: np.random.Generator) -> Array:
+    """States like those that a fit samples, less any that allow no action."""
+    name, rows = type(model).__name__, model.state_rows
+    if not (rows.bounded or overrides(model, "states_at")):
+        return np.empty((0, rows.size))
+    states = model.states_at(rng.random((_SPREAD_STATES, rows.size)))
+    _check_shape(f"{name}.states_at", states, (_SPREAD_STATES, rows.size))
+    checks.finite_array(f"{name}.states_at's state", states)
+    return states[has_a_choice(model, states)].astype(float)
+
+
+def _check_flags(name: str, flags: Array, count: int) -> None:
+    _check_shape(name, flags, (count,))
+    if flags.dtype != bool:
+        raise ValueError(f"{name} must have dtype bool")
 
 
 def _check_shape(name: str, value: Array, shape: tuple[int, ...]) -> None:
     if not isinstance(value, np.ndarray) or value.shape != shape:
         raise ValueError(
-            f"{name} must be an array of shape {shape} for {_TRIALS} states; "
+            f"{name} must be an array of shape {shape} for {shape[0]} states; "
             f"got {type(value).__name__} of shape {np.shape(value)}"
         )

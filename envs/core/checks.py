@@ -64,11 +64,14 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
 
 
 def floats(name: str, value: Any) -> Array:
-    """A new float64 array, which may still hold NaN."""
+    """A new float64 array, which may still hold NaN, as it does for masked entries."""
     try:
         raw = np.asarray(value)
         if value is not None and raw.dtype.kind in "biufO":
-            return raw.astype(np.float64)
+            array = raw.astype(np.float64)
+            if isinstance(value, np.ma.MaskedArray):
+                array[np.ma.getmaskarray(value)] = np.nan
+            return array
     except (TypeError, ValueError):
         pass
     raise ValueError(f"{name} must be a number or a regular array of numbers; got {value!r:.80}")

@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from falp.envs.core import checks
-from falp.envs.core.checker import check_model
+from falp.envs.core.actions import action_masks, require_allowed
+from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
@@ -25,6 +26,23 @@ def starting_states(
     return np.broadcast_to(states, (count, states.shape[1])).copy()
 
 
+def reports_masks(model: Model) -> bool:
+    return model.restricts_actions and model.action_rows.scalar
+
+
+def current_masks(model: Model, states: Array, ended: Array) -> Array:
+    """Each state's allowed actions. After the end all are, since the next one is ignored."""
+    rows = model.action_rows
+    if not rows.scalar:
+        raise ValueError(
+            f"action_masks needs Discrete actions, not {rows.space}; use model.allowed"
+        )
+    masks = np.ones((len(states), int(rows.count)), dtype=bool)
+    if not ended.all():
+        masks[~ended] = action_masks(model, states[~ended], rows.grid(masks.shape[1]))
+    return masks
+
+
 def checked_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
     if render_mode is None:
         return None
@@ -41,7 +59,7 @@ class ModelEnv(gym.Env[Any, Any]):
         render_mode: One of a subclass's `metadata["render_modes"]`.
 
     Raises:
-        ValueError: If the model breaks the protocol or, in `step`, an action is not in the space.
+        ValueError: If the model breaks the protocol or, in `step`, an action is not allowed.
 
     Example:
         >>> env = falp.ModelEnv(gym.make("PerishableInventory-v0", demand=[7]).unwrapped.model)
@@ -53,7 +71,7 @@ class ModelEnv(gym.Env[Any, Any]):
     metadata: dict[str, Any] = {"render_modes": []}
 
     def __init__(self, model: Model, render_mode: str | None = None) -> None:
-        self.model = check_model(model)
+        self.model = check_protocol(model)
         self.observation_space = model.observation_space
         self.action_space = model.action_space
         self.render_mode = checked_render_mode(render_mode, self.metadata)
@@ -70,18 +88,29 @@ class ModelEnv(gym.Env[Any, Any]):
         super().reset(seed=checks.optional_whole("seed", seed, 0))
         self._states = starting_states(self.model, 1, self.np_random, options)
         self._ended = False
-        return self.model.state_rows.emit(self._states)[0], {}
+        return self.model.state_rows.emit(self._states)[0], self._mask_info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         model, states = self.model, self._current("step")
         if self._ended:
             raise gym.error.ResetNeeded("The episode has ended: call reset before the next step")
         actions = model.action_rows.parse_exactly(action, 1)
+        require_allowed(model, states, actions)
         noise = model.draw_noise(1, self.np_random)
         info = {name: value[0].item() for name, value in model.info(states, actions, noise).items()}
         self._states, rewards, terminated = model.step(states, actions, noise)
         self._ended = bool(terminated[0])
-        return model.state_rows.emit(self._states)[0], float(rewards[0]), self._ended, False, info
+        observation = model.state_rows.emit(self._states)[0]
+        return observation, float(rewards[0]), self._ended, False, info | self._mask_info()
+
+    def action_masks(self) -> Array:
+        """Whether each action of a `Discrete` space is allowed now."""
+        return current_masks(self.model, self._current("action_masks"), np.array([self._ended]))[0]
+
+    def _mask_info(self) -> dict[str, Any]:
+        if not reports_masks(self.model):
+            return {}
+        return {"action_mask": self.action_masks().astype(np.int8)}
 
     def render(self) -> Any:
         if self.render_mode is None:

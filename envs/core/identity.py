@@ -1,9 +1,13 @@
 """Whether two models describe the same problem, judged by how they behave."""
 
+from functools import partial
+
 import numpy as np
 
+from falp.envs.core.actions import has_a_choice, random_actions
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, uniforms
+from falp.envs.core.model import Model
+from falp.envs.core.points import uniforms
 
 _PROBES = 64
 
@@ -13,16 +17,18 @@ def probes(model: Model) -> dict[str, Array]:
     rng = np.random.default_rng(0)
     states = [model.initial_states(_PROBES // 4, rng)]
     while sum(map(len, states)) < _PROBES:
-        actions = model.action_rows.sample(len(states[0]), rng)
-        states.append(model.step(states[-1], actions, model.draw_noise(len(actions), rng))[0])
+        actions = random_actions(model, states[-1], rng)
+        following, _, ended = model.step(states[-1], actions, model.draw_noise(len(actions), rng))
+        states.append(np.where(ended[:, None], states[-1], following))
     if model.state_rows.bounded:
         states.append(model.sample_states(_PROBES, rng))
     if model.state_rows.count <= 100_000:
         states += [model.state_rows.grid(100_000)] * 8
     rows = np.concatenate(states).astype(float)
+    rows = rows[has_a_choice(model, rows)]
     return {
         "states": rows,
-        "actions": model.action_rows.sample(len(rows), rng),
+        "actions": random_actions(model, rows, rng),
         "uniform": uniforms(rng, (len(rows), model.noise_dim)),
     }
 
@@ -37,6 +43,11 @@ def outline(model: Model) -> dict[str, Array]:
     }
 
 
+def permissions(model: Model, at: dict[str, Array]) -> dict[str, Array]:
+    tried = np.roll(at["actions"], 1, axis=0), at["actions"]
+    return {"allowed actions": np.append(*(model.allowed(at["states"], each) for each in tried))}
+
+
 def behaviour(model: Model, at: dict[str, Array]) -> dict[str, Array]:
     following, rewards, terminated = model.step(
         at["states"], at["actions"], model.noise(at["uniform"])
@@ -49,14 +60,14 @@ def behaviour(model: Model, at: dict[str, Array]) -> dict[str, Array]:
 
 def fingerprint(model: Model) -> dict[str, Array]:
     at = probes(model)
-    return at | outline(model) | behaviour(model, at)
+    return at | outline(model) | permissions(model, at) | behaviour(model, at)
 
 
 def require_match(known: dict[str, Array], model: Model, name: str, remedy: str) -> None:
     """Refuse a model that differs from the fingerprint in anything but where it starts."""
-    for describe in (outline, lambda model: behaviour(model, known)):
+    for describe in (outline, partial(permissions, at=known), partial(behaviour, at=known)):
         for aspect, values in describe(model).items():
-            expected = known[aspect]
+            expected = known.get(aspect, np.ones(values.shape))  # older files allow every action
             if values.shape != expected.shape or not np.allclose(values, expected, 1e-6, 1e-9):
                 raise ValueError(
                     f"{name} does not match the problem that the agent was fitted to: it differs "

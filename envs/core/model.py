@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import fields
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from falp.envs.core.checks import Array
+from falp.envs.core.points import even_points, fine_points, uniforms
 from falp.envs.core.spaces import SpaceRows
 
 _CHEAP_CASES = 128  # up to here, exact expectations cost little more than sampled ones
+_SCANNED_DRAWS, _MAX_SCANNED_NOISE = 16_384, 16
 
 
 class Outcomes(NamedTuple):
@@ -22,21 +24,9 @@ class Outcomes(NamedTuple):
     terminated: Array  # (n, m)
     weights: Array  # (n, m), each row summing to one
 
-
-def uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """Uniform numbers that are never zero, so that quantile functions stay finite."""
-    return np.maximum(rng.random(shape), 1e-17)
-
-
-@cache
-def even_points(count: int, dim: int) -> Array:
-    """A fixed Sobol set in the open unit cube, each coordinate at the midpoints of its strata."""
-    from scipy.stats import qmc
-
-    if dim == 0:
-        return np.empty((count, 0))
-    points = qmc.Sobol(dim, seed=0).random_base2((count - 1).bit_length())[:count]
-    return (points.argsort(axis=0).argsort(axis=0) + 0.5) / count
+    @property
+    def mean_rewards(self) -> Array:
+        return (self.rewards * self.weights).sum(axis=1)
 
 
 class Model(ABC):
@@ -49,7 +39,7 @@ class Model(ABC):
     Attributes:
         observation_space: Holds every reachable state. An observation is the state.
         action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
-        discount: The discount factor of one step.
+        discount: The discount factor of one step. It may be 1 if episodes end.
         noise_dim: Uniform numbers that one step needs; 0 if it is deterministic.
         horizon: The number of decision dates, or None. With a horizon, the last state entry is
             the date, counted from 0, and `step` terminates at the last one.
@@ -88,6 +78,7 @@ class Model(ABC):
     stop_action: int | None = None
     successors: int = 32
     batched: bool = True
+    start_draws: int | None = None  # set by adapters that know their starts only from a sample
 
     @abstractmethod
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
@@ -98,8 +89,14 @@ class Model(ABC):
         """Next states, rewards and terminated flags. The arguments must be left unchanged."""
 
     def noise(self, uniform: Array) -> Array:
-        """Turn rows of `noise_dim` uniform numbers into the rows of noise that `step` takes."""
-        return uniform
+        """Turn rows of `noise_dim` uniform numbers into the rows of noise that `step` takes.
+
+        The default draws from `noise_cases` if there are any, and otherwise changes nothing.
+        """
+        if self.noise_dim == 0 or self.listed_noise is None:
+            return uniform
+        rows, chances = self.listed_noise
+        return rows[np.searchsorted(np.cumsum(chances[:-1]), uniform[:, 0])]
 
     def noise_cases(self) -> tuple[Array, Array] | None:
         """Every row of noise and its probability, if they can be listed."""
@@ -134,16 +131,19 @@ class Model(ABC):
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """Rows of noise and their weights: a short list of cases whole, or else `count` points."""
-        listed = listed_noise(self)
-        if listed is not None and len(listed[1]) <= max(count, _CHEAP_CASES):
-            return listed
+        cases = self.listed_noise or self._few_cases()
+        if cases is not None and len(cases[1]) <= max(count, _CHEAP_CASES):
+            return cases
         return self.noise(even_points(count, self.noise_dim)), np.full(count, 1 / count)
 
     def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
         """The result of each pair under each row of the quadrature."""
-        noise, weights = self._quadrature(count)
-        cases = np.broadcast_to(noise, (len(states), *noise.shape))
-        return self.outcomes_under(states, actions, cases, weights)
+        return self.outcomes_under(states, actions, *self._quadrature(count))
+
+    def all_outcomes(self, states: Array, actions: Array) -> Outcomes:
+        """Every result of each pair, with its true probability. It needs `exact_outcomes`."""
+        assert self.listed_noise is not None
+        return stepped_outcomes(self, states, actions, *self.listed_noise)
 
     def outcome_count(self, count: int) -> int:
         """How many cases `outcomes` gives when it is asked for `count`."""
@@ -152,22 +152,12 @@ class Model(ABC):
     def outcomes_under(
         self, states: Array, actions: Array, noise: Array, weights: Array | None = None
     ) -> Outcomes:
-        """The result of each pair under its own rows of noise, by default equally likely."""
-        n, m, width = noise.shape
-        following, rewards, terminated = self.step(
-            np.repeat(states, m, axis=0), np.repeat(actions, m, axis=0), noise.reshape(n * m, width)
-        )
-        return Outcomes(
-            following.reshape(n, m, states.shape[1]),
-            rewards.reshape(n, m),
-            terminated.reshape(n, m),
-            np.broadcast_to(1 / m if weights is None else weights, (n, m)),
-        )
+        """As `stepped_outcomes`, which a subclass may know a faster way to."""
+        return stepped_outcomes(self, states, actions, noise, weights)
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         """The mean reward of each pair."""
-        outcomes = self.outcomes(states, actions, self.successors)
-        return (outcomes.rewards * outcomes.weights).sum(axis=1)
+        return self.outcomes(states, actions, self.successors).mean_rewards
 
     def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
         """What an environment reports about a step, one value for each row."""
@@ -182,16 +172,29 @@ class Model(ABC):
 
     @property
     def exact_outcomes(self) -> bool:
-        """Whether `outcomes` lists every case with its true probability."""
-        listed = listed_noise(self)
-        return listed is not None and len(listed[1]) <= self.outcome_count(self.successors)
+        """Whether `all_outcomes` can list every case."""
+        return self.listed_noise is not None
+
+    @property
+    def restricts_actions(self) -> bool:
+        return overrides(self, "allowed")
 
     @property
     def effective_horizon(self) -> float:
         """The discounted return of a reward of one at every step."""
         if self.horizon is None:
-            return 1 / (1 - self.discount)
+            return 1 / (1 - self.discount) if self.discount < 1 else np.inf
         return float(np.sum(self.discount ** np.arange(self.horizon)))
+
+    @cached_property
+    def listed_noise(self) -> tuple[Array, Array] | None:
+        """The rows of noise that can occur, and their probabilities, if the noise is finite."""
+        if self.noise_dim == 0:
+            return np.empty((1, 0)), np.ones(1)
+        if (cases := self.noise_cases()) is None:
+            return None
+        rows, chances = (np.asarray(part, dtype=float) for part in cases)
+        return rows.reshape(len(chances), -1)[chances > 0], chances[chances > 0] / chances.sum()
 
     @cached_property
     def state_rows(self) -> SpaceRows:
@@ -200,6 +203,21 @@ class Model(ABC):
     @cached_property
     def action_rows(self) -> SpaceRows:
         return SpaceRows(self.action_space, "action")
+
+    def forget_derived(self) -> None:
+        """Drop what was worked out from the attributes, which may have been edited since."""
+        for name in ("listed_noise", "state_rows", "action_rows", "_quadratures"):
+            vars(self).pop(name, None)
+
+    def _few_cases(self) -> tuple[Array, Array] | None:
+        """Noise that is not listed, but takes few values, with their observed frequencies."""
+        if self.noise_dim > _MAX_SCANNED_NOISE:
+            return None
+        drawn = self.noise(even_points(_SCANNED_DRAWS, self.noise_dim))
+        if drawn.ndim != 2 or len(np.unique(drawn[:, 0])) > _CHEAP_CASES:
+            return None
+        rows, counts = np.unique(drawn, axis=0, return_counts=True)
+        return rows, counts / _SCANNED_DRAWS
 
     def _quadrature(self, count: int) -> tuple[Array, Array]:
         if count not in self._quadratures:
@@ -211,15 +229,33 @@ class Model(ABC):
         return {}
 
 
-def listed_noise(model: Model) -> tuple[Array, Array] | None:
-    """The rows of noise that can occur, and their probabilities, if the noise is finite."""
-    if model.noise_dim == 0:
-        return np.empty((1, 0)), np.ones(1)
-    cases = model.noise_cases()
-    if cases is None:
-        return None
-    rows, chances = (np.asarray(part, dtype=float) for part in cases)
-    return rows.reshape(len(chances), -1)[chances > 0], chances[chances > 0] / chances.sum()
+def stepped_outcomes(
+    model: Model, states: Array, actions: Array, noise: Array, weights: Array | None = None
+) -> Outcomes:
+    """Each pair's result by `step`, under rows of noise that all share or that each has its own of.
+
+    Without `weights` the rows are equally likely.
+    """
+    n, (m, width) = len(states), noise.shape[-2:]
+    rows = np.tile(noise, (n, 1)) if noise.ndim == 2 else noise.reshape(n * m, width)
+    following, rewards, terminated = model.step(
+        np.repeat(states, m, axis=0), np.repeat(actions, m, axis=0), rows
+    )
+    return Outcomes(
+        following.reshape(n, m, states.shape[1]),
+        rewards.reshape(n, m),
+        terminated.reshape(n, m),
+        np.broadcast_to(1 / m if weights is None else weights, (n, m)),
+    )
+
+
+def fine_quadrature(model: Model, count: int) -> tuple[Array, Array]:
+    """Rows of noise and weights that owe nothing to `quadrature`, to test it against."""
+    if model.listed_noise is not None:
+        return model.listed_noise
+    points, weights = fine_points(count, model.noise_dim)
+    rows, which = np.unique(model.noise(points), axis=0, return_inverse=True)
+    return rows, np.bincount(which.ravel(), weights)
 
 
 def overrides(model: Model, method: str) -> bool:

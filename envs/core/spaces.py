@@ -115,10 +115,8 @@ class SpaceRows:
         """About `budget` evenly spread members, or all of them if there are no more."""
         low, high = self.low, self.high
         if self.count <= budget:
-            axes = [np.arange(a, b + 1) for a, b in zip(low, high, strict=True)]
-        else:
-            points = max(2, round(budget ** (1 / self.size)))
-            axes = list(np.linspace(low, high, points).T)
+            return np.indices((high - low + 1).astype(int)).reshape(self.size, -1).T.copy() + low
+        axes = np.linspace(low, high, max(2, round(budget ** (1 / self.size)))).T
         rows = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.size)
         members = np.rint(rows) if self.integer else rows.astype(self.space.dtype).astype(float)
         return np.unique(members, axis=0)

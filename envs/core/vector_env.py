@@ -8,46 +8,34 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from falp.envs.core import checks
-from falp.envs.core.checker import check_model
+from falp.envs.core.actions import require_allowed
+from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
-from falp.envs.core.env import ModelEnv, checked_render_mode, starting_states
-from falp.envs.core.model import Model, uniforms
-
-
-class _Streams:
-    """One random stream for each copy, drawn in blocks so that a step needs no Python loop."""
-
-    def __init__(self, seeds: list[int | None], model: Model) -> None:
-        self._rngs = [np.random.default_rng(seed) for seed in seeds]
-        self._length = int(np.clip(4_000_000 // (len(seeds) * max(model.noise_dim, 1)), 4, 256))
-        self._model = model
-        self._block = np.stack([self._draw(rng) for rng in self._rngs])
-        self._used = np.zeros(len(seeds), dtype=int)
-
-    def _draw(self, rng: np.random.Generator) -> Array:
-        return self._model.noise(uniforms(rng, (self._length, self._model.noise_dim)))
-
-    def take(self, advancing: Array) -> Array:
-        for copy in np.flatnonzero(self._used == self._length):
-            self._block[copy], self._used[copy] = self._draw(self._rngs[copy]), 0
-        noise = self._block[np.arange(len(self._used)), self._used]
-        self._used += advancing
-        return noise
+from falp.envs.core.env import (
+    ModelEnv,
+    checked_render_mode,
+    current_masks,
+    reports_masks,
+    starting_states,
+)
+from falp.envs.core.model import Model
+from falp.envs.core.vector_streams import Streams
 
 
 class ModelVectorEnv(VectorEnv[Any, Any, Any]):
-    """`num_envs` copies of a model. A copy that ends is reset by its next step.
+    """`num_envs` copies of a model, which behave as `SyncVectorEnv`'s copies of `ModelEnv` do.
 
-    After `reset(seed=s)`, copy `i` sees the noise of a single environment seeded `s + i`.
+    After `reset(seed=s)`, copy `i` has the starts and noise of one environment seeded `s + i`.
 
     Args:
         model: The problem.
         num_envs: The number of copies.
-        max_episode_steps: Truncate an episode after this many steps.
+        max_episode_steps: Truncate an episode after this many steps; None or -1 never does.
         render_mode: As for `ModelEnv`.
+        autoreset_mode: Gymnasium's. By default a copy that ends is reset by its next step.
 
     Raises:
-        ValueError: If the model breaks the protocol or, in `step`, an action is not in the space.
+        ValueError: If the model breaks the protocol or, in `step`, an action is not allowed.
 
     Example:
         >>> envs = falp.ModelVectorEnv(gym.make("PerishableInventory-v0").unwrapped.model, 1000)
@@ -63,17 +51,23 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
-        self.model = check_model(model)
+        self.model = check_protocol(model)
         self.num_envs = checks.whole("num_envs", num_envs)
-        self.max_episode_steps = checks.optional_whole("max_episode_steps", max_episode_steps)
-        self.metadata = self.single_env.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        limit = None if max_episode_steps == -1 else max_episode_steps
+        self.max_episode_steps = checks.optional_whole("max_episode_steps", limit)
+        mode = getattr(autoreset_mode, "value", autoreset_mode)
+        checks.choice("autoreset_mode", mode, [each.value for each in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(mode)
+        self.metadata = self.single_env.metadata | {"autoreset_mode": self.autoreset_mode}
         self.render_mode = checked_render_mode(render_mode, self.metadata)
         self.single_observation_space = model.observation_space
         self.single_action_space = model.action_space
         self.observation_space = batch_space(model.observation_space, self.num_envs)
         self.action_space = batch_space(model.action_space, self.num_envs)
-        self._streams: _Streams | None = None
+        self._streams, self._started = Streams(self.num_envs, model.noise_dim), False
+        self._unused_rng = np.random.default_rng(0)
         self._states = np.empty((self.num_envs, model.state_rows.size))
         self._steps = np.zeros(self.num_envs, dtype=int)
         self._ended = np.zeros(self.num_envs, dtype=bool)
@@ -90,44 +84,109 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f'options["reset_mask"] must hold {self.num_envs} booleans')
-        if self._streams is None and not mask.all():
+        if not self._started and not mask.all():
             raise gym.error.ResetNeeded("Call reset for all copies before using reset_mask")
-        if seed is not None or self._streams is None:
-            seeds = self._seeds(seed)
-            super().reset(seed=seeds[0])
-            self._streams = _Streams(seeds, self.model)
-        states = starting_states(self.model, self.num_envs, self.np_random, options)
-        self._states[mask], self._steps[mask], self._ended[mask] = states[mask], 0, False
-        return self.model.state_rows.emit(self._states), {}
+        seeds, copies = self._seeds(seed), np.flatnonzero(mask)
+        given = (
+            starting_states(self.model, self.num_envs, self._unused_rng, options)
+            if options
+            else None
+        )
+        super().reset(seed=seeds[0])
+        for copy in copies.tolist():
+            self._streams.seed(copy, seeds[copy])
+        self._restart(copies, None if given is None else given[copies])
+        self._started = True
+        return self.model.state_rows.emit(self._states), self._mask_info(mask)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        model, restarting = self.model, self._ended
-        running = ~restarting
-        streams = self._started("step")
-        rows = model.action_rows.parse_exactly(actions, self.num_envs, "actions")
-        noise = streams.take(running)
-        info = {}
-        for name, values in model.info(self._states, rows, noise).items():
-            info[name], info[f"_{name}"] = values * running, running.copy()
-        self._states, rewards, terminated = model.step(self._states, rows, noise)
-        self._steps = (self._steps + 1) * running
-        if restarting.any():
-            self._states[restarting] = model.initial_states(restarting.sum(), self.np_random)
-        terminated = terminated & running
+        self._require_started("step")
+        restarting = self._ended.copy()
+        if restarting.any() and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                'Reset the copies that ended, through options["reset_mask"]'
+            )
+        rewards, terminated = np.zeros(self.num_envs), np.zeros(self.num_envs, dtype=bool)
+        running, info = np.flatnonzero(~restarting), dict[str, Any]()
+        if len(running):
+            rewards[running], terminated[running], info = self._advance(running, actions)
+        self._restart(np.flatnonzero(restarting))
         truncated = self._steps >= (self.max_episode_steps or np.inf)
-        self._ended = terminated | truncated
-        return model.state_rows.emit(self._states), rewards * running, terminated, truncated, info
+        self._ended, everyone = terminated | truncated, np.ones(self.num_envs, dtype=bool)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            info = self._restart_at_once(info, terminated)
+        info |= self._mask_info(everyone, terminated & self._ended)
+        return self.model.state_rows.emit(self._states), rewards, terminated, truncated, info
+
+    def action_masks(self) -> Array:
+        """Whether each action of a `Discrete` space (column) is allowed in each copy (row)."""
+        self._require_started("action_masks")
+        return current_masks(self.model, self._states, self._ended)
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
-        self._started("render")
+        self._require_started("render")
         return tuple(self.single_env.draw(self.model, s, self.render_mode) for s in self._states)
 
-    def _started(self, caller: str) -> _Streams:
-        if self._streams is None:
+    def _advance(self, running: Array, actions: Any) -> tuple[Array, Array, dict[str, Any]]:
+        """Step these copies. The others' actions are ignored, whatever they are."""
+        model, states = self.model, self._states[running]
+        if len(running) < self.num_envs and np.shape(actions)[:1] == (self.num_envs,):
+            actions = np.asarray(actions)[running]
+            rows = model.action_rows.parse_exactly(actions, len(running), "actions")
+        else:
+            rows = model.action_rows.parse_exactly(actions, self.num_envs, "actions")[running]
+        require_allowed(model, states, rows)
+        noise, info = model.noise(self._streams.uniform(running)), {}
+        for name, values in model.info(states, rows, noise).items():
+            info[name], info[f"_{name}"] = np.zeros(self.num_envs, values.dtype), ~self._ended
+            info[name][running] = values
+        self._states[running], rewards, terminated = model.step(states, rows, noise)
+        self._steps[running] += 1
+        return rewards, terminated, info
+
+    def _restart(self, copies: Array, states: Array | None = None) -> None:
+        if not len(copies):
+            return
+        self._states[copies] = self._starts(copies) if states is None else states
+        self._steps[copies], self._ended[copies] = 0, False
+
+    def _starts(self, copies: Array) -> Array:
+        before = self._unused_rng.bit_generator.state
+        states = self.model.initial_states(len(copies), self._unused_rng)
+        if self._unused_rng.bit_generator.state == before:
+            return states  # they took no random number, so no copy's own stream is needed
+        rngs = map(self._streams.generator, copies.tolist())
+        return np.vstack([self.model.initial_states(1, rng) for rng in rngs])
+
+    def _restart_at_once(self, info: dict[str, Any], terminated: Array) -> dict[str, Any]:
+        """Move the last observation and report of the copies that ended aside, and restart them."""
+        ended, last = self._ended.copy(), np.full(self.num_envs, None, dtype=object)
+        for copy in np.flatnonzero(ended):
+            last[copy] = self.model.state_rows.emit(self._states[copy, None])[0]
+        final = {name: values * ended for name, values in info.items()}
+        final |= self._mask_info(ended, terminated)
+        going = {} if ended.all() else {name: values * ~ended for name, values in info.items()}
+        self._restart(np.flatnonzero(ended))
+        return going | {
+            "final_obs": last,
+            "_final_obs": ended,
+            "final_info": final,
+            "_final_info": ended,
+        }
+
+    def _mask_info(self, copies: Array, terminated: Array | None = None) -> dict[str, Any]:
+        if not reports_masks(self.model):
+            return {}
+        masks = current_masks(
+            self.model, self._states, ~copies if terminated is None else terminated
+        )
+        return {"action_mask": (masks & copies[:, None]).astype(np.int8), "_action_mask": copies}
+
+    def _require_started(self, caller: str) -> None:
+        if not self._started:
             raise gym.error.ResetNeeded(f"Call reset before {caller}")
-        return self._streams
 
     def _seeds(self, seed: Any) -> list[int | None]:
         if seed is None:

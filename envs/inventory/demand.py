@@ -7,10 +7,7 @@ import numpy as np
 
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
-
-_TAIL = 1e-10
-_MAX_NEGATIVE_MASS = 0.01
-_MAX_ATOMS = 200_000
+from falp.envs.inventory.distributions import tabulate
 
 
 @dataclass(eq=False)
@@ -39,14 +36,17 @@ class Demand:
 
     @classmethod
     def of(cls, demand: Any) -> "Demand":
-        """From a frozen SciPy distribution or a sequence of observed demands."""
+        """From a SciPy distribution or a sequence of observed demands, less any masked ones."""
         if isinstance(demand, Demand):
             return demand
-        if hasattr(demand, "ppf"):
-            return cls._from_distribution(demand)
-        history = checks.finite_array("demand", demand, low=0)
+        if hasattr(demand, "ppf") or hasattr(demand, "icdf"):
+            return cls(*tabulate(demand))
+        masked = isinstance(demand, np.ma.MaskedArray)
+        history = checks.finite_array("demand", demand.filled(0) if masked else demand, low=0)
         if history.ndim == 2 and history.shape[1] == 1:
             history = history[:, 0]
+        if masked and history.ndim == 1:
+            history = history[~np.ma.getmaskarray(demand).ravel()]
         if history.ndim != 1 or history.size == 0:
             raise ValueError(
                 "demand must be a frozen SciPy distribution or a flat, non-empty sequence of "
@@ -54,32 +54,6 @@ class Demand:
             )
         values, counts = np.unique(history, return_counts=True)
         return cls(values, np.cumsum(counts) / len(history), discrete=True)
-
-    @classmethod
-    def _from_distribution(cls, distribution: Any) -> "Demand":
-        try:
-            mean, negative = float(distribution.mean()), float(distribution.cdf(-1e-12))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "demand must be one frozen distribution, such as scipy.stats.poisson(5)"
-            ) from error
-        if not np.isfinite(mean):
-            raise ValueError(f"demand has mean {mean}; check the distribution's parameters")
-        if negative > _MAX_NEGATIVE_MASS:
-            raise ValueError(
-                f"demand is negative with probability {negative:.1%}; use a distribution on "
-                "[0, inf), such as scipy.stats.truncnorm or gamma"
-            )
-        if hasattr(distribution, "pmf"):
-            atoms = _atoms(distribution)
-            if atoms is not None:
-                levels = distribution.cdf(atoms)
-                return cls(np.maximum(atoms, 0.0), levels / levels[-1], discrete=True)
-        tail = np.geomspace(_TAIL, 0.02, 400, endpoint=False)
-        levels = np.concatenate([tail, np.linspace(0.02, 0.98, 1921), 1 - tail[::-1]])
-        values = np.maximum(distribution.ppf(levels), 0.0)
-        levels[0], levels[-1] = 0.0, 1.0
-        return cls(checks.finite_array("demand's quantiles", values), levels, discrete=False)
 
     @property
     def integer(self) -> bool:
@@ -105,12 +79,3 @@ class Demand:
         mass = np.bincount(stratum, self._weights)
         total = np.bincount(stratum, self._weights * self._nodes)
         return np.sort(total[mass > 0] / mass[mass > 0]), mass[mass > 0]
-
-
-def _atoms(distribution: Any) -> Array | None:
-    """The support of a discrete distribution, or None if it is too wide to list."""
-    low, high = distribution.ppf([_TAIL, 1 - _TAIL])
-    listed = getattr(getattr(distribution, "dist", distribution), "xk", None)
-    if listed is not None:
-        return np.asarray(listed, dtype=float) + (distribution.support()[0] - listed[0])
-    return np.arange(low, high + 1, dtype=float) if high - low < _MAX_ATOMS else None

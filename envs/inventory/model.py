@@ -49,6 +49,7 @@ class InventoryModel(AffineModel):
             self.action_space = spaces.Box(0.0, self.max_order, (1,), dtype=np.float32)
         self.shared_units = True
         self.successors = 16
+        self._own_discount = self.discount  # prices orders, whatever discount a fit then uses
         self.action_effect = np.eye(size)[-1:]
         self.noise_effect = -np.eye(size)[0]
         if self.initial_state is None:
@@ -73,6 +74,9 @@ class InventoryModel(AffineModel):
                 "no policy can keep up. Raise max_order, and max_backlog with it.",
                 stacklevel=2,
             )
+
+    def parameters(self) -> dict[str, Any]:
+        return super().parameters() | {"discount": self._own_discount}
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return np.tile(self.initial_state, (count, 1))
@@ -122,7 +126,7 @@ class InventoryModel(AffineModel):
         )
 
     def action_rewards(self, actions: Array) -> Array:
-        return -(self.discount**self.lead_time) * self.order_cost * actions[:, 0]
+        return -(self._own_discount**self.lead_time) * self.order_cost * actions[:, 0]
 
     def states_at(self, unit: Array) -> Array:
         states = unit * self.max_order

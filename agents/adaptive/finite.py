@@ -1,0 +1,50 @@
+"""The stages for small problems, which leave nothing to adapt."""
+
+from dataclasses import dataclass
+
+from falp.agents.adaptive.stage import Proposal, Situation, Stage
+from falp.agents.common.protocols import ValuePolicy
+from falp.agents.exact.finite import TooLarge
+from falp.agents.exact.solve import LIMIT, affordable, solve_finite
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import OneHot
+from falp.agents.lp.whole import WholeLP
+from falp.agents.policies.table import TablePolicy
+from falp.agents.sampling.transitions import draw_transitions
+
+
+@dataclass(frozen=True)
+class ExactSolve(Stage):
+    """Dynamic programming. Unless it must `insist`, it passes on a problem that is too large."""
+
+    name = "exact"
+
+    insist: bool
+
+    def suits(self, best: ValuePolicy | None) -> bool:
+        return best is None or isinstance(best, TablePolicy)
+
+    def propose(self, now: Situation) -> Proposal | None:
+        model = now.job.model
+        try:
+            solution = solve_finite(model, now.rng, LIMIT if self.insist else affordable(model))
+        except TooLarge:
+            if self.insist:
+                raise
+            return None
+        return Proposal(solution.policy, solution.measures)
+
+
+class OneHotLP(Stage):
+    """For states that are only labels, with noise that is not listed: a weight for each state."""
+
+    name = "one-hot LP"
+
+    def propose(self, now: Situation) -> Proposal:
+        model, rng = now.job.model, now.rng
+        sample = draw_transitions(model, None, now.job.seed)
+        family, count = OneHot(model), int(model.state_rows.count)
+        basis = Basis.drawn(family, count, Coordinates.standardised(model, sample.states), rng)
+        solution = WholeLP(basis, sample, now.plan.solver).solve(sample.states)
+        return Proposal(solution.policy, solution.measures)

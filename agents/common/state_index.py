@@ -1,0 +1,94 @@
+"""Numbers for distinct states, in a hash table that takes whole batches."""
+
+import numpy as np
+
+from falp.agents.common.compiler import compiled
+from falp.envs.core.checks import Array
+from falp.envs.core.spaces import SpaceRows
+
+ABSENT = -1
+
+
+class StateIndex:
+    """States are numbered in the order of their arrival. Those with one observation are one."""
+
+    def __init__(self, space: SpaceRows) -> None:
+        self._space, self._count = space, 0
+        self._states = np.empty((0, space.size))
+        self._keys = np.empty((0, space.size), dtype=np.uint64)
+        self._slots = np.full(2, ABSENT, dtype=np.int32)
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def states(self) -> Array:
+        return self._states[: self._count]
+
+    def add(self, states: Array, skip: Array | None = None) -> Array:
+        """Each state's number, new if need be. Rows to `skip` get `ABSENT`."""
+        self._reserve(self._count + len(states))
+        known, numbers = self._count, np.empty(len(states), dtype=np.int32)
+        skip = np.zeros(len(states), dtype=bool) if skip is None else skip
+        self._count = _probe(self._key(states), skip, self._slots, self._keys, known, True, numbers)
+        if self._count > known:
+            new = numbers >= known
+            self._states[numbers[new]] = states[new]
+        return numbers
+
+    def find(self, states: Array) -> Array:
+        """Each state's number, or `ABSENT`."""
+        numbers, skip = np.empty(len(states), dtype=np.int32), np.zeros(len(states), dtype=bool)
+        _probe(self._key(states), skip, self._slots, self._keys, self._count, False, numbers)
+        return numbers
+
+    def _key(self, states: Array) -> Array:
+        space = self._space
+        if not space.integer:
+            # What is left of a sum that should cancel is zero.
+            dust = 1e-12 * np.minimum(space.high - space.low, 1.0)
+            states = np.where(np.abs(states) < dust, 0.0, states).astype(space.space.dtype)
+        return np.add(states, 0.0, dtype=float, order="C").view(np.uint64)  # -0 becomes 0
+
+    def _reserve(self, count: int) -> None:
+        if count <= len(self._keys):
+            return
+        capacity, known = 1 << (count - 1).bit_length(), self.states
+        self._states = np.empty((capacity, self._space.size))
+        self._keys = np.empty(self._states.shape, dtype=np.uint64)
+        self._slots, self._count = np.full(2 * capacity, ABSENT, dtype=np.int32), 0
+        self.add(known)
+
+
+@compiled
+def _probe(
+    rows: Array, skip: Array, slots: Array, keys: Array, count: int, insert: bool, numbers: Array
+) -> int:
+    """Open addressing. It fills in `numbers`, and returns the new count of keys."""
+    mask, width = np.uint64(len(slots) - 1), rows.shape[1]
+    for row in range(len(rows)):
+        numbers[row] = ABSENT
+        if skip[row]:
+            continue
+        code = np.uint64(0)
+        for entry in range(width):
+            code ^= rows[row, entry]
+            code = (code ^ (code >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        slot = (code >> np.uint64(32)) & mask
+        number = slots[slot]
+        while number != ABSENT:
+            same = True
+            for entry in range(width):
+                same &= keys[number, entry] == rows[row, entry]
+            if same:
+                break
+            slot = (slot + np.uint64(1)) & mask
+            number = slots[slot]
+        if number == ABSENT and insert:
+            for entry in range(width):
+                keys[count, entry] = rows[row, entry]
+            slots[slot] = count
+            number = slots[slot]
+            count += 1
+        numbers[row] = number
+    return count

@@ -1,0 +1,1 @@
+"""Dynamic programming on a finite problem, with a proved error."""

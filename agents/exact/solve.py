@@ -1,0 +1,76 @@
+"""From a finite model to its optimal policy, and the proved optimum from its start."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from falp.agents.common.fit import Measures
+from falp.agents.exact.finite import Enumeration, FiniteProblem, Limit, require_finite
+from falp.agents.exact.policy_iteration import Optimum, optimum
+from falp.agents.policies.table import TablePolicy
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+from falp.envs.core.starts import Starts, starts_of
+
+LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)  # about 5 GB and two minutes
+_SPARE_TRANSITIONS = 2e7  # spent on states that cannot be reached, however few can
+
+
+class ExactSolution(NamedTuple):
+    policy: TablePolicy
+    starts: Starts
+    ceilings: Array  # for each of the policy's states, of which the starts come first
+    whole_space: bool
+    violation: float
+    iterations: int
+
+    @property
+    def measures(self) -> Measures:
+        count, weights = len(self.starts.states), self.starts.weights
+        values = self.policy.values[:count]
+        error = float(weights @ (self.ceilings[:count] - values))
+        return Measures(objective=float(weights @ values), violation=self.violation, error=error)
+
+
+def affordable(model: Model) -> Limit:
+    """What is worth solving unasked: about as much work as an approximate fit."""
+    if not model.batched:
+        return Limit(transitions=5e5, states=50_000, layers=2000)
+    # Continuous states seldom repeat, so little is spent on finding out whether they do.
+    states = 2_000_000 if model.state_rows.integer else 300_000
+    return Limit(transitions=1e8, states=states, layers=2000)
+
+
+def solve_finite(model: Model, rng: np.random.Generator, limit: Limit = LIMIT) -> ExactSolution:
+    """Solve for the reachable states and, if that costs little more, for all the others."""
+    require_finite(model)
+    starts = starts_of(model, rng)
+    search = Enumeration(model, starts.states, limit)
+    starts = _renumbered(starts, search.index.find(starts.states))
+    search.reachable()
+    problem, best = _whole_space(search) or _solved(search.problem(search.reached))
+    policy = TablePolicy(model, problem.states, best.values, best.choices, problem.actions)
+    whole = problem.whole_space
+    return ExactSolution(policy, starts, best.ceilings, whole, best.violation, best.iterations)
+
+
+def _whole_space(search: Enumeration) -> tuple[FiniteProblem, Optimum] | None:
+    space, width = search.model.state_rows.count, len(search.actions) * search.cases
+    spare = _SPARE_TRANSITIONS if search.model.batched else _SPARE_TRANSITIONS / 100
+    if not search.space_fits or search.done == space or space > max(4 * search.done, spare / width):
+        return None
+    try:
+        search.whole_space()
+        return _solved(search.problem())
+    except (ValueError, LookupError, ArithmeticError, AssertionError):
+        return None  # a model need not make sense at states that cannot be reached
+
+
+def _solved(problem: FiniteProblem) -> tuple[FiniteProblem, Optimum]:
+    return problem, optimum(problem)
+
+
+def _renumbered(starts: Starts, numbers: Array) -> Starts:
+    """Starts that share an observation become one."""
+    first = np.unique(numbers, return_index=True)[1]
+    return Starts(starts.states[first], np.bincount(numbers, starts.weights), starts.draws)

@@ -1,0 +1,83 @@
+"""A policy with a value and an action for each state of a list."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from falp.agents.common.state_index import ABSENT, StateIndex
+from falp.agents.policies.bellman import Bellman
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+
+
+@saved("table-policy")
+@dataclass(frozen=True, eq=False)
+class TablePolicy:
+    """At any other state it warns, and looks one step ahead on the nearest listed states' values.
+
+    Actions are stored, since with no discount one that ties on value may still never end.
+    """
+
+    model: Model
+    states: Array
+    values: Array
+    choices: Array  # positions in `actions`
+    actions: Array
+
+    def value(self, states: Array) -> Array:
+        self._warn_of_unlisted(states)
+        return self._nearest_value(states)
+
+    def scores(self, states: Array) -> Array:
+        self._warn_of_unlisted(states)
+        return self._bellman.scores(states)
+
+    def decide(self, states: Array) -> Array:
+        numbers = self._index.find(states)
+        actions = self.actions[self.choices[numbers]]
+        if (absent := numbers == ABSENT).any():
+            actions[absent] = self.actions[self.scores(states[absent]).argmax(axis=1)]
+        return actions
+
+    def _nearest_value(self, states: Array) -> Array:
+        numbers = self._index.find(states)
+        if (absent := numbers == ABSENT).any():
+            numbers[absent] = self._tree.query(states[absent] * self._scales)[1]
+        return self.values[numbers]
+
+    def _warn_of_unlisted(self, states: Array) -> None:
+        if (self._index.find(states) == ABSENT).any():
+            warnings.warn(
+                "This state cannot be reached from the start, so it was not solved for, and the "
+                "answer rests on the nearest states that were. For an exact one, start there.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    @cached_property
+    def _bellman(self) -> Bellman:
+        return Bellman(self.model, self._nearest_value, self.actions, self.model.listed_noise)
+
+    @cached_property
+    def _index(self) -> StateIndex:
+        index = StateIndex(self.model.state_rows)
+        index.add(self.states)
+        return index
+
+    @cached_property
+    def _scales(self) -> Array:
+        spread = self.states.std(axis=0)
+        scales = 1 / np.where(spread > 0, spread, 1.0)
+        if self.model.horizon is not None:
+            scales[-1] = 1e3  # a neighbour of the same date, if there is one
+        return scales
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.states * self._scales)

@@ -1,0 +1,88 @@
+"""Anything with stable-baselines3's `predict`, as a behaviour on rows of states."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.agents.common.protocols import Predictor
+from falp.envs.core.actions import require_allowed
+from falp.envs.core.checks import Array
+from falp.envs.core.env import current_masks, reports_masks
+from falp.envs.core.model import Model
+
+
+class Foreign:
+    """It passes the keywords that `predict` takes, and checks the actions that come back."""
+
+    def __init__(self, policy: Predictor, model: Model, name: str) -> None:
+        self.policy, self.model, self.name = policy, model, name
+        self._keywords = _keywords_of(policy.predict)
+        # A learner expects its observations scaled as they were in training.
+        self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        own, space = getattr(policy, "action_space", None), model.action_space
+        if isinstance(own, spaces.Box) and isinstance(space, spaces.Box) and own != space:
+            warnings.warn(
+                f"{name} acts in {own}, but env in {space}. If it was trained under a wrapper such "
+                "as RescaleAction, give it a predict that makes the same change.",
+                stacklevel=3,
+            )
+
+    def __call__(self, states: Array) -> Array:
+        """The actions at the start of an episode."""
+        return self.ask(states, None, np.ones(len(states), dtype=bool))[0]
+
+    def memory(self, starts: Array) -> "Memory":
+        return Memory(self, starts)
+
+    def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
+        model, observations = self.model, self.model.state_rows.emit(states)
+        if self._normaliser is not None:
+            observations = self._normaliser.normalize_obs(observations)
+        options = {"deterministic": True, "state": hidden, "episode_start": fresh}
+        options = {key: each for key, each in options.items() if key in self._keywords}
+        if "action_masks" in self._keywords and reports_masks(model):
+            options["action_masks"] = current_masks(model, states, np.zeros(len(states), bool))
+        answer = self.policy.predict(observations, **options)
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
+        actions = model.action_rows.parse_exactly(answer[0], len(states), f"{self.name}'s action")
+        require_allowed(model, states, actions, f"{self.name}'s action")
+        return actions, answer[1]
+
+
+class Memory:
+    """A recurrent policy's state along some paths.
+
+    Its layout is the policy's own, so once there is one, paths that ended stay in the batch.
+    """
+
+    def __init__(self, policy: Foreign, starts: Array) -> None:
+        self._policy, self._states = policy, starts.copy()
+        self._hidden: object = None
+        self._fresh = np.ones(len(starts), dtype=bool)
+
+    def decide(self, states: Array, paths: Array) -> Array:
+        fresh, self._fresh = self._fresh, np.zeros(len(self._fresh), dtype=bool)
+        if self._hidden is None and len(paths) < len(fresh):
+            return self._policy.ask(states, None, fresh[paths])[0]
+        self._states[paths] = states
+        actions, self._hidden = self._policy.ask(self._states, self._hidden, fresh)
+        return actions[paths]
+
+    def forget(self, paths: Array) -> None:
+        self._fresh[paths] = True
+
+
+def _keywords_of(predict: Callable[..., Any]) -> set[str]:
+    try:
+        parameters = list(inspect.signature(predict).parameters.values())
+    except (TypeError, ValueError):
+        return set()
+    named = {parameter.name for parameter in parameters[1:]}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return named | {"deterministic", "state", "episode_start"}
+    return named

@@ -1,0 +1,34 @@
+"""Points of the unit cube, random and even, that models turn into noise."""
+
+from functools import cache
+
+import numpy as np
+
+from falp.envs.core.checks import Array
+
+
+def uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    """Uniform numbers that are never zero, so that quantile functions stay finite."""
+    return np.maximum(rng.random(shape), 1e-17)
+
+
+@cache
+def even_points(count: int, dim: int) -> Array:
+    """A fixed Sobol set in the open unit cube, each coordinate at the midpoints of its strata."""
+    from scipy.stats import qmc
+
+    if dim == 0:
+        return np.empty((count, 0))
+    points = qmc.Sobol(dim, seed=0).random_base2((count - 1).bit_length())[:count]
+    return (points.argsort(axis=0).argsort(axis=0) + 0.5) / count
+
+
+@cache
+def fine_points(count: int, dim: int) -> tuple[Array, Array]:
+    """Points and weights for an accurate mean. In one dimension they reach far into the tails."""
+    if dim != 1:
+        return even_points(count, dim), np.full(count, 1 / count)
+    tail = np.geomspace(1e-12, 0.02, count // 8, endpoint=False)
+    middle = np.linspace(0.02, 0.98, count - 2 * len(tail) - 1)
+    edges = np.concatenate([[0.0], tail, middle, 1 - tail[::-1], [1.0]])
+    return ((edges[1:] + edges[:-1]) / 2)[:, None], np.diff(edges)

@@ -1,0 +1,71 @@
+"""What is known of where a problem starts."""
+
+import math
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from falp.envs.core.checks import Array
+from falp.envs.core.dice import dice_state
+from falp.envs.core.model import Model
+
+_DRAWS = 200_000
+_SLOW_DRAWS = 5000
+
+
+class Starts(NamedTuple):
+    """Distinct states and their weights: probabilities, or the shares of `draws` random starts."""
+
+    states: Array
+    weights: Array
+    draws: int | None
+
+    @classmethod
+    def counted(cls, drawn: Array, random: bool) -> "Starts":
+        states, counts = np.unique(drawn, axis=0, return_counts=True)
+        return cls(states, counts / len(drawn), len(drawn) if random or len(states) > 1 else None)
+
+    def mean(self, values: Array) -> tuple[float, float]:
+        """The mean of a value for each state, and its standard error."""
+        mean = float(self.weights @ values)
+        variance = float(self.weights @ (values - mean) ** 2)
+        return mean, 0.0 if self.draws is None else math.sqrt(variance / (self.draws - 1))
+
+
+def starts_of(model: Model, rng: np.random.Generator, draws: int = _DRAWS) -> Starts:
+    """The listed starts, or one that takes no random number, or else a sample."""
+    if (listed := model.initial_distribution()) is not None:
+        states, weights = (np.asarray(part, dtype=float) for part in listed)
+        return Starts(states[weights > 0], weights[weights > 0], model.start_draws)
+    before = dice_state(rng)
+    starts = Starts.counted(np.asarray(model.initial_states(1000, rng), dtype=float), False)
+    if starts.draws is None and dice_state(rng) == before:
+        return starts
+    draws = draws if model.batched else min(draws, _SLOW_DRAWS)
+    return Starts.counted(np.asarray(model.initial_states(draws, rng), dtype=float), True)
+
+
+def observed_starts(env: gym.Env[Any, Any], draws: int = _SLOW_DRAWS) -> Starts:
+    """The starts of an environment that may be reset freely."""
+
+    def resets(count: int) -> Array:
+        starts = [np.array(env.reset()[0], dtype=float) for _ in range(count)]
+        return np.reshape(starts, (count, -1))
+
+    env.np_random = np.random.default_rng(0)
+    env.reset(seed=0)
+    before = dice_state(env.np_random)
+    starts = Starts.counted(resets(200), False)
+    if starts.draws is None and dice_state(env.np_random) == before:
+        return starts
+    return Starts.counted(resets(draws), True)
+
+
+def frequencies_agree(rows: Array, chances: Array, drawn: Array) -> bool:
+    """Whether `drawn` could be a sample of these rows, at odds of about a billion to one."""
+    both = np.vstack([rows, drawn]).astype(np.float32)
+    which = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+    expected = np.bincount(which[: len(rows)], chances, which.max() + 1) * len(drawn)
+    seen = np.bincount(which[len(rows) :], minlength=len(expected))
+    return bool((np.abs(seen - expected) <= 6 * np.sqrt(expected) + 7 * (expected > 0)).all())
