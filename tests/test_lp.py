@@ -5,7 +5,7 @@ from problems import inventory
 from scipy.optimize import linprog
 
 import falp
-from falp.agents.common.waves import cosines, phasors
+from falp.agents.common.waves import Waves
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
@@ -104,7 +104,11 @@ def test_proposition_two():
     assert falp.constraints_needed(150, 0.05) == 22703
 
 
-def test_the_compiled_waves_equal_numpys():
-    angles = np.random.default_rng(0).normal(size=(50, 37)) * np.geomspace(1e-3, 100, 37)
-    np.testing.assert_allclose(phasors(angles), np.exp(1j * angles), atol=1e-13)
-    np.testing.assert_allclose(cosines(angles.T.copy()), np.cos(angles.T), atol=1e-13)
+@pytest.mark.parametrize("size", [1, 4, 11])
+def test_the_compiled_waves_equal_numpys(size):
+    rng = np.random.default_rng(size)
+    points, (phases, weights) = rng.normal(size=(50, size)), rng.normal(size=(2, 37))
+    frequencies = rng.normal(size=(size, 37)) * np.geomspace(1e-3, 30, 37)
+    waves, expected = Waves(phases, frequencies), np.cos(points @ frequencies + phases)
+    np.testing.assert_allclose(waves.at(points), expected, atol=1e-12)
+    np.testing.assert_allclose(waves.sums(points, weights), expected @ weights, atol=1e-11)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.common.waves import Waves
 from falp.agents.features.affine_fourier import AffineFourier
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Features, FixedFeatures, Fourier
@@ -49,9 +50,9 @@ class Basis:
     def combine(self, states: Array, weights: Array) -> Array:
         """`matrix(states) @ weights`, without holding the matrix."""
         points, slopes = self._points(states), weights[1:]
-        sums = in_chunks(
-            lambda rows: self.features.evaluate(rows, self.parameters) @ slopes, self._chunk, points
-        )
+        if self._waves is not None:
+            return self._waves.sums(points, slopes) + weights[0]
+        sums = in_chunks(lambda rows: self._evaluate(rows) @ slopes, self._chunk, points)
         return sums + weights[0]
 
     def expected(self, states: Array, actions: Array) -> Array:
@@ -103,11 +104,20 @@ class Basis:
     def _chunk(self) -> int:
         return max(CACHE_FLOATS // self.size, 32)
 
+    @cached_property
+    def _waves(self) -> Waves | None:
+        return Fourier.waves(self.parameters) if type(self.features) is Fourier else None
+
+    def _evaluate(self, points: Array) -> Array:
+        if self._waves is not None:
+            return self._waves.at(points)
+        return self.features.evaluate(points, self.parameters)
+
     def _points(self, states: Array) -> Array:
         return states if isinstance(self.features, FixedFeatures) else self.coordinates(states)
 
     def _with_constant(self, points: Array) -> Array:
         result = np.empty((len(points), self.size))
         result[:, 0] = 1.0
-        result[:, 1:] = self.features.evaluate(points, self.parameters)
+        result[:, 1:] = self._evaluate(points)
         return result

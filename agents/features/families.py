@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from falp.agents.common.waves import cosines
+from falp.agents.common.waves import Waves
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
@@ -67,7 +67,11 @@ class Fourier(Features):
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 
     def evaluate(self, points: Array, parameters: Array) -> Array:
-        return cosines(_affine(points, parameters))
+        return self.waves(parameters).at(points)
+
+    @staticmethod
+    def waves(parameters: Array) -> Waves:
+        return Waves(parameters[:, 0], parameters[:, 1:].T)
 
 
 @saved("relu")

@@ -99,7 +99,7 @@ def _solve_primal(
     import cvxpy as cp
 
     x = cp.Variable(len(objective), bounds=[-box, box])
-    constraint = rows @ x >= limits
+    constraint = np.asfortranarray(rows) @ x >= limits
     problem = cp.Problem(cp.Minimize(objective @ x), [constraint])
     _run(problem, solver)
     return np.asarray(x.value), np.asarray(constraint.dual_value)
@@ -126,7 +126,7 @@ def _run(problem: Any, solver: str) -> None:
 
     chosen = NormalEquations() if solver == NORMAL_EQUATIONS else solver
     try:
-        problem.solve(solver=chosen, **_OPTIONS.get(solver, {}))
+        problem.solve(solver=chosen, canon_backend="SCIPY", **_OPTIONS.get(solver, {}))
     except Exception as error:  # each solver's binding has its own kinds
         raise SolverError(str(error)) from error
     if problem.status not in ("optimal", "optimal_inaccurate"):

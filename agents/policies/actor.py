@@ -5,11 +5,11 @@ smooth function of the state, gives actions of any fineness at the cost of one f
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
-from falp.agents.common.waves import cosines
+from falp.agents.common.waves import Waves
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.policies.candidates import candidate_actions
 from falp.agents.policies.values import LinearValue
@@ -31,18 +31,18 @@ class Peak:
 
     def matrix(self, states: Array) -> Array:
         points = self.coordinates(states)
-        return np.column_stack([np.ones(len(states)), points, self._waves(points)])
+        return np.column_stack([np.ones(len(states)), points, self._waves.at(points)])
 
     def __call__(self, states: Array) -> Array:
         points, size = self.coordinates(states), len(self.frequencies) + 1
-        chunk = CACHE_FLOATS // len(self.phases)
-        curved = in_chunks(lambda part: self._waves(part) @ self.weights[size:], chunk, points)
-        return self.weights[0] + points @ self.weights[1:size] + curved
+        peaks = points @ self.weights[1:size] + self.weights[0]
+        for entry, weights in enumerate(self.weights[size:].T):
+            peaks[:, entry] += self._waves.sums(points, weights)
+        return peaks
 
-    def _waves(self, points: Array) -> Array:
-        angles = points @ self.frequencies
-        angles += self.phases
-        return cosines(angles)
+    @cached_property
+    def _waves(self) -> Waves:
+        return Waves(self.phases, self.frequencies)
 
 
 def nearest_actions(model: Model, states: Array, wanted: Array) -> Array:
