@@ -35,7 +35,7 @@ def draw_basis(
     coordinates: Coordinates, count: int, bandwidths: tuple[float, ...], rng: np.random.Generator
 ) -> Basis:
     """Random features, the first few so slow that each is linear in one coordinate."""
-    family, size = Fourier(bandwidths), len(coordinates.centre)
+    family, size = Fourier(bandwidths), coordinates.size
     parameters, linear = family.draw(count, size, rng), min(size, count // 2)
     parameters[:linear, 0] = -np.pi / 2
     parameters[:linear, 1:] = _NEARLY_LINEAR * np.eye(linear, size)

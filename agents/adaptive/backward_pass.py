@@ -23,6 +23,7 @@ from falp.envs.core.model import Model
 from falp.envs.core.points import even_points
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
+_RANK_DECAY = 0.5
 _RIDGE = 1e-4
 _SUCCESSORS = 16
 _NOISE_BLOCKS = 1024
@@ -58,7 +59,7 @@ class BackwardPass(Stage):
         # Sorting already shows which asset leads. Where it is not allowed, the payoff does.
         unsorted = model.stop_action is not None and not model.exchangeable
         plain = Coordinates.standardised(model, states, unsorted and model.state_rows.size > 3)
-        if ranked := plain.shrunk_by_rank(states):
+        if ranked := plain.shrunk_by_rank(states, _RANK_DECAY):
             return ranked
         fitted = best.continuation if isinstance(best, StoppingRule) else best and best.value
         if self.align and isinstance(fitted, LinearValue):

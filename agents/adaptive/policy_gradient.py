@@ -76,7 +76,7 @@ class _Ascent:
     def _imitate(self, policy: Policy) -> None:
         """Draw features that suit the visited states, and fit them to the policy."""
         coordinates = Coordinates.standardised(self.model, self.states)
-        size = len(coordinates.centre)
+        size = coordinates.size
         frequencies = self.rng.normal(size=(size, _FEATURES))
         frequencies *= self.rng.choice(_BANDWIDTHS, _FEATURES)
         phases = self.rng.uniform(-np.pi, np.pi, _FEATURES)

@@ -6,9 +6,12 @@ reachable set for violated constraints, and adds them.
 
 import numpy as np
 
-from falp.agents.bounds.ridges import ridge_basis
 from falp.agents.bounds.violation import climb, promising, scattered, worst
-from falp.agents.common import progress
+from falp.agents.common import defaults, progress
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Fourier
+from falp.agents.features.ridges import ridges
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.policies.bellman import Bellman
@@ -20,6 +23,8 @@ from falp.envs.core.model import Model
 
 _POOL = 20_000
 _CUTOFF = 1e-4
+_NARROWEST = 0.04  # bandwidth
+_REACH = 1.33  # deviations of the visited states, for a radian
 SETTLED = 0.004  # a violation of this share of a typical reward loosens the bound by as much
 _NEAR = 3.0  # deviations from the visited states' mean
 _MAX_MARGIN_COST = 0.05  # the share of the bound that the margins may cost
@@ -38,7 +43,12 @@ class CuttingPlanes:
         self.centre = visited.mean(axis=0)
         self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
         count = int(np.clip(60 * size - 80, 100, 320))
-        self.basis = ridge_basis(model, uniform, self.spread, count, rng)
+        coordinates = Coordinates.suited(model, uniform)
+        narrow = max(defaults.bandwidths(model, count)[0], _NARROWEST)
+        family = Fourier(
+            (narrow, 3 * narrow), ridges(coordinates, uniform, _REACH * self.spread, rng)
+        )
+        self.basis = Basis.drawn(family, count, coordinates, rng)
         self.objective = self.basis.matrix(model.initial_states(1000, rng)).mean(axis=0)
         points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
         states = model.states_at(points)

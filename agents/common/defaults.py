@@ -19,22 +19,21 @@ def constraint_count(model: Model) -> int:
     """The paper's sizes, a tenth for a model that loops in Python, or all of a small problem."""
     if takes_all_pairs(model):
         return int(pair_count(model))
-    if model.horizon is None:
-        sampled = 200_000 if model.batched else 20_000
-    else:
-        # The paper's 3,000 paths, but no more than a million states unless dates would go short.
-        paths = min(3000, 1_000_000 // model.horizon) if model.batched else 0
-        sampled = model.horizon * max(paths, 300)
-    return int(min(sampled, pair_count(model)))
+    if model.horizon is not None:
+        # Each state costs a lookahead in every iteration, so many dates get half of the paper's
+        # 3,000 paths. There are no more than a million states, unless dates would go short.
+        paths = min(3000 if model.horizon <= 30 else 1500, 1_000_000 // model.horizon)
+        return model.horizon * max(paths * model.batched, 300)
+    return int(min(200_000 if model.batched else 20_000, pair_count(model)))
 
 
 def feature_count(model: Model, constraints: int, joint: bool) -> int:
-    """The paper's counts in 3, 5 and 10 dimensions and for options, and between them by size."""
+    """The paper's counts in 3 and 5 dimensions. Its 600 and 500 elsewhere gain nothing here."""
     size = model.state_rows.size
     if model.horizon is None:
-        count = 150 if size <= 3 else min(60 * size, 600)
+        count = 150 if size <= 3 else min(60 * size, 360)
     else:
-        count = max(500 // model.horizon, 10) if joint else 500  # the joint LP holds every date's
+        count = max(500 // model.horizon, 10) if joint else 200  # the joint LP holds every date's
     # A small sample cannot pin down many weights: each needs 60 rows, or 6 at every date.
     return max(min(count, constraints // (model.horizon or 10) // 6), 2)
 
@@ -47,12 +46,14 @@ def batch_size(model: Model, features: int) -> int:
 def bandwidths(model: Model, features: int) -> tuple[float, float]:
     """A broad and a fine scale. Detail is within reach only of many features in few dimensions."""
     if model.horizon is not None:
-        return 0.5, 1.5  # there, coordinates are already shrunk to unit length in all
+        return 1.0, 3.0  # there, coordinates are already shrunk to unit length in all
     narrow = min(8 / model.state_rows.size**3, 1.0) * min(features / 60, 1.0) ** 2
     narrow = max(narrow, 0.013)  # any lower, and rounding hides what sets the features apart
     return narrow, 3 * narrow
 
 
+RIDGE_SHARE = 0.8  # of the features; the rest cover what the rewards' gradients do not show
+RIDGE_REACH = 0.9  # deviations for a radian. Faster waves overfit, and slower ones miss the kinks
 POLICY_GUIDED_ITERATIONS = 5  # as in the paper
 RELEVANCE_STATES = 50_000  # they only estimate a mean, which more would not move
 VISITED_STATES = 20_000  # likewise, and each costs a lookahead

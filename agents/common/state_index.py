@@ -10,10 +10,10 @@ ABSENT = -1
 
 
 class StateIndex:
-    """States are numbered in the order of their arrival. Those with one observation are one."""
+    """Numbers go by order of arrival. If `rounded`, states with one observation are one."""
 
-    def __init__(self, space: SpaceRows) -> None:
-        self._space, self._count = space, 0
+    def __init__(self, space: SpaceRows, rounded: bool = True) -> None:
+        self._space, self._rounded, self._count = space, rounded and not space.integer, 0
         self._states = np.empty((0, space.size))
         self._keys = np.empty((0, space.size), dtype=np.uint64)
         self._slots = np.full(2, ABSENT, dtype=np.int32)
@@ -44,7 +44,7 @@ class StateIndex:
 
     def _key(self, states: Array) -> Array:
         space = self._space
-        if not space.integer:
+        if self._rounded:
             # What is left of a sum that should cancel is zero.
             dust = 1e-12 * np.minimum(space.high - space.low, 1.0)
             states = np.where(np.abs(states) < dust, 0.0, states).astype(space.space.dtype)

@@ -4,8 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.common.state_index import StateIndex
 from falp.agents.common.waves import Waves
 from falp.agents.features.affine_fourier import AffineFourier
 from falp.agents.features.coordinates import Coordinates
@@ -27,7 +29,7 @@ class Basis:
     def drawn(
         cls, features: Features, count: int, coordinates: Coordinates, rng: np.random.Generator
     ) -> "Basis":
-        parameters = np.asarray(features.draw(count, len(coordinates.centre), rng), dtype=float)
+        parameters = np.asarray(features.draw(count, coordinates.size, rng), dtype=float)
         if parameters.ndim != 2 or len(parameters) != count:
             raise ValueError(f"features.draw must return {count} rows; got {parameters.shape}")
         return cls(features, parameters, coordinates)
@@ -66,10 +68,17 @@ class Basis:
         def part(states: Array, actions: Array) -> Array:
             outcomes = self.model.outcomes(states, actions, count)
             weights = outcomes.weights * ~outcomes.terminated
-            features = self.matrix(outcomes.states.reshape(-1, states.shape[1]))
-            return (weights[:, None] @ features.reshape(*weights.shape, self.size))[:, 0]
+            pairs, cases = np.nonzero(weights)
+            following, numbers = outcomes.states[pairs, cases], np.arange(len(pairs))
+            if self.model.state_rows.integer:  # whole-number successors repeat
+                index = StateIndex(self.model.state_rows)
+                numbers, following = index.add(following), index.states
+            shape = len(states), len(following)
+            return sparse.csr_array((weights[pairs, cases], (pairs, numbers)), shape) @ self.matrix(
+                following
+            )
 
-        return in_chunks(part, 8 * self._chunk // self.model.outcome_count(count), states, actions)
+        return in_chunks(part, 32 * self._chunk // self.model.outcome_count(count), states, actions)
 
     def bellman_rows(self, states: Array, actions: Array) -> Array:
         """The rows of `V(s) - discount * E V(s') >= reward`."""
@@ -80,7 +89,7 @@ class Basis:
             rows += self.matrix(states)
             return rows
 
-        return in_chunks(part, 8 * self._chunk, states, actions)
+        return in_chunks(part, 16 * self._chunk, states, actions)
 
     @cached_property
     def closed_form(self) -> AffineFourier | None:

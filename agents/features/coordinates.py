@@ -10,7 +10,8 @@ from falp.envs.core.model import Model
 from falp.envs.core.stopping import stop_rewards
 from falp.envs.core.symmetry import canonical
 
-_RANK_DECAY = 0.5
+_RANK_DECAY = 0.3  # hard constraints do best with few effective entries
+_NEGLIGIBLE = 0.01  # an entry that fades below this is left out
 
 
 @saved("coordinates")
@@ -39,14 +40,16 @@ class Coordinates:
         plain = cls.standardised(model, states)
         if model.shared_units:
             return replace(plain, axes=np.eye(len(plain.axes)) * plain.axes.max())
-        return plain.shrunk_by_rank(states) or (plain.isotropic() if model.horizon else plain)
+        return plain.shrunk_by_rank(states, _RANK_DECAY) or (
+            plain.isotropic() if model.horizon else plain
+        )
 
     def isotropic(self) -> "Coordinates":
         """Coordinates in which a standard normal frequency has unit length in any dimension."""
         return replace(self, axes=self.axes / np.sqrt(len(self.centre)))
 
-    def shrunk_by_rank(self, states: Array) -> "Coordinates | None":
-        """Fade each sorted entry with its distance from the ranks that stopping pays on.
+    def shrunk_by_rank(self, states: Array, decay: float) -> "Coordinates | None":
+        """Fade each sorted entry by `decay` for each rank from those that stopping pays on.
 
         None if there are no ranks, or the payoff treats them all alike.
         """
@@ -63,9 +66,13 @@ class Coordinates:
             return None
         ranks = np.arange(len(entries))
         scale = np.ones(len(self.centre))
-        scale[entries] = (_RANK_DECAY ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)
+        scale[entries] = (decay ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)
         scale[entries] /= np.linalg.norm(scale[entries])
-        return replace(self, axes=self.axes * scale)
+        return replace(self, axes=(self.axes * scale)[:, scale >= _NEGLIGIBLE])
+
+    @property
+    def size(self) -> int:
+        return self.axes.shape[1]
 
     @property
     def affine(self) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from falp.agents.common import defaults
 from falp.agents.common.waves import Waves
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
@@ -58,12 +59,19 @@ def _affine(points: Array, parameters: Array) -> Array:
 @saved("fourier")
 @dataclass(eq=False)
 class Fourier(Features):
-    """cos(phase + frequency . x), each with normal frequencies of one of `bandwidths`."""
+    """cos(phase + frequency . x), each with normal frequencies of one of `bandwidths`.
+
+    If there are `ridges`, most frequencies are instead a random fraction of one of those rows.
+    """
 
     bandwidths: tuple[float, ...]
+    ridges: Array | None = field(default=None, repr=False)
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
         frequencies = rng.normal(size=(count, dim)) * rng.choice(self.bandwidths, (count, 1))
+        if self.ridges is not None:
+            along = int(defaults.RIDGE_SHARE * count)
+            frequencies[:along] = rng.choice(self.ridges, along) * rng.random((along, 1))
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 
     def evaluate(self, points: Array, parameters: Array) -> Array:

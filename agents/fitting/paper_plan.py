@@ -36,6 +36,7 @@ class PaperPlan(Plan):
     features: Features
     batch_size: int  # 0 for a fixed list of features, which cannot grow
     default_bandwidth: bool  # if so, it widens as the basis grows
+    ridges: bool  # whether frequencies follow the rewards' gradients, where those show any
     relevance: Distribution
     constraints: Distribution
     joint: bool
@@ -75,6 +76,7 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
             features=family,
             batch_size=0 if fixed else defaults.batch_size(model, count),
             default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
+            ridges=self.bandwidth is None and self.features is None,
             relevance=self.relevance,
             constraints=self.constraints,
             joint=self.joint,

@@ -8,6 +8,7 @@ from falp.agents.common.streams import Draw
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Features, Fourier
+from falp.agents.features.ridges import ridges
 from falp.agents.fitting.job import Job
 from falp.agents.fitting.paper_plan import PaperPlan, refuse_oversize
 from falp.agents.lp.backward import BackwardLP
@@ -36,12 +37,13 @@ def draw_relevance(job: Job, plan: PaperPlan, sample: Transitions) -> Array:
 
 def draw_features(job: Job, plan: PaperPlan, sample: Transitions, count: int) -> Basis:
     states = sample.states[: defaults.RELEVANCE_STATES]
-    family, coordinates = (
-        _family(job, plan, plan.features, count),
-        Coordinates.suited(job.model, states),
-    )
+    coordinates, rng = Coordinates.suited(job.model, states), job.rng(Draw.FEATURES)
+    family = _family(job, plan, plan.features, count)
+    if plan.ridges and isinstance(family, Fourier):
+        reach = defaults.RIDGE_REACH * states.std(axis=0)
+        family = replace(family, ridges=ridges(coordinates, states, reach, rng))
     count = count if plan.batch_size else plan.n_features
-    basis = Basis.drawn(family, count, coordinates, job.rng(Draw.FEATURES))
+    basis = Basis.drawn(family, count, coordinates, rng)
     basis.check(states[:256])
     return basis
 
@@ -70,5 +72,5 @@ def last_solution(fit: Fit[Greedy[LinearValue], Guidance] | None) -> Solution | 
 
 def _family(job: Job, plan: PaperPlan, family: Features, total: int) -> Features:
     if plan.default_bandwidth and isinstance(family, Fourier):
-        return Fourier(defaults.bandwidths(job.model, total))
+        return replace(family, bandwidths=defaults.bandwidths(job.model, total))
     return family

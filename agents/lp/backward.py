@@ -8,12 +8,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from falp.agents.common import progress
 from falp.agents.common.fit import Iterate, Measures
 from falp.agents.common.numerics import rms
 from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
-from falp.agents.lp.row_generation import orthonormaliser, solve_tall
+from falp.agents.lp.row_generation import TallSolution, orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.policies.bellman import Bellman, continuation
 from falp.agents.policies.greedy import Greedy, Screen
@@ -26,7 +27,8 @@ from falp.envs.core.stopping import stop_rewards
 # Each date has only a few states for each feature. Faint directions would swing freely between
 # them, exactly where the previous date takes its expectations.
 _CUTOFF = 1e-3
-_SUCCESSORS = 64  # half of what an option acts on: errors at nearby states largely cancel
+_SLACK_PRICE = 10.0  # the most weight that guiding duals may add, in units of all relevance
+_SUCCESSORS = 32  # a quarter of what an option acts on: errors at nearby states largely cancel
 
 
 class _Date(NamedTuple):
@@ -37,6 +39,7 @@ class _Date(NamedTuple):
     screen_margin: float
     guided_states: Array
     guiding_duals: Array
+    tight: list[Array]
     objective: float = 0.0
     violation: float = 0.0
     slack: float = 0.0
@@ -57,17 +60,25 @@ class BackwardLP(ApproximateLP):
             relevant = by_date(model, relevance)
             layers = [np.concatenate(pair) for pair in zip(layers, relevant, strict=True)]
         zeros = np.zeros(basis.size)
-        nothing = _Date(LinearValue(basis, zeros[None]), zeros, np.inf, relevance[:0], np.empty(0))
+        nothing = _Date(
+            LinearValue(basis, zeros[None]), zeros, np.inf, relevance[:0], np.empty(0), []
+        )
         solved = [nothing]
         for date, states in reversed(list(enumerate(layers))):
             progress.advance(1 / len(layers))
             following = solved[-1].value
             count = len(relevant[date])
-            solved.append(self._at(date, states, count, following) if len(states) else nothing)
+            tight = near.state.tight[2 * date : 2 * date + 2] if near else []
+            solved.append(
+                self._at(date, states, count, following, tight) if len(states) else nothing
+            )
         return self._joined(solved[:0:-1])
 
-    def _at(self, date: int, states: Array, relevant: int, following: LinearValue) -> _Date:
+    def _at(
+        self, date: int, states: Array, relevant: int, following: LinearValue, tight: list[Array]
+    ) -> _Date:
         """The LP of one date. Its last `relevant` states, or else all, make up the objective."""
+        states, shares = _distinct(states, relevant)
         model, matrix = self.basis.model, self.basis.matrix(states)
         if self.exact:
             transform = self.own_weights[:, matrix[:, 1:].any(axis=0)]
@@ -82,27 +93,63 @@ class BackwardLP(ApproximateLP):
             targets = np.maximum(payoffs, continuing)
             if not self.exact:
                 screen = _screen_fit(matrix, transform, continuing, payoffs)
-        objective = matrix[-relevant:].mean(axis=0)
-        blocks, origin, slack = [Rows.of(matrix, targets)], None, 0.0
-        if self.guide is not None:
-            origin = self.guide.weights[date]
-            previous = matrix @ origin
-            # The next date's values have moved, so the old ones may need lifting.
-            slack = GUIDING_SLACK * rms(previous) + max((targets - previous).max(), 0.0)
-            blocks.append(Rows.of(-matrix, -previous - slack))
-        solution = solve_tall(objective, blocks, self.solver, origin, (), transform, self.exact)
-        duals = np.empty(0) if self.guide is None else solution.duals[1]
-        binding = np.flatnonzero(duals > BINDING)
+        objective = shares @ matrix
+        start = [_likely_rows(matrix @ transform, targets)]
+        if self.guide is None:
+            rows = [Rows.of(matrix, targets)]
+            solution = solve_tall(objective, rows, self.solver, None, start, transform, self.exact)
+            slack, duals = 0.0, np.empty(0)
+        else:
+            start = [rows[rows < len(states)] for rows in tight] or start
+            solution, slack = self._guided(date, objective, matrix, targets, transform, start)
+            duals = solution.duals[1]
+        weights, binding = solution.weights[: self.basis.size], np.flatnonzero(duals > BINDING)
         return _Date(
-            LinearValue(self.basis, solution.weights[None]),
+            LinearValue(self.basis, weights[None]),
             *screen,
             states[binding],
             duals[binding],
-            float(objective @ solution.weights),
+            solution.tight[:2],
+            float(objective @ weights),
             solution.violation,
-            float(slack),
+            slack,
             solution.solver,
         )
+
+    def _guided(
+        self,
+        date: int,
+        objective: Array,
+        matrix: Array,
+        targets: Array,
+        transform: Array,
+        start: list[Array],
+    ) -> tuple[TallSolution, float]:
+        """The solution with guiding rows, and their slack.
+
+        The next date's values have moved, so some targets may now lie above the old values. Only
+        those states get higher ceilings. What else it takes to meet them is a last weight, which
+        raises every ceiling at a price.
+        """
+        assert self.guide is not None
+        origin = self.guide.weights[date]
+        previous = matrix @ origin
+        slack, zeros = GUIDING_SLACK * rms(previous), np.zeros((len(matrix), 1))
+        blocks = [
+            Rows.of(np.hstack([matrix, zeros]), targets),
+            Rows.of(np.hstack([-matrix, zeros + 1]), -np.maximum(previous, targets) - slack),
+            Rows.of(np.eye(len(origin) + 1)[-1:], np.zeros(1)),
+        ]
+        solution = solve_tall(
+            np.append(objective, _SLACK_PRICE),
+            blocks,
+            self.solver,
+            np.append(origin, 0.0),
+            [*start, np.arange(0)][:2] + [np.arange(1)],
+            block_diag(transform, 1.0),
+            self.exact,
+        )
+        return solution, slack + max(float(solution.weights[-1]), 0.0)
 
     def _joined(self, dates: list[_Date]) -> Solution:
         value, screen = LinearValue.by_date([date.value for date in dates]), None
@@ -111,9 +158,11 @@ class BackwardLP(ApproximateLP):
             screen = Screen(estimate, np.array([date.screen_margin for date in dates]))
         guided = np.vstack([date.guided_states for date in dates])
         duals = np.hstack([date.guiding_duals for date in dates]) / len(dates)
+        # The Bellman and then the guiding rows of each date.
+        tight = [rows for date in dates for rows in [*date.tight, np.arange(0), np.arange(0)][:2]]
         return Iterate(
             Greedy.of(value, screen),
-            Guidance([], guided, duals),
+            Guidance(tight, guided, duals),
             Measures(
                 n_features=self.basis.size - 1,
                 objective=float(np.mean([date.objective for date in dates])),
@@ -122,6 +171,19 @@ class BackwardLP(ApproximateLP):
                 guiding_slack=None if self.guide is None else max(date.slack for date in dates),
             ),
         )
+
+
+def _distinct(states: Array, relevant: int) -> tuple[Array, Array]:
+    """The distinct states in their first order, and each one's share of the last `relevant`."""
+    _, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
+    counts, order = np.bincount(which.ravel()[-relevant:], minlength=len(first)), first.argsort()
+    return states[first[order]], counts[order] / counts.sum()
+
+
+def _likely_rows(columns: Array, targets: Array) -> Array:
+    """The states where a least-squares fit falls furthest short, and where rows tend to bind."""
+    shortfalls = targets - columns @ (targets @ columns) / len(columns)
+    return np.argsort(-shortfalls)[: 3 * columns.shape[1]]
 
 
 def _screen_fit(

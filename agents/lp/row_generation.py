@@ -14,7 +14,7 @@ from falp.envs.core.checks import Array
 NULL_CUTOFF = 1e-9
 _TOLERANCE = 1e-6
 _MAX_ROUNDS = 100
-_FIRST, _ADD, _KEEP = 5, 2, 3  # rows for each direction
+_FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 2, 3  # rows for each direction
 
 
 @dataclass(eq=False)
@@ -67,7 +67,8 @@ def solve_tall(
     cost_scale = np.linalg.norm(costs) or 1.0
     working = [np.empty(0, dtype=int) for _ in blocks]
     working[: len(start)] = start
-    working[0] = np.union1d(working[0], _leading(len(main), max(_FIRST * rank, 300)))
+    first = _FIRST if len(working[0]) < rank else _FIRST_IF_WARM
+    working[0] = np.union1d(working[0], _leading(len(main), max(first * rank, 300)))
     for rounds in range(1, _MAX_ROUNDS + 1):
         raw = np.vstack([block.take(rows) for block, rows in zip(blocks, working, strict=True)])
         limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])

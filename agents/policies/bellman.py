@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from falp.agents.common.memo import remembered
 from falp.agents.common.numerics import in_chunks
 from falp.agents.common.protocols import Value
 from falp.agents.features.affine_fourier import AffineFourier
@@ -88,6 +89,7 @@ class Bellman:
         self.actions = candidate_actions(model) if actions is None else actions
         plain = over is None and not model.restricts_actions
         self.closed_form = _ClosedForm.of(value, self.actions) if plain else None
+        self._value = remembered(value, model)
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
@@ -154,7 +156,7 @@ class Bellman:
         states, actions = np.repeat(states, indices.shape[1], axis=0), self.actions[indices.ravel()]
         rows = self.model.allowed(states, actions) if self.model.restricts_actions else slice(None)
         scores = np.full(indices.size, -np.inf)
-        scores[rows] = backup(self.model, self.value, states[rows], actions[rows], self.over)
+        scores[rows] = backup(self.model, self._value, states[rows], actions[rows], self.over)
         return scores.reshape(indices.shape)
 
 

@@ -6,7 +6,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from falp.agents.common.protocols import Value
+from falp.agents.common.memo import remembered
+from falp.agents.common.protocols import Behaviour, Value
 from falp.agents.policies.bellman import Bellman, continuation
 from falp.agents.policies.candidates import candidate_actions
 from falp.agents.policies.stopping import stop_or_continue
@@ -56,8 +57,12 @@ class Greedy(Generic[V]):
 
     def decide(self, states: Array) -> Array:
         if self.model.stop_action is None:
-            return self.bellman.best_actions(states)
+            return self._best_actions(states)
         return stop_or_continue(self.model, states, self._continuation)
+
+    @cached_property
+    def _best_actions(self) -> Behaviour:
+        return remembered(self.bellman.best_actions, self.model)
 
     def _continuation(self, states: Array) -> Array:
         if self.screen is None:

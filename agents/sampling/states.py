@@ -11,7 +11,7 @@ from falp.agents.common.protocols import Behaviour, Distribution, Policy
 from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import Step, at_random, fresh_noise, never_stopping, rollout
 from falp.envs.core import checks
-from falp.envs.core.actions import has_a_choice
+from falp.envs.core.actions import has_a_choice, random_actions
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, dates_of
 
@@ -107,9 +107,9 @@ def path_states(
     """
     dates = model.horizon or 1
     paths = math.ceil(count / dates)
-    lasting = at_random(model, rng) if model.stop_action is None else never_stopping(model)
-    behaviour = behaviour or lasting
     layers = [np.asarray(model.initial_states(paths, rng), dtype=float)]
+    lasting = _habits(model, layers[0], rng) if model.stop_action is None else never_stopping(model)
+    behaviour = behaviour or lasting
     for step in rollout(model, behaviour, layers[0], fresh_noise(model, rng), dates - 1):
         layers.append(_survivors(model, (behaviour, lasting), step, rng))
         step.successors, step.going_on[:] = layers[-1], True
@@ -118,6 +118,20 @@ def path_states(
     states[borrowed] = rng.choice(states.reshape(paths * dates, -1), int(borrowed.sum()))
     states[:, :, -1] = np.arange(dates)
     return with_a_choice(model, states.reshape(paths * dates, -1)[:count], rng)
+
+
+def _habits(model: Model, starts: Array, rng: np.random.Generator) -> Behaviour:
+    """Each path leans to an action of its own, some strongly and some hardly at all.
+
+    Evenly random actions never do one thing for long, such as saving a stock for the last dates.
+    """
+    favourites, loyalty = random_actions(model, starts, rng), rng.random(len(starts)) ** 0.5
+
+    def decide(states: Array) -> Array:
+        loyal = (rng.random(len(states)) < loyalty) & model.allowed(states, favourites)
+        return np.where(loyal[:, None], favourites, random_actions(model, states, rng))
+
+    return decide
 
 
 def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:

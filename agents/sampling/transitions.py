@@ -94,7 +94,10 @@ def draw_transitions(
     count = count or defaults.constraint_count(model)
     require_memory(f"{count:,} constraints", 8 * count * (5 * model.state_rows.size + 16))
     rng = stream(Purpose.FIT, seed, Draw.SAMPLE)
-    if distribution in (None, "uniform") and pair_count(model) <= count:
+    # With a horizon most states cannot be reached by their date, and would only bend the fit.
+    everywhere = model.horizon is None or defaults.takes_all_pairs(model)
+    uniform = distribution == "uniform" or (distribution is None and everywhere)
+    if uniform and pair_count(model) <= count:
         states, actions = all_pairs(model)
         # Shuffled, since the LP takes its directions and first rows from the front.
         order = np.resize(rng.permutation(len(states)), count)
