@@ -5,35 +5,39 @@ from typing import Any
 
 import numpy as np
 
+from falp.agents.adaptive.actor_critic import ActorCritic
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.adaptive.policy_gradient import PolicyGradient
+from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.adaptive.smoothed_lp import SmoothedLP
-from falp.agents.adaptive.stage import Search, Stage
+from falp.agents.adaptive.stage import Stage
+from falp.agents.adaptive.verdict import Verdict, judge
 from falp.envs.core import checks
-from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
-_DROPPED = {"lp": SmoothedLP, "polish": PolicyGradient}
-_CHANGED: dict[str, dict[str, Any]] = {"smoothed": {"price": np.inf}, "aligned": {"align": False}}
+_DROPPED: dict[str, tuple[type, ...]] = {
+    "lp": (SmoothedLP,),
+    "actor_critic": (ActorCritic,),
+    "policy_iteration": (PolicyIteration,),
+    "polish": (ActorCritic, PolicyIteration),
+}
+_CHANGED: dict[str, tuple[str, Any]] = {"smoothed": ("price", np.inf), "aligned": ("align", False)}
 # The LPs never sample visited states, so leaving that out gives the whole agent.
 INGREDIENTS = (*_DROPPED, *_CHANGED, "keep_best", "visited")
 
 
 @dataclass(eq=False, kw_only=True)
 class Ablated(AdaptiveFALP):
-    without: str = "polish"  # policy gradient
+    without: str = "polish"  # all that follows the LPs
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("without", self.without, INGREDIENTS)
 
     def _stages(self, model: Model) -> list[Stage]:
-        dropped, changes = _DROPPED.get(self.without, ()), _CHANGED.get(self.without, {})
-        stages: list[Any] = [s for s in super()._stages(model) if not isinstance(s, dropped)]
-        return [
-            replace(s, **changes) if changes and changes.keys() <= vars(s).keys() else s
-            for s in stages
-        ]
+        dropped, (name, value) = _DROPPED.get(self.without, ()), _CHANGED.get(self.without, ("", 0))
+        stages = [stage for stage in super()._stages(model) if not isinstance(stage, dropped)]
+        return [replace(s, **{name: value}) if hasattr(s, name) else s for s in stages]
 
-    def _adopts(self, stage: Stage, returns: Array, search: Search) -> bool:
-        return self.without == "keep_best" or super()._adopts(stage, returns, search)
+    def _judge(self, *rivals: Any) -> Verdict:  # type: ignore[override]
+        verdict = judge(*rivals)
+        return verdict._replace(adopt=verdict.adopt or self.without == "keep_best")

@@ -16,9 +16,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from falp.agents.fitting.loop import IterativeAgent
-from falp.agents.sampling.evaluation import evaluate
+from falp.agents.sampling.evaluation import Score, evaluate
 from falp.benchmarks.policy_maps import policy_map
-from falp.benchmarks.problems import make_env
+from falp.benchmarks.problems import CONTROL, make_env
 from falp.benchmarks.roster import make_agent
 
 FORMAT_VERSION = 1
@@ -96,19 +96,24 @@ def _measure(cell: Cell) -> dict[str, Any]:
     with threadpool_limits(1):
         curve = _Curve(cell, env)
         takes_callback = "callback" in inspect.signature(agent.fit).parameters
-        agent.fit(env, **({"callback": curve.add} if takes_callback else {}))
+        options: dict[str, Any] = {"callback": curve.add} if takes_callback else {}
+        if cell.steps is not None and isinstance(agent, IterativeAgent):
+            options["steps"] = cell.steps
+        agent.fit(env, **options)
         fit_seconds, started = curve.seconds(), time.perf_counter()
-        score = evaluate(agent, env, cell.episodes, cell.evaluation_seed)
+        score = _score(cell, agent, env, cell.episodes)
         batches = np.array_split(score.returns, min(_BATCHES, cell.episodes))
-        record = {
+        record: dict[str, Any] = {
             "mean": score.mean,
             "stderr": score.stderr,
             "batch_means": [float(batch.mean()) for batch in batches],
             "fit_seconds": fit_seconds,
             "evaluation_seconds": time.perf_counter() - started,
             "curve": curve.finished(agent, fit_seconds, score.mean),
-            "policy_map": policy_map(agent, env),
+            "policy_map": None if cell.instance in CONTROL else policy_map(agent, env),
         }
+        if cell.steps is not None:
+            record["curve_steps"] = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
         if cell.agent == "exact":
             record["optimum"] = agent.value(env.reset()[0])
         if cell.bound:
@@ -120,12 +125,23 @@ def _measure(cell: Cell) -> dict[str, Any]:
     return record
 
 
+def _score(cell: Cell, agent: Any, env: Any, episodes: int) -> Score:
+    """Classic control is scored by an episode's total, and the others by its discounted return."""
+    discount = 1.0 if cell.instance in CONTROL else None
+    return evaluate(agent, env, episodes, cell.evaluation_seed, discount=discount)
+
+
+def _steps_taken(agent: Any) -> int:
+    return agent.steps_taken if hasattr(agent, "steps_taken") else agent.history[-1].steps
+
+
 class _Curve:
     """Quality against time, from short evaluations during the fit that stop the clock."""
 
     def __init__(self, cell: Cell, env: Any) -> None:
         self._cell, self._env = cell, env
         self._points: list[tuple[float, float]] = []
+        self.steps: list[int] = []  # at each point, for an agent that learns from them
         self._scored: tuple[Any, float] = (None, 0.0)
         self._started = time.perf_counter()
 
@@ -136,6 +152,8 @@ class _Curve:
         seconds = self.seconds()
         if self._cell.seed == 0:
             self._points.append((seconds, self._short_score(agent)))
+            if self._cell.steps is not None:
+                self.steps.append(_steps_taken(agent))
         self._started = time.perf_counter() - seconds
 
     def finished(self, agent: Any, seconds: float, mean: float) -> list[list[float]]:
@@ -147,7 +165,7 @@ class _Curve:
     def _short_score(self, agent: Any) -> float:
         policy = agent.fitted.policy if isinstance(agent, IterativeAgent) else None
         if policy is None or policy is not self._scored[0]:
-            episodes = max(self._cell.episodes // 10, 2)
-            score = evaluate(agent, self._env, episodes, self._cell.evaluation_seed)
+            episodes = max(self._cell.episodes // 10, min(self._cell.episodes, 10))
+            score = _score(self._cell, agent, self._env, episodes)
             self._scored = policy, score.mean
         return self._scored[1]

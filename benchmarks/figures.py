@@ -37,15 +37,17 @@ def _target(group: Cells) -> tuple[float, str]:
 
 
 def comparison(group: Cells, rows: pd.DataFrame) -> Figure:
-    """Intervals, quality against time, and gap by iteration, for one problem."""
+    """Intervals, quality against time, and progress by iteration or by steps, for one problem."""
     figure = Figure(figsize=(13, 3.9), layout="constrained")
     intervals, by_time, by_iteration = figure.subplots(1, 3)
-    for axes in (by_time, by_iteration):
-        axes.set_yscale("symlog", linthresh=1)
     firsts = _first_seeds(group)
     colours = {agent: f"C{index}" for index, agent in enumerate(firsts)}
     _intervals(intervals, group, rows, colours)
     target, target_name = _target(group)
+    learning = any(
+        "curve_steps" in record and not agent.startswith(SB3_AGENTS)
+        for agent, record in firsts.items()
+    )
     for agent, record in firsts.items():
         seconds, means = np.array(record["curve"]).T
         gaps, steps_only = shortfall(means, target), agent.split("(")[0] in SB3_AGENTS
@@ -53,17 +55,26 @@ def comparison(group: Cells, rows: pd.DataFrame) -> Figure:
         by_time.plot(
             np.maximum(seconds, 0.01), gaps, linestyle="--" if steps_only else "-", **style
         )
-        if len(gaps) > 1 and not steps_only:
+        if learning and "curve_steps" in record:
+            by_iteration.plot(record["curve_steps"], sign_of(record) * means, **style)
+        elif len(gaps) > 1 and not (steps_only or learning):
             by_iteration.plot(np.arange(1, len(gaps) + 1), gaps, **style)
     by_time.set(title="Quality against wall time", xlabel="fitting time (s)", xscale="log")
-    by_iteration.set(title="Gap by iteration", xlabel="iteration")
-    by_iteration.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for axes in (by_time, by_iteration):
+    if learning:
+        measure = rows["measure"].iloc[0]
+        by_iteration.set(title=f"{measure.capitalize()} against steps", xscale="log")
+        by_iteration.set(xlabel="steps of the environment", ylabel=measure)
+        by_iteration.grid(alpha=0.3)
+    else:
+        by_iteration.set(title="Gap by iteration", xlabel="iteration")
+        by_iteration.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for axes in [by_time] if learning else [by_time, by_iteration]:
+        axes.set_yscale("symlog", linthresh=1)
         axes.yaxis.set_major_formatter(ScalarFormatter())
         axes.set_ylabel(f"gap to {target_name} (%)")
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.grid(alpha=0.3)
-    if len(by_iteration.lines) == 1:
+    if len(by_iteration.lines) == 1 and not learning:
         by_iteration.text(
             0.5, 0.7, "no iterative agent", ha="center", transform=by_iteration.transAxes
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from falp.agents.common.progress import progress_bar
+from falp.agents.sampling.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.cell import Cell
 from falp.benchmarks.cluster import run_on_cluster
@@ -14,8 +15,7 @@ from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
 
 STEPS = 500_000
-INVENTORY_EPISODES = 2_000
-OPTION_EPISODES = 20_000
+CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower
 BOUNDED = ("adaptive", "falp", "self-guided", "policy-guided", "lsm")
 
 
@@ -48,10 +48,14 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
     for instance in instances:
         names = problems.parameter_names(instance)
         overrides = {name: value for name, value in grid.overrides.items() if name in names}
-        model = model_of(problems.make_env(instance, overrides))
-        default = INVENTORY_EPISODES if problems.is_inventory(instance) else OPTION_EPISODES
+        env, control = problems.make_env(instance, overrides), instance in problems.CONTROL
+        model = Stepped(env, 1.0) if control else model_of(env)
+        default = 50 if control else 2_000 if problems.is_inventory(instance) else 20_000
         for agent in dict.fromkeys(grid.agents):
-            name = roster.parse_agent(agent)[0]
+            name, options = roster.parse_agent(agent)
+            taken = steps if name in roster.SB3_AGENTS else None
+            if name in roster.LEARNERS:
+                taken = options.get("steps", min(steps, CONTROL_STEPS) if control else None)
             repeats = 1 if name == "exact" else seeds
             cells += [
                 Cell(
@@ -60,8 +64,8 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
                     seed,
                     episodes or default,
                     overrides,
-                    steps=steps if name in roster.SB3_AGENTS else None,
-                    bound=agent in grid.bounds,
+                    steps=taken,
+                    bound=agent in grid.bounds and not control,
                     source=roster.source_digest(agent),
                 )
                 for seed in range(repeats if roster.takes(agent, model) else 0)

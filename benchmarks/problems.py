@@ -29,13 +29,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         for spot in (90, 100, 110)
     },
 }
-PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS]
+CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
+PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
     "options": list(OPTION_INSTANCES),
     "all": [*INVENTORY_INSTANCES, *OPTION_INSTANCES],
     "options-53": [f"{name}-53" for name in OPTION_INSTANCES],
     "max-call": [name for name in _OPTIONS if name.startswith("max-call")],
+    "control": CONTROL,
 }
 
 
@@ -49,12 +51,20 @@ def is_inventory(instance: str) -> bool:
     return instance in INVENTORY_INSTANCES
 
 
+def is_option(instance: str) -> bool:
+    return instance in _OPTIONS
+
+
 def parameter_names(instance: str) -> list[str]:
+    if instance in CONTROL:
+        return []
     return argument_names(InventoryModel if is_inventory(instance) else OptionModel)
 
 
 def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
-    if not is_inventory(instance):
+    if instance in CONTROL:
+        return gym.make(instance)
+    if is_option(instance):
         return gym.make("falp:KnockOutBermudan-v0", **_OPTIONS[instance] | overrides)
     if isinstance(overrides.get("demand"), str):
         overrides = overrides | {"demand": _distribution(overrides["demand"])}

@@ -24,7 +24,7 @@ def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Pat
                 "inventory": sign_of(group[0]) < 0,
                 "table": summary(rows).drop(columns="instance"),
                 "comparison": _data_url(figures.comparison(group, rows)),
-                "policies": _data_url(figures.policies(group)),
+                "policies": group[0]["policy_map"] and _data_url(figures.policies(group)),
             }
         )
     template = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from falp.agents.storage.files import write_text
-from falp.benchmarks.problems import is_inventory, reference
+from falp.benchmarks.problems import is_inventory, is_option, reference
 
 Cells = list[dict[str, Any]]
 _BASELINES = ("base-stock", "lsm")
@@ -30,7 +30,7 @@ def by_problem(records: Cells) -> dict[str, Cells]:
 
 
 def sign_of(record: dict[str, Any]) -> int:
-    """What turns a return into the figure that people read: a cost or a price."""
+    """What turns a return into the figure that people read: a cost, a price or itself."""
     return -1 if is_inventory(record["settings"]["instance"]) else 1
 
 
@@ -80,7 +80,7 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "instance": problem_name(record),
         "agent": settings["agent"],
         "seed": settings["seed"],
-        "measure": "cost" if sign < 0 else "price",
+        "measure": "cost" if sign < 0 else "price" if is_option(settings["instance"]) else "return",
         "mean": sign * record["mean"],
         "stderr": record["stderr"],
         "fit_seconds": record["fit_seconds"],
@@ -96,7 +96,7 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "optimum": sign * record.get("optimum", math.nan),
         "evaluation_seconds": record["evaluation_seconds"],
         "episodes": settings["episodes"],
-        "steps": settings["steps"],
+        "steps": record.get("curve_steps", [settings["steps"]])[-1],
         "processor": record["processor"],
         "versions": json.dumps(record["versions"]).replace('"', "").strip("{}").replace(",", ";"),
     }

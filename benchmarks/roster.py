@@ -21,13 +21,17 @@ from falp.agents.falp import FALP
 from falp.agents.policy_guided import PolicyGuidedFALP
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.ablation import Ablated
+from falp.benchmarks.paper import paper_settings
 from falp.benchmarks.problems import parse_value
+from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
 from falp.envs.core.model import Model
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
 
 SB3_AGENTS = ("ppo", "sac", "dqn")
+LEARNERS = ("adaptive", "falp", "self-guided", "policy-guided")  # they take the option steps=
+_PAPER_AGENTS = ("falp", "self-guided", "policy-guided", "lns")  # they take the option paper=true
 INSTALL_BASELINES = 'in a clone of falp, run: pip install ".[baselines]"  (extra falp[baselines])'
 
 
@@ -121,6 +125,10 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
 
         return SB3Agent(name.upper(), **{"steps": steps, "seed": seed} | options)
     make = ROSTER[name].make if name in ROSTER else _user_class(name)
+    if name in LEARNERS:
+        options.pop("steps", None)  # it goes to fit
+    if name in _PAPER_AGENTS and options.pop("paper", False):
+        options = paper_settings(model_of(env)) | options
     if name in _FEATURES:
         options["features"] = _FEATURES[name](env)
     if name == "alp-dfm":
@@ -138,6 +146,10 @@ def check_agent(spec: str) -> None:
         if not sb3_installed():
             raise ValueError(f"Agent {name} needs stable-baselines3: {INSTALL_BASELINES}")
     elif name in ROSTER:
+        if name in LEARNERS:
+            checks.optional_whole(f"{name} option steps", options.pop("steps", None), 2)
+        if name in _PAPER_AGENTS:
+            checks.flag(f"{name} option paper", options.pop("paper", False))
         for option in options:
             checks.choice(f"{name} option", option, inspect.signature(ROSTER[name].make).parameters)
         ROSTER[name].make(**options)

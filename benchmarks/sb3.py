@@ -4,21 +4,43 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import stable_baselines3
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
+from falp.agents.common import defaults
+from falp.agents.sampling.stepping import Stepped
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
+from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _COPIES = 16
 _EPISODE_STEPS = 200
 _CHECKPOINTS = 5
+# For classic control, where steps are scarce: many updates for each.
+_CONTROL_SETTINGS: dict[str, dict[str, Any]] = {
+    "PPO": {
+        "n_steps": 256,
+        "batch_size": 256,
+        "learning_rate": lambda remaining: 1e-3 * max(remaining, 0.0),
+    },
+    "SAC": {"learning_rate": 1e-3, "policy_kwargs": {"net_arch": [64, 64]}},
+    "DQN": {
+        "learning_rate": lambda remaining: 1e-3 * max(remaining, 0.1),
+        "batch_size": 128,
+        "learning_starts": 1000,
+        "train_freq": 2,
+        "target_update_interval": 250,
+        "exploration_fraction": 0.15,
+        "policy_kwargs": {"net_arch": [128, 128]},
+    },
+}
 
 
 class _Translation:
@@ -106,13 +128,14 @@ class SB3Agent:
         self.steps, self.seed, self.options = checks.whole("steps", steps), seed, options
 
     def fit(self, env: Any, callback: Callable[[Any], Any] | None = None) -> "SB3Agent":
-        model = model_of(env, self.discount)
         torch.set_num_threads(1)  # networks this small gain nothing from more
-        self._translation = _Translation(model)
+        model, training = self._training_env(env)
         discount = min(model.discount, 1.0)
         self._normaliser = VecNormalize(
-            _TrainingEnv(self._translation, self.seed),
+            training,
             norm_obs=not model.state_rows.integer,
+            # A replay buffer would hold targets on a scale that keeps moving.
+            norm_reward=self.algorithm == "PPO" or not isinstance(model, Stepped),
             clip_reward=np.inf,  # the default would cut the first large payoffs
             gamma=discount,
         )
@@ -128,7 +151,7 @@ class SB3Agent:
             # A fair coin would stop at once, and the later dates would never be seen.
             with torch.no_grad():
                 self.learner.policy.action_net.bias[model.stop_action] = -math.log(model.horizon)
-        interval = max(self.steps // (_CHECKPOINTS * _COPIES), 1) * _COPIES
+        interval = max(self.steps // (_CHECKPOINTS * training.num_envs), 1) * training.num_envs
 
         def checkpoint(*_: Any) -> bool:
             done = self.learner.num_timesteps
@@ -139,7 +162,31 @@ class SB3Agent:
         self.learner.learn(self.steps, callback=checkpoint)
         return self
 
+    @property
+    def steps_taken(self) -> int:
+        return self.learner.num_timesteps
+
+    def _training_env(self, env: Any) -> tuple[Model, VecEnv]:
+        """Copies of the model if the environment has one of its own, and otherwise of itself."""
+        if isinstance(env.unwrapped, ModelEnv):
+            model = model_of(env, self.discount)
+            self._translation = _Translation(model)
+            return model, _TrainingEnv(self._translation, self.seed)
+        stepped = Stepped(env, self.discount or defaults.DISCOUNT)
+        translation = self._translation = _Translation(stepped)
+
+        def make() -> gym.Env[Any, Any]:
+            inner = gym.make(env.spec)
+            return gym.wrappers.TransformAction(
+                inner, translation.actions, translation.action_space
+            )
+
+        # One copy gives the off-policy learners a gradient step for each step that they take.
+        return stepped, DummyVecEnv([make] * (_COPIES // 2 if self.algorithm == "PPO" else 1))
+
     def _settings(self) -> dict[str, Any]:
+        if isinstance(self._translation.model, Stepped):
+            return _CONTROL_SETTINGS[self.algorithm]
         if self.algorithm == "PPO":
             # The best of the settings tried for each kind; a faster rate derails some orderers.
             stopping = self._translation.model.stop_action is not None

@@ -1,17 +1,19 @@
-from dataclasses import replace
-
+import gymnasium as gym
 import numpy as np
 import pytest
-from problems import SMALL_ADAPTIVE, Regulator, changed, inventory, observations, shortfall, start
+from problems import SMALL_ADAPTIVE, Regulator, inventory, observations, shortfall, start
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 import falp
-from falp.agents.adaptive.policy_gradient import PolicyGradient
+from falp.agents.adaptive.actor_critic import ActorCritic
+from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.adaptive.smoothed_lp import SmoothedLP
 from falp.agents.adaptive.stage import Proposal
-from falp.agents.adaptive.twin_paths import paired_gains
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import zero_value
 
-QUICK = {"rollout_steps": 3_000_000}
+QUICK = {"rollout_steps": 100_000}
 
 
 @pytest.mark.parametrize(
@@ -24,7 +26,7 @@ QUICK = {"rollout_steps": 3_000_000}
 )
 def test_it_is_near_optimal_and_beats_base_stock(arguments):
     env = inventory(**arguments)
-    agent, exact = falp.AdaptiveFALP(**QUICK).fit(env), falp.solve_exact(env)
+    agent, exact = falp.AdaptiveFALP(exact=False).fit(env), falp.solve_exact(env)
     assert shortfall(agent, exact, env) < 0.003
     assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
     assert agent.value(start(env)) == pytest.approx(exact.value(start(env)), rel=0.02)
@@ -41,11 +43,48 @@ def test_action_values_give_the_true_loss_from_a_wrong_order():
     assert ours[best] - ours[wrong] == pytest.approx(true[best] - true[wrong], rel=0.5)
 
 
-def test_the_stages_are_named_and_the_plan_shows_the_defaults():
-    agent = falp.AdaptiveFALP(rollout_steps=1_000_000).fit(inventory())
+def test_the_stages_are_named_and_end_when_more_cannot_pay():
+    agent = falp.AdaptiveFALP().fit(inventory())
     stages = [record.stage for record in agent.history]
-    assert stages == ["smoothed LP"] * 3 + ["policy gradient"] * 7
+    assert list(dict.fromkeys(stages)) == ["LP", "actor-critic", "policy iteration"]
+    assert len(stages) < 8 < agent.plan.iterations
     assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 4000)
+
+
+class Reorder(falp.Model):
+    """A fixed charge makes the best order jump, and demand follows a cycle of three days."""
+
+    observation_space = gym.spaces.MultiDiscrete([41, 3], start=[-10, 0])
+    action_space, discount = gym.spaces.Discrete(21), 0.99
+
+    def initial_states(self, count, rng):
+        return np.zeros((count, 2))
+
+    def noise_cases(self):
+        return [0, 1, 2, 3], [0.2, 0.4, 0.3, 0.1]
+
+    def step(self, states, actions, noise):
+        left = states[:, 0] + actions[:, 0] - noise[:, 0] * (1 + 2 * (states[:, 1] == 1))
+        cost = 25 * (actions[:, 0] > 0) + 0.5 * np.maximum(left, 0) + 6 * np.maximum(-left, 0)
+        following = np.column_stack([np.clip(left, -10, 30), (states[:, 1] + 1) % 3])
+        return following, -cost, np.zeros(len(states), dtype=bool)
+
+
+def test_a_policy_with_jumps_and_a_cycle_is_found_by_a_real_lookahead():
+    model, state = Reorder(), [2, 1]
+    agent, exact = falp.AdaptiveFALP(exact=False, **QUICK).fit(model), falp.solve_exact(model)
+    assert "exact" not in [record.stage for record in agent.history]
+    assert shortfall(agent, exact, model, 300) < 0.005
+    ours, true = agent.action_values(state), exact.action_values(state)
+    assert ours - ours.max() == pytest.approx(true - true.max(), abs=3)
+
+
+def test_results_do_not_depend_on_the_number_of_threads():
+    def values(threads):
+        with threadpool_limits(threads):
+            return falp.AdaptiveFALP(iterations=2).fit(inventory()).value(observations(inventory()))
+
+    assert np.array_equal(values(1), values(2))
 
 
 def test_units_do_not_matter():
@@ -55,7 +94,7 @@ def test_units_do_not_matter():
             **{"max_order": 10 * units, "max_backlog": 10 * units},
             **{f"{kind}_cost": rate * money for kind, rate in rates.items()},
         )
-        agent = falp.AdaptiveFALP(rollout_steps=1_000_000).fit(env)
+        agent = falp.AdaptiveFALP().fit(env)
         return falp.evaluate(agent, env).mean / (units * money)
 
     rates = {"order": 20, "holding": 2, "disposal": 5, "backlog": 10, "lost_sale": 100}
@@ -66,52 +105,32 @@ def test_units_do_not_matter():
 def test_a_users_model_reaches_its_riccati_value(horizon):
     model = Regulator(horizon)
     score = falp.evaluate(falp.AdaptiveFALP(n_features=40, **QUICK).fit(model), model, 4000)
-    # With a horizon, actions come from a grid of 11.
-    assert score.mean == pytest.approx(model.optimum(), rel=0.03 if horizon else 0.01)
-
-
-def test_paired_gains_are_unbiased():
-    model, count = Regulator(), 40_000
-    states, rng = np.full((count, 1), 2.0), np.random.default_rng(0)
-    gains, _ = paired_gains(model, lambda s: 0 * s, states, 0 * states - 1, 0 * states, rng)
-    # With no control the value is -s^2 / (1 - 0.9 * 0.8^2), less a constant.
-    assert gains.mean() == pytest.approx(-1 + 0.9 * (1.6**2 - 0.6**2) / (1 - 0.576), rel=0.01)
-
-
-def test_paired_gains_are_unbiased_when_the_twins_never_meet():
-    def step(self, states, actions, noise):
-        return states + actions, states[:, 0].copy(), np.zeros(len(states), dtype=bool)
-
-    model, zeros = changed(Regulator(), step=step, discount=0.95), np.zeros((200_000, 1))
-    gains, _ = paired_gains(model, np.zeros_like, zeros, zeros + 1, zeros, np.random.default_rng(0))
-    assert gains.mean() == pytest.approx(19, abs=0.1)
+    assert score.mean == pytest.approx(model.optimum(), rel=0.01)
 
 
 def test_min_improvement_waits_for_every_kind_of_stage():
-    agent = falp.AdaptiveFALP(**QUICK, min_improvement=0.02).fit(inventory())
-    assert agent.stop_reason == "min_improvement"
-    assert [record.stage for record in agent.history][-2:] == ["policy gradient"] * 2
+    env = inventory(instance="5d-1")
+    agent = falp.AdaptiveFALP(min_improvement=0.02).fit(env)
+    assert agent.history[-1].stage == "policy iteration"
+    assert (
+        -falp.evaluate(agent, env, 2000, seed=2021).mean < 1.002 * 1284.79
+    )  # the optimal policy's
 
 
 def test_a_worse_iterate_is_not_adopted(monkeypatch):
     env = inventory()
     agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(env)
     before = agent.predict(observations(env))[0]
-
-    def spoiled(stage, now):
-        return Proposal(replace(now.best, peak=replace(now.best.peak, weights=weights)), {})
-
-    weights = agent.fitted.policy.peak.weights.copy()
-    weights[0] += 5
-    for stage in (PolicyGradient, SmoothedLP):
-        monkeypatch.setattr(stage, "propose", spoiled)
-    assert agent.partial_fit(env).history[-1].validation < 1.05 * agent.history[-2].validation
+    myopic = Greedy(agent.model, zero_value, agent.actions.astype(float))
+    for stage in (ActorCritic, PolicyIteration, SmoothedLP):
+        monkeypatch.setattr(stage, "propose", lambda stage, now: Proposal(myopic, {}))
+    assert agent.partial_fit(env).history[-1].validation < 2 * agent.history[0].validation
     assert np.array_equal(agent.predict(observations(env))[0], before)
 
 
 @pytest.mark.parametrize("history", [[0, 0], [7], [3, 4, 5] * 100 + [500]])
 def test_awkward_histories_work(history):
     env = inventory(demand=history)
-    agent = falp.AdaptiveFALP(rollout_steps=1_000_000).fit(env)
+    agent = falp.AdaptiveFALP().fit(env)
     ours, rule = (falp.evaluate(each, env).mean for each in (agent, falp.BaseStock().fit(env)))
     assert ours >= 1.02 * rule - 1

@@ -15,6 +15,7 @@ LAYERS = [
     "falp.agents.adaptive",
     "falp.agents.baselines",
     "falp.agents.fitting",
+    "falp.agents.learning",
     "falp.agents.bounds",
     "falp.agents.exact",
     "falp.agents.lp",

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 
+import numpy as np
 import pandas as pd
 import pytest
 from problems import inventory, short_option
@@ -45,6 +46,23 @@ def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     assert benchmark(tmp_path, "base-stock", "--set", "holding_cost=9") == 0
     assert len(stamps(tmp_path)) == len(first) + 1
     assert pd.read_csv(tmp_path / "results.csv")["mean"][0] > 1.02 * cost
+
+
+def test_learning_from_steps_is_compared_on_equal_steps(tmp_path):
+    agents = "falp(n_features=20,n_constraints=1000),ppo(n_steps=25,batch_size=100)"
+    flags = ["--instances", "CartPole-v1", "--steps", "1000", "--episodes", "3"]
+    assert benchmark(tmp_path, agents, *flags) == 0
+    frame = pd.read_csv(tmp_path / "results.csv")
+    assert frame["steps"].tolist() == [1000, 1000] and set(frame["measure"]) == {"return"}
+    assert all(r["curve_steps"] == sorted(set(r["curve_steps"])) for r in Store(tmp_path).records())
+    assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 1
+
+
+def test_the_papers_presets_sample_the_papers_box():
+    env = inventory(instance="10d-1")
+    agent = roster.make_agent("falp(paper=true)", env, 0, None)
+    states = agent.constraints(10_000, np.random.default_rng(0))
+    assert (agent.n_features, round(states[:, 0].min())) == (600, -10)
 
 
 def test_failures_stop_nothing_else_and_names_stay_text(tmp_path, capsys):

@@ -119,7 +119,7 @@ def test_a_wrong_hint_is_named_by_the_checker_and_by_fit(name):
 
 
 def test_right_models_pass():
-    models = [named.make_env(name, {}).unwrapped.model for name in named.PROBLEMS]
+    models = [named.make_env(name, {}).unwrapped.model for name in named.GROUPS["all"]]
     for model in (*models, Regulator(), Regulator(4), Shelf(), Machines(), contract(spot=200)):
         assert falp.check_model(model) is model
 

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from problems import SMALL, Regulator, inventory, start
+from problems import SMALL, Constant, Regulator, inventory, start
 from test_inventory_env import paper_step
 
 import falp
@@ -71,3 +71,20 @@ def test_a_users_model_is_bounded_near_its_riccati_value():
 def test_a_bound_for_another_problem_is_refused():
     with pytest.raises(ValueError, match="env does not match"):
         falp.bound(falp.FALP(**SMALL).fit(inventory()), inventory(instance="3d-5"))
+
+
+def test_with_a_horizon_a_bound_is_worth_having_or_said_to_be_missing():
+    model = Regulator(horizon=4)
+    limit = falp.bound(falp.AdaptiveFALP().fit(model), model)
+    assert model.optimum() <= limit.value < 0.9 * model.optimum()
+    with pytest.warns(UserWarning, match="no useful bound"):
+        assert falp.bound(Constant(3.0), model).value == np.inf
+
+
+def test_inventory_with_whole_orders_and_demands_is_solved_and_proved():
+    env = inventory(demand=[0, 3, 3, 7], integer_orders=True)
+    agent, table = falp.AdaptiveFALP().fit(env), falp.solve_exact(env)
+    limit = falp.bound(agent, env)
+    assert agent.history[0].stage == "exact" and limit.guaranteed
+    assert agent.value([-7, 0, 10]) == pytest.approx(table.value([-7, 0, 10]), rel=1e-5)
+    assert limit.value == pytest.approx(table.value(start(env)), rel=1e-3)

@@ -1,6 +1,14 @@
+import gymnasium as gym
 import numpy as np
 import pytest
-from problems import binomial_bermudan_put, black_scholes_call, option, short_option, start
+from problems import (
+    binomial_bermudan_put,
+    black_scholes_call,
+    option,
+    short_option,
+    shortfall,
+    start,
+)
 
 import falp
 from falp.benchmarks.problems import make_env, reference
@@ -106,6 +114,31 @@ def test_a_relevance_policy_decides_which_paths_are_followed():
         return states[states[:, -1] == 4, :2].max(axis=1).mean()
 
     assert late_price(Hasty()) < late_price(None) - 10
+
+
+class Swing(falp.Model):
+    """Three rights to a wandering price, at most one on each of 12 dates."""
+
+    observation_space = gym.spaces.MultiDiscrete([81, 4, 12], start=[-40, 0, 0])
+    action_space, discount, horizon = gym.spaces.Discrete(2), 1.0, 12
+
+    def initial_states(self, count, rng):
+        return np.tile([0.0, 3, 0], (count, 1))
+
+    def noise_cases(self):
+        return [-2, 0, 2], [0.3, 0.4, 0.3]
+
+    def step(self, states, actions, noise):
+        price, rights, date = states.T
+        used = (actions[:, 0] == 1) & (rights > 0)
+        following = np.clip(price + noise[:, 0], -40, 40), rights - used, np.minimum(date + 1, 11)
+        return np.column_stack(following), used * np.expm1(0.1 * price), date == 11
+
+
+def test_self_guidance_with_a_horizon_is_tight_and_saves_rights_for_late_dates():
+    agent = falp.SelfGuidedFALP(n_features=60, n_constraints=6000).fit(Swing())
+    assert shortfall(agent, falp.solve_exact(Swing()), Swing(), 5000) < 0.02
+    assert agent.history[-1].guiding_slack < 0.02 * agent.history[-1].objective
 
 
 def test_a_small_sample_is_shared_between_the_dates():

@@ -76,7 +76,7 @@ def test_a_set_state_that_misses_state_is_refused():
 @pytest.mark.parametrize(("name", "least"), [("Pendulum-v1", -250), ("MountainCar-v0", -170)])
 def test_classic_control_is_solved_in_the_real_environment(name, least):
     env = gym.make(name)
-    agent, total = falp.AdaptiveFALP(discount=0.99, iterations=3).fit(env), 0.0
+    agent, total = falp.AdaptiveFALP(discount=0.99, iterations=2).fit(env), 0.0
     for seed in range(10):
         (obs, _), done = env.reset(seed=seed), False
         while not done:
@@ -110,8 +110,12 @@ def test_pendulum_keeps_the_users_gravity():
 def test_what_cannot_be_modelled_is_refused_with_a_remedy(make, message):
     with pytest.raises(ValueError, match=message):
         falp.FALP(**SMALL, discount=0.9).fit(make())
-    with pytest.raises(ValueError, match=message):
-        falp.evaluate(Constant(0), make(), discount=0.9)
+
+
+def test_a_wrapper_that_changes_rewards_is_followed_by_stepping():
+    doubled = gym.wrappers.TransformReward(inventory(demand=[5]), lambda reward: 2 * reward)
+    plain = falp.evaluate(Constant(5), inventory(demand=[5]), 1).mean
+    assert falp.evaluate(Constant(5), doubled, 1).mean == pytest.approx(2 * plain, rel=1e-3)
 
 
 def test_a_missing_discount_is_asked_for():

@@ -51,6 +51,12 @@ def test_policy_guidance_lowers_the_values_where_the_policy_goes():
     assert second == pytest.approx(expected, abs=0.1 * (first - expected)) and second < first
 
 
+def test_the_default_features_come_near_base_stock_in_ten_dimensions():
+    env = inventory(instance="10d-4")
+    agent = falp.SelfGuidedFALP(n_features=150, batch_size=75, n_constraints=40_000).fit(env)
+    assert shortfall(agent, falp.BaseStock().fit(env), env, 300) < 0.04
+
+
 def test_lns_has_nineteen_features_with_the_constant(env):
     assert falp.lns_features(env)(observations(env)).shape[1] + 1 == 19
 

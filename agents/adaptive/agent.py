@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falp.agents.adaptive.schedule import repeated_stage, stages_for, upcoming
+from falp.agents.adaptive.schedule import stages_for
 from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
+from falp.agents.adaptive.verdict import judge
 from falp.agents.common import defaults
 from falp.agents.common.fit import Fit, Iterate, Measures
 from falp.agents.common.limits import require_memory
@@ -19,10 +20,8 @@ from falp.agents.fitting.job import Job
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.fitting.validation import validation_score
 from falp.agents.policies.table import TablePolicy
-from falp.agents.sampling.evaluation import Score
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
-from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 
@@ -36,12 +35,11 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             False always approximates. The `stage` of each record in `history` says which happened.
         n_features: Random features in each fit of the value function.
         n_constraints: States sampled for each such fit, over all dates.
-        rollout_steps: Simulated steps for policy gradient, in all. More gives a slightly better
-            policy.
+        rollout_steps: A limit on the simulated steps that supply the later stages' states.
         solver: Any CVXPY solver's name. The default is built for the smoothed LP.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
-        iterations: Stages to run. The default is the whole list.
+        iterations: Rounds to run, over all stages. By default each ends when more cannot pay.
         time_limit: Start no new iteration after this many seconds.
         min_improvement: Stop when the validation return gains less than this share.
         target_gap: Stop when the validation return is within this share of the bound.
@@ -78,57 +76,86 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         return AdaptivePlan(
             seed=job.seed,
             discount=model.discount,
-            iterations=self.iterations or len(stages),
+            iterations=self.iterations or sum(stage.rounds for stage in stages),
             n_features=features,
             n_constraints=rows,
             solver=self.solver,
             exact=self.exact,
-            rollout_steps=self.rollout_steps or defaults.rollout_steps(model),
+            improvement_features=self.n_features or defaults.improvement_features(model),
+            improvement_states=defaults.improvement_states(model, self.rollout_steps),
             stages=tuple(stage.name for stage in stages),
         )
 
     def _algorithm(
         self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, Search] | None
     ) -> Iterator[Iterate[ValuePolicy, Search]]:
-        stages = self._stages(job.model)
+        stages, done = self._stages(job.model), len(fit.history) if fit else 0
         best, search = (fit.policy, fit.state) if fit else (None, None)
-        done, position = len(fit.history) if fit else 0, search.position if search else 0
         while True:
-            listed = upcoming(stages, position, best)
-            if listed is None and fit is None and self.iterations is None:
-                return
-            stage = repeated_stage(stages, best) if listed is None else stages[listed]
-            position = len(stages) if listed is None else listed + 1
-            proposal = stage.propose(Situation(job, plan, job.rng(Draw.STAGE, done), best, search))
-            if proposal is None:
-                continue
-            measures, returns = Measures(stage=stage.name) | proposal.measures, np.empty(0)
-            if not isinstance(proposal.policy, TablePolicy):  # an optimum needs no validation
-                score = validation_score(proposal.policy, job.seed)
-                measures = Measures(n_features=plan.n_features, validation=score.mean) | measures
-                returns = score.returns
-            if best is None or search is None or self._adopts(stage, returns, search):
-                best = proposal.policy
-            else:
-                returns = search.best_returns
-            done, search = done + 1, Search(position, proposal.policy, returns, proposal.step_size)
-            yield Iterate(best, search, measures)
+            if search is not None and search.position >= len(stages):
+                if fit is None and (self.iterations is None or isinstance(best, TablePolicy)):
+                    return
+                # Further iterations go to the stage that has done best.
+                leader = min(search.leader, len(stages) - 1)
+                search = replace(search, position=leader, rounds=stages[leader].rounds, misses=0)
+            iterate = self._round(job, plan, stages, best, search, job.rng(Draw.STAGE, done))
+            best, search, done = iterate.policy, iterate.state, done + 1
+            yield iterate
+
+    def _round(
+        self,
+        job: Job,
+        plan: AdaptivePlan,
+        stages: list[Stage],
+        best: ValuePolicy | None,
+        search: Search | None,
+        rng: np.random.Generator,
+    ) -> Iterate[ValuePolicy, Search]:
+        """One proposal, its validation, and where the search then stands."""
+        position, rounds = (search.position, search.rounds) if search else (0, 0)
+        own = search.latest if search and 0 < rounds < stages[position].rounds else None
+        now = Situation(job, plan, rng, best, own, rounds)
+        while (proposal := stages[position].propose(now)) is None:
+            position += 1
+        stage, policy = stages[position], proposal.policy
+        measures = Measures(stage=stage.name) | proposal.measures
+        if isinstance(policy, TablePolicy):  # an optimum needs no validation
+            return Iterate(
+                policy, Search(len(stages), policy, np.empty(0), leader=position), measures
+            )
+        returns = validation_score(policy, job.seed).returns
+        measures = Measures(n_features=plan.n_features, validation=float(returns.mean())) | measures
+        state = Search(position, policy, returns, rounds + 1, leader=position)
+        if best is not None and search is not None:
+            record = search.best_returns
+            if len(record) != len(returns):  # from a file whose release validated otherwise
+                record = validation_score(best, job.seed).returns
+            verdict = self._judge(stage, policy, returns, best, record)
+            state = replace(state, misses=verdict.misses and search.misses + verdict.misses)
+            if not verdict.adopt:
+                state, policy = replace(state, best_returns=record, leader=search.leader), best
+        if proposal.converged or state.rounds >= stage.rounds or state.misses >= stage.patience:
+            following = len(stages) if rounds >= stage.rounds else _next(stages, state)
+            state = replace(state, position=following, rounds=0, misses=0)
+        return Iterate(policy, state, measures)
 
     def _comparable_scores(self, fit: Fit[ValuePolicy, Search]) -> list[float]:
         """Small gains from one kind of stage say nothing about the kinds that are still to come."""
-        stages, name = self._stages(fit.policy.model), fit.history[-1].stage
-        tried = {record.stage for record in fit.history}
-        if any(stage.name not in tried for stage in stages[fit.state.position :]):
+        tried, name = {record.stage for record in fit.history}, fit.history[-1].stage
+        ahead = self._stages(fit.policy.model)[fit.state.position :]
+        if any(stage.name not in tried for stage in ahead):
             return []
-        return super()._comparable_scores(
-            replace(fit, history=tuple(record for record in fit.history if record.stage == name))
-        )
+        own = tuple(record for record in fit.history if record.stage == name)
+        return super()._comparable_scores(replace(fit, history=own))
 
     def _stages(self, model: Model) -> list[Stage]:
         return stages_for(model, self.exact)
 
-    def _adopts(self, stage: Stage, returns: Array, search: Search) -> bool:
-        if len(returns) != len(search.best_returns) or not len(returns):
-            return True
-        lead = Score.of(returns - search.best_returns)
-        return lead.mean >= -stage.tolerance * lead.stderr
+    _judge = staticmethod(judge)
+
+
+def _next(stages: list[Stage], search: Search) -> int:
+    leader = stages[search.leader].name
+    later = range(search.position + 1, len(stages))
+    suited = (i for i in later if not stages[i].only_if_leading or stages[i].name == leader)
+    return next(suited, len(stages))

@@ -4,16 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from falp.agents.common import defaults
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
+from falp.agents.features.ridges import ridges
 from falp.agents.policies.values import LinearValue
 from falp.envs.core.checks import Array
-from falp.envs.core.model import dates_of
+from falp.envs.core.model import Model, dates_of
 
 _PROBES = 4000
 _ISOTROPIC_SHARE = 0.1
 _NEARLY_LINEAR = 0.02
+_RIDGE_SHARE = 0.95  # each other feature lets errors leak into the choice of action
+_BESIDE_RIDGES = (0.1, 0.3)  # bandwidths
 
 
 def aligned(coordinates: Coordinates, value: LinearValue, states: Array) -> Coordinates:
@@ -40,6 +44,17 @@ def draw_basis(
     parameters[:linear, 0] = -np.pi / 2
     parameters[:linear, 1:] = _NEARLY_LINEAR * np.eye(linear, size)
     return Basis(family, parameters, coordinates)
+
+
+def ridge_basis(
+    model: Model, states: Array, count: int, rng: np.random.Generator, bandwidths: tuple[float, ...]
+) -> Basis:
+    """Features along the rewards' gradients. If those show nothing, they have these bandwidths."""
+    coordinates = Coordinates.standardised(model, states).isotropic()
+    along = ridges(coordinates, states, defaults.RIDGE_REACH * states.std(axis=0), rng)
+    if along is None:
+        return draw_basis(coordinates, count, bandwidths, rng)
+    return Basis.drawn(Fourier(_BESIDE_RIDGES, along, _RIDGE_SHARE), count, coordinates, rng)
 
 
 def _gradients(value: LinearValue, states: Array) -> Array:

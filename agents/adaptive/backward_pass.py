@@ -29,10 +29,10 @@ _SUCCESSORS = 16
 _NOISE_BLOCKS = 1024
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class BackwardPass(Stage):
     name = "backward pass"
-    tolerance = 2.0  # a later pass has seen more data
+    averages = True
 
     scouting: bool = False  # a small pass, which only shows the next where to look
     align: bool = True  # the features, with the best value function so far

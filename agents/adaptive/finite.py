@@ -3,18 +3,16 @@
 from dataclasses import dataclass
 
 from falp.agents.adaptive.stage import Proposal, Situation, Stage
-from falp.agents.common.protocols import ValuePolicy
 from falp.agents.exact.finite import TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import OneHot
 from falp.agents.lp.whole import WholeLP
-from falp.agents.policies.table import TablePolicy
 from falp.agents.sampling.transitions import draw_transitions
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ExactSolve(Stage):
     """Dynamic programming. Unless it must `insist`, it passes on a problem that is too large."""
 
@@ -22,15 +20,12 @@ class ExactSolve(Stage):
 
     insist: bool
 
-    def suits(self, best: ValuePolicy | None) -> bool:
-        return best is None or isinstance(best, TablePolicy)
-
     def propose(self, now: Situation) -> Proposal | None:
-        model = now.job.model
+        model, insist = now.job.model, self.insist or now.best is not None
         try:
-            solution = solve_finite(model, now.rng, LIMIT if self.insist else affordable(model))
+            solution = solve_finite(model, now.rng, LIMIT if insist else affordable(model))
         except TooLarge:
-            if self.insist:
+            if insist:
                 raise
             return None
         return Proposal(solution.policy, solution.measures)

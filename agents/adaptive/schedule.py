@@ -2,20 +2,21 @@
 
 import numpy as np
 
+from falp.agents.adaptive.actor_critic import ActorCritic
 from falp.agents.adaptive.backward_pass import BackwardPass
 from falp.agents.adaptive.finite import ExactSolve, OneHotLP
-from falp.agents.adaptive.policy_gradient import PolicyGradient
+from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.adaptive.smoothed_lp import SmoothedLP
 from falp.agents.adaptive.stage import Stage
 from falp.agents.common.limits import require_discounting
-from falp.agents.common.protocols import ValuePolicy
 from falp.agents.features.choice import one_hot_fits
-from falp.agents.policies.table import TablePolicy
 from falp.envs.core.model import Model
+
+_ORDERED_LEVELS = 5  # fewer whole-number actions than this are more likely labels than amounts
 
 
 def stages_for(model: Model, exact: bool | None) -> list[Stage]:
-    """The first stage that suits, of those not yet run, comes next. An exact solution ends it."""
+    """An exact solution ends the list early."""
     finite = model.exact_outcomes and model.action_rows.integer
     if exact or (exact is None and finite and model.effective_horizon == np.inf):
         return [ExactSolve(insist=True)]
@@ -27,26 +28,19 @@ def _approximate_stages(model: Model) -> list[Stage]:
     if model.state_rows.scalar and one_hot_fits(model) and not model.exact_outcomes:
         return [OneHotLP()]
     if model.horizon is not None:
-        return [BackwardPass(scouting=True), BackwardPass()]
+        passes = 1 if model.stop_action is not None else 3  # only then do actions move the states
+        return [BackwardPass(scouting=True), BackwardPass(rounds=passes)]
+    rows, whole = model.action_rows, model.state_rows.integer
+    amounts = not rows.integer or (rows.high - rows.low + 1).max() >= _ORDERED_LEVELS
+    # Noise smooths the values of continuous states, and hard constraints then give a safer start.
+    smooth = model.noise_dim > 0 and not (whole or model.learned)
     return [
-        *[SmoothedLP()] * 3,
-        # Short rounds show cheaply whether a smooth policy can beat the LP's.
-        *(PolicyGradient(share) for share in (0.02, 0.03, 0.05)),
-        *(PolicyGradient(share, once_ahead=True) for share in (0.1, 0.15, 0.25, 0.4)),
-        # If it cannot, as when the best policy has jumps, LPs carry on.
-        *[SmoothedLP(while_ahead=True)] * 4,
+        SmoothedLP(price=np.inf) if smooth else SmoothedLP(),
+        # Whole-number states often have policies with jumps, so less is staked on a smooth actor.
+        *[ActorCritic(rounds=2 if whole else 8, patience=3)] * bool(amounts),
+        PolicyIteration(rounds=10, patience=4 if whole else 2),
+        # Where the actor won, as it does when states seldom repeat, it goes on.
+        *[ActorCritic(rounds=8, patience=3, only_if_leading=True)] * bool(amounts and whole),
+        # Where values jump, as in a swing-up, least squares can fail where the LP does not.
+        SmoothedLP(rounds=4, patience=2, only_if_leading=True),
     ]
-
-
-def upcoming(stages: list[Stage], position: int, best: ValuePolicy | None) -> int | None:
-    """The position of the next stage to run, or None if the list is done."""
-    if isinstance(best, TablePolicy):
-        return None
-    return next((i for i in range(position, len(stages)) if stages[i].suits(best)), None)
-
-
-def repeated_stage(stages: list[Stage], best: ValuePolicy | None) -> Stage:
-    """The stage for iterations beyond the list."""
-    if isinstance(best, TablePolicy):
-        return ExactSolve(insist=True)
-    return next(stage for stage in reversed(stages) if stage.suits(best))

@@ -8,15 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.adaptive.alignment import aligned, draw_basis
+from falp.agents.adaptive.alignment import aligned, draw_basis, ridge_basis
 from falp.agents.adaptive.stage import Proposal, Situation, Stage
 from falp.agents.common.fit import Measures
-from falp.agents.common.protocols import ValuePolicy
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.lp.refinement import Scale, solve_refined
 from falp.agents.lp.row_generation import orthonormaliser
-from falp.agents.policies.actor import Actor
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.transitions import draw_transitions
@@ -25,16 +23,12 @@ from falp.envs.core.checks import Array
 _CUTOFF = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SmoothedLP(Stage):
-    name = "smoothed LP"
+    name = "LP"
 
-    price: float = 10.0  # of the mean violation, in units of 1 / (1 - discount)
-    align: bool = True  # the features, with the best value function so far
-    while_ahead: bool = False  # run only while no actor has beaten the LPs
-
-    def suits(self, best: ValuePolicy | None) -> bool:
-        return not (self.while_ahead and isinstance(best, Actor))
+    price: float = 10.0  # of the mean violation, in units of 1 / (1 - discount); inf is hard
+    align: bool = True  # the features, with the rewards' gradients or the best value function
 
     def propose(self, now: Situation) -> Proposal:
         model, plan, rng = now.job.model, now.plan, now.rng
@@ -51,13 +45,16 @@ class SmoothedLP(Stage):
         return Proposal(Greedy.of(value), Measures(solver=solution.solver))
 
     def _basis(self, now: Situation, states: Array) -> Basis:
-        model = now.job.model
+        model, rng, count = now.job.model, now.rng, now.plan.n_features
         coordinates = Coordinates.standardised(model, states)
-        if self.align and now.best is not None and isinstance(now.best.value, LinearValue):
-            coordinates = aligned(coordinates, now.best.value, now.rng.permutation(states))
-        else:
-            coordinates = coordinates.isotropic()
         # Fine detail is within reach only in few dimensions.
         widest = float(np.clip(40 / model.state_rows.size**2, 1, 5))
         bandwidths = 0.1 * widest, 0.3 * widest, widest
-        return draw_basis(coordinates, now.plan.n_features, bandwidths, now.rng)
+        last = now.best.value if now.best is not None and self.align else None
+        if isinstance(last, LinearValue):
+            return draw_basis(
+                aligned(coordinates, last, rng.permutation(states)), count, bandwidths, rng
+            )
+        if self.align and model.noise_dim:
+            return ridge_basis(model, states, count, rng, bandwidths)
+        return draw_basis(coordinates.isotropic(), count, bandwidths, rng)

@@ -7,19 +7,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from falp.agents.common.fit import Measures, Plan
-from falp.agents.common.protocols import ValuePolicy
+from falp.agents.common.protocols import Policy, ValuePolicy
 from falp.agents.fitting.job import Job
+from falp.agents.policies.candidates import candidate_actions
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import zero_value
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-
-
-@saved("step-size")
-@dataclass(frozen=True)
-class StepSize:
-    """What one round of policy gradient learns for the next."""
-
-    radius: float = 0.05  # the step length, as a share of the action range
-    pair_steps: float = 60.0  # what one pair of twin paths costs
 
 
 @saved("search")
@@ -27,17 +21,20 @@ class StepSize:
 class Search:
     """Where the search stands. The agent acts by its best iterate, which need not be the latest."""
 
-    position: int  # of the next stage in the list
+    position: int  # of the stage that is under way or comes next
     latest: ValuePolicy
     best_returns: Array  # on the validation paths
-    step_size: StepSize
+    rounds: int = 0  # that this stage has made
+    misses: int = 0  # its latest rounds in a row that gained nothing
+    leader: int = 0  # the position of the stage that made the best iterate
 
 
 @saved("adaptive-plan")
 @dataclass(frozen=True, kw_only=True)
 class AdaptivePlan(Plan):
     exact: bool | None
-    rollout_steps: int
+    improvement_features: int  # for actor-critic and policy iteration
+    improvement_states: int  # in each of their steps
     stages: tuple[str, ...]
 
 
@@ -47,26 +44,33 @@ class Situation:
     plan: AdaptivePlan
     rng: np.random.Generator
     best: ValuePolicy | None
-    search: Search | None
+    own: ValuePolicy | None  # what this stage proposed in its last round
+    rounds: int  # that this stage has made
 
 
 class Proposal(NamedTuple):
     policy: ValuePolicy
     measures: Measures
-    step_size: StepSize = StepSize()
+    converged: bool = False  # more rounds of this stage cannot pay
 
 
+@dataclass(frozen=True, kw_only=True)
 class Stage(ABC):
-    """One way to propose a policy."""
+    """One way to propose policies. It runs until it converges, or its rounds or patience end."""
 
     name: ClassVar[str]
-    # How many standard errors a proposal may trail the best on validation, and still replace it.
-    tolerance: ClassVar[float] = 0.0
+    # Whether later rounds refine earlier ones, by steps too small for validation to see.
+    averages: ClassVar[bool] = False
+
+    rounds: int = 1
+    patience: int = 1  # rounds in a row that may gain nothing
+    only_if_leading: bool = False  # skip it unless a stage of its name made the best iterate
 
     @abstractmethod
     def propose(self, now: Situation) -> Proposal | None:
         """A policy, or None if the stage turns out not to apply."""
 
-    def suits(self, best: ValuePolicy | None) -> bool:
-        """Whether the stage is worth running, given the best policy so far."""
-        return True
+
+def starting_policy(now: Situation) -> Policy:
+    """The best so far or, before there is one, the policy that looks only at the next reward."""
+    return now.best or Greedy(now.job.model, zero_value, candidate_actions(now.job.model))

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from falp.agents.baselines.inventory_dp import solve_inventory
 from falp.agents.common.agent import ValueAgent
+from falp.agents.common.cores import own_threads
 from falp.agents.common.fit import Fit, Measures, Record
 from falp.agents.common.limits import require_discounting
 from falp.agents.common.progress import progress_bar
@@ -31,7 +32,7 @@ class Exact(ValueAgent[ValuePolicy, None]):
             require_discounting(model)
             (policy, sweeps), measures = solve_inventory(model), Measures()
         else:
-            with progress_bar("solve_exact", 1):
+            with own_threads(), progress_bar("solve_exact", 1):
                 solution = solve_finite(model, stream(Purpose.FIT, 0))
             policy, sweeps, measures = solution.policy, solution.iterations, solution.measures
         self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started, **measures),), None)

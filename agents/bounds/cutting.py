@@ -45,9 +45,9 @@ class CuttingPlanes:
         count = int(np.clip(60 * size - 80, 100, 320))
         coordinates = Coordinates.suited(model, uniform)
         narrow = max(defaults.bandwidths(model, count)[0], _NARROWEST)
-        family = Fourier(
-            (narrow, 3 * narrow), ridges(coordinates, uniform, _REACH * self.spread, rng)
-        )
+        family = Fourier((narrow, 3 * narrow))
+        if not model.state_rows.integer:
+            family.ridges = ridges(coordinates, uniform, _REACH * self.spread, rng)
         self.basis = Basis.drawn(family, count, coordinates, rng)
         self.objective = self.basis.matrix(model.initial_states(1000, rng)).mean(axis=0)
         points = scattered(_POOL if model.batched else _POOL // 4, size, rng)

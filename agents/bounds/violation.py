@@ -48,16 +48,19 @@ def promising(
     return Found(points, violations_at(bellman, points))
 
 
-def climb(bellman: Bellman, starts: Found, steps: int, rng: np.random.Generator) -> Found:
+def climb(
+    bellman: Bellman, starts: Found, steps: int, rng: np.random.Generator, fixed: int = 0
+) -> Found:
     """Climb from every start at once by compass search, which needs no gradient.
 
-    Each entry has its own stride, which grows after a gain and otherwise turns and shrinks.
+    Each entry has its own stride, which grows after a gain and otherwise turns and shrinks. The
+    last `fixed` entries stay as they are.
     """
     points, best = starts.points.copy(), starts.violations.copy()
     strides = 0.2 * rng.choice([-1.0, 1.0], points.shape)
     for _ in range(steps):
         before = points.copy()
-        for entry in range(points.shape[1]):
+        for entry in range(points.shape[1] - fixed):
             stride, here = strides[:, entry], points[:, entry]
             stride[np.clip(here + stride, 0, 1) == here] *= -1
             trial = points.copy()

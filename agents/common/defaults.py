@@ -4,6 +4,8 @@ import numpy as np
 
 from falp.envs.core.model import Model, pair_count
 
+DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one in RL
+
 # The paper's agents
 
 
@@ -24,6 +26,8 @@ def constraint_count(model: Model) -> int:
         # 3,000 paths. There are no more than a million states, unless dates would go short.
         paths = min(3000 if model.horizon <= 30 else 1500, 1_000_000 // model.horizon)
         return model.horizon * max(paths * model.batched, 300)
+    if model.learned:
+        return 30_000  # the fit is repeated as steps arrive, and each row runs a network
     return int(min(200_000 if model.batched else 20_000, pair_count(model)))
 
 
@@ -31,7 +35,7 @@ def feature_count(model: Model, constraints: int, joint: bool) -> int:
     """The paper's counts in 3 and 5 dimensions. Its 600 and 500 elsewhere gain nothing here."""
     size = model.state_rows.size
     if model.horizon is None:
-        count = 150 if size <= 3 else min(60 * size, 360)
+        count = 150 if size <= 3 else min(60 * size, 240 if model.learned else 360)
     else:
         count = max(500 // model.horizon, 10) if joint else 200  # the joint LP holds every date's
     # A small sample cannot pin down many weights: each needs 60 rows, or 6 at every date.
@@ -39,8 +43,8 @@ def feature_count(model: Model, constraints: int, joint: bool) -> int:
 
 
 def batch_size(model: Model, features: int) -> int:
-    """The paper's six batches for inventory and five for options."""
-    return -(-features // (5 if model.horizon else 6))
+    """The paper's six batches for inventory and five for options. Fits that repeat get three."""
+    return -(-features // (3 if model.learned else 5 if model.horizon else 6))
 
 
 def bandwidths(model: Model, features: int) -> tuple[float, float]:
@@ -77,13 +81,26 @@ def adaptive_state_count(model: Model, features: int) -> int:
     return model.horizon * int(np.clip(500_000 / model.horizon, 3000, 40_000))
 
 
-def rollout_steps(model: Model) -> int:
-    """Twin paths take longer to merge in more dimensions, and have more weights to move."""
-    return int(np.clip(1e6 * model.state_rows.size**2, 1e7, 8e7)) if model.batched else 1_000_000
+def improvement_features(model: Model) -> int:
+    """Least squares is cheap. Whole-number states get the most, since their successors repeat."""
+    if model.state_rows.integer:
+        return 500
+    return int(np.clip(50 * model.state_rows.size, 120, 300)) if model.noise_dim else 300
+
+
+def improvement_states(model: Model, rollout_steps: int | None) -> int:
+    """Thirty for each feature, and more where most are repeats. A fit makes up to 30 steps."""
+    count = 30_000 if model.state_rows.integer else 30 * improvement_features(model)
+    count = count if model.batched else 1500
+    return count if rollout_steps is None else max(min(count, rollout_steps // 30), 100)
 
 
 def validation_episodes(model: Model, affordable_share: float) -> int:
     if model.stop_action is not None and model.batched:
         return 10_000  # short episodes with one noisy payoff
+    if model.learned and not model.exact_outcomes:
+        return 48
+    if model.state_rows.integer and model.batched:
+        affordable_share = max(affordable_share, 0.5)  # repeated states are looked up
     # Longer episodes average out more of their own noise.
-    return max(int(1000 * affordable_share * min(30 / model.effective_horizon, 1)), 40)
+    return max(int(1000 * affordable_share * min(30 / model.effective_horizon, 1) ** 0.5), 40)

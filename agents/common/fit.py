@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Generic, TypedDict, TypeVar
 
+from falp.agents.common.log import Log
 from falp.agents.common.protocols import Policy
 from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
 
 P = TypeVar("P", bound=Policy, covariant=True)
 S = TypeVar("S", covariant=True)
@@ -27,6 +29,8 @@ class Record:
         gap: The relative gap from that return to the bound, when `target_gap` is set.
         stage: The name of the stage of `AdaptiveFALP` that this iteration ran.
         error: For an exact solution, a proved limit on the error of its value at the start.
+        steps: When learning from steps, how many have been taken. `validation` is then the mean
+            return of this round's policy in real episodes.
 
     Example:
         >>> agent = falp.FALP(n_features=20, n_constraints=2000)
@@ -46,6 +50,7 @@ class Record:
     gap: float | None = None
     stage: str | None = None
     error: float | None = None
+    steps: int | None = None
 
 
 class Measures(TypedDict, total=False):
@@ -83,6 +88,15 @@ class Iterate(Generic[P, S]):
     measures: Measures
 
 
+@saved("experience")
+@dataclass(frozen=True, eq=False)
+class Experience:
+    """What an agent that learns from steps has seen."""
+
+    log: Log
+    returns: Array  # of its present policy, in real episodes
+
+
 @saved("fit")
 @dataclass(frozen=True, eq=False)
 class Fit(Generic[P, S]):
@@ -93,3 +107,4 @@ class Fit(Generic[P, S]):
     state: S
     seed: int = 0
     plan: Plan | None = None
+    experience: Experience | None = None

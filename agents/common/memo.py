@@ -21,7 +21,8 @@ class Memo:
     def __init__(self, function: Callable[[Array], Array], space: SpaceRows) -> None:
         self._function, self._space, self._lock = function, space, threading.Lock()
         self._index: StateIndex | None = StateIndex(space, rounded=False)
-        self._results, self._asked = np.empty(0), 0
+        self._results: Array = np.empty(0)
+        self._asked = 0
 
     def __call__(self, states: Array) -> Array:
         with self._lock:

@@ -12,11 +12,8 @@ _advance: ContextVar[Callable[[float], None] | None] = ContextVar("advance", def
 def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that sets the steps done. A bar inside another stays hidden."""
     if _advance.get() is not None or not (sys.stderr and sys.stderr.isatty()):
-        token = _advance.set(lambda share: None)
-        try:
+        with hidden():
             yield lambda done: None
-        finally:
-            _advance.reset(token)
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -31,6 +28,16 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
             yield lambda done: bar.update(task, completed=done)
         finally:
             _advance.reset(token)
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Keep what happens inside from moving any bar."""
+    token = _advance.set(lambda share: None)
+    try:
+        yield
+    finally:
+        _advance.reset(token)
 
 
 def advance(share: float) -> None:

@@ -20,6 +20,7 @@ class Draw(IntEnum):
     RELEVANCE = 2
     VISITS = 3
     STAGE = 4
+    STEPS = 5
 
 
 def stream(purpose: Purpose, seed: int | None, *keys: int) -> np.random.Generator:

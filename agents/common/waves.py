@@ -48,8 +48,8 @@ class Waves:
         of `sums`, which holds real and then imaginary parts too.
         """
         result = np.empty((len(points), 2 * len(self.phases)))
-        arrays = map(_plain, (slopes, shifts, masses, sums))
-        _mixed(_plain(points), self.phases, self.frequencies, *arrays, spans, result)
+        points, slopes, shifts, masses, sums = map(_plain, (points, slopes, shifts, masses, sums))
+        _mixed(points, self.phases, self.frequencies, slopes, shifts, masses, sums, spans, result)
         return result
 
 

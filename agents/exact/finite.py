@@ -85,6 +85,11 @@ class Enumeration:
         self._search(may_add_all=True)
         self.reached = self.done
 
+    @property
+    def on_whole_numbers(self) -> bool:
+        """Whether the states so far are mostly whole, as many are in a `Box` of floats."""
+        return bool((self.index.states % 1 == 0).all(axis=1).mean() > 0.3)
+
     def whole_space(self) -> None:
         self._add_whole_space()
         self._search(may_add_all=False)
@@ -110,8 +115,7 @@ class Enumeration:
         return FiniteProblem(self.model, self.index.states[:count].copy(), self.actions, *arrays)
 
     def _add_whole_space(self) -> None:
-        space = self.model.state_rows
-        states = space.grid(int(space.count))
+        states = self.model.state_rows.whole_numbers()
         if self.model.horizon is not None:
             states = states[states[:, -1] < self.model.horizon]
         self.index.add(states[has_a_choice(self.model, states)])

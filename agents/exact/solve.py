@@ -55,9 +55,10 @@ def solve_finite(model: Model, rng: np.random.Generator, limit: Limit = LIMIT) -
 
 
 def _whole_space(search: Enumeration) -> tuple[FiniteProblem, Optimum] | None:
-    space, width = search.model.state_rows.count, len(search.actions) * search.cases
-    spare = _SPARE_TRANSITIONS if search.model.batched else _SPARE_TRANSITIONS / 100
-    if not search.space_fits or search.done == space or space > max(4 * search.done, spare / width):
+    model, width = search.model, len(search.actions) * search.cases
+    spare = _SPARE_TRANSITIONS if model.batched else _SPARE_TRANSITIONS / 100
+    most = min(search.most, max(4 * search.done, spare / width))
+    if model.state_rows.whole_count > most or not search.on_whole_numbers:
         return None
     try:
         search.whole_space()

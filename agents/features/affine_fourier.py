@@ -6,9 +6,11 @@ and E exp(ik clip(D, low, high)). That last factor splits into the two clipped a
 difference of cumulative sums over the noise's quadrature, which are tabulated once.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.common.numerics import CHUNK_FLOATS, in_chunks
 from falp.agents.common.waves import Waves
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
@@ -31,15 +33,16 @@ class AffineFourier:
         terms = weights[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
         self._sum_from = np.cumsum(np.vstack([terms, 0 * terms[:1]])[::-1], axis=0)[::-1].copy()
         self._mass_below = np.append(0.0, np.cumsum(weights))
-        self._chunk = 4 * CACHE_FLOATS // (2 * len(phases))
+        self._chunk = CHUNK_FLOATS // (2 * len(phases))
 
     def expected(self, states: Array, actions: Array) -> Array:
         """E feature(next state), one row for each pair."""
-        drift, low, high = self.form.drift(states)
-        drift, count = drift + actions @ self.form.action_effect, len(self._noise_frequencies)
-        return in_chunks(
-            lambda *part: self._phasors(*part)[:, :count], self._chunk, drift, low, high
-        )
+        count = len(self._noise_frequencies)
+        return self._at_pairs(lambda phasors: phasors[:, :count], states, actions)
+
+    def expected_sums(self, states: Array, actions: Array, weights: Array) -> Array:
+        """`expected(states, actions) @ weights`, without holding the matrix."""
+        return self._at_pairs(lambda phasors: phasors[:, : len(weights)] @ weights, states, actions)
 
     def action_table(self, actions: Array, weights: Array) -> Array:
         """The matrix with which `expected_values` scores all these actions in one product."""
@@ -49,7 +52,12 @@ class AffineFourier:
     def expected_values(self, states: Array, table: Array) -> Array:
         """The weighted sum of expected features, for each state (row) and action (column)."""
         parts = self.form.drift(states)
-        return in_chunks(lambda *part: self._phasors(*part) @ table, self._chunk, *parts)
+        return in_chunks(lambda *part: self._phasors(*part) @ table, self._chunk, *parts, pure=True)
+
+    def _at_pairs(self, reduce: Callable[[Array], Array], states: Array, actions: Array) -> Array:
+        drift, low, high = self.form.drift(states)
+        parts = drift + actions @ self.form.action_effect, low, high
+        return in_chunks(lambda *part: reduce(self._phasors(*part)), self._chunk, *parts, pure=True)
 
     def _phasors(self, drift: Array, low: Array, high: Array) -> Array:
         limits = np.empty((len(drift), 2))

@@ -1,12 +1,12 @@
 """A drawn set of features, with the constant in column 0, and its expectations."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from falp.agents.common.numerics import CACHE_FLOATS, in_chunks
+from falp.agents.common.numerics import CHUNK_FLOATS, in_chunks
 from falp.agents.common.state_index import StateIndex
 from falp.agents.common.waves import Waves
 from falp.agents.features.affine_fourier import AffineFourier
@@ -47,13 +47,15 @@ class Basis:
         return len(self.parameters) + 1
 
     def matrix(self, states: Array) -> Array:
-        return in_chunks(self._with_constant, self._chunk, self._points(states))
+        points, pure = self._points(states), self._waves is not None
+        return in_chunks(self._with_constant, self._chunk, points, pure=pure)
 
     def combine(self, states: Array, weights: Array) -> Array:
         """`matrix(states) @ weights`, without holding the matrix."""
         points, slopes = self._points(states), weights[1:]
         if self._waves is not None:
-            return self._waves.sums(points, slopes) + weights[0]
+            summed = partial(self._waves.sums, weights=slopes)
+            return in_chunks(summed, 2 * self._chunk, points, pure=True) + weights[0]
         sums = in_chunks(lambda rows: self._evaluate(rows) @ slopes, self._chunk, points)
         return sums + weights[0]
 
@@ -78,7 +80,7 @@ class Basis:
                 following
             )
 
-        return in_chunks(part, 32 * self._chunk // self.model.outcome_count(count), states, actions)
+        return in_chunks(part, 8 * self._chunk // self.model.outcome_count(count), states, actions)
 
     def bellman_rows(self, states: Array, actions: Array) -> Array:
         """The rows of `V(s) - discount * E V(s') >= reward`."""
@@ -89,7 +91,7 @@ class Basis:
             rows += self.matrix(states)
             return rows
 
-        return in_chunks(part, 16 * self._chunk, states, actions)
+        return in_chunks(part, 8 * self._chunk, states, actions)
 
     @cached_property
     def closed_form(self) -> AffineFourier | None:
@@ -111,7 +113,7 @@ class Basis:
 
     @property
     def _chunk(self) -> int:
-        return max(CACHE_FLOATS // self.size, 32)
+        return max(CHUNK_FLOATS // self.size, 32)
 
     @cached_property
     def _waves(self) -> Waves | None:

@@ -66,11 +66,12 @@ class Fourier(Features):
 
     bandwidths: tuple[float, ...]
     ridges: Array | None = field(default=None, repr=False)
+    ridge_share: float = field(default=defaults.RIDGE_SHARE, repr=False)
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
         frequencies = rng.normal(size=(count, dim)) * rng.choice(self.bandwidths, (count, 1))
         if self.ridges is not None:
-            along = int(defaults.RIDGE_SHARE * count)
+            along = int(self.ridge_share * count)
             frequencies[:along] = rng.choice(self.ridges, along) * rng.random((along, 1))
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 

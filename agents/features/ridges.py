@@ -21,13 +21,15 @@ def ridges(
 ) -> Array | None:
     """Frequencies that turn by at most a radian over `reach`, a distance along each state entry.
 
-    None if the states are whole numbers or dated, or rewards show no direction.
+    None if states are sorted or dated, actions can be forbidden, or rewards show no direction.
     """
     model = coordinates.model
-    if model.state_rows.integer or model.restricts_actions or not coordinates.affine:
+    if model.restricts_actions or not coordinates.affine:
         return None
     reach = np.where(reach > 0, reach, 1.0)
-    gradients = _reward_gradients(model, states[:_PATHS], 1e-3 * reach, rng)
+    rows = model.state_rows
+    nudge = np.minimum(1.0 if rows.integer else 1e-3 * reach, rows.high - rows.low)
+    gradients = _reward_gradients(model, states[:_PATHS], nudge, rng)
     lengths = np.linalg.norm(gradients * reach, axis=1)
     chances = np.sqrt(lengths) * (lengths > 1e-6 * lengths.max())
     if not chances.sum() > 0:
@@ -51,7 +53,9 @@ def _reward_gradients(model: Model, states: Array, nudge: Array, rng: np.random.
     gradients = []
     for step in rollout(model, behaviour, copies, noise, size + 2):
         rewards = model.expected_rewards(step.states, step.actions).reshape(count, size + 1)
-        gradients.append(model.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / nudge)
+        gradients.append(
+            model.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / (nudge + 1e-300)
+        )
         ended = np.repeat(step.terminated.reshape(count, size + 1).any(axis=1), size + 1)
         step.restart(ended, copies[ended])
     return np.vstack(gradients)

@@ -3,6 +3,7 @@
 import time
 import warnings
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -10,18 +11,23 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from falp.agents.bounds.bound import bound_policy
+from falp.agents.bounds.bound import bound_policy, require_true_model
+from falp.agents.common import progress
 from falp.agents.common.agent import ValueAgent
+from falp.agents.common.cores import own_threads
 from falp.agents.common.errors import SolverError
-from falp.agents.common.fit import Fit, Iterate, Measures, Plan, Record
+from falp.agents.common.fit import Experience, Fit, Iterate, Measures, Plan, Record
 from falp.agents.common.limits import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
-from falp.agents.fitting.job import Job
+from falp.agents.fitting.from_steps import fits_from_steps, round_count
+from falp.agents.fitting.job import Job, learning_discount, resolved_seed
 from falp.agents.fitting.validation import relative_gain, validation_score
 from falp.agents.lp.solvers import check_solver
+from falp.agents.sampling.stepping import Stepped, own_discount
+from falp.agents.sampling.transitions import LoggedTransitions
 from falp.envs.core import checks
-from falp.envs.core.identity import require_same_problem
+from falp.envs.core.identity import require_same_problem, require_same_spaces
 
 V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
@@ -69,21 +75,30 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         """What the settings came to in the last fit. Files of format version 1 hold none."""
         return cast(PlanT | None, self.fitted.plan)
 
-    def fit(self, env: Any, callback: Callable[[Self], object] | None = None) -> Self:
+    def fit(
+        self,
+        env: Any,
+        callback: Callable[[Self], object] | None = None,
+        *,
+        steps: int | None = None,
+    ) -> Self:
         """Fit from scratch. `stop_reason` then tells why the fit ended.
 
         Ctrl-C or a solver's failure after the first iteration gives a warning, and the agent keeps
         its last complete iterate.
 
         Args:
-            env: An environment, a model or `Transitions`.
+            env: An environment, a model, or `Transitions`, sampled or from your own log.
+            steps: Learn from at most this many calls of `env.step`, and from no model. Each round
+                of learning then counts as an iteration. `discount` defaults to the
+                environment's or else to 0.99.
             callback: Called with the agent after each iteration. Returning False stops the fit.
 
         Returns:
             The agent.
 
         Raises:
-            ValueError: If `env` has no model, or the fit would not fit in memory.
+            ValueError: If there is neither a model nor `steps`, or memory would run out.
             SolverError: If the first LP cannot be solved.
 
         Example:
@@ -94,15 +109,18 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         """
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of the agent; got {callback!r}")
+        if steps is not None:
+            return self._learn(env, steps, None, callback)
         job = Job.of(env, self.discount, self.seed)
         plan = self._plan(job)
         return self._run(self._fits(job, plan, None), None, plan.iterations, callback)
 
-    def partial_fit(self, env: Any) -> Self:
+    def partial_fit(self, env: Any, *, steps: int | None = None) -> Self:
         """Make one more iteration, or the first if the agent is new.
 
         Args:
             env: The problem that the agent was fitted to.
+            steps: Instead, learn from this many more calls of `env.step`, and all earlier ones.
 
         Returns:
             The agent.
@@ -116,15 +134,46 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             >>> [agent.partial_fit(env).history[-1].n_features for _ in range(2)]
             [10, 20]
         """
+        if steps is not None:
+            return self._learn(env, steps, self._fit, None)
         job = self._continued_job(env)
-        return self._run(self._fits(job, self._plan(job), self._fit), self._fit, 1, None)
+        return self._run(
+            self._fits(job, self._plan(job), self._fit), self._fit, 1, None, resumed=True
+        )
 
     def _continued_job(self, env: Any) -> Job:
+        if self._fit is not None and (known := self._fit.experience) is not None:
+            if not (isinstance(env, LoggedTransitions) and env.log.same_as(known.log)):
+                raise ValueError(
+                    "This agent learned from steps, so partial_fit needs steps= or the same log. "
+                    "For a longer log or for a model, call fit."
+                )
+            return Job(self.model, self._fit.seed, None, known.log)
         job = Job.of(env, self.discount, self.seed)
         if self._fit is None:
             return job
         require_same_problem(self.model, job.model, "partial_fit's env", "call fit to start afresh")
         return replace(job, model=self.model, seed=self._fit.seed)
+
+    def _learn(
+        self, env: Any, steps: int, fit: Fit[V, S] | None, callback: Callable[[Self], object] | None
+    ) -> Self:
+        steps, stated = checks.whole("steps", steps, 2), self.discount or own_discount(env)
+        if self.target_gap is not None:
+            raise ValueError("target_gap needs a bound, and so a model; leave it out with steps")
+        stepped = Stepped(env, learning_discount(stated))
+        if fit is not None:
+            require_same_spaces(fit.policy.model, stepped, "partial_fit's env", "call fit")
+
+        def fit_to(job: Job) -> Fit[V, S]:
+            plan = self._plan(job)
+            with progress.hidden():
+                return deque(islice(self._fits(job, plan, None), plan.iterations), maxlen=1)[0]
+
+        seed = fit.seed if fit else resolved_seed(self.seed)
+        # With no stated discount, what the user counts is an episode's total.
+        fits = fits_from_steps(stepped, steps, seed, stated or 1.0, fit_to, fit)
+        return self._run(fits, fit, round_count(steps), callback, resumed=fit is not None)
 
     def _fits(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Fit[V, S]]:
         """Each iterate, measured and timed. The clock stops while the caller has it."""
@@ -133,7 +182,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             measures = self._for_stopping(iterate, job.seed)
             seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
             history = (*history, Record(len(history) + 1, seconds, **measures))
-            yield Fit(iterate.policy, history, iterate.state, job.seed, plan)
+            experience = None if job.log is None else Experience(job.log, np.empty(0))
+            yield Fit(iterate.policy, history, iterate.state, job.seed, plan, experience)
             started = time.perf_counter()
 
     def _run(
@@ -142,10 +192,11 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         fit: Fit[V, S] | None,
         count: int,
         callback: Callable[[Self], object] | None,
+        resumed: bool = False,
     ) -> Self:
         name, reason = type(self).__name__, None
         try:
-            with progress_bar(name, count) as show:
+            with own_threads(), progress_bar(name, count) as show:
                 for done, fit in enumerate(islice(fits, count), start=1):
                     self._fit = fit
                     show(done)
@@ -160,7 +211,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             interrupted = isinstance(error, KeyboardInterrupt)
             self._fit, reason = fit, "interrupted" if interrupted else "solver failure"
             kept = f"{name} keeps its last complete iterate, number {len(fit.history)}"
-            if interrupted and count == 1:
+            if interrupted and resumed:
                 # The caller's own loop is running, and Ctrl-C must end that too.
                 error.add_note(kept)
                 raise
@@ -175,6 +226,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         if self.min_improvement is not None and "validation" not in measures:
             measures["validation"] = validation_score(policy, seed).mean
         if self.target_gap is not None:
+            require_true_model(policy.model)
             score = validation_score(policy, seed + 1).mean
             measures.setdefault("validation", score)
             limit = bound_policy(policy.decide, policy.value, policy.model, seed)

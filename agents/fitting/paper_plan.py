@@ -76,7 +76,9 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
             features=family,
             batch_size=0 if fixed else defaults.batch_size(model, count),
             default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
-            ridges=self.bandwidth is None and self.features is None,
+            ridges=self.bandwidth is None
+            and self.features is None
+            and not model.state_rows.integer,
             relevance=self.relevance,
             constraints=self.constraints,
             joint=self.joint,

@@ -7,12 +7,14 @@ from falp.agents.common.protocols import Policy
 from falp.agents.common.streams import Purpose
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.sampling.evaluation import Score, simulate
+from falp.envs.core.model import Model
 
 
-def validation_score(policy: Policy, seed: int) -> Score:
-    model = policy.model
+def validation_score(policy: Policy, seed: int, model: Model | None = None) -> Score:
+    model = model or policy.model
     episodes = defaults.validation_episodes(model, affordable_share(model))
-    return simulate(policy.decide, model, episodes, seed, Purpose.VALIDATION, negligible=1e-2)
+    negligible = 0.05 if model.learned else 0.01  # an estimate is not worth following so far
+    return simulate(policy.decide, model, episodes, seed, Purpose.VALIDATION, negligible)
 
 
 def relative_gain(new: float, old: float) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.common.errors import SolverError
+from falp.agents.common.numerics import mean_products
 from falp.agents.lp.refinement import Scale, solve_refined
 from falp.agents.lp.rows import Rows
 from falp.envs.core.checks import Array
@@ -30,12 +31,12 @@ class TallSolution:
 
 def orthonormaliser(sample: Array, cutoff: float = NULL_CUTOFF) -> Array:
     """A matrix that makes `sample`'s columns uncorrelated and of unit size, less null ones."""
-    sizes = np.sqrt(np.mean(sample**2, axis=0))
+    sizes = np.sqrt(np.einsum("ij,ij->j", sample, sample) / len(sample))
     sizes[sizes <= 1e-12 * np.median(sizes)] = np.inf
     scaled = sample / (sizes * np.sqrt(len(sample)))
     if cutoff >= 1e-6:
         # Squaring the matrix halves the digits, which is enough here and much faster.
-        squares, vectors = np.linalg.eigh(scaled.T @ scaled)
+        squares, vectors = np.linalg.eigh(mean_products(scaled, scaled) * len(scaled))
         singular, directions = np.sqrt(np.maximum(squares, 0.0)), vectors.T
     else:
         _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, "r"), full_matrices=False)

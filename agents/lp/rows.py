@@ -41,7 +41,9 @@ class Rows:
     def violations(self, weights: Array, everywhere: bool) -> Array:
         """Each row's shortfall. Unless `everywhere`, rows not in memory get minus infinity."""
         products = np.full(len(self), np.inf)
-        products[: self._count_held] = self._held @ weights
+        products[: self._count_held] = in_chunks(
+            lambda rows: rows @ weights, 16_384, self._held, pure=True
+        )
         products[self._promoted] = self._promoted_rows @ weights
         if everywhere and self.streamed:
             rest = np.flatnonzero(products == np.inf)

@@ -103,6 +103,14 @@ class Bellman:
             actions[refused] = nearest_allowed(self.model, states[refused], actions[refused])
         return actions
 
+    def of(self, states: Array, actions: Array) -> Array:
+        """The backup of each pair."""
+        if self.closed_form is None:
+            return backup(self.model, self._value, states, actions, self.over)
+        form, fourier, weights = self.closed_form[:3]
+        ahead = fourier.expected_sums(states, actions, weights[1:]) + weights[0]
+        return form.expected_rewards(states, actions) + ahead
+
     def scores(self, states: Array) -> Array:
         """The backup of every action (column) at each state, or minus infinity if forbidden."""
         if self.closed_form:
@@ -156,7 +164,7 @@ class Bellman:
         states, actions = np.repeat(states, indices.shape[1], axis=0), self.actions[indices.ravel()]
         rows = self.model.allowed(states, actions) if self.model.restricts_actions else slice(None)
         scores = np.full(indices.size, -np.inf)
-        scores[rows] = backup(self.model, self._value, states[rows], actions[rows], self.over)
+        scores[rows] = self.of(states[rows], actions[rows])
         return scores.reshape(indices.shape)
 
 
@@ -165,6 +173,7 @@ class _ClosedForm(NamedTuple):
 
     form: AffineModel
     fourier: AffineFourier
+    weights: Array  # discounted
     table: Array
     offsets: Array
 
@@ -174,7 +183,7 @@ class _ClosedForm(NamedTuple):
             return None
         form, weights = fourier.form, fourier.form.discount * value.weights[0]
         table = fourier.action_table(actions, weights[1:])
-        return cls(form, fourier, table, weights[0] + form.action_rewards(actions))
+        return cls(form, fourier, weights, table, weights[0] + form.action_rewards(actions))
 
     def __call__(self, states: Array) -> Array:
         scores = self.fourier.expected_values(states, self.table)

@@ -24,14 +24,19 @@ def candidate_actions(model: Model, refinement: int = 1) -> Array:
     if rows.size > 10:
         raise ValueError(f"The action space has {rows.size} entries; the lookahead allows 10")
     if rows.size == 1:
-        return rows.grid(100 * refinement + 1)
+        return rows.grid((20 if model.learned else 100) * refinement + 1)
     return rows.grid((400 if affine_form(model) else 64) * refinement)
 
 
 def lie_on_a_line(model: Model) -> bool:
     """Whether the actions are many and ordered, so that a coarse scan says where to look."""
     rows, few = model.action_rows, 2 * COARSE_SCAN if affine_form(model) else _MAX_LISTED
-    return rows.size == 1 and rows.count > few and not defaults.takes_all_pairs(model)
+    return (
+        rows.size == 1
+        and rows.count > few
+        and not model.learned
+        and not defaults.takes_all_pairs(model)
+    )
 
 
 def affordable_share(model: Model) -> float:

@@ -4,14 +4,18 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from falp.agents.common.protocols import Behaviour
+from falp.agents.common.protocols import Behaviour, Predictor
 from falp.agents.common.streams import Purpose, stream
 from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import common_noise, rollout
+from falp.agents.sampling.stepping import Episode, Stepped, own_discount, time_limit_of
 from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import checks
+from falp.envs.core.checker import check_discount
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
@@ -61,6 +65,9 @@ def evaluate(
     Equal seeds give every policy equal noise, on paths that no fit has seen. Episodes run until
     they terminate or the discount has died out, whatever the environment's time limit.
 
+    An environment with no model is stepped instead, and its time limit then ends an episode. So is
+    one with a time limit and continuous states at `discount=1`, which gives an episode's total.
+
     Args:
         policy: An agent, or anything else with a batched `predict`.
         env: An environment or a model.
@@ -75,7 +82,7 @@ def evaluate(
         A `Score`.
 
     Raises:
-        ValueError: If `env` has no model, or an action is not in the action space.
+        ValueError: If an action is not allowed, or returns are endless.
 
     Example:
         >>> env = gym.make("PerishableInventory-v0", demand=[5])
@@ -84,13 +91,24 @@ def evaluate(
     """
     if not checks.flag("average", average) and steps is not None:
         raise ValueError("steps applies only with average=True; leave it out")
-    model = model_for_policy(policy, env, discount, "policy", 1.0 if average else None)
     episodes = checks.whole("episodes", episodes, 1, 100_000_000)
-    seed = checks.optional_whole("seed", seed, 0)
+    seed, steps = checks.optional_whole("seed", seed, 0), checks.optional_whole("steps", steps)
+    try:
+        model = model_for_policy(policy, env, discount, "policy", 1.0 if average else None)
+    except NoModel:
+        if not isinstance(env, gym.Env):
+            raise
+        discount = discount or own_discount(env) or _discount_of(policy) or 1.0
+        return _by_stepping(
+            policy, Stepped(env, check_discount(discount, None)), episodes, seed, average, steps
+        )
+    endless = model.effective_horizon == np.inf and model.state_rows.count == np.inf
+    if endless and not average and time_limit_of(env) is not None:
+        return _by_stepping(policy, Stepped(env, 1.0), episodes, seed, average, steps)
     decide = Foreign(policy, model, "policy")
     if average:
         slow = 10 * model.effective_horizon if model.discount < 1 else 0
-        steps = checks.optional_whole("steps", steps) or max(_AVERAGE_STEPS, round(slow))
+        steps = steps or max(_AVERAGE_STEPS, round(slow))
         return long_run_means(decide, model, episodes, steps, seed, Purpose.EVALUATION)
     return simulate(decide, model, episodes, seed, Purpose.EVALUATION)
 
@@ -101,8 +119,39 @@ def model_for_policy(
     """The model of `env`, which borrows the policy's discount if it has none."""
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
-    own = getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
-    return model_of(env, discount, fallback=own or fallback)
+    return model_of(env, discount, fallback=_discount_of(policy) or fallback)
+
+
+def _discount_of(policy: Any) -> float | None:
+    return getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
+
+
+def _by_stepping(
+    policy: Predictor,
+    env: Stepped,
+    episodes: int,
+    seed: int | None,
+    average: bool,
+    steps: int | None,
+) -> Score:
+    foreign, rng = Foreign(policy, env, "policy"), stream(Purpose.EVALUATION, seed)
+    limit = env.time_limit or _EPISODE_STEPS
+    if env.discount < 1 and not average:
+        limit = min(limit, math.ceil(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(env.discount)))
+
+    def episode(limit: int) -> Episode:
+        memory = foreign.memory(np.zeros((1, env.state_rows.size)))
+        return env.episode(lambda state: memory.decide(state, np.arange(1)), rng, limit)
+
+    def long_run_mean(counted: int) -> float:
+        rewards, total = np.empty(0), counted + counted // 4
+        while len(rewards) < total:
+            rewards = np.append(rewards, episode(min(limit, total - len(rewards))).rewards)
+        return float(rewards[-counted:].mean())
+
+    if average:
+        return Score.of(np.array([long_run_mean(steps or _AVERAGE_STEPS) for _ in range(episodes)]))
+    return Score.of(np.array([episode(limit).total(env.discount) for _ in range(episodes)]))
 
 
 def simulate(

@@ -18,6 +18,7 @@ from falp.envs.core.model import Model, dates_of
 _BORROWED_SHARE = 0.15
 _STATES_A_WEIGHT = 5
 _EXPLORATION = 0.2
+_LEAST_PATHS, _LONGEST_PATH = 32, 2000
 _SURVIVAL_RETRIES = 19
 
 
@@ -91,8 +92,10 @@ def visited_states(
     """`count` states in proportion to their discounted visits."""
     if model.horizon is not None:
         return path_states(model, behaviour, count, rng)
-    steps = min(math.ceil(4 * model.effective_horizon), max(count // 32, 1))
-    starts = model.initial_states(math.ceil(count / steps), rng)
+    # Paths must be long enough to forget their start, even if most of their states then go unused.
+    longest = max(count // _LEAST_PATHS, _LONGEST_PATH if model.batched else 1)
+    steps = min(math.ceil(4 * model.effective_horizon), longest)
+    starts = model.initial_states(max(math.ceil(count / steps), _LEAST_PATHS), rng)
     visits = [step.states for step in discounted_visits(model, behaviour, starts, steps, rng)]
     return rng.permutation(np.concatenate(visits))[:count]
 

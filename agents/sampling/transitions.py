@@ -8,6 +8,7 @@ import numpy as np
 
 from falp.agents.common import defaults
 from falp.agents.common.limits import MAX_CONSTRAINTS, require_memory
+from falp.agents.common.log import Log
 from falp.agents.common.numerics import in_chunks
 from falp.agents.common.protocols import Distribution
 from falp.agents.common.streams import Draw, Purpose, stream
@@ -24,7 +25,7 @@ class Transitions:
     """Sampled state-action pairs, one row each, which `fit` takes in place of an environment.
 
     Attributes:
-        model: The problem. Agents take expectations over all successors through it.
+        model: The problem. Agents take expectations over all successors through it. A log has None.
         states, actions: The pairs.
         rewards: Each pair's mean reward.
         successors, terminated: One drawn outcome of each.
@@ -42,12 +43,58 @@ class Transitions:
     successors: Array
     terminated: Array
 
+    @staticmethod
+    def from_arrays(
+        states: Any,
+        actions: Any,
+        rewards: Any,
+        successors: Any,
+        terminated: Any,
+        *,
+        observation_space: Any,
+        action_space: Any,
+    ) -> "Transitions":
+        """Your own log of steps, for `fit`. The agent's `discount` gives the discount.
+
+        Args:
+            states, actions, rewards, successors: One row for each step, best in their true order.
+            terminated: Whether the episode ended there. A time limit or a gap in the log is no end.
+            observation_space, action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
+
+        Returns:
+            `Transitions` with no `model`.
+
+        Raises:
+            ValueError: For unequal lengths, NaN or a value outside its space, by name and row.
+
+        Example:
+            >>> spaces = {"observation_space": gym.spaces.Discrete(1)}
+            >>> spaces["action_space"] = gym.spaces.Discrete(2)
+            >>> zeros, levers = np.zeros(200), np.arange(200) % 2
+            >>> log = falp.Transitions.from_arrays(zeros, levers, levers, zeros, zeros, **spaces)
+            >>> round(falp.FALP(discount=0.9).fit(log).value(0), 3)
+            10.0
+        """
+        columns = {"states": states, "actions": actions, "rewards": rewards}
+        columns |= {"successors": successors, "terminated": terminated}
+        return LoggedTransitions(Log.checked(observation_space, action_space, columns))
+
     def __len__(self) -> int:
         return len(self.states)
 
     def part(self, rows: slice) -> "Transitions":
         columns = self.states, self.actions, self.rewards, self.successors, self.terminated
         return Transitions(self.model, *(column[rows] for column in columns))
+
+
+class LoggedTransitions(Transitions):
+    """A user's log. An agent estimates a model from it."""
+
+    log: Log
+
+    def __init__(self, log: Log) -> None:
+        super().__init__(None, *log.columns)  # type: ignore[arg-type]
+        object.__setattr__(self, "log", log)
 
 
 def sample_transitions(

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+from gymnasium import spaces
 
 from falp.envs.adapters.classic import ClassicModel
 from falp.envs.adapters.tabular import TabularModel
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
+from falp.envs.core.spaces import SpaceRows
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
@@ -57,6 +59,10 @@ def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
         return {kind: [encode(each, arrays, outside) for each in item]}
     if isinstance(item, dict):
         return {"dict": {key: encode(each, arrays, outside) for key, each in item.items()}}
+    if isinstance(item, spaces.Space):
+        rows = SpaceRows(item, "saved")
+        limits = encode([rows.low, rows.high], arrays, outside)
+        return {"space": type(item).__name__, "limits": limits, "dtype": np.dtype(item.dtype).name}
     if type(item) not in TAGS:
         raise ValueError(
             f"A {type(item).__name__} cannot be saved, because loading runs no code from a file; "
@@ -77,9 +83,19 @@ def decode(tree: Any, arrays: dict[str, Array], outside: dict[str, Any]) -> Any:
             return tuple(decode(each, arrays, outside) for each in items)
         case {"dict": items}:
             return {key: decode(each, arrays, outside) for key, each in items.items()}
+        case {"space": kind, "limits": limits, "dtype": dtype}:
+            return _space(kind, *(edge.astype(dtype) for edge in decode(limits, arrays, outside)))
         case {"class": tag, "fields": fields}:
             return CLASSES[tag](**decode(fields, arrays, outside))
     return tree
+
+
+def _space(kind: str, low: Array, high: Array) -> spaces.Space[Any]:
+    if kind == "Discrete":
+        return spaces.Discrete(int(high[0] - low[0] + 1), start=int(low[0]))
+    if kind == "MultiDiscrete":
+        return spaces.MultiDiscrete(high - low + 1, low.dtype.type, start=low)
+    return spaces.Box(low, high, dtype=low.dtype.type)
 
 
 def _fields(item: Any) -> dict[str, Any]:

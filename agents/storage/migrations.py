@@ -19,17 +19,13 @@ def migrated(header: Header) -> Header:
 
 
 def _from_version_1(header: Header) -> Header:
-    iterations = len(header["fit"]["fields"]["dict"]["history"]["tuple"])
-
     def renamed(node: Header) -> Header | None:
         match node:
             case {"outside": "family"}:
                 return _instance("function-features", function={"outside": "features"})
-            case {"class": "pace", "fields": {"dict": values}}:
-                return _instance("step-size", **values)
             case {"class": "search", "fields": {"dict": values}}:
-                pace = values.pop("pace")
-                return _instance("search", step_size=pace, position=iterations, **values)
+                del values["pace"]
+                values["position"] = 1  # after the first stage, whatever the problem
             case {"class": "linear-value", "fields": {"dict": values}}:
                 del values["scale"]
             case {"class": "guidance"} if header["agent"]["class"] == "adaptive-falp":

@@ -99,7 +99,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
     known, needs, model = part("fingerprint", {}), part("needs", {}), part("model", {})
     if model is None and env is None:
         raise ValueError(f"{path} was fitted to your own model: pass it, as load(path, env=...)")
-    if env is not None:
+    if env is not None and not (model is not None and model.learned):
         env = model_of(env, part("own_discount", {}), fallback=part("discount", {}))
         env = as_priced_in(header, env)
         require_match(known, env, f"env, given for {path},", "fit a new agent")

@@ -34,7 +34,7 @@ def add_commands(commands: Commands) -> None:
     add("--preset", help="a ready grid; --instances narrows it, and --agents adds to it")
     add("--seeds", type=int, help="fits of each agent (default: 1)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
-    add("--episodes", type=int, help="evaluation paths (default: 2000; options 20000)")
+    add("--episodes", type=int, help="evaluation paths (default: 2000; options 20000; control 50)")
     add("--steps", type=int, help="training steps for PPO, SAC and DQN (default: 500000)")
     add(
         "--bounds",
@@ -54,6 +54,8 @@ def _list(options: argparse.Namespace) -> int:
     groups = {name: " ".join(members) for name, members in problems.GROUPS.items()}
     groups["all"] = "3d, 5d, 10d and options"
     agents = {name: entry.description for name, entry in roster.ROSTER.items()}
+    agents["NAME(steps=N)"] = "one of the first four, learning from N steps and no model"
+    agents["NAME(paper=true)"] = "a paper's agent, with the paper's sample, features and sizes"
     agents["module:Class"] = "your own, with fit(env) and predict(obs)"
     presets = {name: preset.description for name, preset in PRESETS.items()}
     settable = {name: " ".join(problems.parameter_names(name)) for name in ("3d-1", "j4-90")}
@@ -89,7 +91,8 @@ def _benchmark(options: argparse.Namespace) -> int:
     frame = results.results_frame(finished)
     if finished:
         print_table(results.summary(frame))
-        print("All agents ran on the same paths. Ours use the model; PPO only sees steps.")
+        print("All agents ran on the same paths. PPO only sees steps, as do ours with steps= or on")
+        print("classic control. Otherwise ours use the model.")
     if store and finished:
         from falp.benchmarks.report import write_report
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from falp.envs.adapters.classic import CLASSIC_ENVS, ClassicModel
 from falp.envs.adapters.tabular import TabularModel, toy_text_parent
-from falp.envs.adapters.wrappers import bare_env, is_overridden, private_copy
+from falp.envs.adapters.wrappers import NoModel, bare_env, is_overridden, private_copy
 from falp.envs.core.checker import check_discount, check_thoroughly
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
@@ -29,7 +29,7 @@ def model_of(env: Any, discount: float | None = None, fallback: float | None = N
         _check_reset_keeps_the_start(source, parent)
         source = source.model
     if isinstance(source, Model):
-        return _with_discount(check_thoroughly(source), discount)
+        return _with_discount(source if source.learned else check_thoroughly(source), discount)
     if not isinstance(source, gym.Env):
         raise ValueError(
             "env must be a single Gymnasium environment, one of falp's vector environments or a "
@@ -45,7 +45,7 @@ def model_of(env: Any, discount: float | None = None, fallback: float | None = N
         _check_step_is_inherited(source, type(source))
         _check_reset_keeps_the_start(source, type(source))
     else:
-        raise ValueError(
+        raise NoModel(
             f"env ({type(source).__name__}) cannot be modelled as it is. Provide a transition "
             "table env.P, or falp.SimulatorModel(env, set_state, discount) if its state can be "
             "set, or write a falp.Model."
@@ -66,7 +66,7 @@ def _with_discount(model: Model, discount: float | None) -> Model:
 
 def _check_step_is_inherited(env: Any, parent: type) -> None:
     if is_overridden(env, "step", parent):
-        raise ValueError(
+        raise NoModel(
             f"env ({type(env).__name__}) overrides step, so its model or table may no longer "
             "describe it. Provide a falp.Model that includes the change, or falp.SimulatorModel."
         )
@@ -82,7 +82,7 @@ def _check_reset_keeps_the_start(env: Any, parent: Any) -> None:
         np.array_equal(twin.reset(seed=seed)[0], parent.reset(twin, seed=seed)[0])
         for seed in range(_TRIAL_RESETS)
     ):
-        raise ValueError(
+        raise NoModel(
             f"env ({type(env).__name__}) overrides reset, so its model may start elsewhere. Put "
             "the start in the model's initial_states, or in an argument such as initial_state."
         )

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.adapters.wrappers import is_overridden, private_copy
+from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, Outcomes
 from falp.envs.core.starts import frequencies_agree, observed_starts
@@ -42,7 +42,7 @@ class TabularModel(Model):
     def from_env(cls, env: Any, discount: float) -> "TabularModel":
         """Read `env.P[state][action]`, a list of (probability, next state, reward, terminated)."""
         if getattr(env, "fickle_passenger", False):
-            raise ValueError("env.P leaves out the fickle passenger; set fickle_passenger=False")
+            raise NoModel("env.P leaves out the fickle passenger; set fickle_passenger=False.")
         for space in (env.observation_space, env.action_space):
             if not isinstance(space, spaces.Discrete) or space.start != 0:
                 raise ValueError(f"A table P needs Discrete spaces that start at 0; got {space}")

@@ -22,6 +22,17 @@ _HARMLESS = {
 }
 
 
+class NoModel(ValueError):
+    """An environment can be stepped, but no model of it is to be had."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.reason} Or learn from its steps alone, with fit(env, steps=20_000), say."
+
+
 def bare_env(env: Any) -> Any:
     """The environment under its wrappers, if none of them can change the problem."""
     while isinstance(env, gym.Wrapper | VectorWrapper):
@@ -30,7 +41,7 @@ def bare_env(env: Any) -> Any:
         known = kind.__name__ in _HARMLESS.get(kind.__module__.split(".")[0], ())
         passes_through = not any(is_overridden(env, name, base) for name in ("step", "reset"))
         if not (known or passes_through):
-            raise ValueError(
+            raise NoModel(
                 f"env is wrapped in {kind.__name__}, which may change observations, actions or "
                 "rewards in a way that falp cannot follow. Pass the environment without that "
                 "wrapper, or provide a falp.Model that includes the change."

@@ -78,3 +78,12 @@ def require_match(known: dict[str, Array], model: Model, name: str, remedy: str)
 def require_same_problem(fitted: Model, model: Model, name: str, remedy: str) -> None:
     if model is not fitted:
         require_match(fingerprint(fitted), model, name, remedy)
+
+
+def require_same_spaces(fitted: Model, model: Model, name: str, remedy: str) -> None:
+    known, given = outline(fitted), outline(model)
+    for aspect in ("observation space", "action space"):
+        if not np.array_equal(known[aspect], given[aspect]):
+            raise ValueError(
+                f"{name} has another {aspect} than the agent. Pass its own, or {remedy}."
+            )

@@ -78,6 +78,7 @@ class Model(ABC):
     stop_action: int | None = None
     successors: int = 32
     batched: bool = True
+    learned: bool = False  # set by models that are estimated from steps, and so prove nothing
     start_draws: int | None = None  # set by adapters that know their starts only from a sample
 
     @abstractmethod

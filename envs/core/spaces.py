@@ -1,5 +1,6 @@
 """Conversion between members of a Gymnasium space and rows of floats."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,17 @@ class SpaceRows:
     @property
     def count(self) -> float:
         """The number of members, infinite for a continuous space."""
-        return float(np.prod(self.high - self.low + 1)) if self.integer else np.inf
+        return self.whole_count if self.integer else np.inf
+
+    @property
+    def whole_count(self) -> float:
+        """The number of members whose entries are all whole."""
+        return math.prod((np.floor(self.high) - np.ceil(self.low) + 1).tolist())
+
+    def whole_numbers(self) -> Array:
+        low = np.ceil(self.low)
+        offsets = np.indices((np.floor(self.high) - low + 1).astype(int))
+        return np.ascontiguousarray(offsets.reshape(self.size, -1).T + low)
 
     def index(self, rows: Array) -> Array:
         """Each member's position in the full `grid` of a discrete space."""
@@ -113,10 +124,9 @@ class SpaceRows:
 
     def grid(self, budget: int) -> Array:
         """About `budget` evenly spread members, or all of them if there are no more."""
-        low, high = self.low, self.high
         if self.count <= budget:
-            return np.indices((high - low + 1).astype(int)).reshape(self.size, -1).T.copy() + low
-        axes = np.linspace(low, high, max(2, round(budget ** (1 / self.size)))).T
+            return self.whole_numbers()
+        axes = np.linspace(self.low, self.high, max(2, round(budget ** (1 / self.size)))).T
         rows = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.size)
         members = np.rint(rows) if self.integer else rows.astype(self.space.dtype).astype(float)
         return np.unique(members, axis=0)

@@ -13,6 +13,7 @@ from falp.envs.core.checks import Array
 from falp.envs.inventory.demand import Demand
 
 MAX_PERIODS = 100
+_MAX_CASES = 1000
 _COSTS = ("order_cost", "holding_cost", "disposal_cost", "backlog_cost", "lost_sale_cost")
 
 
@@ -83,6 +84,12 @@ class InventoryModel(AffineModel):
 
     def noise(self, uniform: Array) -> Array:
         return self.demand.quantile(uniform)
+
+    def noise_cases(self) -> tuple[Array, Array] | None:
+        demand = self.demand
+        if not demand.discrete or len(demand.values) > _MAX_CASES:
+            return None
+        return demand.values[:, None], np.diff(demand.levels, prepend=0.0)
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
         nodes, weights = self.demand.quadrature(count)

@@ -1,0 +1,86 @@
+"""Fit from steps alone: estimate a model, run the agent on it, try the policy, and repeat."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from falp.agents.common.fit import Experience, Fit
+from falp.agents.common.protocols import Policy, ValuePolicy
+from falp.agents.common.streams import Draw, Purpose, stream
+from falp.agents.fitting.job import Job
+from falp.agents.fitting.validation import validation_score
+from falp.agents.learning.collection import collect
+from falp.agents.learning.estimation import estimate_model, warn_of_gaps
+from falp.agents.learning.model import LearnedTable
+from falp.agents.sampling.stepping import Stepped
+from falp.envs.core.checks import Array
+
+_MAX_ROUNDS, _STEPS_A_ROUND = 5, 2000
+_RANDOM_SHARE = 0.1  # of the steps, taken before there is any policy
+_SURE = 1.5  # standard errors by which real returns overrule the model's
+
+V = TypeVar("V", bound=ValuePolicy)
+S = TypeVar("S")
+
+
+def round_count(steps: int) -> int:
+    return int(np.clip(steps // _STEPS_A_ROUND, 1, _MAX_ROUNDS))
+
+
+def fits_from_steps(
+    env: Stepped,
+    steps: int,
+    seed: int,
+    scoring: float,
+    fit_to: Callable[[Job], Fit[V, S]],
+    best: Fit[V, S] | None,
+) -> Iterator[Fit[V, S]]:
+    """The best fit after each round. Real episodes are scored with the discount `scoring`."""
+    rounds, started = round_count(steps), time.perf_counter()
+    history, known = (best.history, best.experience) if best else ((), None)
+    first = max(round(steps * (_RANDOM_SHARE if rounds == _MAX_ROUNDS else 1 / (rounds + 1))), 1)
+    rng = stream(Purpose.FIT, seed, Draw.STEPS, len(history))
+    log = collect(env, best.policy if best else None, first, rng).log
+    log, record = (known.log.joined(log), known.returns) if known else (log, np.empty(0))
+    for number, share in enumerate(np.array_split(np.arange(steps - first), rounds), start=1):
+        last, own_seed = number == rounds, int(rng.integers(2**62))
+        model = estimate_model(log, env.discount, rng, explore=not last)
+        fit, returns = fit_to(Job(model, own_seed, None)), np.empty(0)
+        if len(share):
+            # Until something has happened, no policy is better than wandering.
+            blind = not (
+                log.terminated.any() or np.ptp(log.rewards) or isinstance(model, LearnedTable)
+            )
+            new = collect(env, None if blind else fit.policy, len(share), rng, explore=not last)
+            log, returns = log.joined(new.log), np.array([e.total(scoring) for e in new.unexplored])
+        measured = fit.history[-1]
+        if best is None or _is_better(fit.policy, returns, best.policy, record, own_seed):
+            best, record = fit, returns
+        seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
+        real = float(returns.mean()) if len(returns) else None
+        numbered = replace(measured, iteration=len(history) + 1, seconds=seconds)
+        history = (*history, replace(numbered, validation=real, gap=None, steps=len(log)))
+        if last:
+            warn_of_gaps(log)
+        best = replace(best, history=history, seed=seed, experience=Experience(log, record))
+        yield best
+        started = time.perf_counter()
+
+
+def _is_better(policy: Policy, returns: Array, rival: Policy, record: Array, seed: int) -> bool:
+    """Real episodes decide if they clearly can. Otherwise the newest model does."""
+    if len(returns) and len(record):
+        pooled = np.concatenate([returns - returns.mean(), record - record.mean()])
+        variance = pooled @ pooled / max(len(pooled) - 2, 1)
+        lead = returns.mean() - record.mean()
+        if (
+            abs(lead) > _SURE * math.sqrt(variance * (1 / len(returns) + 1 / len(record)))
+            and len(pooled) > 2
+        ):
+            return lead > 0
+    ours, theirs = (validation_score(each, seed, policy.model).mean for each in (policy, rival))
+    return ours >= theirs

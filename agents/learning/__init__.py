@@ -1,0 +1,1 @@
+"""Learning from steps alone: collecting them, and a model that is estimated from them."""
