@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.sampling.evaluation import Score, evaluate
+from falp.benchmarks.beds import BEDS
 from falp.benchmarks.policy_maps import policy_map
 from falp.benchmarks.problems import CONTROL, make_env
 from falp.benchmarks.roster import make_agent
@@ -114,7 +115,7 @@ def _measure(cell: Cell) -> dict[str, Any]:
         }
         if cell.steps is not None:
             record["curve_steps"] = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
-        if cell.agent == "exact":
+        if cell.agent == "exact" and cell.instance not in BEDS:
             record["optimum"] = agent.value(env.reset()[0])
         if cell.bound:
             from falp.agents.bounds.bound import bound
@@ -126,7 +127,9 @@ def _measure(cell: Cell) -> dict[str, Any]:
 
 
 def _score(cell: Cell, agent: Any, env: Any, episodes: int) -> Score:
-    """Classic control is scored by an episode's total, and the others by its discounted return."""
+    """An episode's total for control, a step's mean for the test beds, or the discounted return."""
+    if cell.instance in BEDS:
+        return evaluate(agent, env, episodes, cell.evaluation_seed, average=True)
     discount = 1.0 if cell.instance in CONTROL else None
     return evaluate(agent, env, episodes, cell.evaluation_seed, discount=discount)
 

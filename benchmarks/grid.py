@@ -7,6 +7,7 @@ from typing import Any
 from falp.agents.common.progress import progress_bar
 from falp.agents.sampling.stepping import Stepped
 from falp.benchmarks import problems, roster
+from falp.benchmarks.beds import BEDS
 from falp.benchmarks.cell import Cell
 from falp.benchmarks.cluster import run_on_cluster
 from falp.benchmarks.local import run_locally
@@ -50,7 +51,7 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
         overrides = {name: value for name, value in grid.overrides.items() if name in names}
         env, control = problems.make_env(instance, overrides), instance in problems.CONTROL
         model = Stepped(env, 1.0) if control else model_of(env)
-        default = 50 if control else 2_000 if problems.is_inventory(instance) else 20_000
+        default = _usual_episodes(instance)
         for agent in dict.fromkeys(grid.agents):
             name, options = roster.parse_agent(agent)
             taken = steps if name in roster.SB3_AGENTS else None
@@ -65,13 +66,19 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
                     episodes or default,
                     overrides,
                     steps=taken,
-                    bound=agent in grid.bounds and not control,
+                    bound=agent in grid.bounds and not (control or instance in BEDS),
                     source=roster.source_digest(agent),
                 )
                 for seed in range(repeats if roster.takes(agent, model) else 0)
             ]
     used = {cell.agent for cell in cells}
     return cells, [agent for agent in grid.agents if agent not in used]
+
+
+def _usual_episodes(instance: str) -> int:
+    if instance in problems.CONTROL:
+        return 50
+    return 500 if instance in BEDS else 2_000 if problems.is_inventory(instance) else 20_000
 
 
 def run(

@@ -1,5 +1,6 @@
 """A two-dimensional slice through a policy, small enough to store with its result."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,22 @@ def policy_map(agent: Any, env: Any) -> dict[str, Any]:
     model = model_of(env)
     cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
     x, y, states, labels = cut(model)
-    actions = Foreign(agent, model, "agent")(states.reshape(-1, states.shape[-1]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "This state cannot be reached")  # a slice holds some
+        actions = Foreign(agent, model, "agent")(states.reshape(-1, states.shape[-1]))
     grid = actions.reshape(len(y), len(x))
     return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}
 
 
 def _ordering_slice(model: InventoryModel) -> tuple[Array, Array, Array, dict[str, str]]:
-    top = min(model.max_order, 2 * model.demand.mean + 2 * model.demand.std) or model.max_order
+    busiest = max(day.mean + day.std for day in model.days)
+    top = min(model.max_order, 2 * busiest) or model.max_order
     x, y = np.linspace(-min(model.max_backlog, top), top, _POINTS), np.linspace(0, top, _POINTS)
     states = np.tile(model.initial_state, (_POINTS, _POINTS, 1))
-    states[:, :, 1:] = y[:, None, None]
+    states[:, :, 1 : model.stock_entries] = y[:, None, None]
     states[:, :, 0] = x
+    if model.states_repeat:
+        states = np.floor(states)
     labels = {"x_label": "oldest stock", "y_label": "each other entry", "action_label": "order"}
     return x, y, states, labels
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from falp.benchmarks.beds import BEDS, LOST_SALES, PERISHABLES
 from falp.envs.core import checks
 from falp.envs.core.instances import argument_names
 from falp.envs.inventory.instances import INVENTORY_INSTANCES
@@ -30,13 +31,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
-PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *CONTROL]
+PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
     "options": list(OPTION_INSTANCES),
     "all": [*INVENTORY_INSTANCES, *OPTION_INSTANCES],
     "options-53": [f"{name}-53" for name in OPTION_INSTANCES],
     "max-call": [name for name in _OPTIONS if name.startswith("max-call")],
+    "perishables": list(PERISHABLES),
+    "lost-sales": list(LOST_SALES),
     "control": CONTROL,
 }
 
@@ -48,7 +51,7 @@ def expand(names: list[str]) -> list[str]:
 
 
 def is_inventory(instance: str) -> bool:
-    return instance in INVENTORY_INSTANCES
+    return instance in INVENTORY_INSTANCES or instance in BEDS
 
 
 def is_option(instance: str) -> bool:
@@ -66,9 +69,12 @@ def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
         return gym.make(instance)
     if is_option(instance):
         return gym.make("falp:KnockOutBermudan-v0", **_OPTIONS[instance] | overrides)
-    if isinstance(overrides.get("demand"), str):
-        overrides = overrides | {"demand": _distribution(overrides["demand"])}
-    return gym.make("falp:PerishableInventory-v0", instance=instance, **overrides)
+    arguments = BEDS.get(instance, {"instance": instance}) | overrides
+    if "demand_cycle" in overrides and "demand" not in overrides:
+        arguments["demand"] = None
+    if isinstance(arguments.get("demand"), str):
+        arguments["demand"] = _distribution(arguments["demand"])
+    return gym.make("falp:PerishableInventory-v0", **arguments)
 
 
 def parse_value(text: str) -> Any:

@@ -22,10 +22,12 @@ class PerishableInventoryEnv(ModelEnv):
     """Order a perishable good against random demand (Pakiman et al., section 6.1).
 
     ## Observation space
-    `lifetime` ages of stock, oldest first, then `lead_time - 1` open orders, soonest first.
+    `lifetime` ages of stock, oldest first, then `lead_time - 1` open orders, soonest first. With a
+    `demand_cycle`, then the day.
 
     ## Action space
-    Units to order, from 0 to `max_order`. An order outside that range is refused.
+    Units to order, from 0 to `max_order`. An order outside that range is refused. With a
+    `pack_size`, the number of packs.
 
     ## Reward
     Minus the period's cost, which `info` splits by kind.
@@ -39,7 +41,8 @@ class PerishableInventoryEnv(ModelEnv):
     ## Arguments
     `instance`, overridden by any of `lifetime`, `lead_time`, `max_order`, `max_backlog`,
     `order_cost`, `holding_cost`, `disposal_cost`, `backlog_cost`, `lost_sale_cost`, `discount`,
-    `demand`, `initial_state` and `integer_orders`; and `render_mode`.
+    `demand`, `initial_state`, `integer_orders`, `lifo_share`, `fixed_order_cost`, `pack_size` and
+    `demand_cycle`; and `render_mode`.
     """
 
     metadata = dict(_METADATA)

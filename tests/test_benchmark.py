@@ -153,7 +153,7 @@ def test_results_from_released_versions_open_and_newer_ones_are_refused(tmp_path
         ("benchmark --agents falp(n_feature=3)", "Did you mean 'n_features'"),
         ("benchmark --agents lsm", "nothing to run"),
         ("benchmark --agents no_such_module:Agent", "cannot be imported"),
-        ("benchmark --set lead_time=0", "lead_time"),
+        ("benchmark --set lead_time=-1", "lead_time"),
         ("benchmark --set lifetime", "name=value"),
         ("benchmark --set demand=poison(5)", "demand"),
         ("benchmark --seeds 0", "--seeds"),

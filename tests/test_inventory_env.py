@@ -170,7 +170,14 @@ def test_ordinary_forms_of_action_agree(action, integer_orders):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"lead_time": 0}, "lead_time"),
+        ({"lead_time": -1}, "lead_time"),
+        ({"lifetime": None, "lifo_share": 0.5}, "lifo_share.*lifetime=None"),
+        ({"lifo_share": 1.5}, "lifo_share"),
+        ({"pack_size": 11}, "pack_size.*max_order"),
+        ({"pack_size": 2.5, "integer_orders": True}, "pack_size.*integer_orders"),
+        ({"demand": [1], "demand_cycle": [1, 2]}, "demand and demand_cycle"),
+        ({"demand_cycle": [[1], [2, -1]]}, "day 1 of demand_cycle.*position 1"),
+        ({"demand_cycle": stats.poisson(4)}, "demand_cycle must be a list"),
         ({"lifetime": 2.5}, "lifetime"),
         ({"lifetime": 10**9}, "lifetime.*100"),
         ({"discount": 1}, "discount"),

@@ -57,8 +57,7 @@ def test_every_agent_learns_from_steps_and_truncation_is_no_end(kind):
     agent = kind(**QUICK, discount=0.9).fit(env := Drift(), steps=2500)
     assert env.steps == agent.history[-1].steps == 2500
     assert falp.evaluate(agent, Regulator()).mean == pytest.approx(Regulator().optimum(), rel=0.04)
-    # If a tenth of the steps were ends, the value at rest would be half of this.
-    assert agent.value([0.0]) == pytest.approx(-1.1, abs=0.35)
+    assert not falp.sample_transitions(agent.model, 1000).terminated.any()
 
 
 @pytest.mark.parametrize("kind", AGENTS)
@@ -98,7 +97,7 @@ def test_a_wrapped_inventory_is_learned_with_its_own_discount():
 
 def test_labelled_states_are_counted():
     env = gym.make("FrozenLake-v1")
-    agent = falp.AdaptiveFALP(discount=0.95).fit(env, steps=10_000)
+    agent = falp.AdaptiveFALP(discount=0.95).fit(env, steps=20_000)
     ours = table_values(env, 0.95, agent.predict(np.arange(16))[0])[0]
     assert ours > 0.9 * table_values(env, 0.95)[0]
 

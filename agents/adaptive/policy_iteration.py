@@ -33,7 +33,7 @@ class PolicyIteration(Stage):
     def propose(self, now: Situation) -> Proposal:
         model, rng, policy = now.job.model, now.rng, starting_policy(now)
         count = now.plan.improvement_states
-        if not model.state_rows.integer:
+        if not model.states_repeat:
             count = max(int(count * affordable_share(model) ** 0.5), min(count, 2000))
         uniform = draw_states(model, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
         drawn = np.vstack([visited_states(model, exploring(policy, rng), count, rng), uniform])

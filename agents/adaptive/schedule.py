@@ -30,7 +30,7 @@ def _approximate_stages(model: Model) -> list[Stage]:
     if model.horizon is not None:
         passes = 1 if model.stop_action is not None else 3  # only then do actions move the states
         return [BackwardPass(scouting=True), BackwardPass(rounds=passes)]
-    rows, whole = model.action_rows, model.state_rows.integer
+    rows, whole = model.action_rows, model.states_repeat
     amounts = not rows.integer or (rows.high - rows.low + 1).max() >= _ORDERED_LEVELS
     # Noise smooths the values of continuous states, and hard constraints then give a safer start.
     smooth = model.noise_dim > 0 and not (whole or model.learned)

@@ -1,8 +1,11 @@
 """Optimal agents by dynamic programming, for problems that are small enough."""
 
+import copy
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
+
+from gymnasium import spaces
 
 from falp.agents.baselines.inventory_dp import solve_inventory
 from falp.agents.common.agent import ValueAgent
@@ -15,7 +18,8 @@ from falp.agents.common.streams import Purpose, stream
 from falp.agents.exact.solve import solve_finite
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import model_of
-from falp.envs.inventory.model import InventoryModel
+from falp.envs.core.model import Model
+from falp.envs.inventory.model import InventoryModel, whole_orders
 
 
 @saved("exact")
@@ -30,17 +34,19 @@ class Exact(ValueAgent[ValuePolicy, None]):
         policy: ValuePolicy
         if isinstance(model, InventoryModel):
             require_discounting(model)
+        if isinstance(model, InventoryModel) and model.as_in_the_paper:
             (policy, sweeps), measures = solve_inventory(model), Measures()
         else:
             with own_threads(), progress_bar("solve_exact", 1):
-                solution = solve_finite(model, stream(Purpose.FIT, 0))
-            policy, sweeps, measures = solution.policy, solution.iterations, solution.measures
+                solution = solve_finite(_in_whole_units(model), stream(Purpose.FIT, 0))
+            policy = replace(solution.policy, model=model)
+            sweeps, measures = solution.iterations, solution.measures
         self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started, **measures),), None)
         return self
 
 
 def solve_exact(env: Any, discount: float | None = None) -> Exact:
-    """An optimal agent for a finite problem, or for inventory with whole-unit orders up to 5-D.
+    """An optimal agent for a finite problem, or for inventory with whole-unit orders.
 
     A problem is finite if its actions are discrete, it is deterministic or lists `noise_cases`,
     and only finitely many states can be reached from the start. A table is finite.
@@ -62,3 +68,19 @@ def solve_exact(env: Any, discount: float | None = None) -> Exact:
         0.542
     """
     return Exact(discount).fit(env)
+
+
+def _in_whole_units(model: Model) -> Model:
+    if not isinstance(model, InventoryModel):
+        return model
+    if not model.exact_outcomes:
+        raise ValueError(
+            "With lifo_share, pack_size, demand_cycle, lead_time=0 or lifetime=None, solve_exact "
+            "needs a demand with few values, such as poisson(5) or a history. Or use AdaptiveFALP."
+        )
+    if model.action_rows.integer:
+        return model
+    whole = copy.copy(model)
+    whole.action_space = spaces.Discrete(whole_orders(model) + 1)
+    whole.forget_derived()
+    return whole

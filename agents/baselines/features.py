@@ -58,7 +58,8 @@ def lns_features(env: Any) -> FixedFeatures:
         >>> falp.lns_features(gym.make("PerishableInventory-v0"))(np.ones((1, 3))).shape
         (1, 18)
     """
-    demand = require_model(env, InventoryModel, "lns_features", "PerishableInventory-v0").demand
+    days = require_model(env, InventoryModel, "lns_features", "PerishableInventory-v0").days
+    demand = max(days, key=lambda day: day.mean)
     return Hinges(np.append(demand.quantile(np.array([0.25, 0.5, 0.75, 0.999])), demand.mean))
 
 

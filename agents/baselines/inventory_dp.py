@@ -107,7 +107,7 @@ class _Sweep:
         self.order_rewards = model.action_rewards(np.arange(levels)[:, None])
         shape = (levels,) * (self.size - 1)
         rest = np.indices(shape).reshape(len(shape), math.prod(shape)).T
-        held = rest[:, : max(model.lifetime - 2, 0)].sum(axis=1)
+        held = rest[:, : max(model.ages - 2, 0)].sum(axis=1)
         self.groups = []
         for amount in np.unique(held):
             columns = np.flatnonzero(held == amount)

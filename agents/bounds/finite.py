@@ -12,7 +12,7 @@ _UNSEEN = 7
 
 
 def finite_bound(model: Model, rng: np.random.Generator, limit: Limit) -> Bound:
-    solution = solve_finite(model, rng, limit)
+    solution = solve_finite(model, rng, limit, pruned=False)
     starts, ceilings = solution.starts, solution.ceilings
     value, stderr = starts.mean(ceilings[: len(starts.states)])
     details = {"violation": solution.violation, "error": solution.measures["error"]}

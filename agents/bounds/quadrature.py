@@ -22,8 +22,7 @@ def finer_violation(
     violation includes the finer rule's own error, as its difference from a coarser one shows it.
     """
     model, value = bellman.model, bellman.value
-    listed, used = model.listed_noise, model.outcome_count(model.successors)
-    if model.exact_outcomes and (listed is None or len(listed[1]) <= used):
+    if model.exact_outcomes and model.case_count <= model.outcome_count(model.successors):
         return 0.0, 0.0
     rules = [fine_quadrature(model, count) for count in (_FINE, _COARSER)]
     budget = _SUCCESSORS if model.batched else _SUCCESSORS // 50

@@ -83,14 +83,14 @@ def adaptive_state_count(model: Model, features: int) -> int:
 
 def improvement_features(model: Model) -> int:
     """Least squares is cheap. Whole-number states get the most, since their successors repeat."""
-    if model.state_rows.integer:
+    if model.states_repeat:
         return 500
     return int(np.clip(50 * model.state_rows.size, 120, 300)) if model.noise_dim else 300
 
 
 def improvement_states(model: Model, rollout_steps: int | None) -> int:
     """Thirty for each feature, and more where most are repeats. A fit makes up to 30 steps."""
-    count = 30_000 if model.state_rows.integer else 30 * improvement_features(model)
+    count = 30_000 if model.states_repeat else 30 * improvement_features(model)
     count = count if model.batched else 1500
     return count if rollout_steps is None else max(min(count, rollout_steps // 30), 100)
 
@@ -100,7 +100,7 @@ def validation_episodes(model: Model, affordable_share: float) -> int:
         return 10_000  # short episodes with one noisy payoff
     if model.learned and not model.exact_outcomes:
         return 48
-    if model.state_rows.integer and model.batched:
+    if model.states_repeat and model.batched:
         affordable_share = max(affordable_share, 0.5)  # repeated states are looked up
     # Longer episodes average out more of their own noise.
     return max(int(1000 * affordable_share * min(30 / model.effective_horizon, 1) ** 0.5), 40)

@@ -57,5 +57,4 @@ class Memo:
 
 def remembered(function: Callable[[Array], Array], model: Model) -> Callable[[Array], Array]:
     """`function`, with a memo if the model's states are likely to repeat."""
-    repeat = model.state_rows.integer or (model.exact_outcomes and model.action_rows.integer)
-    return Memo(function, model.state_rows) if repeat and model.noise_dim else function
+    return Memo(function, model.state_rows) if model.states_repeat and model.noise_dim else function

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from falp.agents.common.compiler import compiled
 from falp.envs.core.checks import Array
+from falp.envs.core.compiler import compiled
 from falp.envs.core.spaces import SpaceRows
 
 ABSENT = -1

@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from falp.agents.common.compiler import compiled, helper
 from falp.envs.core.checks import Array
+from falp.envs.core.compiler import compiled, helper
 
 # sin(2 pi u) / u as a polynomial in u squared, which errs by about 1e-15 for |u| <= 1/4.
 _SERIES = tuple(

@@ -13,7 +13,7 @@ from falp.envs.core.actions import action_masks, has_a_choice, random_actions, r
 from falp.envs.core.checks import Array
 from falp.envs.core.dice import dice_state
 from falp.envs.core.hints import check_dates
-from falp.envs.core.model import Model
+from falp.envs.core.model import Model, overrides
 
 END = ABSENT  # the target of a case that terminates
 
@@ -64,13 +64,15 @@ def require_finite(model: Model) -> None:
 
 
 class Enumeration:
-    """A breadth-first search from the starts, which come first in the numbering."""
+    """A breadth-first search from the starts, which come first in the numbering.
 
-    def __init__(self, model: Model, starts: Array, limit: Limit) -> None:
+    If `pruned`, it follows only the model's promising actions.
+    """
+
+    def __init__(self, model: Model, starts: Array, limit: Limit, pruned: bool) -> None:
         rows = model.action_rows
-        self.model, self.limit = model, limit
-        listed = model.listed_noise
-        self.cases = model.outcome_count(1) if listed is None else len(listed[1])
+        self.model, self.limit, self.cases = model, limit, model.case_count
+        self.pruned = pruned and overrides(model, "promising")
         self.most = int(min(limit.states, limit.transitions / rows.count / self.cases))
         self.space_fits = model.state_rows.count <= self.most
         if not self.space_fits:
@@ -136,7 +138,7 @@ class Enumeration:
 
     def _transitions(self, states: Array) -> tuple[Array, Array, Array]:
         model, shape = self.model, (len(states), len(self.actions), self.cases)
-        masks = action_masks(model, states, self.actions)
+        masks = action_masks(model, states, self.actions, self.pruned)
         require_a_choice(states, masks.any(axis=1))
         rows, columns = np.nonzero(masks)
         outcomes = model.all_outcomes(states[rows], self.actions[columns])
@@ -166,8 +168,13 @@ class Enumeration:
             frontier = index.states[done : done + _ROWS_AT_ONCE]
             states, done = np.repeat(frontier, _SCOUT_DRAWS, axis=0), done + len(frontier)
             listed = model.listed_noise
-            noise = rng.choice(listed[0], len(states)) if listed else rng.random((len(states), 1))
-            following, _, ended = model.step(states, random_actions(model, states, rng), noise)
+            noise = (
+                rng.choice(listed[0], len(states)) if listed else model.draw_noise(len(states), rng)
+            )
+            actions = random_actions(model, states, rng)
+            following, _, ended = model.step(states, actions, noise)
+            if self.pruned:
+                ended = ended | ~model.promising(states, actions)
             index.add(following, skip=ended)
 
     def _refusal(self, found: str) -> TooLarge:

@@ -41,11 +41,13 @@ def affordable(model: Model) -> Limit:
     return Limit(transitions=1e8, states=states, layers=2000)
 
 
-def solve_finite(model: Model, rng: np.random.Generator, limit: Limit = LIMIT) -> ExactSolution:
+def solve_finite(
+    model: Model, rng: np.random.Generator, limit: Limit = LIMIT, pruned: bool = True
+) -> ExactSolution:
     """Solve for the reachable states and, if that costs little more, for all the others."""
     require_finite(model)
     starts = starts_of(model, rng)
-    search = Enumeration(model, starts.states, limit)
+    search = Enumeration(model, starts.states, limit, pruned)
     starts = _renumbered(starts, search.index.find(starts.states))
     search.reachable()
     problem, best = _whole_space(search) or _solved(search.problem(search.reached))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from falp.agents.common.compiler import compiled
 from falp.envs.core.checks import Array
+from falp.envs.core.compiler import compiled
 
 REST = -1  # the choice of earning nothing for ever, where some action keeps that possible
 TIE = 1e-13  # a gain below this share of the numbers that make it up is rounding

@@ -72,8 +72,8 @@ class Basis:
             weights = outcomes.weights * ~outcomes.terminated
             pairs, cases = np.nonzero(weights)
             following, numbers = outcomes.states[pairs, cases], np.arange(len(pairs))
-            if self.model.state_rows.integer:  # whole-number successors repeat
-                index = StateIndex(self.model.state_rows)
+            if self.model.states_repeat:
+                index = StateIndex(self.model.state_rows, rounded=False)
                 numbers, following = index.add(following), index.states
             shape = len(states), len(following)
             return sparse.csr_array((weights[pairs, cases], (pairs, numbers)), shape) @ self.matrix(

@@ -28,7 +28,9 @@ def ridges(
         return None
     reach = np.where(reach > 0, reach, 1.0)
     rows = model.state_rows
-    nudge = np.minimum(1.0 if rows.integer else 1e-3 * reach, rows.high - rows.low)
+    nudge = np.minimum(
+        np.where((states % 1 == 0).all(axis=0), 1.0, 1e-3 * reach), rows.high - rows.low
+    )
     gradients = _reward_gradients(model, states[:_PATHS], nudge, rng)
     lengths = np.linalg.norm(gradients * reach, axis=1)
     chances = np.sqrt(lengths) * (lengths > 1e-6 * lengths.max())

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,15 +13,17 @@ from falp.agents.common.fit import Experience, Fit
 from falp.agents.common.protocols import Policy, ValuePolicy
 from falp.agents.common.streams import Draw, Purpose, stream
 from falp.agents.fitting.job import Job
-from falp.agents.fitting.validation import validation_score
 from falp.agents.learning.collection import collect
 from falp.agents.learning.estimation import estimate_model, warn_of_gaps
 from falp.agents.learning.model import LearnedTable
+from falp.agents.sampling.rollouts import common_noise, rollout
 from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
 
 _MAX_ROUNDS, _STEPS_A_ROUND = 5, 2000
 _RANDOM_SHARE = 0.1  # of the steps, taken before there is any policy
+_IMAGINED, _IMAGINED_STEPS = 64, 500  # episodes, and their longest length
 _SURE = 1.5  # standard errors by which real returns overrule the model's
 
 V = TypeVar("V", bound=ValuePolicy)
@@ -57,8 +60,8 @@ def fits_from_steps(
             )
             new = collect(env, None if blind else fit.policy, len(share), rng, explore=not last)
             log, returns = log.joined(new.log), np.array([e.total(scoring) for e in new.unexplored])
-        measured = fit.history[-1]
-        if best is None or _is_better(fit.policy, returns, best.policy, record, own_seed):
+        measured, trial = fit.history[-1], partial(_imagined, model, env, scoring, own_seed)
+        if best is None or _is_better(fit.policy, returns, best.policy, record, trial):
             best, record = fit, returns
         seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
         real = float(returns.mean()) if len(returns) else None
@@ -71,7 +74,9 @@ def fits_from_steps(
         started = time.perf_counter()
 
 
-def _is_better(policy: Policy, returns: Array, rival: Policy, record: Array, seed: int) -> bool:
+def _is_better(
+    policy: Policy, returns: Array, rival: Policy, record: Array, trial: Callable[[Policy], float]
+) -> bool:
     """Real episodes decide if they clearly can. Otherwise the newest model does."""
     if len(returns) and len(record):
         pooled = np.concatenate([returns - returns.mean(), record - record.mean()])
@@ -82,5 +87,14 @@ def _is_better(policy: Policy, returns: Array, rival: Policy, record: Array, see
             and len(pooled) > 2
         ):
             return lead > 0
-    ours, theirs = (validation_score(each, seed, policy.model).mean for each in (policy, rival))
-    return ours >= theirs
+    return trial(policy) >= trial(rival)
+
+
+def _imagined(model: Model, env: Stepped, scoring: float, seed: int, policy: Policy) -> float:
+    """The mean score of whole episodes in the model, which shows a slow drift to failure too."""
+    rng, total = stream(Purpose.VALIDATION, seed), 0.0
+    steps = min(env.time_limit or _IMAGINED_STEPS, _IMAGINED_STEPS)
+    starts, noise = model.initial_states(_IMAGINED, rng), common_noise(model, rng, _IMAGINED)
+    for step in rollout(model, policy.decide, starts, noise, steps):
+        total += scoring**step.time * step.rewards.sum()
+    return total / _IMAGINED

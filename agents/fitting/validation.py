@@ -7,11 +7,10 @@ from falp.agents.common.protocols import Policy
 from falp.agents.common.streams import Purpose
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.sampling.evaluation import Score, simulate
-from falp.envs.core.model import Model
 
 
-def validation_score(policy: Policy, seed: int, model: Model | None = None) -> Score:
-    model = model or policy.model
+def validation_score(policy: Policy, seed: int) -> Score:
+    model = policy.model
     episodes = defaults.validation_episodes(model, affordable_share(model))
     negligible = 0.05 if model.learned else 0.01  # an estimate is not worth following so far
     return simulate(policy.decide, model, episodes, seed, Purpose.VALIDATION, negligible)

@@ -18,7 +18,7 @@ from falp.agents.features.affine_fourier import AffineFourier
 from falp.agents.policies.candidates import COARSE_SCAN, candidate_actions, lie_on_a_line
 from falp.agents.policies.values import LinearValue
 from falp.envs.core.actions import nearest_allowed
-from falp.envs.core.affine import AffineModel
+from falp.envs.core.affine import AffineModel, has_own_mean_rewards
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, overrides
 from falp.envs.core.stopping import continue_actions
@@ -45,8 +45,7 @@ Over = int | tuple[Array, Array] | OwnNoise | None
 def backup(model: Model, value: Value, states: Array, actions: Array, over: Over = None) -> Array:
     """r(s, a) + discount * E V(s') for each pair."""
     over = model.successors if over is None else over
-    # Outcomes of the affine form already carry the exact mean.
-    exact_rewards = overrides(model, "expected_rewards") and not isinstance(model, AffineModel)
+    exact_rewards = has_own_mean_rewards(model)
 
     def part(states: Array, actions: Array) -> Array:
         if isinstance(over, OwnNoise):

@@ -42,10 +42,11 @@ def _drawn(model: Model, states: Array, rng: np.random.Generator) -> tuple[Array
     return actions, found
 
 
-def action_masks(model: Model, states: Array, actions: Array) -> Array:
-    """Whether each of `actions` (column) is allowed in each state (row)."""
+def action_masks(model: Model, states: Array, actions: Array, pruned: bool = False) -> Array:
+    """Whether each of `actions` (column) is allowed, or even promising, in each state (row)."""
     pairs = np.repeat(states, len(actions), axis=0), np.tile(actions, (len(states), 1))
-    return model.allowed(*pairs).reshape(len(states), len(actions))
+    masks = model.allowed(*pairs) & model.promising(*pairs) if pruned else model.allowed(*pairs)
+    return masks.reshape(len(states), len(actions))
 
 
 def require_a_choice(states: Array, any_allowed: Array | np.bool) -> None:

@@ -81,3 +81,9 @@ class AffineModel(Model):
 def affine_form(model: Model) -> AffineModel | None:
     """The model's affine form, if it offers one."""
     return model.affine_form() if isinstance(model, AffineModel) else None
+
+
+def has_own_mean_rewards(model: Model) -> bool:
+    """Whether `expected_rewards` is anything but the mean over `outcomes`, or the affine form's."""
+    method = getattr(model.expected_rewards, "__func__", None)
+    return method not in (Model.expected_rewards, AffineModel.expected_rewards)

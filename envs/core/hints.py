@@ -7,7 +7,7 @@ import numpy as np
 
 from falp.envs.core import checks
 from falp.envs.core.actions import has_a_choice, random_actions
-from falp.envs.core.affine import AffineModel, affine_form
+from falp.envs.core.affine import AffineModel, affine_form, has_own_mean_rewards
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, fine_quadrature, overrides, stepped_outcomes
 from falp.envs.core.points import even_points
@@ -33,7 +33,7 @@ def check_hints(model: Model, states: Array, actions: Array, rng: np.random.Gene
         _check_terminal(model, states, actions, noise)
     if (form := affine_form(model)) is not None:
         _check_affine(form, states, actions, noise)
-    if overrides(model, "expected_rewards"):
+    if form is not None or has_own_mean_rewards(model):
         _check_mean_rewards(model, states[:64], actions[:64])
     if len(model.exchangeable):
         check_exchangeable(model, states[:6], actions[:6], _draws(model), rng)

@@ -107,6 +107,11 @@ class Model(ABC):
         """Whether each action may be taken in its state. Every state must allow one."""
         return np.ones(len(states), dtype=bool)
 
+    def promising(self, states: Array, actions: Array) -> Array:
+        """Which allowed actions an exact solver must try. Leaving out only those that cannot be
+        best can make an endless problem finite. No bound relies on it."""
+        return self.allowed(states, actions)
+
     def states_at(self, unit: Array) -> Array:
         """Map the unit cube onto the reachable states. The default is the observation space."""
         states = self.state_rows.from_unit(unit)
@@ -175,6 +180,17 @@ class Model(ABC):
     def exact_outcomes(self) -> bool:
         """Whether `all_outcomes` can list every case."""
         return self.listed_noise is not None
+
+    @property
+    def case_count(self) -> int:
+        """How many cases `all_outcomes` gives."""
+        return self.outcome_count(1) if self.listed_noise is None else len(self.listed_noise[1])
+
+    @property
+    def states_repeat(self) -> bool:
+        """Whether the same states come up again and again, as whole-number ones do."""
+        finite = self.exact_outcomes and self.action_rows.integer and self.noise_dim > 0
+        return self.state_rows.integer or finite
 
     @property
     def restricts_actions(self) -> bool:

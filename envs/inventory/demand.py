@@ -1,5 +1,6 @@
 """Demand as a table of quantiles, whichever way the user gave it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,6 +55,27 @@ class Demand:
             )
         values, counts = np.unique(history, return_counts=True)
         return cls(values, np.cumsum(counts) / len(history), discrete=True)
+
+    @classmethod
+    def cycle_of(cls, cycle: Any) -> list["Demand"]:
+        """A demand for each day. A plain number is a demand that is sure."""
+        days = (
+            list(cycle)
+            if isinstance(cycle, Sequence | np.ndarray) and not isinstance(cycle, str)
+            else []
+        )
+        if not days:
+            raise ValueError(
+                "demand_cycle must be a list with a distribution or a history for each day; got "
+                f"{cycle!r:.80}"
+            )
+        demands = []
+        for number, day in enumerate(days):
+            try:
+                demands.append(cls.of([day] if np.isscalar(day) else day))
+            except ValueError as error:
+                raise ValueError(f"On day {number} of demand_cycle, {error}") from None
+        return demands
 
     @property
     def integer(self) -> bool:

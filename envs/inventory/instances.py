@@ -30,7 +30,7 @@ INVENTORY_INSTANCES = _inventory_instances()
 def inventory_model(instance: str = "3d-1", **overrides: Any) -> InventoryModel:
     parameters = with_overrides(InventoryModel, INVENTORY_INSTANCES, instance, overrides)
     std = parameters.pop("demand_std")
-    if parameters.get("demand") is None:
+    if parameters.setdefault("demand", None) is None and parameters.get("demand_cycle") is None:
         from scipy.stats import truncnorm
 
         parameters["demand"] = truncnorm(-5 / std, 5 / std, loc=5, scale=std)
