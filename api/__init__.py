@@ -28,6 +28,8 @@ from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.suite import register as _register
+from falp.planning.planner import Planner
+from falp.sales.reading import read_sales
 
 __version__ = _version("falp")
 
@@ -42,6 +44,7 @@ __all__ = [
     "Model",
     "ModelEnv",
     "ModelVectorEnv",
+    "Planner",
     "PolicyGuidedFALP",
     "Record",
     "Score",
@@ -56,6 +59,7 @@ __all__ = [
     "lns_features",
     "load",
     "lsm_features",
+    "read_sales",
     "sample_transitions",
     "solve_exact",
 ]

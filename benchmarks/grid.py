@@ -1,16 +1,16 @@
 """Plan a grid of cells, and run those that are not stored yet."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from falp.agents.common.progress import progress_bar
 from falp.agents.sampling.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.beds import BEDS
-from falp.benchmarks.cell import Cell
-from falp.benchmarks.cluster import run_on_cluster
-from falp.benchmarks.local import run_locally
+from falp.benchmarks.cell import Cell, failure, run_cell
+from falp.benchmarks.jobs import Failed, run_jobs
 from falp.benchmarks.store import Store
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
@@ -95,9 +95,10 @@ def run(
     if records:
         say(f"Skipping {len(records)} finished cell(s); {len(pending)} to run.")
     if pending:
-        results = run_on_cluster(pending, scheduler) if scheduler else run_locally(pending, jobs)
+        results = run_jobs(run_cell, pending, jobs, scheduler, _lone_modules(pending))
         with progress_bar("Cells", len(pending)) as show:
-            for done, (cell, record) in enumerate(results, start=1):
+            for done, (cell, result) in enumerate(results, start=1):
+                record = failure(cell, result.reason) if isinstance(result, Failed) else result
                 if store and "error" not in record:
                     store.put(cell, record)
                 records[cell.key] = record
@@ -107,3 +108,11 @@ def run(
                     say(f"    warning: {message}")
                 show(done)
     return [records[key] for key in unique]
+
+
+def _lone_modules(cells: list[Cell]) -> Iterator[Path]:
+    """Users' agents that are a single file, which can be sent to a cluster's workers."""
+    for agent in {cell.agent for cell in cells}:
+        file, module = roster.source_file(agent), roster.parse_agent(agent)[0].partition(":")[0]
+        if file is not None and file.stem == module:
+            yield file

@@ -23,8 +23,8 @@ def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Pat
                 "name": name,
                 "inventory": sign_of(group[0]) < 0,
                 "table": summary(rows).drop(columns="instance"),
-                "comparison": _data_url(figures.comparison(group, rows)),
-                "policies": group[0]["policy_map"] and _data_url(figures.policies(group)),
+                "comparison": data_url(figures.comparison(group, rows)),
+                "policies": group[0]["policy_map"] and data_url(figures.policies(group)),
             }
         )
     template = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
@@ -38,7 +38,7 @@ def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Pat
     write_text(path, page)
 
 
-def _data_url(figure: Any) -> str:
+def data_url(figure: Any) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=100)
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -108,9 +108,9 @@ def results_frame(records: Cells) -> pd.DataFrame:
     return pd.DataFrame([_row(record, group) for group in groups for record in group])
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
+def write_csv(frame: pd.DataFrame, path: Path, names: str = "agent") -> None:
     # A leading apostrophe stops spreadsheets from running a user's name as a formula.
-    safe = frame.assign(agent=frame["agent"].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True))
+    safe = frame.assign(**{names: frame[names].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)})
     write_text(path, safe.to_csv(index=False, float_format="%.7g", lineterminator="\n"))
 
 

@@ -8,6 +8,8 @@ ROOT = Path(__file__).parent.parent
 # A module may import from its own layer and from those after it.
 LAYERS = [
     "falp.cli",
+    "falp.planning",
+    "falp.sales",
     "falp.benchmarks",
     "falp.agents.policy_guided",
     "falp.agents.self_guided",

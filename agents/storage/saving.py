@@ -11,7 +11,7 @@ import numpy as np
 
 from falp.agents.storage.archive import TAGS, decode, encode
 from falp.agents.storage.files import replacing
-from falp.agents.storage.migrations import FORMAT_VERSION, as_priced_in, migrated
+from falp.agents.storage.migrations import FORMAT_VERSION, Header, as_priced_in, migrated
 from falp.envs.adapters.resolve import model_of
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
@@ -45,8 +45,6 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
     if "features" in outside.values():
         check = fit.policy.value(known["states"][:256])
     header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "needs": sorted(name for name in outside.values() if name in _SETTINGS_WITH_CODE),
         "discount": model.discount,
         "own_discount": getattr(agent, "discount", None),
@@ -57,12 +55,23 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
         "fit": encode(fit, arrays, outside),
         "stop_reason": agent.stop_reason,
     }
+    _write(path, header, arrays)
+
+
+def save_planner(planner: object, fit: object, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Array] = {}
+    header = {"planner": encode(planner, arrays, {}), "fit": encode(fit, arrays, {})}
+    _write(_path(path), header, arrays)
+
+
+def _write(path: Path, header: Header, arrays: dict[str, Array]) -> None:
+    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | header)
     with replacing(path) as file:
-        np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)  # type: ignore[arg-type]
+        np.savez_compressed(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
 
 
 def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
-    """Open a saved agent. No code in the file is run.
+    """Open a saved agent or planner. No code in the file is run.
 
     A file cannot hold your own code, so that is passed again, and checked against the file.
 
@@ -73,7 +82,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
             needs the last two.
 
     Returns:
-        The agent, fitted.
+        The agent or planner, fitted.
 
     Raises:
         ValueError: If the file is foreign, damaged or newer, or your code is missing or differs.
@@ -96,6 +105,10 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} is damaged: its {name} is not valid ({error!r})") from error
 
+    if "planner" in header:
+        planner = part("planner", {})
+        planner._fit = part("fit", {})
+        return planner
     known, needs, model = part("fingerprint", {}), part("needs", {}), part("model", {})
     if model is None and env is None:
         raise ValueError(f"{path} was fitted to your own model: pass it, as load(path, env=...)")

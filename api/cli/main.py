@@ -6,7 +6,7 @@ import warnings
 from importlib import metadata
 from typing import NoReturn
 
-from falp.cli import benchmark
+from falp.cli import benchmark, plan
 from falp.cli.console import say
 from falp.envs.core import checks
 
@@ -21,7 +21,8 @@ def main(arguments: list[str] | None = None) -> int:
     parser = _Parser(prog="falp", description="Policies and bounds by approximate linear programs.")
     parser.add_argument("--version", action="version", version=metadata.version("falp"))
     commands = parser.add_subparsers(dest="command")
-    benchmark.add_commands(commands)
+    for module in (plan, benchmark):
+        module.add_commands(commands)
     try:
         if arguments and not arguments[0].startswith("-"):
             checks.choice("command", arguments[0], commands.choices)
@@ -39,5 +40,5 @@ def main(arguments: list[str] | None = None) -> int:
         say(f"falp: error: {error}")
         return 2
     except KeyboardInterrupt:
-        say("Interrupted. With --out, finished cells are kept and the same command resumes.")
+        say("Interrupted. A benchmark with --out keeps its finished cells, and resumes if rerun.")
         return 130

@@ -1,0 +1,216 @@
+"""`falp plan`: from a sales file to each product's order."""
+
+import argparse
+import csv
+import os
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from falp.agents.common.progress import progress_bar
+from falp.benchmarks.jobs import Failed, run_jobs
+from falp.benchmarks.problems import parse_value
+from falp.benchmarks.results import write_csv
+from falp.benchmarks.terminal import print_table
+from falp.cli.console import Commands, say
+from falp.envs.core import checks
+from falp.planning.planner import Planner
+from falp.planning.shop import (
+    ProductPlan,
+    Task,
+    example_sales,
+    orders_table,
+    plan_product,
+    readable,
+)
+from falp.planning.terms import term_names
+from falp.sales.product_files import read_stock, read_terms
+from falp.sales.reading import read_sales
+from falp.sales.spellings import is_number
+
+_EXAMPLE_TERMS = {"lifetime": 2, "lead_time": 1, "disposal_cost": 3, "lost_sale_cost": 7}
+_READING = ("dayfirst", "decimal", "missing", "returns", "encoding", "sheet")
+_TERM_HELP = {
+    "lifetime": "days on which a unit can be sold (default: it keeps)",
+    "lead_time": "days from an order to its delivery (default: 1)",
+    "disposal_cost": "of a unit that expires",
+    "lost_sale_cost": "of a unit that was wanted in vain",
+    "holding_cost": "of a unit that stays overnight",
+    "order_cost": "of a unit ordered",
+    "fixed_order_cost": "of placing an order",
+    "backlog_cost": "of a unit of demand that waits a day",
+    "max_backlog": "units of unmet demand that wait (default: 0)",
+    "max_order": "the largest order",
+    "pack_size": "units in a pack",
+    "lifo_share": "the share of demand that takes the newest stock",
+    "discount": "of one day (default: 0.99)",
+}
+
+
+def add_commands(commands: Commands) -> None:
+    plan = commands.add_parser("plan", help="turn a sales file into each product's next order")
+    plan.set_defaults(run=_plan)
+    add = plan.add_argument
+    add("sales", nargs="?", type=Path, help="a CSV, TSV or xlsx file of daily sales")
+    add("--example", action="store_true", help="run on generated sales instead")
+    add(
+        "--stock",
+        action="append",
+        default=[],
+        metavar="FILE|NAME=N,N",
+        help="stock by age, oldest first, then open orders: a file with a row for each product, or "
+        "one product's numbers (default: nothing)",
+    )
+    add(
+        "--products",
+        type=Path,
+        metavar="FILE",
+        help="a row of terms for each product, over the flags",
+    )
+    add(
+        "--closed",
+        default="",
+        metavar="DATES",
+        help="days of closure, such as 2026-12-25,2026-12-26",
+    )
+    add("--out", type=Path, metavar="DIR", help="write orders.csv and plan.html here")
+    add("--jobs", type=int, help="products to plan at once (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="plan the products on this Dask cluster")
+    add = plan.add_argument_group("terms; costs not given are 0").add_argument
+    for name, text in _TERM_HELP.items():
+        add(
+            f"--{name.replace('_', '-')}",
+            type=parse_value,
+            default=argparse.SUPPRESS,
+            metavar="N",
+            help=text,
+        )
+    add = plan.add_argument_group("for a file that is ambiguous").add_argument
+    add("--columns", metavar="NAMES", help="the products' columns, or PRODUCT,QUANTITY")
+    add(
+        "--day-first",
+        dest="dayfirst",
+        action="store_const",
+        const=True,
+        help="01/02 is in February",
+    )
+    add(
+        "--month-first",
+        dest="dayfirst",
+        action="store_const",
+        const=False,
+        help="01/02 is in January",
+    )
+    add("--decimal", metavar="point|comma", help="the decimal mark")
+    add("--missing", metavar="closed|zero", help="what a day with no figure was")
+    add("--returns", metavar="subtract|ignore", help="what to do with negative quantities")
+    add("--encoding", help="such as cp1250")
+    add("--sheet", help="of a workbook with several")
+
+
+def _plan(options: argparse.Namespace) -> int:
+    jobs = checks.whole("--jobs", (os.cpu_count() or 1) if options.jobs is None else options.jobs)
+    tasks, plans = _tasks(_sales(options), options)
+    if options.out:
+        options.out.mkdir(parents=True, exist_ok=True)
+    pending = [task for task in tasks if task.product not in plans]
+    with progress_bar("Products", len(pending)) as show:
+        results = run_jobs(plan_product, pending, jobs, options.scheduler)
+        for done, (task, result) in enumerate(results, start=1):
+            plans[task.product] = result
+            show(done)
+    table, remarks = orders_table(tasks, plans), _remarks(tasks)
+    print(f"Orders to place on the morning of {pd.Timestamp(table['date'][0]):%A %Y-%m-%d}:")
+    print_table(readable(table), text_columns=1)
+    print("\n".join(remarks))
+    if options.out:
+        from falp.planning.page import write_page
+
+        write_csv(table, options.out / "orders.csv", names="product")
+        write_page(tasks, plans, remarks, options.out / "plan.html")
+        print(f"Wrote {options.out / 'orders.csv'} and {options.out / 'plan.html'}")
+    failures = sum(isinstance(plan, Failed) for plan in plans.values())
+    if failures:
+        say(f"{failures} product(s) could not be planned; their notes say why.")
+    return 1 if failures else 0
+
+
+def _sales(options: argparse.Namespace) -> pd.DataFrame:
+    if options.example == (options.sales is not None):
+        raise ValueError("give a sales file or --example; see: falp plan --help")
+    if options.example:
+        return example_sales()
+    columns = options.columns and [name.strip() for name in next(csv.reader([options.columns]))]
+    return read_sales(options.sales, columns=columns, **{n: getattr(options, n) for n in _READING})
+
+
+def _tasks(
+    sales: pd.DataFrame, options: argparse.Namespace
+) -> tuple[list[Task], dict[str, ProductPlan | Failed]]:
+    """A task for each product, and the failures of those whose own terms are wrong."""
+    products = list(sales.columns)
+    flags = (_EXAMPLE_TERMS if options.example else {}) | {
+        n: v for n, v in vars(options).items() if n in _TERM_HELP
+    }
+    flags["closed"] = [date.strip() for date in options.closed.split(",") if date.strip()]
+    own = read_terms(options.products, term_names(), options.encoding) if options.products else {}
+    own, stock = (
+        _matched(own, products, "--products"),
+        _matched(_stock(options, products), products, "--stock"),
+    )
+    tasks, failures = [], dict[str, ProductPlan | Failed]()
+    for product in products:
+        planner = None
+        try:
+            planner = Planner(**flags | own.get(product, {}))
+        except ValueError as error:
+            failures[product] = Failed(str(error))
+            if len(failures) == len(products):
+                raise
+        tasks.append(Task(product, sales[product], planner, stock.get(product)))  # type: ignore[arg-type]
+    return tasks, failures
+
+
+def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[float]]:
+    stock: dict[str, list[float]] = {}
+    for given in options.stock:
+        name, _, numbers = given.rpartition("=")
+        cells = [cell.strip() for cell in numbers.split(",")]
+        if Path(given).is_file() or not all(map(is_number, cells)):
+            stock |= read_stock(Path(given), options.encoding)
+        elif name or len(products) == 1:
+            stock[name.strip() or products[0]] = [float(cell) for cell in cells]
+        else:
+            raise ValueError(
+                f"--stock {given} names no product; write --stock '{products[0]}={given}', or "
+                "give a file"
+            )
+    return stock
+
+
+def _matched(by_name: dict[str, Any], products: list[str], flag: str) -> dict[str, Any]:
+    """With the sales file's own spellings of the names."""
+    spelled = {product.casefold(): product for product in products}
+    return {
+        checks.choice(f"{flag} product", spelled.get(name.casefold(), name), products): entry
+        for name, entry in by_name.items()
+    }
+
+
+def _remarks(tasks: list[Task]) -> list[str]:
+    remarks = [
+        "Cost, waste and fill rate are from a backtest on the last 30% of the days. In brackets is "
+        "the weekday rule, an order-up-to level for each weekday.",
+        "Sales hide demand that was not met, and promotions are not modelled.",
+    ]
+    if unknown := [task.product for task in tasks if task.stock is None]:
+        which = (
+            ""
+            if len(unknown) == len(tasks)
+            else f" for {', '.join(unknown[:10])}{' ...' * (len(unknown) > 10)}"
+        )
+        remarks.insert(
+            0, f"With no --stock{which}, nothing is taken to be on the shelf or on order."
+        )
+    return remarks

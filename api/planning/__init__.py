@@ -1,0 +1,1 @@
+"""The planner: from one product's sales to its next order."""

@@ -1,0 +1,186 @@
+"""A day's demand: a smoothed level, times its weekday's factor, plus an error like the past's."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from falp.agents.common.numerics import rms
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.planning.history import History
+
+LEAST_DAYS = 14
+
+_RATES = (0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45)  # of exponential smoothing
+_BLENDS = (0.4, 0.7, 1.0)  # the quick level's share, the rest being the slow one's
+_SLOW_RATE = 0.015
+_FACTOR_RATE = 0.003  # weekly patterns change over seasons and years
+_MEMORY = 730  # days
+_WARM_UP = 7
+_EMPIRICAL_DAYS, _EMPIRICAL_MEAN = 100, 5.0  # below these, past errors are too few or too lumpy
+_QUANTILES = 400
+_OUTLIER = 4.0  # deviations
+
+
+@saved("forecaster")
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    factors: Array  # for each weekday, with a mean of 1 over the open ones
+    zero_closes: Array  # the weekdays on which a zero can only be a closure
+    whole: bool
+    rate: float
+    blend: float
+    power: float  # an error's deviation is `spread` times the mean to this power
+    spread: float
+    errors: Array  # in deviations
+
+    @classmethod
+    def fitted(cls, history: History, lead_time: int) -> "Forecaster":
+        """With the smoothing that would have forecast best, as far ahead as an order must."""
+        history = _from_first_sale(history.last(_MEMORY))
+        known = history.sales[~np.isnan(history.sales)]
+        closes = _zero_closes(history)
+        factors = _factors(history, closes)
+        blank = cls(
+            factors, closes, bool((known % 1 == 0).all()), 0.07, 0.7, 0.5, np.inf, np.zeros(1)
+        )
+        ahead = min(max(lead_time, 1), _WARM_UP)
+        blank = blank._with_errors(history, ahead)
+        # A short history cannot tell smoothings apart, and keeps a moderate one.
+        if len(known) >= 8 * 7:
+            trials = [replace(blank, rate=r, blend=b) for r in _RATES for b in _BLENDS]
+            blank = min(trials, key=lambda trial: trial._loss(history, ahead))
+        return blank._with_errors(history, ahead)
+
+    def levels(self, history: History) -> Array:
+        """The level after each day, from that day and earlier ones alone."""
+        sales, factors = self._informative(history), self.factors[history.weekdays]
+        levels = self._smoothed(sales, factors)
+        expected = np.append(np.inf, levels[:-1]) * np.maximum(factors, 1e-9)
+        # A freak day should not set next week's orders.
+        ceilings = expected + _OUTLIER * self.spread * np.maximum(expected, 1.0) ** self.power
+        ceilings[:_WARM_UP] = np.inf
+        return self._smoothed(np.minimum(sales, np.maximum(ceilings, 2 * expected)), factors)
+
+    def level(self, history: History) -> float:
+        """Today's level. It fades while zeros go on, and is back with the first sale."""
+        history = history.last(_MEMORY)
+        told = history.sales[~np.isnan(history.sales) & (self.factors[history.weekdays] > 0)]
+        zeros = len(told) - np.flatnonzero(np.append(1, told))[-1]
+        fading = 0.5 ** max(zeros - 2, 0) if self.zero_closes.any() else 1.0
+        return float(self.levels(history)[-1]) * fading
+
+    def demand(self, level: float, weekday: int) -> Array:
+        """Equally likely demands, sorted."""
+        from scipy import stats
+
+        mean, chances = level * self.factors[weekday], (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        if not mean > 0:
+            return np.zeros(_QUANTILES)
+        variance = max(self.spread * mean**self.power, 1e-3 * mean) ** 2
+        if len(self.errors) >= _EMPIRICAL_DAYS and (mean >= _EMPIRICAL_MEAN or not self.whole):
+            return np.maximum(mean + np.sqrt(variance) * np.quantile(self.errors, chances), 0.0)
+        if self.whole and mean < _EMPIRICAL_MEAN and variance > 0.7 * mean:
+            success = min(mean / variance, 0.999)
+            return stats.nbinom.ppf(chances, mean * success / (1 - success), success)
+        return stats.gamma.ppf(chances, mean**2 / variance, scale=variance / mean)
+
+    def _informative(self, history: History) -> Array:
+        closed = (history.sales == 0) & self.zero_closes[history.weekdays]
+        return np.where(closed | (self.factors[history.weekdays] == 0), np.nan, history.sales)
+
+    def _smoothed(self, sales: Array, factors: Array) -> Array:
+        from scipy.signal import lfilter
+
+        known = ~np.isnan(sales)
+        sums = np.array([sales[known], factors[known]])
+
+        def level(rate: float) -> Array:
+            totals, weights = lfilter([1.0], [1.0, rate - 1], sums) if known.any() else sums
+            return np.append(0.0, totals / weights)[np.cumsum(known)]
+
+        return self.blend * level(self.rate) + (1 - self.blend) * level(_SLOW_RATE)
+
+    def _pairs(self, history: History, ahead: int) -> tuple[Array, Array]:
+        """Sales, and what was forecast for them `ahead` days before."""
+        sales = self._informative(history)[_WARM_UP:]
+        means = (np.roll(self.levels(history), ahead) * self.factors[history.weekdays])[_WARM_UP:]
+        known = ~np.isnan(sales)
+        return sales[known], np.maximum(
+            means[known], 0.1 * sales[known].mean() + 1e-9 if known.any() else 1
+        )
+
+    def _loss(self, history: History, ahead: int) -> float:
+        sales, means = self._pairs(history, ahead)
+        return float(np.sum(np.abs(sales - means) ** 1.5))
+
+    def _with_errors(self, history: History, ahead: int) -> "Forecaster":
+        sales, means = self._pairs(history, ahead)
+        if len(sales) < 2 or (sales == means).all():
+            return replace(self, spread=0.0)
+
+        def surprise(power: float) -> float:
+            return (
+                np.log(np.mean(np.abs(sales - means) / means**power)) + power * np.log(means).mean()
+            )
+
+        power = min((0.5, 0.75, 1.0), key=surprise) if len(sales) >= _EMPIRICAL_DAYS else 0.5
+        errors = (sales - means) / means**power
+        spread = rms(errors)
+        # The factors were fitted to these very days, which flatters a short history.
+        honest = spread * math.sqrt(1 + min(7 / len(sales), 1.0))
+        return replace(self, power=power, spread=honest, errors=(errors - errors.mean()) / spread)
+
+
+def _from_first_sale(history: History) -> History:
+    """A product that was launched late has zeros that say nothing."""
+    sold = np.flatnonzero(history.sales > 0)
+    late = len(sold) and sold[0] >= LEAST_DAYS and len(sold) > (len(history.sales) - sold[0]) / 2
+    return history.last(max(len(history.sales) - sold[0], LEAST_DAYS)) if late else history
+
+
+def _zero_closes(history: History) -> Array:
+    zeros = np.nan_to_num(history.sales) == 0
+    # Zeros on several days in a row are a holiday, and no sign of a slow seller.
+    padded = np.pad(zeros, 2)
+    threes = padded[:-2] & padded[1:-1] & padded[2:]
+    counted = ~(threes[:-2] | threes[1:-1] | threes[2:]) & ~np.isnan(history.sales)
+    days = [history.sales[counted & (history.weekdays == day)] for day in range(7)]
+    return np.array(
+        [
+            len(d) > 0
+            and (d == 0).mean() <= max(0.04, 1.01 / len(d)) * (len(d) > 1)
+            and np.median(d) >= 4
+            for d in days
+        ]
+    )
+
+
+def _factors(history: History, closes: Array) -> Array:
+    """Each weekday's share, shrunk towards the others' as far as noise could explain the gaps."""
+    weekdays = history.weekdays
+    sales = np.where((history.sales == 0) & closes[weekdays], np.nan, history.sales)
+    known = ~np.isnan(sales)
+    counts, totals = (np.bincount(weekdays[known], each, 7) for each in (None, sales[known]))
+    # A weekday with no sales is closed, unless a slow seller could well have missed them all.
+    usual = totals.sum() / max(counts.sum(), 1)
+    shut = (counts == 0) | ((totals == 0) & (counts * usual > 5))
+    known &= ~shut[weekdays]
+    if not totals.any():
+        return np.ones(7)
+    window = np.convolve(np.ones(7), np.ones(21))
+    around = [
+        np.convolve(each, window)[13 : 13 + len(sales)]
+        for each in (np.where(known, sales, 0), known)
+    ]
+    levels = (around[0] / np.maximum(around[1], 1e-9))[known]
+    weights = ((1 - _FACTOR_RATE) ** np.arange(len(sales))[::-1])[known]
+    sales, weekdays = sales[known], weekdays[known]
+    exposures = np.bincount(weekdays, weights * levels, 7) + 1e-12
+    factors = np.bincount(weekdays, weights * sales, 7) / exposures
+    residuals = (weights * (sales - levels * factors[weekdays])) ** 2
+    noise = residuals.sum() / (exposures**2).sum() * len(sales) / max(len(sales) - 7, 1)
+    signal = max(np.var(factors[~shut]) - noise, 0.0)
+    factors = np.where(shut, 0.0, 1 + (factors - 1) * signal / (signal + noise or 1.0))
+    return factors / factors[~shut].mean()

@@ -1,0 +1,119 @@
+"""The policy that our agents fit for one level of sales, and its use at levels near that."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.common.protocols import Policy
+from falp.agents.storage.archive import saved
+from falp.envs.core.checks import Array
+from falp.envs.inventory.demand import Demand
+from falp.envs.inventory.model import InventoryModel
+from falp.planning.terms import Terms
+
+_TRANSITIONS = 3e7  # what an exact solve may cost: a few seconds
+_FINEST, _COARSEST = 40, 16  # steps up to the largest order
+_OFFSETS = (np.arange(8)[:, None] + 0.5) / 8
+
+
+@saved("ordering")
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    """`policy` counts stock in steps of `unit`, and its day 0 is the first of its cycle."""
+
+    policy: Policy
+    level: float
+    unit: float
+
+    @classmethod
+    def fitted(
+        cls, terms: Terms, demands: Sequence[Array], level: float, whole: bool, seed: int | None
+    ) -> "Ordering":
+        """For a cycle of days with these equally likely demands."""
+        largest = _largest_order(terms, demands)
+        unit = _grid_unit(terms, largest, whole, len(demands))
+        on_grid, unit = unit is not None, unit or largest / _FINEST
+        packs = terms.pack_size if terms.pack_size and terms.pack_size >= unit else None
+        days: list[Any]
+        most: float
+        if on_grid:
+            days, most = (
+                [_on_whole_numbers(day / unit) for day in demands],
+                math.ceil(largest / unit - 1e-9),
+            )
+        else:
+            days, most = [day / unit + 1e-6 for day in demands], largest / unit
+        model = terms.model(
+            demand_cycle=days,
+            max_order=most,
+            max_backlog=min(round(terms.max_backlog / unit), 2 * most),
+            fixed_order_cost=terms.fixed_order_cost / unit,
+            pack_size=packs and min(round(packs / unit) if on_grid else packs / unit, most),
+            integer_orders=on_grid,
+        )
+        return cls(AdaptiveFALP(seed=seed).fit(model).fitted.policy, level, unit)
+
+    def order(self, stock: Array, day: int, level: float) -> float:
+        """Stock and orders are scaled with the level, so that the same policy serves."""
+        model = cast(InventoryModel, self.policy.model)
+        scale = self.unit * level / self.level
+        # Stock beyond the policy's range counts as a day older, which keeps the total right.
+        newest_first = np.cumsum(stock[::-1]) / scale
+        if model.integer_orders:
+            newest_first = np.floor(newest_first + _OFFSETS)  # the corners around the true stock
+        states = np.diff(np.atleast_2d(newest_first), prepend=0.0)[:, ::-1].copy()
+        for entry in range(len(stock) - 1, 0, -1):
+            states[:, entry - 1] += np.maximum(states[:, entry] - model.max_order, 0.0)
+        states = model.state_rows.clip(np.column_stack([states, np.full(len(states), day)]))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This state cannot be reached")
+            orders = np.sort(model.units(self.policy.decide(states)))
+        # Where the best order jumps, one in between would be worse than either.
+        return scale * float(orders[len(orders) // 2] if model.fixed_order_cost else orders.mean())
+
+
+def is_quick(terms: Terms) -> bool:
+    """Whether a fit takes about a second, so that several levels can each have their own."""
+    return terms.stock_entries <= 2 and terms.lifo_share in (0, 1)
+
+
+def _largest_order(terms: Terms, demands: Sequence[Array]) -> float:
+    largest = max(float(np.quantile(day, 0.995)) for day in demands) * 1.1
+    mean = float(np.mean(demands))
+    if terms.fixed_order_cost:  # it can pay to order for several days
+        days = math.sqrt(2 * terms.fixed_order_cost / (terms.holding_cost * mean or 1e-9))
+        largest += mean * min(1.5 * days, (terms.lifetime or 30) - 1)
+    largest = min(max(largest, 1e-9), terms.max_order or np.inf)
+    return (
+        math.ceil(largest / terms.pack_size - 1e-9) * terms.pack_size
+        if terms.pack_size
+        else largest
+    )
+
+
+def _grid_unit(terms: Terms, largest: float, whole: bool, days: int) -> float | None:
+    """The finest unit in which the problem can be solved exactly, or None if that is too coarse."""
+    splits = 0 < terms.lifo_share < 1
+    steps = min((_TRANSITIONS / days) ** (1 / (terms.stock_entries + 2 + splits)), _FINEST)
+    if whole and largest <= steps and (terms.pack_size or 1) % 1 == 0:
+        return 1.0
+    if steps < _COARSEST or splits:  # lumps of several units would not split like single ones
+        return None
+    unit = largest / math.floor(steps)
+    if terms.pack_size and terms.pack_size >= unit:
+        return terms.pack_size / math.floor(terms.pack_size / unit)
+    return unit
+
+
+def _on_whole_numbers(amounts: Array) -> Demand:
+    """Each amount is shared between the whole numbers on either side, which keeps the mean."""
+    below, share = np.divmod(amounts, 1)
+    weights = np.bincount(np.append(below, below + 1).astype(int), np.append(1 - share, share))
+    values = np.flatnonzero(weights > 1e-9)
+    levels = np.cumsum(weights[values])
+    return Demand(values.astype(float), levels / levels[-1], discrete=True)

@@ -1,0 +1,75 @@
+"""Run ordering rules on sales that really happened, and tune the rule that shops use."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from falp.envs.core.checks import Array
+from falp.envs.inventory.day import SHORTAGE, WASTE, play_day
+from falp.planning.history import History
+from falp.planning.terms import Terms
+
+_TUNING_DAYS = 730
+
+# From a row of stock for each trial, and the day's position in the history, to their orders.
+Rule = Callable[[Array, int], Array]
+
+
+class Outcome(NamedTuple):
+    """Means of a day over a replay."""
+
+    cost: float
+    waste: float
+    fill_rate: float  # the share of demand that was met on its day
+
+
+class Replay(NamedTuple):
+    """Arrays of (days, trials)."""
+
+    orders: Array
+    costs: Array
+    waste: Array
+    short: Array
+    demand: float  # in all
+
+    @property
+    def outcome(self) -> Outcome:
+        met = 1 - self.short.sum() / self.demand if self.demand else 1.0
+        return Outcome(float(self.costs.mean()), float(self.waste.mean()), float(met))
+
+
+def replay(terms: Terms, rule: Rule, history: History, days: range, trials: int = 1) -> Replay:
+    sales, rows = np.nan_to_num(history.sales), []
+    # Every rule starts with the same modest stock, from what was known by then.
+    stock = np.full((trials, terms.stock_entries), sales[: max(days.start, 14)].mean() / 2)
+    stock *= terms.lifetime != 1 or terms.lead_time > 0
+    prices = [terms.holding_cost, terms.disposal_cost, terms.backlog_cost, terms.lost_sale_cost]
+    for day in days:
+        orders, demand = rule(stock, day), np.full(trials, sales[day])
+        shelf = terms.lifetime, terms.max_backlog, terms.lead_time == 0
+        stock, units = play_day(stock, orders, demand, terms.lifo_share * demand, *shelf)
+        costs = units @ prices + terms.order_cost * orders + terms.fixed_order_cost * (orders > 0)
+        rows.append((orders, costs, units[:, WASTE], np.minimum(units[:, SHORTAGE], demand)))
+    orders, costs, waste, short = np.array(rows).transpose(1, 0, 2)
+    return Replay(orders, costs, waste, short, float(sales[days].sum()))
+
+
+def weekday_rule(terms: Terms, history: History, days: range, whole: bool) -> Rule:
+    """An order-up-to level for each weekday, each tuned in turn on these days."""
+    weekdays, mean = history.weekdays, np.nan_to_num(history.sales[days]).mean()
+
+    def rule(levels: Array) -> Rule:
+        return lambda stock, day: terms.orderable(levels[..., weekdays[day]] - stock.sum(1), whole)
+
+    cover = terms.lead_time + 1.5
+    grid, levels = (
+        np.linspace(0, 2 * cover * mean + (terms.pack_size or 0), 101),
+        np.full(7, cover * mean),
+    )
+    for weekday in list(range(7)) * 3:
+        trials = np.tile(levels, (len(grid), 1))
+        trials[:, weekday] = grid
+        costs = replay(terms, rule(trials), history, days[-_TUNING_DAYS:], len(grid)).costs
+        levels[weekday] = grid[costs.sum(axis=0).argmin()]
+    return rule(levels)
