@@ -70,8 +70,8 @@ class FALP(PaperAgent):
     Example:
         >>> env = gym.make("PerishableInventory-v0", integer_orders=True)
         >>> agent = falp.FALP(n_constraints=5000).fit(env)
-        >>> int(agent.act([5, 5, 5])), agent.plan.n_features
-        (2, 83)
+        >>> int(agent.act([10, 10, 10])), agent.plan.n_features
+        (0, 83)
     """
 
     def _algorithm(

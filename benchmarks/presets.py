@@ -68,8 +68,8 @@ PRESETS = {
             _from_steps("CartPole-v1", 20_000, "dqn", "n_steps=32,n_epochs=20,gae_lambda=0.8"),
             _from_steps("Pendulum-v1", 20_000, "sac", "discount=0.9"),
             _from_steps("Acrobot-v1", 50_000, "dqn", "n_steps=128"),
-            _from_steps("3d-1", 50_000, "sac(gradient_steps=8)", "n_steps=64", "exact"),
-            _from_steps("5d-1", 50_000, "sac(gradient_steps=8)", "n_steps=64", "exact"),
+            _from_steps("3d-1", 50_000, "sac(gradient_steps=4)", "n_steps=64", "exact"),
+            _from_steps("5d-1", 50_000, "sac(gradient_steps=4)", "n_steps=64", "exact"),
         ],
     ),
     "published": Preset(

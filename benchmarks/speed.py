@@ -6,14 +6,17 @@ import time
 import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import psutil
+from scipy import stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.baselines.exact import Exact
 from falp.agents.falp import FALP
 from falp.agents.lp.refinement import Scale
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
@@ -25,6 +28,8 @@ from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
 from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
 
 Line = tuple[str, str, str]  # what was measured, the result and the target
 
@@ -59,16 +64,20 @@ def _lp() -> Iterator[Line]:
 
 def _ppo() -> Iterator[Line]:
     env = make_env("3d-1", {})
-    ours, agent = _timed(lambda: FALP().fit(env))
-    ppo = make_agent("ppo", env, 0, 500_000)
+    ppo, agent = make_agent("ppo", env, 0, 500_000), FALP().fit(env)  # which also loads the kernels
     theirs, _ = _timed(lambda: ppo.fit(env))
-    lead = Score.of(evaluate(agent, env).returns - evaluate(ppo, env).returns)
-    yield (
-        "FALP's fit against 500,000 steps of PPO, `3d-1`",
-        f"{theirs / ours:.0f}× faster ({ours:.2f} s, {theirs:.1f} s); "
-        f"cost {-lead.mean:+.2f} ± {lead.stderr:.2f}",
-        "20×, cost no higher",
-    )
+    for name, rival, target in (
+        ("FALP's fit", FALP(), 20),
+        ("AdaptiveFALP's first two iterations", AdaptiveFALP(iterations=2), 100),
+    ):
+        ours, _ = _timed(partial(rival.fit, env))
+        lead = Score.of(evaluate(rival, env).returns - evaluate(ppo, env).returns)
+        yield (
+            f"{name} against 500,000 steps of PPO, `3d-1`",
+            f"{theirs / ours:.0f}× faster ({ours:.2f} s, {theirs:.1f} s); "
+            f"cost {-lead.mean:+.2f} ± {lead.stderr:.2f}",
+            f"{target}×, cost no higher",
+        )
     obs, _ = env.reset(seed=0)
     theirs = _each_call(lambda: ppo.learner.predict(obs, deterministic=True), 1000)
     for each in (agent, AdaptiveFALP().fit(env)):
@@ -96,11 +105,11 @@ def _vector() -> Iterator[Line]:
         )
 
 
-def _fit_alone(agent: Any, instance: str, episodes: int) -> tuple[float, float, float]:
+def _fit_alone(agent: Any, env: Any, episodes: int) -> tuple[float, float, float]:
     """Fitting seconds, peak gigabytes and evaluation seconds."""
     import cvxpy  # noqa: F401 - its import is not part of the fit's time
 
-    env, process, peak = make_env(instance, {}), psutil.Process(), [0]
+    process, peak = psutil.Process(), [0]
 
     def watch() -> None:
         while True:
@@ -113,14 +122,14 @@ def _fit_alone(agent: Any, instance: str, episodes: int) -> tuple[float, float, 
     return seconds, peak[0] / 1e9, evaluation
 
 
-def _in_new_process(agent: Any, instance: str, episodes: int = 2) -> tuple[float, float, float]:
+def _in_new_process(agent: Any, env: Any, episodes: int = 2) -> tuple[float, float, float]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_fit_alone, agent, instance, episodes).result()
+        return pool.submit(_fit_alone, agent, env, episodes).result()
 
 
 def _scaling() -> Iterator[Line]:
     (small, _, _), (large, peak, _) = (
-        _in_new_process(FALP(n_features=300, n_constraints=count), "5d-1")
+        _in_new_process(FALP(n_features=300, n_constraints=count), make_env("5d-1", {}))
         for count in (200_000, 2_000_000)
     )
     yield (
@@ -133,7 +142,9 @@ def _scaling() -> Iterator[Line]:
 def _fits() -> Iterator[Line]:
     for instance, target in (("5d-1", 60), ("10d-1", 240), ("j16-90", 180)):
         episodes = 20_000 if instance.startswith("j") else 2
-        seconds, peak, evaluation = _in_new_process(SelfGuidedFALP(), instance, episodes)
+        seconds, peak, evaluation = _in_new_process(
+            SelfGuidedFALP(), make_env(instance, {}), episodes
+        )
         yield (
             f"Self-guided fit, `{instance}`",
             f"{seconds:.0f} s, {peak:.1f} GB",
@@ -142,7 +153,42 @@ def _fits() -> Iterator[Line]:
     yield f"Evaluating that policy on {episodes:,} paths", f"{evaluation:.1f} s", "30 s"
 
 
-MEASUREMENTS = {"lp": _lp, "ppo": _ppo, "vector": _vector, "scaling": _scaling, "fits": _fits}
+class _LostSales(Model):
+    """A million states with 20 actions and 20 demands, written as a user would."""
+
+    observation_space = gym.spaces.MultiDiscrete([125, 20, 20, 20])
+    action_space, discount = gym.spaces.Discrete(20), 0.99
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return np.zeros((count, 4))
+
+    def noise_cases(self) -> tuple[Array, Array]:
+        return np.arange(20), stats.binom.pmf(np.arange(20), 19, 0.5)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        left = states[:, 0] - noise[:, 0]
+        following = np.column_stack([states[:, 1:], actions])
+        following[:, 0] = np.minimum(following[:, 0] + np.maximum(left, 0), 124)
+        return following, -np.maximum(left, -9 * left), np.zeros(len(states), dtype=bool)
+
+
+def _exact() -> Iterator[Line]:
+    seconds, peak, _ = _in_new_process(Exact(), _LostSales())
+    yield (
+        "`solve_exact`, 1,000,000 states by 20 actions by 20 cases",
+        f"{seconds:.0f} s, {peak:.1f} GB",
+        "120 s, 8 GB",
+    )
+
+
+MEASUREMENTS = {
+    "exact": _exact,
+    "lp": _lp,
+    "ppo": _ppo,
+    "vector": _vector,
+    "scaling": _scaling,
+    "fits": _fits,
+}
 
 
 def measure(names: list[str] | None, say: Callable[[str], None]) -> pd.DataFrame:

@@ -13,6 +13,8 @@ METHODS = ("fit", "partial_fit", "act", "predict", "value", "action_values", "sa
 PUBLIC = {name: getattr(falp, name) for name in falp.__all__} | {
     name: getattr(falp.SelfGuidedFALP, name) for name in (*METHODS, "implied_relevance")
 }
+PUBLIC |= {f"Planner.{name}": getattr(falp.Planner, name) for name in ("fit", "order", "backtest")}
+PUBLIC["from_arrays"] = falp.Transitions.from_arrays
 
 
 @pytest.mark.parametrize("name", PUBLIC)

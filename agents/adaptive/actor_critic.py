@@ -14,13 +14,14 @@ import numpy as np
 from falp.agents.adaptive.alignment import ridge_basis
 from falp.agents.adaptive.policy_values import PolicyEvaluator
 from falp.agents.adaptive.stage import Proposal, Situation, Stage, starting_policy
-from falp.agents.common import progress
+from falp.agents.common import defaults, progress
 from falp.agents.common.fit import Measures
 from falp.agents.common.numerics import mean_products
 from falp.agents.common.protocols import Policy
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
+from falp.agents.features.ridges import ridges
 from falp.agents.policies.actor import Actor, Peak, nearest_actions
 from falp.agents.policies.bellman import Bellman
 from falp.agents.sampling.states import visited_states
@@ -30,6 +31,7 @@ _MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000
 _STEPS = 3  # in a round
 _FULL_STEPS = 3  # before averaging begins
 _FEATURES, _BANDWIDTHS = 64, (0.5, 1.0, 2.0)
+_RIDGE_SHARE = 0.6
 _CURVE_PENALTY = 0.03  # the linear part moves freely, and the curved part only on evidence
 _NOISE, _WIDTH = 0.3, 0.15  # of exploration and of the parabola, in deviations of the actions
 _SETTLED = 5e-5  # a predicted gain, as a share of the return
@@ -89,8 +91,10 @@ def _explored(
 def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     """Draw features that suit these states, and fit them to the policy."""
     coordinates, rows = Coordinates.standardised(policy.model, states), policy.model.action_rows
-    parameters = Fourier(_BANDWIDTHS).draw(_FEATURES, coordinates.size, rng)
-    frequencies = parameters[:, 1:].T / np.sqrt(coordinates.size)
+    along = ridges(coordinates, states, defaults.RIDGE_REACH * states.std(axis=0), rng)
+    bandwidths = tuple(np.divide(_BANDWIDTHS, np.sqrt(coordinates.size)))
+    parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(_FEATURES, coordinates.size, rng)
+    frequencies = parameters[:, 1:].T.copy()
     peak = Peak(coordinates, parameters[:, 0].copy(), frequencies, np.empty(0))
     wanted, shrinkage = policy.decide(states), 30.0
     if isinstance(policy, Actor):

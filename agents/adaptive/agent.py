@@ -10,7 +10,7 @@ import numpy as np
 
 from falp.agents.adaptive.schedule import stages_for
 from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
-from falp.agents.adaptive.verdict import judge
+from falp.agents.adaptive.verdict import is_clear, judge
 from falp.agents.common import defaults
 from falp.agents.common.fit import Fit, Iterate, Measures
 from falp.agents.common.limits import require_memory
@@ -18,7 +18,7 @@ from falp.agents.common.protocols import ValuePolicy
 from falp.agents.common.streams import Draw
 from falp.agents.fitting.job import Job
 from falp.agents.fitting.loop import IterativeAgent
-from falp.agents.fitting.validation import validation_score
+from falp.agents.fitting.validation import validation_returns
 from falp.agents.policies.table import TablePolicy
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
@@ -123,17 +123,29 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             return Iterate(
                 policy, Search(len(stages), policy, np.empty(0), leader=position), measures
             )
-        returns = validation_score(policy, job.seed).returns
-        measures = Measures(n_features=plan.n_features, validation=float(returns.mean())) | measures
-        state = Search(position, policy, returns, rounds + 1, leader=position)
+        returns = validation_returns(policy, job.seed, pilot=True)
+        score, state = (
+            returns.mean(),
+            Search(position, policy, returns, rounds + 1, leader=position),
+        )
         if best is not None and search is not None:
-            record = search.best_returns
-            if len(record) != len(returns):  # from a file whose release validated otherwise
-                record = validation_score(best, job.seed).returns
-            verdict = self._judge(stage, policy, returns, best, record)
-            state = replace(state, misses=verdict.misses and search.misses + verdict.misses)
+            record = validation_returns(best, job.seed, search.best_returns, pilot=True)
+            if not is_clear(returns, record[: len(returns)]):
+                returns, record = (
+                    validation_returns(p, job.seed, r)
+                    for p, r in ((policy, returns), (best, record))
+                )
+            # The rival's further paths correct for the luck of the few.
+            score = record.mean() + (returns - record[: len(returns)]).mean()
+            verdict = self._judge(stage, policy, returns, best, record[: len(returns)])
+            state = replace(
+                state,
+                best_returns=returns,
+                misses=verdict.misses and search.misses + verdict.misses,
+            )
             if not verdict.adopt:
                 state, policy = replace(state, best_returns=record, leader=search.leader), best
+        measures = Measures(n_features=plan.n_features, validation=float(score)) | measures
         if proposal.converged or state.rounds >= stage.rounds or state.misses >= stage.patience:
             following = len(stages) if rounds >= stage.rounds else _next(stages, state)
             state = replace(state, position=following, rounds=0, misses=0)

@@ -11,7 +11,7 @@ import numpy as np
 from falp.agents.adaptive.alignment import draw_basis, ridge_basis
 from falp.agents.adaptive.policy_values import PolicyEvaluator
 from falp.agents.adaptive.stage import Proposal, Situation, Stage, starting_policy
-from falp.agents.common import progress
+from falp.agents.common import defaults, progress
 from falp.agents.common.fit import Measures
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
@@ -33,7 +33,7 @@ class PolicyIteration(Stage):
     def propose(self, now: Situation) -> Proposal:
         model, rng, policy = now.job.model, now.rng, starting_policy(now)
         count = now.plan.improvement_states
-        if not model.states_repeat:
+        if not defaults.has_few_states(model):
             count = max(int(count * affordable_share(model) ** 0.5), min(count, 2000))
         uniform = draw_states(model, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
         drawn = np.vstack([visited_states(model, exploring(policy, rng), count, rng), uniform])

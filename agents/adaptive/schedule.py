@@ -8,6 +8,7 @@ from falp.agents.adaptive.finite import ExactSolve, OneHotLP
 from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.adaptive.smoothed_lp import SmoothedLP
 from falp.agents.adaptive.stage import Stage
+from falp.agents.common import defaults
 from falp.agents.common.limits import require_discounting
 from falp.agents.features.choice import one_hot_fits
 from falp.envs.core.model import Model
@@ -30,17 +31,16 @@ def _approximate_stages(model: Model) -> list[Stage]:
     if model.horizon is not None:
         passes = 1 if model.stop_action is not None else 3  # only then do actions move the states
         return [BackwardPass(scouting=True), BackwardPass(rounds=passes)]
-    rows, whole = model.action_rows, model.states_repeat
-    amounts = not rows.integer or (rows.high - rows.low + 1).max() >= _ORDERED_LEVELS
-    # Noise smooths the values of continuous states, and hard constraints then give a safer start.
-    smooth = model.noise_dim > 0 and not (whole or model.learned)
+    rows, whole, few = model.action_rows, model.states_repeat, defaults.has_few_states(model)
+    amounts = not rows.integer or bool((rows.high - rows.low + 1).max() >= _ORDERED_LEVELS)
+    # Noise smooths the values of many states, and hard constraints then give a safer start.
+    smooth = model.noise_dim > 0 and not (few or model.learned)
     return [
         SmoothedLP(price=np.inf) if smooth else SmoothedLP(),
         # Whole-number states often have policies with jumps, so less is staked on a smooth actor.
-        *[ActorCritic(rounds=2 if whole else 8, patience=3)] * bool(amounts),
-        PolicyIteration(rounds=10, patience=4 if whole else 2),
-        # Where the actor won, as it does when states seldom repeat, it goes on.
-        *[ActorCritic(rounds=8, patience=3, only_if_leading=True)] * bool(amounts and whole),
+        *[ActorCritic(rounds=2 if whole else 8, patience=3)] * amounts,
+        PolicyIteration(rounds=10, patience=4 if few else 2),
+        *[ActorCritic(rounds=8, patience=3, only_if_leading=True)] * (amounts and whole),
         # Where values jump, as in a swing-up, least squares can fail where the LP does not.
         SmoothedLP(rounds=4, patience=2, only_if_leading=True),
     ]

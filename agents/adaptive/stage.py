@@ -23,7 +23,7 @@ class Search:
 
     position: int  # of the stage that is under way or comes next
     latest: ValuePolicy
-    best_returns: Array  # on the validation paths
+    best_returns: Array | None  # on the validation paths, or on the first few
     rounds: int = 0  # that this stage has made
     misses: int = 0  # its latest rounds in a row that gained nothing
     leader: int = 0  # the position of the stage that made the best iterate

@@ -17,6 +17,12 @@ class Verdict(NamedTuple):
     misses: int  # to add to the stage's run of rounds without a gain; 0 ends that run
 
 
+def is_clear(returns: Array, record: Array) -> bool:
+    """Whether a few paths already show a gap that more could not close."""
+    lead = Score.of(returns - record)
+    return abs(lead.mean) > 4 * lead.stderr + _HOPEFUL * abs(record.mean())
+
+
 def judge(
     stage: Stage, policy: ValuePolicy, returns: Array, best: ValuePolicy, record: Array
 ) -> Verdict:

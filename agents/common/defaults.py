@@ -81,16 +81,21 @@ def adaptive_state_count(model: Model, features: int) -> int:
     return model.horizon * int(np.clip(500_000 / model.horizon, 3000, 40_000))
 
 
+def has_few_states(model: Model) -> bool:
+    """Whether most of a lookahead's successors can be looked up, having been seen before."""
+    return model.states_repeat and model.state_rows.whole_count <= 1_000_000
+
+
 def improvement_features(model: Model) -> int:
-    """Least squares is cheap. Whole-number states get the most, since their successors repeat."""
-    if model.states_repeat:
+    """Least squares is cheap. It gets the most features where successors are looked up."""
+    if has_few_states(model):
         return 500
     return int(np.clip(50 * model.state_rows.size, 120, 300)) if model.noise_dim else 300
 
 
 def improvement_states(model: Model, rollout_steps: int | None) -> int:
     """Thirty for each feature, and more where most are repeats. A fit makes up to 30 steps."""
-    count = 30_000 if model.states_repeat else 30 * improvement_features(model)
+    count = 30_000 if has_few_states(model) else 30 * improvement_features(model)
     count = count if model.batched else 1500
     return count if rollout_steps is None else max(min(count, rollout_steps // 30), 100)
 
@@ -100,7 +105,7 @@ def validation_episodes(model: Model, affordable_share: float) -> int:
         return 10_000  # short episodes with one noisy payoff
     if model.learned and not model.exact_outcomes:
         return 48
-    if model.states_repeat and model.batched:
+    if has_few_states(model) and model.batched:
         affordable_share = max(affordable_share, 0.5)  # repeated states are looked up
     # Longer episodes average out more of their own noise.
     return max(int(1000 * affordable_share * min(30 / model.effective_horizon, 1) ** 0.5), 40)

@@ -38,7 +38,7 @@ def affordable(model: Model) -> Limit:
         return Limit(transitions=5e5, states=50_000, layers=2000)
     # Continuous states seldom repeat, so little is spent on finding out whether they do.
     states = 2_000_000 if model.state_rows.integer else 300_000
-    return Limit(transitions=1e8, states=states, layers=2000)
+    return Limit(transitions=2e8, states=states, layers=2000)
 
 
 def solve_finite(

@@ -22,7 +22,7 @@ from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.fitting.from_steps import fits_from_steps, round_count
 from falp.agents.fitting.job import Job, learning_discount, resolved_seed
-from falp.agents.fitting.validation import relative_gain, validation_score
+from falp.agents.fitting.validation import relative_gain, validation_returns
 from falp.agents.lp.solvers import check_solver
 from falp.agents.sampling.stepping import Stepped, own_discount
 from falp.agents.sampling.transitions import LoggedTransitions
@@ -224,10 +224,10 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         """The iterate's measures, and those that the stopping rules need."""
         policy, measures = iterate.policy, iterate.measures.copy()
         if self.min_improvement is not None and "validation" not in measures:
-            measures["validation"] = validation_score(policy, seed).mean
+            measures["validation"] = float(validation_returns(policy, seed).mean())
         if self.target_gap is not None:
             require_true_model(policy.model)
-            score = validation_score(policy, seed + 1).mean
+            score = float(validation_returns(policy, seed + 1).mean())
             measures.setdefault("validation", score)
             limit = bound_policy(policy.decide, policy.value, policy.model, seed)
             measures["gap"] = relative_gain(limit.value, score)

@@ -2,18 +2,36 @@
 
 import math
 
+import numpy as np
+
 from falp.agents.common import defaults
 from falp.agents.common.protocols import Policy
 from falp.agents.common.streams import Purpose
 from falp.agents.policies.candidates import affordable_share
-from falp.agents.sampling.evaluation import Score, simulate
+from falp.agents.sampling.evaluation import simulate
+from falp.envs.core.checks import Array
+
+_PILOT_SHARE, _LEAST_PILOT = 0.125, 20
 
 
-def validation_score(policy: Policy, seed: int) -> Score:
+def validation_returns(
+    policy: Policy, seed: int, known: Array | None = None, pilot: bool = False
+) -> Array:
+    """The returns on all the paths, of which the first may be `known`, or on a `pilot` few."""
     model = policy.model
     episodes = defaults.validation_episodes(model, affordable_share(model))
+    first = max(int(_PILOT_SHARE * episodes), _LEAST_PILOT)
+    # A short list is not worth splitting, since every step costs something however few its paths.
+    counts = [episodes] if episodes < 3 * first else [first, episodes - first]
     negligible = 0.05 if model.learned else 0.01  # an estimate is not worth following so far
-    return simulate(policy.decide, model, episodes, seed, Purpose.VALIDATION, negligible)
+    returns = np.empty(0) if known is None or len(known) not in np.cumsum(counts) else known
+    for part, count in enumerate(counts[: 1 if pilot else 2]):
+        if len(returns) == sum(counts[:part]):
+            score = simulate(
+                policy.decide, model, count, 2 * seed + part, Purpose.VALIDATION, negligible
+            )
+            returns = np.append(returns, score.returns)
+    return returns
 
 
 def relative_gain(new: float, old: float) -> float:

@@ -25,6 +25,7 @@ def _from_version_1(header: Header) -> Header:
                 return _instance("function-features", function={"outside": "features"})
             case {"class": "search", "fields": {"dict": values}}:
                 del values["pace"]
+                values["best_returns"] = None  # they were from other paths
                 values["position"] = 1  # after the first stage, whatever the problem
             case {"class": "linear-value", "fields": {"dict": values}}:
                 del values["scale"]

@@ -1,6 +1,7 @@
 """The `falp` command: parse, run the subcommand, and turn errors into messages."""
 
 import argparse
+import io
 import sys
 import warnings
 from importlib import metadata
@@ -18,6 +19,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that it cannot show is no error
     parser = _Parser(prog="falp", description="Policies and bounds by approximate linear programs.")
     parser.add_argument("--version", action="version", version=metadata.version("falp"))
     commands = parser.add_subparsers(dest="command")

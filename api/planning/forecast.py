@@ -20,7 +20,8 @@ _MEMORY = 730  # days
 _WARM_UP = 7
 _EMPIRICAL_DAYS, _EMPIRICAL_MEAN = 100, 5.0  # below these, past errors are too few or too lumpy
 _QUANTILES = 400
-_OUTLIER = 4.0  # deviations
+_OUTLIER, _ALARM = 4.0, 2.5  # deviations of one day, and of the last few
+_ALARM_RATE = 0.25
 
 
 @saved("forecaster")
@@ -57,11 +58,18 @@ class Forecaster:
         """The level after each day, from that day and earlier ones alone."""
         sales, factors = self._informative(history), self.factors[history.weekdays]
         levels = self._smoothed(sales, factors)
-        expected = np.append(np.inf, levels[:-1]) * np.maximum(factors, 1e-9)
+        if self.spread == np.inf:  # errors are not known yet
+            return levels
+        expected = np.append(0.0, levels[:-1]) * factors
         # A freak day should not set next week's orders.
-        ceilings = expected + _OUTLIER * self.spread * np.maximum(expected, 1.0) ** self.power
+        ceilings = np.maximum(expected + _OUTLIER * self._deviation(expected), 2 * expected)
         ceilings[:_WARM_UP] = np.inf
-        return self._smoothed(np.minimum(sales, np.maximum(ceilings, 2 * expected)), factors)
+        sales = np.minimum(sales, ceilings)
+        levels = self._smoothed(sales, factors)
+        # But a shift that chance cannot explain is followed at once, however slow the smoothing.
+        shift = _smoothed(sales, factors, _ALARM_RATE) - levels
+        chance = _ALARM * self._deviation(levels) * math.sqrt(_ALARM_RATE / (2 - _ALARM_RATE))
+        return levels + shift - np.clip(shift, -chance, chance)
 
     def level(self, history: History) -> float:
         """Today's level. It fades while zeros go on, and is back with the first sale."""
@@ -91,16 +99,11 @@ class Forecaster:
         return np.where(closed | (self.factors[history.weekdays] == 0), np.nan, history.sales)
 
     def _smoothed(self, sales: Array, factors: Array) -> Array:
-        from scipy.signal import lfilter
+        quick, slow = (_smoothed(sales, factors, rate) for rate in (self.rate, _SLOW_RATE))
+        return self.blend * quick + (1 - self.blend) * slow
 
-        known = ~np.isnan(sales)
-        sums = np.array([sales[known], factors[known]])
-
-        def level(rate: float) -> Array:
-            totals, weights = lfilter([1.0], [1.0, rate - 1], sums) if known.any() else sums
-            return np.append(0.0, totals / weights)[np.cumsum(known)]
-
-        return self.blend * level(self.rate) + (1 - self.blend) * level(_SLOW_RATE)
+    def _deviation(self, means: Array) -> Array:
+        return self.spread * np.maximum(means, float(self.whole)) ** self.power
 
     def _pairs(self, history: History, ahead: int) -> tuple[Array, Array]:
         """Sales, and what was forecast for them `ahead` days before."""
@@ -131,6 +134,16 @@ class Forecaster:
         # The factors were fitted to these very days, which flatters a short history.
         honest = spread * math.sqrt(1 + min(7 / len(sales), 1.0))
         return replace(self, power=power, spread=honest, errors=(errors - errors.mean()) / spread)
+
+
+def _smoothed(sales: Array, factors: Array, rate: float) -> Array:
+    """Exponentially weighted sales over weighted factors, which needs no starting level."""
+    from scipy.signal import lfilter
+
+    known = ~np.isnan(sales)
+    sums = np.array([sales[known], factors[known]])
+    totals, weights = lfilter([1.0], [1.0, rate - 1], sums) if known.any() else sums
+    return np.append(0.0, totals / weights)[np.cumsum(known)]
 
 
 def _from_first_sale(history: History) -> History:

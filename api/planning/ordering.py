@@ -18,6 +18,7 @@ from falp.planning.terms import Terms
 
 _TRANSITIONS = 3e7  # what an exact solve may cost: a few seconds
 _FINEST, _COARSEST = 40, 16  # steps up to the largest order
+_TIE_BREAK = 1e-3
 _OFFSETS = (np.arange(8)[:, None] + 0.5) / 8
 
 
@@ -52,6 +53,9 @@ class Ordering:
             demand_cycle=days,
             max_order=most,
             max_backlog=min(round(terms.max_backlog / unit), 2 * most),
+            # Free storage would make an early order tie with a timely one.
+            holding_cost=terms.holding_cost
+            or _TIE_BREAK * (terms.lost_sale_cost + terms.backlog_cost),
             fixed_order_cost=terms.fixed_order_cost / unit,
             pack_size=packs and min(round(packs / unit) if on_grid else packs / unit, most),
             integer_orders=on_grid,

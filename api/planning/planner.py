@@ -118,7 +118,8 @@ class Planner(Terms):
             closed: Further dates of closure. The first order ahead of one fits a policy for it.
 
         Returns:
-            Units, in whole packs if there is a `pack_size`, and whole if sales are.
+            Units, in whole packs if there is a `pack_size`, and whole if sales are. Nothing is
+            ordered for a day on which the shop is closed.
 
         Raises:
             ValueError: If `stock` has another length or is negative.
@@ -204,7 +205,10 @@ class Planner(Terms):
 
     def _order(self, stock: Array, history: History, closed: Sequence[int]) -> float:
         fitted, level, today = self._fitted, self._level(history), history.next_day
-        if level < 1e-3 * fitted.level or level == 0:
+        delivery = today + self.lead_time
+        if delivery in closed or not fitted.forecaster.factors[weekday_of(delivery)]:
+            return 0.0
+        if level <= 1e-3 * fitted.level:
             return 0.0
         ordering, day = self._usual_ordering(level), weekday_of(today)
         reach = self.lead_time + (self.lifetime or 7)

@@ -17,6 +17,7 @@ from falp.envs.core import checks
 
 MAX_BYTES = 50_000_000
 _MAX_UNPACKED = 10 * MAX_BYTES
+_JOINER = "\u200d"  # part of some emoji and scripts
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,7 +64,7 @@ def _require_size(path: Path, size: int, limit: int) -> None:
 
 def _tidy(cell: str) -> str:
     if not cell.isprintable():
-        cell = "".join(c if c.isprintable() else " " * c.isspace() for c in cell)
+        cell = "".join(c if c.isprintable() or c == _JOINER else " " * c.isspace() for c in cell)
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
@@ -78,11 +79,11 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
             raise ValueError(
                 f"{path} cannot be read as {marked or encoding}; see --encoding"
             ) from error
-    warnings.warn(
-        f"{path} is not UTF-8, and was read as Windows-1252. If names look wrong, pass --encoding.",
-        stacklevel=4,
-    )
-    return data.decode("cp1252", errors="replace")
+    text = data.decode("utf-8", errors="replace")
+    damaged = sum(not letter.isascii() for letter in text) > 2 * text.count("\ufffd")
+    reading = "has bytes that are not UTF-8" if damaged else "was read as Windows-1252"
+    warnings.warn(f"{path} {reading}. If names look wrong, pass --encoding.", stacklevel=4)
+    return text if damaged else data.decode("cp1252", errors="replace")
 
 
 def _text_rows(path: Path, text: str) -> list[tuple[int, list[str]]]:

@@ -34,23 +34,8 @@ class Table(NamedTuple):
 def table_in(rows: list[Row], dayfirst: bool | None) -> Table:
     """Titles, notes, totals and repeats of the header are left out."""
     column, serials = _date_column(rows)
-    start = next(
-        i
-        for i, row in enumerate(rows)
-        if date_parts(row.cells[column], serials) and _has_figures(row, column)
-    )
-    header = next(
-        (
-            row
-            for row in rows[:start][::-1]
-            if sum(map(bool, row.cells)) > 1 or (any(row.cells) and not row.cells[column])
-        ),
-        None,
-    )
-    if header is None:
-        raise ValueError(
-            f"line {rows[start].line} holds sales, but no line above it names the columns"
-        )
+    start = _first_row(rows, column, serials)
+    header = rows[start - 1]
     dated, parts = list[Row](), []
     for row in rows[start:]:
         if any(map(_TOTAL.fullmatch, row.cells)) or row.cells == header.cells:
@@ -127,6 +112,20 @@ def _date_column(rows: list[Row]) -> tuple[int, bool]:
         "no column holds dates with figures beside them. Give a row for each day, with a date such "
         "as 2026-12-24 and a column for each product, or rows of date, product and quantity."
     )
+
+
+def _first_row(rows: list[Row], column: int, serials: bool) -> int:
+    """The position of the row after the header. The first days may have no figures."""
+    dated = [date_parts(row.cells[column], serials) is not None for row in rows]
+    first = next(i for i, row in enumerate(rows) if dated[i] and _has_figures(row, column))
+    for position in range(first - 1, -1, -1):
+        row = rows[position]
+        names = sum(map(bool, row.cells)) > bool(row.cells[column])
+        # A product's name may be a number, but then the dates' column has a name too.
+        undated = position > 0 and not row.cells[column] and _has_figures(row, column)
+        if names and not (dated[position] or undated):
+            return position + 1
+    raise ValueError(f"line {rows[first].line} holds sales, but no line above it names the columns")
 
 
 def _has_figures(row: Row, column: int) -> bool:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
+from unicodedata import normalize
 
 WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?", re.IGNORECASE)
 BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "closed"}
@@ -126,7 +127,9 @@ def number_from(text: str, mark: str, line: int) -> float:
 
 
 def _bare(text: str) -> str:
-    text = re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", text.lstrip("'").replace("−", "-"))
+    text = re.sub(
+        r"(?<=\d)[ '’](?=\d{3}\b)", "", normalize("NFKC", text).lstrip("'").replace("−", "-")
+    )
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
 
 

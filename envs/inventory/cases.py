@@ -9,7 +9,7 @@ from falp.envs.core.checks import Array
 from falp.envs.inventory.demand import Demand
 
 _MAX_CASES = 5000
-_USUAL_CASES = 128
+_USUAL_CASES = 64
 _SPLITS = 3  # points of the binomial, where there are too many cases to list
 
 
@@ -40,13 +40,22 @@ def exact_cases(days: Sequence[Demand], share: float, whole: bool) -> Cases | No
 
 
 def usual_cases(days: Sequence[Demand], share: float, whole: bool, count: int) -> Cases:
-    """Few enough for a lookahead: the likeliest exact cases, or else strata."""
+    """Few enough for a lookahead: the exact cases, thinned if need be, or else strata."""
     if (cases := exact_cases(days, share, whole)) is not None:
-        likeliest = np.argsort(-cases.weights, axis=1)[:, :_USUAL_CASES]
-        demand, newest, weights = (np.take_along_axis(part, likeliest, axis=1) for part in cases)
-        if weights.sum(axis=1).min() > 1 - 1e-4:
-            return Cases(demand, newest, weights / weights.sum(axis=1, keepdims=True))
+        return _padded([_thinned(*day) for day in zip(*cases, strict=True)])
     return _padded([_strata(day, share, whole and 0 < share < 1, count) for day in days])
+
+
+def _thinned(demand: Array, newest: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Likely cases stay. Each rare one gives its weight to the nearest of those that do."""
+    kept = np.sort(np.argsort(-weights)[:_USUAL_CASES])
+    if weights[kept].sum() < 0.95:  # the likeliest would leave too much out, so spread them
+        marks = (np.arange(_USUAL_CASES) + 0.5) / _USUAL_CASES * np.sqrt(weights).sum()
+        kept = np.unique(np.searchsorted(np.cumsum(np.sqrt(weights)), marks))
+    distances = np.abs(demand[:, None] - demand[kept]) + 0.5 * np.abs(
+        newest[:, None] - newest[kept]
+    )
+    return demand[kept], newest[kept], np.bincount(distances.argmin(axis=1), weights, len(kept))
 
 
 def _listed(day: Demand, share: float, splits: bool) -> tuple[Array, Array, Array]:
