@@ -46,9 +46,10 @@ def run_example(name, monkeypatch, *arguments):
     return SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / f"{name}.py")))
 
 
-def test_the_dual_sourcing_example_brackets_its_optimum(monkeypatch):
+def test_the_dual_sourcing_example_reaches_its_optimum(monkeypatch):
     ran = run_example("dual_sourcing", monkeypatch)
-    assert ran.score.mean - 3 * ran.score.stderr < ran.limit.value < 0.95 * ran.score.mean
+    assert ran.limit.guaranteed
+    assert ran.score.mean == pytest.approx(ran.limit.value, abs=4 * ran.score.stderr)
 
 
 def test_the_demand_history_example_saves_money(monkeypatch):

@@ -43,9 +43,10 @@ def test_each_method_learns(make, allowed):
 def test_policy_guidance_lowers_the_values_where_the_policy_goes():
     env = inventory(instance="5d-1")
     sample = falp.sample_transitions(env, 10_000)
-    plain = falp.FALP(n_features=60).fit(sample)
-    guided = falp.PolicyGuidedFALP(n_features=60, iterations=2).fit(sample)
-    by_hand = falp.FALP(n_features=60, relevance=plain).fit(sample)
+    settings = {"n_features": 60, "features": "fourier"}
+    plain = falp.FALP(**settings).fit(sample)
+    guided = falp.PolicyGuidedFALP(**settings, iterations=2).fit(sample)
+    by_hand = falp.FALP(**settings, relevance=plain).fit(sample)
     visits = falp.sample_transitions(env, 5000, seed=1, distribution=plain).states
     first, second, expected = (agent.value(visits).mean() for agent in (plain, guided, by_hand))
     assert second == pytest.approx(expected, abs=0.1 * (first - expected)) and second < first

@@ -25,9 +25,8 @@ _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 def own_threads() -> Iterator[None]:
     """Take over the threads that BLAS was allowed, so that a user's limit on those still holds."""
     blas = _blas()
-    count = min(
-        _MAX_THREADS, *(library["num_threads"] for library in blas.info()), os.cpu_count() or 1
-    )
+    allowed = max((library["num_threads"] for library in blas.info()), default=1)
+    count = min(allowed, _MAX_THREADS, os.cpu_count() or 1)
     if count == 1:
         yield
         return

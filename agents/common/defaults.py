@@ -9,6 +9,7 @@ DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one 
 # The paper's agents
 
 
+_MANY_DATES = 30
 MAX_ONE_HOT = 2_500  # states; the LP is dense, with a column for each
 
 
@@ -24,11 +25,16 @@ def constraint_count(model: Model) -> int:
     if model.horizon is not None:
         # Each state costs a lookahead in every iteration, so many dates get half of the paper's
         # 3,000 paths. There are no more than a million states, unless dates would go short.
-        paths = min(3000 if model.horizon <= 30 else 1500, 1_000_000 // model.horizon)
+        paths = min(3000 if model.horizon <= _MANY_DATES else 1500, 1_000_000 // model.horizon)
         return model.horizon * max(paths * model.batched, 300)
     if model.learned:
         return 30_000  # the fit is repeated as steps arrive, and each row runs a network
     return int(min(200_000 if model.batched else 20_000, pair_count(model)))
+
+
+def fitting_successors(model: Model) -> int:
+    """Fewer than an option acts on, since errors at nearby states largely cancel."""
+    return min(model.successors, 64 if (model.horizon or 0) <= _MANY_DATES else 32)
 
 
 def feature_count(model: Model, constraints: int, joint: bool) -> int:

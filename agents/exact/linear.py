@@ -5,12 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from falp.agents.common.cores import shared
 from falp.agents.exact.finite import END, FiniteProblem
 from falp.agents.exact.sweeps import REST
 from falp.envs.core.checks import Array
 
 _DIRECT_STATES = 2000
 _FALLBACK_STATES = 200_000  # beyond this, a factorisation may fill memory
+_BLOCK = 65_536  # states for a thread
 _ROUNDS = 8
 _PRECISION = 2e-14
 
@@ -18,13 +20,18 @@ _PRECISION = 2e-14
 def policy_values(problem: FiniteProblem, choices: Array, guess: Array, rough: bool) -> Array:
     """Refine `guess` until each state's equation holds at that state's own scale.
 
-    A `rough` answer only cuts the error a hundredfold, which is enough while the policy changes.
+    A `rough` answer only cuts the error tenfold, which is enough while the policy changes.
     """
     from scipy.sparse import linalg
 
     moves, rewards = _chain(problem, choices)
     count, values = len(rewards), guess.copy()
-    system = linalg.LinearOperator((count, count), lambda x: x - moves @ x, dtype=float)
+    blocks = [moves[start : start + _BLOCK] for start in range(0, count, _BLOCK)]
+
+    def system_times(vector: Array) -> Array:
+        return vector - np.concatenate(shared(lambda block: block @ vector, blocks))
+
+    system = linalg.LinearOperator((count, count), system_times, dtype=float)
     direct = count <= _DIRECT_STATES or problem.targets.shape[2] == 1
     factors = _factorised(moves) if direct else None
     for _ in range(_ROUNDS):
@@ -36,7 +43,7 @@ def policy_values(problem: FiniteProblem, choices: Array, guess: Array, rough: b
             break
         residuals /= unit
         if factors is None:
-            share = 1e-2 if rough else 1e-8
+            share = 0.1 if rough else 1e-8
             change, failed = linalg.bicgstab(system, residuals, rtol=share, maxiter=1000)
             if failed and count <= _FALLBACK_STATES:
                 factors = _factorised(moves)
@@ -55,7 +62,11 @@ def _chain(problem: FiniteProblem, choices: Array) -> tuple[sparse.csr_array, Ar
     targets = problem.targets[chosen]
     chances = np.broadcast_to(problem.chances, problem.targets.shape)[chosen]
     chances *= problem.model.discount * ((targets != END) & active[:, None])
-    entries = chances.ravel(), np.maximum(targets, 0).ravel(), np.arange(count + 1) * cases
+    entries = (
+        chances.ravel(),
+        np.maximum(targets, 0).ravel(),
+        np.arange(0, count * cases + 1, cases, dtype=np.int32),
+    )
     return sparse.csr_array(entries, (count, count)), np.where(active, problem.rewards[chosen], 0.0)
 
 

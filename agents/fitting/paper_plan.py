@@ -66,6 +66,8 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         count = self.n_features or defaults.feature_count(model, rows, self.joint)
         family = features_for(model, self.features, (1.0,) if tuned else self.bandwidth, count)
         fixed = fixed_count(family, model.initial_states(3, job.rng(Draw.SAMPLE)))
+        # Ridges bend freely where a narrow relevance distribution does not look.
+        unset = self.bandwidth is None and self.features is None and self.relevance is None
         plan = PaperPlan(
             seed=job.seed,
             discount=model.discount,
@@ -76,9 +78,7 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
             features=family,
             batch_size=0 if fixed else defaults.batch_size(model, count),
             default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
-            ridges=self.bandwidth is None
-            and self.features is None
-            and not model.state_rows.integer,
+            ridges=unset and not model.state_rows.integer,
             relevance=self.relevance,
             constraints=self.constraints,
             joint=self.joint,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from falp.agents.common import progress
+from falp.agents.common import defaults, progress
 from falp.agents.common.fit import Iterate, Measures
 from falp.agents.common.numerics import rms
 from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
@@ -28,7 +28,6 @@ from falp.envs.core.stopping import stop_rewards
 # them, exactly where the previous date takes its expectations.
 _CUTOFF = 1e-3
 _SLACK_PRICE = 10.0  # the most weight that guiding duals may add, in units of all relevance
-_SUCCESSORS = 32  # a quarter of what an option acts on: errors at nearby states largely cancel
 
 
 class _Date(NamedTuple):
@@ -88,7 +87,7 @@ class BackwardLP(ApproximateLP):
         if model.stop_action is None:
             targets = Bellman(model, following)(states)
         else:
-            continuing = continuation(model, following, states, min(model.successors, _SUCCESSORS))
+            continuing = continuation(model, following, states, defaults.fitting_successors(model))
             payoffs = stop_rewards(model, states)
             targets = np.maximum(payoffs, continuing)
             if not self.exact:
