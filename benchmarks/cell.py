@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from falp.agents.common.agent import Agent
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.sampling.evaluation import Score, evaluate
 from falp.benchmarks.beds import BEDS
@@ -113,6 +114,8 @@ def _measure(cell: Cell) -> dict[str, Any]:
             "curve": curve.finished(agent, fit_seconds, score.mean),
             "policy_map": None if cell.instance in CONTROL else policy_map(agent, env),
         }
+        if isinstance(agent, Agent):
+            record["solved"] = agent.history[-1].error is not None and cell.steps is None
         if cell.steps is not None:
             record["curve_steps"] = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
         if cell.agent == "exact" and cell.instance not in BEDS:

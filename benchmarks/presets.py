@@ -72,6 +72,10 @@ PRESETS = {
             _from_steps("5d-1", 50_000, "sac(gradient_steps=4)", "n_steps=64", "exact"),
         ],
     ),
+    "test-beds": Preset(
+        "perishables and lost sales: AdaptiveFALP, its approximate path alone, and base-stock",
+        [Grid(["perishables", "lost-sales"], ["adaptive", "adaptive(exact=false)", "base-stock"])],
+    ),
     "published": Preset(
         "all 33 instances, and one of each group with five seeds",
         _published([*_INVENTORY, "options"], 1) + _published(_ONE_OF_EACH, 5),

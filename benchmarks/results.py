@@ -75,6 +75,9 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
     to_optimum = _paired_gap(record, group, ("exact",))
     if math.isnan(to_optimum[0]) and best:
         to_optimum = [shortfall(record["mean"], best), 100 * record["stderr"] / abs(best)]
+    known = (
+        math.nan if settings["overrides"] else reference(settings["instance"]).get("best", math.nan)
+    )
     to_baseline = _paired_gap(record, group, _BASELINES)
     return {
         "instance": problem_name(record),
@@ -88,6 +91,9 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "gap_to_optimum_stderr": to_optimum[1],
         "gap_to_baseline": to_baseline[0],
         "gap_to_baseline_stderr": to_baseline[1],
+        "gap_to_published": shortfall(record["mean"], -known),
+        "gap_to_published_stderr": 100 * record["stderr"] / known,
+        "solved_exactly": record.get("solved", False),
         "gap_to_bound": shortfall(record["mean"], limit["value"]) if limit else math.nan,
         "bound": sign * own.get("value", math.nan),
         "bound_stderr": own.get("stderr"),
@@ -143,6 +149,8 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
                 "fit time (s)": f"{cells['fit_seconds'].mean():.1f}",
                 "gap to optimum (%)": _gap(cells, "gap_to_optimum"),
                 "gap to baseline (%)": _gap(cells, "gap_to_baseline"),
+                "gap to published (%)": _gap(cells, "gap_to_published"),
+                "solved": "exactly" if cells["solved_exactly"].all() else "",
                 "gap to bound (%)": "" if math.isnan(gap) else f"{gap:+.2f}",
                 "bound": f"{bounds['bound'].mean():.2f}{estimate}" if len(bounds) else "",
             }

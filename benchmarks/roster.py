@@ -61,7 +61,7 @@ ROSTER = {
     "lsm": Entry(LSM, "least-squares Monte Carlo; options", _option),
     "exact": Entry(
         Exact,
-        "dynamic programming; inventory up to 5-D",
+        "dynamic programming; inventory that is small enough",
         lambda model: _inventory(model) and model.state_rows.size <= MAX_ENTRIES,
     ),
     "ppo": Entry(None, "stable-baselines3 PPO"),

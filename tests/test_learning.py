@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from problems import Constant, Regulator, inventory, shortfall, table_values
+from problems import Constant, Regulator, Shelf, inventory, shortfall, table_values
 
 import falp
 
@@ -100,6 +100,11 @@ def test_labelled_states_are_counted():
     agent = falp.AdaptiveFALP(discount=0.95).fit(env, steps=20_000)
     ours = table_values(env, 0.95, agent.predict(np.arange(16))[0])[0]
     assert ours > 0.9 * table_values(env, 0.95)[0]
+
+
+def test_exploration_keeps_to_the_action_masks():
+    agent = falp.AdaptiveFALP().fit(falp.ModelEnv(Shelf(5)), steps=3000)
+    assert shortfall(agent, falp.solve_exact(Shelf(5)), Shelf(5)) < 0.03
 
 
 def test_an_unknown_environment_is_evaluated_by_stepping_but_not_bounded():

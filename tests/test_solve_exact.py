@@ -114,3 +114,24 @@ def test_what_cannot_be_solved_is_refused_with_the_reason():
         falp.AdaptiveFALP(exact=True).fit(Regulator())
     with pytest.raises(ValueError, match="discount is 1"):
         falp.FALP(discount=1).fit(gym.make("FrozenLake-v1"))
+
+
+def test_a_model_need_not_make_sense_where_no_path_leads(tmp_path):
+    def step(self, states, actions, noise):
+        assert (states <= 12).all()
+        return Shelf.step(self, states, actions, noise)
+
+    def allowed(self, states, actions):
+        return (states + actions <= 12)[:, 0] | (states[:, 0] > 12)
+
+    model = changed(Shelf(), step=step, allowed=allowed, observation_space=gym.spaces.Discrete(40))
+    falp.AdaptiveFALP().fit(model).save(tmp_path / "a.npz")
+    limit = falp.bound(falp.load(tmp_path / "a.npz", env=model), model)
+    assert limit.value == pytest.approx(table_values(Shelf().as_table(100), 0.95)[0])
+
+
+def test_a_table_that_its_own_step_contradicts_is_refused():
+    env = table_env({state: {0: [(1.0, 0, 1.0, False)]} for state in (0, 1)})
+    type(env).step = lambda self, action: (1, 1.0, False, False, {})
+    with pytest.raises(ValueError, match="env.P does not list"):
+        falp.solve_exact(env, 0.9)

@@ -10,7 +10,7 @@ import numpy as np
 
 from falp.agents.adaptive.schedule import stages_for
 from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
-from falp.agents.adaptive.verdict import is_clear, judge
+from falp.agents.adaptive.verdict import compare, judge
 from falp.agents.common import defaults
 from falp.agents.common.fit import Fit, Iterate, Measures
 from falp.agents.common.limits import require_memory
@@ -120,32 +120,22 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         stage, policy = stages[position], proposal.policy
         measures = Measures(stage=stage.name) | proposal.measures
         if isinstance(policy, TablePolicy):  # an optimum needs no validation
-            return Iterate(
-                policy, Search(len(stages), policy, np.empty(0), leader=position), measures
-            )
-        returns = validation_returns(policy, job.seed, pilot=True)
-        score, state = (
-            returns.mean(),
-            Search(position, policy, returns, rounds + 1, leader=position),
-        )
-        if best is not None and search is not None:
-            record = validation_returns(best, job.seed, search.best_returns, pilot=True)
-            if not is_clear(returns, record[: len(returns)]):
-                returns, record = (
-                    validation_returns(p, job.seed, r)
-                    for p, r in ((policy, returns), (best, record))
-                )
-            # The rival's further paths correct for the luck of the few.
-            score = record.mean() + (returns - record[: len(returns)]).mean()
-            verdict = self._judge(stage, policy, returns, best, record[: len(returns)])
-            state = replace(
-                state,
-                best_returns=returns,
-                misses=verdict.misses and search.misses + verdict.misses,
-            )
+            return Iterate(policy, Search(len(stages), policy, None, leader=position), measures)
+        if best is None or search is None:
+            returns = validation_returns(policy, job.seed, pilot=True)
+            state = Search(position, policy, returns, 1, leader=position)
+            score = float(returns.mean())
+        else:
+            trial = compare(policy, best, search.best_returns, job.seed)
+            verdict, score = self._judge(stage, policy, best, trial), trial.score
+            misses = search.misses + verdict.misses if verdict.misses else 0
+            state = Search(position, policy, trial.ours, rounds + 1, misses, leader=position)
             if not verdict.adopt:
-                state, policy = replace(state, best_returns=record, leader=search.leader), best
-        measures = Measures(n_features=plan.n_features, validation=float(score)) | measures
+                policy, state = (
+                    best,
+                    replace(state, best_returns=trial.theirs, leader=search.leader),
+                )
+        measures = Measures(n_features=plan.n_features, validation=score) | measures
         if proposal.converged or state.rounds >= stage.rounds or state.misses >= stage.patience:
             following = len(stages) if rounds >= stage.rounds else _next(stages, state)
             state = replace(state, position=following, rounds=0, misses=0)

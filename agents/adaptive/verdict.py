@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from falp.agents.adaptive.stage import Stage
 from falp.agents.common.protocols import ValuePolicy
+from falp.agents.fitting.validation import validation_returns
 from falp.agents.policies.actor import Actor
 from falp.agents.sampling.evaluation import Score
 from falp.envs.core.checks import Array
@@ -17,16 +18,35 @@ class Verdict(NamedTuple):
     misses: int  # to add to the stage's run of rounds without a gain; 0 ends that run
 
 
-def is_clear(returns: Array, record: Array) -> bool:
-    """Whether a few paths already show a gap that more could not close."""
-    lead = Score.of(returns - record)
-    return abs(lead.mean) > 4 * lead.stderr + _HOPEFUL * abs(record.mean())
+class Trial(NamedTuple):
+    """A proposal's returns and the best policy's, which may be known on further paths."""
+
+    ours: Array
+    theirs: Array
+
+    @property
+    def lead(self) -> Score:
+        return Score.of(self.ours - self.theirs[: len(self.ours)])
+
+    @property
+    def score(self) -> float:
+        """The proposal's mean return, with those further paths correcting for luck."""
+        return float(self.theirs.mean()) + self.lead.mean
 
 
-def judge(
-    stage: Stage, policy: ValuePolicy, returns: Array, best: ValuePolicy, record: Array
-) -> Verdict:
-    lead, size = Score.of(returns - record), abs(record.mean())
+def compare(policy: ValuePolicy, best: ValuePolicy, known: Array | None, seed: int) -> Trial:
+    """On all the paths, unless a few already show a gap that more could not close."""
+    ours = validation_returns(policy, seed, pilot=True)
+    pilot = Trial(ours, validation_returns(best, seed, known, pilot=True))
+    if abs(pilot.lead.mean) > 4 * pilot.lead.stderr + _HOPEFUL * abs(pilot.score):
+        return pilot
+    return Trial(
+        validation_returns(policy, seed, ours), validation_returns(best, seed, pilot.theirs)
+    )
+
+
+def judge(stage: Stage, policy: ValuePolicy, best: ValuePolicy, trial: Trial) -> Verdict:
+    lead, size = trial.lead, abs(trial.theirs.mean())
     if isinstance(policy, Actor) == isinstance(best, Actor):
         # Where each round builds on the last, a later one has seen more data.
         needed = -2 * lead.stderr if stage.averages else 0.0

@@ -10,12 +10,12 @@ from typing import TypeVar
 import numpy as np
 
 from falp.agents.common.fit import Experience, Fit
+from falp.agents.common.log import Log
 from falp.agents.common.protocols import Policy, ValuePolicy
 from falp.agents.common.streams import Draw, Purpose, stream
 from falp.agents.fitting.job import Job
 from falp.agents.learning.collection import collect
 from falp.agents.learning.estimation import estimate_model, warn_of_gaps
-from falp.agents.learning.model import LearnedTable
 from falp.agents.sampling.rollouts import common_noise, rollout
 from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.checks import Array
@@ -54,11 +54,8 @@ def fits_from_steps(
         model = estimate_model(log, env.discount, rng, explore=not last)
         fit, returns = fit_to(Job(model, own_seed, None)), np.empty(0)
         if len(share):
-            # Until something has happened, no policy is better than wandering.
-            blind = not (
-                log.terminated.any() or np.ptp(log.rewards) or isinstance(model, LearnedTable)
-            )
-            new = collect(env, None if blind else fit.policy, len(share), rng, explore=not last)
+            acting = fit.policy if model.exact_outcomes or _eventful(log) else None
+            new = collect(env, acting, len(share), rng, explore=not last)
             log, returns = log.joined(new.log), np.array([e.total(scoring) for e in new.unexplored])
         measured, trial = fit.history[-1], partial(_imagined, model, env, scoring, own_seed)
         if best is None or _is_better(fit.policy, returns, best.policy, record, trial):
@@ -74,18 +71,20 @@ def fits_from_steps(
         started = time.perf_counter()
 
 
+def _eventful(log: Log) -> bool:
+    """Until something has happened, only a table's optimism is better than wandering."""
+    return bool(log.terminated.any() or np.ptp(log.rewards))
+
+
 def _is_better(
     policy: Policy, returns: Array, rival: Policy, record: Array, trial: Callable[[Policy], float]
 ) -> bool:
     """Real episodes decide if they clearly can. Otherwise the newest model does."""
-    if len(returns) and len(record):
+    if len(returns) and len(record) and len(returns) + len(record) > 2:
         pooled = np.concatenate([returns - returns.mean(), record - record.mean()])
-        variance = pooled @ pooled / max(len(pooled) - 2, 1)
+        variance = pooled @ pooled / (len(pooled) - 2) * (1 / len(returns) + 1 / len(record))
         lead = returns.mean() - record.mean()
-        if (
-            abs(lead) > _SURE * math.sqrt(variance * (1 / len(returns) + 1 / len(record)))
-            and len(pooled) > 2
-        ):
+        if abs(lead) > _SURE * math.sqrt(variance):
             return lead > 0
     return trial(policy) >= trial(rival)
 

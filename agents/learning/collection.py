@@ -32,7 +32,7 @@ def collect(
             own = not (explore and len(episodes) % 2)
             behaviour = policy.decide if own else _noisy(policy, env, rng)
         limit = env.time_limit or _EPISODE_LIMIT
-        episodes.append(env.episode(behaviour, rng, limit, steps - taken))
+        episodes.append(env.episode(_within_masks(env, behaviour, rng), rng, limit, steps - taken))
         taken += len(episodes[-1].rewards)
         progress.advance(0.1 * len(episodes[-1].rewards) / steps)
         if own and episodes[-1].whole:
@@ -66,3 +66,16 @@ def _noisy(policy: Policy, env: Stepped, rng: np.random.Generator) -> Behaviour:
         return rows.clip(action + _JITTER * (rows.high - rows.low) * rng.normal(size=action.shape))
 
     return behaviour
+
+
+def _within_masks(env: Stepped, behaviour: Behaviour, rng: np.random.Generator) -> Behaviour:
+    """An action that the environment's `action_masks` forbids gives way to a random allowed one."""
+    if not (env.action_rows.scalar and env.env.has_wrapper_attr("action_masks")):
+        return behaviour
+    masks, first = env.env.get_wrapper_attr("action_masks"), env.action_rows.low
+
+    def masked(state: Array) -> Array:
+        action, allowed = behaviour(state), np.flatnonzero(masks()) + first
+        return action if action.item() in allowed else rng.choice(allowed, (1, 1))
+
+    return masked

@@ -7,9 +7,12 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
+from falp.envs.core.actions import random_actions
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, Outcomes
 from falp.envs.core.starts import frequencies_agree, observed_starts
+
+_TRIAL_STEPS = 500
 
 
 class TabularModel(Model):
@@ -49,7 +52,10 @@ class TabularModel(Model):
         table = _padded_table(env.P, int(env.observation_space.n), int(env.action_space.n))
         probabilities, next_states, rewards, terminated = np.moveaxis(table, -1, 0).copy()
         start, draws = _start_distribution(env)
-        return cls(probabilities, next_states, rewards, terminated > 0, start, discount, draws)
+        model = cls(probabilities, next_states, rewards, terminated > 0, start, discount, draws)
+        if toy_text_parent(env) is None and is_overridden(env, "step", gym.Env):
+            _check_against_step(model, private_copy(env))
+        return model
 
     @property
     def restricts_actions(self) -> bool:
@@ -122,6 +128,26 @@ def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
     for pair, cases in entries.items():
         padded[pair][: len(cases)] = cases
     return padded
+
+
+def _check_against_step(model: TabularModel, env: Any) -> None:
+    """Every real step must be one that the table lists."""
+    rng, (state, _) = np.random.default_rng(0), env.reset(seed=0)
+    for _ in range(_TRIAL_STEPS):
+        action = int(random_actions(model, np.array([[float(state)]]), rng).item())
+        try:
+            following, _, terminated, truncated, _ = env.step(action)
+        except NotImplementedError:
+            return
+        pair = int(state), action
+        listed = (model.next_states[pair] == following) | (model.terminated[pair] & terminated)
+        listed &= (model.terminated[pair] == terminated) & (model.probabilities[pair] > 0)
+        if not listed.any():
+            raise NoModel(
+                f"env.step went from state {state} by action {action} to {following}, with "
+                f"terminated={terminated}, which env.P does not list. Correct one of them."
+            )
+        state = env.reset()[0] if terminated or truncated else following
 
 
 def _start_distribution(env: Any) -> tuple[Array, int | None]:

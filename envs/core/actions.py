@@ -88,3 +88,16 @@ def _grid(rows: SpaceRows) -> Array:
 
 def _parts(rows: Array, grid: Array) -> list[Array]:
     return np.array_split(rows, min(math.ceil(len(rows) * len(grid) / _LISTED), len(rows)))
+
+
+def steppable(model: Model, states: Array) -> Array:
+    """Those of `states` at which the model makes sense, as it need not where no path leads."""
+    rng = np.random.default_rng(0)
+    try:
+        with np.errstate(all="ignore"):
+            states = states[has_a_choice(model, states)]
+            actions, noise = random_actions(model, states, rng), model.draw_noise(len(states), rng)
+            following, rewards, _ = model.step(states, actions, noise)
+    except (LookupError, ValueError, ArithmeticError, AssertionError):
+        return states[:0]
+    return states[np.isfinite(rewards) & np.isfinite(following).all(axis=1)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from falp.envs.core import checks
-from falp.envs.core.actions import has_a_choice, random_actions
+from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
 from falp.envs.core.model import Model, overrides
@@ -134,14 +134,14 @@ def _visited_states(model: Model, rng: np.random.Generator, strict: bool) -> Arr
 
 
 def _spread_states(model: Model, rng: np.random.Generator) -> Array:
-    """States like those that a fit samples, less any that allow no action."""
+    """States like those that a fit samples, less any at which the model makes no sense."""
     name, rows = type(model).__name__, model.state_rows
     if not (rows.bounded or overrides(model, "states_at")):
         return np.empty((0, rows.size))
     states = model.states_at(rng.random((_SPREAD_STATES, rows.size)))
     _check_shape(f"{name}.states_at", states, (_SPREAD_STATES, rows.size))
     checks.finite_array(f"{name}.states_at's state", states)
-    return states[has_a_choice(model, states)].astype(float)
+    return steppable(model, states.astype(float))
 
 
 def _check_flags(name: str, flags: Array, count: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from falp.envs.core import checks
-from falp.envs.core.actions import has_a_choice, random_actions
+from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.affine import AffineModel, affine_form, has_own_mean_rewards
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, fine_quadrature, overrides, stepped_outcomes
@@ -147,7 +147,8 @@ def _check_starts(model: Model, rng: np.random.Generator) -> None:
 def _check_last_date(model: Model, states: Array, rng: np.random.Generator) -> None:
     states = states.copy()
     states[:, -1] = min((model.horizon or 0) - 1, model.state_rows.high[-1])
-    states = states[has_a_choice(model, states)]
+    if not len(states := steppable(model, states)):
+        return
     noise = model.draw_noise(len(states), rng)
     following, _, terminated = model.step(states, random_actions(model, states, rng), noise)
     check_dates(model, states, following, terminated)

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from falp.envs.core.actions import has_a_choice, random_actions
+from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 from falp.envs.core.points import uniforms
@@ -21,11 +21,10 @@ def probes(model: Model) -> dict[str, Array]:
         following, _, ended = model.step(states[-1], actions, model.draw_noise(len(actions), rng))
         states.append(np.where(ended[:, None], states[-1], following))
     if model.state_rows.bounded:
-        states.append(model.sample_states(_PROBES, rng))
+        states.append(steppable(model, model.sample_states(_PROBES, rng)))
     if model.state_rows.count <= 100_000:
-        states += [model.state_rows.grid(100_000)] * 8
+        states += [steppable(model, model.state_rows.grid(100_000))] * 8
     rows = np.concatenate(states).astype(float)
-    rows = rows[has_a_choice(model, rows)]
     return {
         "states": rows,
         "actions": random_actions(model, rows, rng),

@@ -87,15 +87,13 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         if not self._started and not mask.all():
             raise gym.error.ResetNeeded("Call reset for all copies before using reset_mask")
         seeds, copies = self._seeds(seed), np.flatnonzero(mask)
-        given = (
-            starting_states(self.model, self.num_envs, self._unused_rng, options)
-            if options
-            else None
-        )
+        given = None
+        if options:
+            given = starting_states(self.model, self.num_envs, self._unused_rng, options)[copies]
         super().reset(seed=seeds[0])
         for copy in copies.tolist():
             self._streams.seed(copy, seeds[copy])
-        self._restart(copies, None if given is None else given[copies])
+        self._restart(copies, given)
         self._started = True
         return self.model.state_rows.emit(self._states), self._mask_info(mask)
 
