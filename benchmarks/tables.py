@@ -191,6 +191,41 @@ class Tables:
         losses = frame.dropna(subset="left out").set_index(["left out", "instance"])["loss"]
         return losses.unstack(sort=False).fillna("").reset_index()
 
+    def steps(self) -> pd.DataFrame:
+        frame = self.read("steps")
+        names = frame["agent"].str.replace(r"\(.*", "", regex=True)
+        taken = frame["steps"].map(lambda steps: "" if pd.isna(steps) else f"{steps:,.0f}")
+        results = [f"{x.measure} {x.mean:.0f} ± {x.stderr:.0f}" for x in frame.itertuples()]
+        columns = (
+            frame["instance"],
+            names,
+            taken,
+            results,
+            frame["fit_seconds"].map("{:.0f}".format),
+        )
+        return pd.DataFrame(
+            dict(zip(("instance", "agent", "steps", "result", "fit (s)"), columns, strict=True))
+        )
+
+    def test_beds(self) -> pd.DataFrame:
+        frame, rows = self.read("test-beds").query("agent == 'adaptive'"), []
+        for group in ("perishables", "lost-sales"):
+            for exact, cells in frame[frame["instance"].isin(GROUPS[group])].groupby(
+                "solved_exactly"
+            ):
+                gaps = cells["gap_to_published"]
+                rows.append(
+                    {
+                        "group": group,
+                        "path": "exact" if exact else "approximate",
+                        "instances": len(cells),
+                        "mean gap (%)": f"{gaps.mean():+.2f}",
+                        "worst gap (%)": _gap(cells.loc[[gaps.idxmax()]], "gap_to_published"),
+                        "fit (s)": _span(cells["fit_seconds"], ".0f"),
+                    }
+                )
+        return pd.DataFrame(rows)
+
     def build(self, name: str) -> str:
         builder: Callable[[], pd.DataFrame] | None = getattr(self, name.replace("-", "_"), None)
         if name in _FAMILIES:

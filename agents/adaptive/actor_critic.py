@@ -30,9 +30,9 @@ from falp.envs.core.checks import Array
 _MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000
 _STEPS = 3  # in a round
 _FULL_STEPS = 3  # before averaging begins
-_FEATURES, _BANDWIDTHS = 64, (0.5, 1.0, 2.0)
+_FEATURES, _BANDWIDTHS = 64, (0.5, 1.0, 2.0)  # twice the features where whole units make kinks
 _RIDGE_SHARE = 0.6
-_CURVE_PENALTY = 0.03  # the linear part moves freely, and the curved part only on evidence
+_CURVE_PENALTY = 2.0  # over all features: the linear part moves freely, the rest only on evidence
 _NOISE, _WIDTH = 0.3, 0.15  # of exploration and of the parabola, in deviations of the actions
 _SETTLED = 5e-5  # a predicted gain, as a share of the return
 
@@ -92,8 +92,9 @@ def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     """Draw features that suit these states, and fit them to the policy."""
     coordinates, rows = Coordinates.standardised(policy.model, states), policy.model.action_rows
     along = ridges(coordinates, states, defaults.RIDGE_REACH * states.std(axis=0), rng)
+    count = _FEATURES * (2 if policy.model.states_repeat else 1)
     bandwidths = tuple(np.divide(_BANDWIDTHS, np.sqrt(coordinates.size)))
-    parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(_FEATURES, coordinates.size, rng)
+    parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(count, coordinates.size, rng)
     frequencies = parameters[:, 1:].T.copy()
     peak = Peak(coordinates, parameters[:, 0].copy(), frequencies, np.empty(0))
     wanted, shrinkage = policy.decide(states), 30.0
@@ -159,4 +160,5 @@ def _parabolas(
 
 
 def _penalty(peak: Peak) -> Array:
-    return np.diag([1e-6] * (peak.coordinates.size + 1) + [_CURVE_PENALTY] * len(peak.phases))
+    count = len(peak.phases)
+    return np.diag([1e-6] * (peak.coordinates.size + 1) + [_CURVE_PENALTY / count] * count)

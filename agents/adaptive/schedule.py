@@ -1,5 +1,7 @@
 """The stages that AdaptiveFALP runs on each kind of problem, in order."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from falp.agents.adaptive.actor_critic import ActorCritic
@@ -35,12 +37,18 @@ def _approximate_stages(model: Model) -> list[Stage]:
     amounts = not rows.integer or bool((rows.high - rows.low + 1).max() >= _ORDERED_LEVELS)
     # Noise smooths the values of many states, and hard constraints then give a safer start.
     smooth = model.noise_dim > 0 and not (few or model.learned)
+    actor = ActorCritic(rounds=8, patience=3)
+    if few:
+        # Few whole-number states often have policies with jumps, so less is staked on an actor.
+        first, again = [replace(actor, rounds=2)], [replace(actor, only_if_leading=True)]
+    else:
+        # Steps of whole units are slow to leave a poor start, so full ones are taken twice.
+        first, again = [replace(actor, rounds=1)] * whole + [actor], []
     return [
         SmoothedLP(price=np.inf) if smooth else SmoothedLP(),
-        # Whole-number states often have policies with jumps, so less is staked on a smooth actor.
-        *[ActorCritic(rounds=2 if whole else 8, patience=3)] * amounts,
+        *first * amounts,
         PolicyIteration(rounds=10, patience=4 if few else 2),
-        *[ActorCritic(rounds=8, patience=3, only_if_leading=True)] * (amounts and whole),
+        *again * amounts,
         # Where values jump, as in a swing-up, least squares can fail where the LP does not.
         SmoothedLP(rounds=4, patience=2, only_if_leading=True),
     ]
