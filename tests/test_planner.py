@@ -36,6 +36,11 @@ def test_it_follows_the_level_and_beats_the_weekday_rule():
     assert result.planner.fill_rate > result.rule.fill_rate
 
 
+def test_a_long_life_is_planned_approximately():
+    result = falp.Planner(**TERMS | {"lifetime": 4}, holding_cost=0.2).backtest(sales(140))
+    assert result.planner.cost < 1.05 * result.rule.cost and result.planner.fill_rate > 0.98
+
+
 def test_the_backtest_counts_what_happened():
     series = sales()
     result = falp.Planner(**TERMS).backtest(series)

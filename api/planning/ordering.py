@@ -4,11 +4,12 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.common.protocols import Policy
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
@@ -18,6 +19,7 @@ from falp.planning.terms import Terms
 
 _TRANSITIONS = 3e7  # what an exact solve may cost: a few seconds
 _FINEST, _COARSEST = 40, 16  # steps up to the largest order
+_STRATA = 16  # of a day's demand, in an approximate fit
 _TIE_BREAK = 1e-3
 _OFFSETS = (np.arange(8)[:, None] + 0.5) / 8
 
@@ -40,7 +42,6 @@ class Ordering:
         unit = _grid_unit(terms, largest, whole, len(demands))
         on_grid, unit = unit is not None, unit or largest / _FINEST
         packs = terms.pack_size if terms.pack_size and terms.pack_size >= unit else None
-        days: list[Any]
         most: float
         if on_grid:
             days, most = (
@@ -48,7 +49,7 @@ class Ordering:
                 math.ceil(largest / unit - 1e-9),
             )
         else:
-            days, most = [day / unit + 1e-6 for day in demands], largest / unit
+            days, most = [_in_strata(day / unit) for day in demands], largest / unit
         model = terms.model(
             demand_cycle=days,
             max_order=most,
@@ -60,7 +61,10 @@ class Ordering:
             pack_size=packs and min(round(packs / unit) if on_grid else packs / unit, most),
             integer_orders=on_grid,
         )
-        return cls(AdaptiveFALP(seed=seed).fit(model).fitted.policy, level, unit)
+        agent = AdaptiveFALP(seed=seed, exact=None if on_grid else False)
+        # Without a fixed cost the best order is smooth, so one round of policy iteration will do.
+        agent.fit(model, None if terms.fixed_order_cost else _before_policy_iteration)
+        return cls(agent.fitted.policy, level, unit)
 
     def order(self, stock: Array, day: int, level: float) -> float:
         """Stock and orders are scaled with the level, so that the same policy serves."""
@@ -84,6 +88,10 @@ class Ordering:
 def is_quick(terms: Terms) -> bool:
     """Whether a fit takes about a second, so that several levels can each have their own."""
     return terms.stock_entries <= 2 and terms.lifo_share in (0, 1)
+
+
+def _before_policy_iteration(agent: AdaptiveFALP) -> bool:
+    return agent.history[-1].stage != PolicyIteration.name
 
 
 def _largest_order(terms: Terms, demands: Sequence[Array]) -> float:
@@ -112,6 +120,13 @@ def _grid_unit(terms: Terms, largest: float, whole: bool, days: int) -> float | 
     if terms.pack_size and terms.pack_size >= unit:
         return terms.pack_size / math.floor(terms.pack_size / unit)
     return unit
+
+
+def _in_strata(amounts: Array) -> Demand:
+    # The offset keeps sure demands from passing as whole, which would split binomially.
+    nodes, weights = Demand.of(amounts + 1e-6).quadrature(_STRATA)
+    levels = np.cumsum(weights)
+    return Demand(nodes, levels / levels[-1], discrete=True)
 
 
 def _on_whole_numbers(amounts: Array) -> Demand:
