@@ -13,6 +13,7 @@ from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
 
 _PATHS = 300
+_MAX_LABELS = 16
 _DIRECTIONS = 1000
 
 
@@ -28,16 +29,19 @@ def ridges(
         return None
     reach = np.where(reach > 0, reach, 1.0)
     rows = model.state_rows
-    nudge = np.minimum(
-        np.where((states % 1 == 0).all(axis=0), 1.0, 1e-3 * reach), rows.high - rows.low
-    )
-    gradients = _reward_gradients(model, states[:_PATHS], nudge, rng)
+    whole = (states % 1 == 0).all(axis=0)
+    nudge = np.minimum(np.where(whole, 1.0, 1e-3 * reach), rows.high - rows.low)
+    # Among continuous entries, one with a few whole values is a label, such as a weekday.
+    labels = whole & (np.ptp(states, axis=0) <= _MAX_LABELS) & (not whole.all())
+    gradients = _reward_gradients(model, states[:_PATHS], nudge, rng) * ~labels
     lengths = np.linalg.norm(gradients * reach, axis=1)
     chances = np.sqrt(lengths) * (lengths > 1e-6 * lengths.max())
     if not chances.sum() > 0:
         return None
     directions = rng.choice(gradients, _DIRECTIONS, p=chances / chances.sum())
     directions /= np.abs(directions * reach).max(axis=1, keepdims=True)
+    if labels.any():  # most features turn freely from one label to the next
+        directions[:, labels] = 2 * np.pi * rng.choice([-1, 0, 1], (_DIRECTIONS, labels.sum()))
     return directions @ np.linalg.pinv(coordinates.axes).T
 
 
