@@ -129,7 +129,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             trial = compare(policy, best, search.best_returns, job.seed)
             verdict, score = self._judge(stage, policy, best, trial), trial.score
             misses = search.misses + verdict.misses if verdict.misses else 0
-            state = Search(position, policy, trial.ours, rounds + 1, misses, leader=position)
+            counted = 0 if stage.restarts and trial.large_gain else rounds + 1
+            state = Search(position, policy, trial.ours, counted, misses, leader=position)
             if not verdict.adopt:
                 policy, state = (
                     best,

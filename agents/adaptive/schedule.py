@@ -42,8 +42,8 @@ def _approximate_stages(model: Model) -> list[Stage]:
         # Few whole-number states often have policies with jumps, so less is staked on an actor.
         first, again = [replace(actor, rounds=2)], [replace(actor, only_if_leading=True)]
     else:
-        # Steps of whole units are slow to leave a poor start, so full ones are taken twice.
-        first, again = [replace(actor, rounds=1)] * whole + [actor], []
+        # An actor in whole units is slow to leave a poor start.
+        first, again = [replace(actor, restarts=whole)], []
     return [
         SmoothedLP(price=np.inf) if smooth else SmoothedLP(),
         *first * amounts,

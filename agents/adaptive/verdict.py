@@ -29,6 +29,10 @@ class Trial(NamedTuple):
         return Score.of(self.ours - self.theirs[: len(self.ours)])
 
     @property
+    def large_gain(self) -> bool:
+        return self.lead.mean > _HOPEFUL * abs(self.theirs.mean()) + 2 * self.lead.stderr
+
+    @property
     def score(self) -> float:
         """The proposal's mean return, with those further paths correcting for luck."""
         return float(self.theirs.mean()) + self.lead.mean
