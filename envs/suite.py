@@ -61,7 +61,7 @@ class KnockOutBermudanEnv(ModelEnv):
     `[price_1, ..., price_J, knocked_out, date]`, with `date` from 0 to `exercise_dates`.
 
     ## Action space
-    0 continues and 1 exercises. Date 0 is no exercise date, so both continue there.
+    0 continues and 1 exercises. Both continue at date 0, unless `exercise_now` is set.
 
     ## Reward
     The undiscounted payoff on exercise, so the discounted return from `reset` is the price.
@@ -74,7 +74,8 @@ class KnockOutBermudanEnv(ModelEnv):
 
     ## Arguments
     `instance`, overridden by any of `n_assets`, `spot`, `strike`, `barrier`, `rate`, `dividend`,
-    `volatility`, `correlation`, `maturity`, `exercise_dates` and `payoff`; and `render_mode`.
+    `volatility`, `correlation`, `maturity`, `exercise_dates`, `payoff` and `exercise_now`; and
+    `render_mode`.
     """
 
     metadata = dict(_METADATA)

@@ -11,6 +11,7 @@ LAYERS = [
     "falp.planning",
     "falp.sales",
     "falp.benchmarks",
+    "falp.pricing",
     "falp.agents.policy_guided",
     "falp.agents.self_guided",
     "falp.agents.falp",
@@ -89,7 +90,7 @@ def test_imports_only_go_down(graph):
 
 def test_the_lp_agents_know_no_particular_problem(graph):
     particular = ("falp.envs.inventory", "falp.envs.option", "falp.agents.baselines")
-    exempt = ("falp.agents.baselines", "falp.agents.storage")
+    exempt = ("falp.agents.baselines", "falp.agents.storage", "falp.agents.bounds.inventory")
     general = [name for name in graph if name.startswith("falp.agents")]
     general = [name for name in general if not name.startswith(exempt)]
     assert [(a, b) for a in general for b in graph[a] if b.startswith(particular)] == []

@@ -40,9 +40,9 @@ def test_solve_exact_refuses_with_the_size(arguments):
 
 
 @pytest.mark.parametrize(("name", "width"), [("3d-1", 0.01), ("3d-8", 0.03), ("5d-2", 0.08)])
-def test_the_inventory_bound_holds_and_is_tight_even_for_a_rough_agent(name, width):
+def test_the_papers_estimate_holds_and_is_tight_even_for_a_rough_agent(name, width):
     env, optimum = inventory(instance=name), reference(name)["optimal_cost"]
-    limit = falp.bound(falp.FALP(**SMALL).fit(env), env, seed=1)
+    limit = falp.bound(falp.FALP(**SMALL).fit(env), env, 1, method="constraint-violation search")
     assert (1 - width) * optimum < -limit.value < optimum
     assert not limit.guaranteed
 

@@ -51,7 +51,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         >>> env = gym.make("KnockOutBermudan-v0", n_assets=2, exercise_dates=4)
         >>> agent = falp.AdaptiveFALP(n_constraints=5000).fit(env)
         >>> [record.stage for record in agent.history]
-        ['backward pass', 'backward pass']
+        ['backward pass']
         >>> int(agent.act([165, 100, 0, 1]))
         1
     """

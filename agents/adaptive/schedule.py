@@ -13,6 +13,7 @@ from falp.agents.adaptive.stage import Stage
 from falp.agents.common import defaults
 from falp.agents.common.limits import require_discounting
 from falp.agents.features.choice import one_hot_fits
+from falp.envs.core.assets import asset_form
 from falp.envs.core.model import Model
 
 _ORDERED_LEVELS = 5  # fewer whole-number actions than this are more likely labels than amounts
@@ -30,6 +31,8 @@ def stages_for(model: Model, exact: bool | None) -> list[Stage]:
 def _approximate_stages(model: Model) -> list[Stage]:
     if model.state_rows.scalar and one_hot_fits(model) and not model.exact_outcomes:
         return [OneHotLP()]
+    if asset_form(model) is not None:
+        return [BackwardPass()]  # the form already shows where to look
     if model.horizon is not None:
         passes = 1 if model.stop_action is not None else 3  # only then do actions move the states
         return [BackwardPass(scouting=True), BackwardPass(rounds=passes)]

@@ -1,6 +1,7 @@
 """`falp.bound`: choose the method that suits the problem, and say what it guarantees."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from falp.agents.bounds.dated import dated_bound
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.estimate import estimated_bound
 from falp.agents.bounds.finite import finite_bound
-from falp.agents.bounds.result import Bound
+from falp.agents.bounds.inventory.bound import relaxation_bound
+from falp.agents.bounds.inventory.relaxation import has_relaxation
+from falp.agents.bounds.result import DUAL, FINITE, RELAXATION, SEARCH, Bound
 from falp.agents.common.agent import Agent
 from falp.agents.common.cores import own_threads
 from falp.agents.common.limits import require_discounting
@@ -28,15 +31,40 @@ from falp.envs.core.identity import require_same_problem
 from falp.envs.core.model import Model
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
+_NEEDS = {
+    FINITE: "whole-number actions, and noise with a list of cases",
+    RELAXATION: "PerishableInventory-v0 with no lifo_share and no fixed_order_cost",
+    DUAL: "a stopping problem with a horizon",
+    SEARCH: "a problem that is not one of stopping with a horizon",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `bound` takes besides the agent and the problem."""
+
+    seed: int | None
+    episodes: int = 1000
+    inner: int = 512
+    method: str | None = None
+    time_limit: float | None = None
 
 
 def bound(
-    agent: Any, env: Any, seed: int | None = 0, *, episodes: int = 1000, inner: int = 512
+    agent: Any,
+    env: Any,
+    seed: int | None = 0,
+    *,
+    episodes: int = 1000,
+    inner: int = 512,
+    method: str | None = None,
+    time_limit: float | None = None,
 ) -> Bound:
     """An upper limit on the return that any policy can earn from the problem's start.
 
-    A finite problem is solved, if that is affordable, and a stopping problem gets the martingale
-    dual. Others get a search for violated constraints, whose result is an estimate.
+    A finite problem is solved, if that is affordable. Oldest-first inventory with no fixed cost
+    gets a convex relaxation, and a stopping problem the martingale dual. Others get a search for
+    violated constraints, whose result is an estimate.
 
     Args:
         agent: A fitted agent. Except for a stopping problem, anything with `predict` will do.
@@ -44,12 +72,17 @@ def bound(
         seed: Decides the paths and the search; None draws fresh ones.
         episodes: Paths for the martingale dual.
         inner: Its successors at each date.
+        method: "every constraint checked", "convex relaxation", "martingale dual" or the paper's
+            "constraint-violation search". The default is the first of those that applies.
+        time_limit: Seconds for which to tighten the convex relaxation. By default it stops when
+            more work gains little, or after about half a minute. Other methods do not use it.
 
     Returns:
         A `Bound`, whose `guaranteed` tells a proof from an estimate.
 
     Raises:
-        ValueError: If `env` has no model, or is another problem than the agent's.
+        ValueError: If `env` has no model, is another problem than the agent's, or does not suit
+            `method`.
 
     Example:
         >>> env = gym.make("FrozenLake-v1")
@@ -66,16 +99,20 @@ def bound(
         model = model_for_policy(agent, env, discount, "agent")
     except NoModel as error:
         raise ValueError(f"{_NEEDS_A_MODEL} {error.reason}") from None
-    seed = checks.optional_whole("seed", seed, 0)
-    episodes = checks.whole("episodes", episodes, 2, 10_000_000)
-    inner = checks.whole("inner", inner, 1, 65_536)
+    request = Request(
+        checks.optional_whole("seed", seed, 0),
+        checks.whole("episodes", episodes, 2, 10_000_000),
+        checks.whole("inner", inner, 1, 65_536),
+        None if method is None else checks.choice("method", method, _NEEDS),
+        None if time_limit is None else checks.number("time_limit", time_limit, 0, strict=True),
+    )
     require_true_model(model)
     if not isinstance(agent, Agent) or agent.model.learned:
-        return bound_policy(Foreign(agent, model, "agent"), None, model, seed, episodes, inner)
+        return bound_policy(Foreign(agent, model, "agent"), None, model, request)
     require_same_problem(agent.model, model, "env", "fit the agent to this one")
     policy = agent.fitted.policy
     value, solved = getattr(policy, "value", None), isinstance(policy, TablePolicy)
-    return bound_policy(policy.decide, value, model, seed, episodes, inner, solved)
+    return bound_policy(policy.decide, value, model, request, solved)
 
 
 def require_true_model(model: Model) -> None:
@@ -84,24 +121,39 @@ def require_true_model(model: Model) -> None:
 
 
 def bound_policy(
-    decide: Behaviour,
-    value: Value | None,
-    model: Model,
-    seed: int | None,
-    episodes: int = 1000,
-    inner: int = 512,
-    solved: bool = False,
+    decide: Behaviour, value: Value | None, model: Model, request: Request, solved: bool = False
 ) -> Bound:
     """`solved` says that an exact solution is known to be within reach."""
-    rng, episodic = stream(Purpose.BOUND, seed), model.effective_horizon == np.inf
+    rng, methods = stream(Purpose.BOUND, request.seed), _methods(model, request.method)
     with own_threads(), progress_bar("Bound", 1):
-        with suppress(TooLarge):
-            return finite_bound(model, rng, LIMIT if solved or episodic else affordable(model))
+        if methods == [FINITE]:
+            return finite_bound(model, rng, LIMIT)
+        if FINITE in methods:
+            insist = solved or model.effective_horizon == np.inf
+            with suppress(TooLarge):
+                return finite_bound(model, rng, LIMIT if insist else affordable(model))
         require_discounting(model)
-        if model.horizon is None:
-            return estimated_bound(decide, value, model, rng)
-        if model.stop_action is None:
-            return dated_bound(decide, value, model, rng)
+        if RELAXATION in methods:
+            return relaxation_bound(model, rng, request.time_limit)
+        if SEARCH in methods:
+            search = estimated_bound if model.horizon is None else dated_bound
+            return search(decide, value, model, rng)
         if value is None:
             raise ValueError("agent has no value function to bound with; fit an AdaptiveFALP")
-        return martingale_dual(model, value, rng, episodes, inner)
+        return martingale_dual(model, decide, value, rng, request.episodes, request.inner)
+
+
+def _methods(model: Model, wanted: str | None) -> list[str]:
+    stopping = model.horizon is not None and model.stop_action is not None
+    applies = {
+        FINITE: model.exact_outcomes and model.action_rows.integer,
+        RELAXATION: has_relaxation(model),
+        DUAL: stopping,
+        SEARCH: not stopping,
+    }
+    methods = [method for method in applies if applies[method]]
+    if wanted is not None and wanted not in methods:
+        raise ValueError(
+            f"method {wanted!r} needs {_NEEDS[wanted]}. Leave it out, or use one of {methods}."
+        )
+    return methods if wanted is None else [wanted]

@@ -11,7 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from falp.agents.bounds.quadrature import finer_violation
-from falp.agents.bounds.result import Bound
+from falp.agents.bounds.result import SEARCH, Bound
 from falp.agents.bounds.violation import Found, climb, scattered, violations_at
 from falp.agents.common.errors import SolverError
 from falp.agents.common.protocols import Behaviour, Value
@@ -94,4 +94,4 @@ def _estimate(model: Model, value: Value, rng: np.random.Generator) -> Bound:
     later = (worst_of_date[1:] * model.discount ** np.arange(1, dates)).sum()
     details = {"violation_by_search": float(worst_of_date.max()), "quadrature_error": error}
     limit = mean + later + error * model.effective_horizon
-    return Bound(float(limit), stderr, "constraint-violation search", False, details)
+    return Bound(float(limit), stderr, SEARCH, False, details)

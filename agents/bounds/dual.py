@@ -4,77 +4,115 @@ For any martingale M that starts at zero, E max_t (discounted payoff_t - M_t) is
 return. M is built from the value function's surprises, V(s') - E V(s'). The inner mean uses a
 Sobol set under a fresh random shift, so it is unbiased, M stays a martingale, and sampling error
 can only loosen the bound.
+
+Stopped where a policy stops, M still has mean zero. So the same paths give that policy's value with
+little noise, and on none of them is it above the dual.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.bounds.result import Bound
+from falp.agents.bounds.result import DUAL, Bound
 from falp.agents.common import progress
 from falp.agents.common.numerics import in_chunks
-from falp.agents.common.protocols import Value
+from falp.agents.common.protocols import Behaviour, Value
 from falp.agents.policies.bellman import OwnNoise, backup
 from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.rollouts import fresh_noise, never_stopping, rollout
+from falp.agents.sampling.rollouts import PathNoise, Step, fresh_noise, never_stopping, rollout
+from falp.envs.core.assets import even_noise
 from falp.envs.core.checks import Array
 from falp.envs.core.hints import check_dates, check_stopping
 from falp.envs.core.model import Model
-from falp.envs.core.points import even_points
+from falp.envs.core.points import mirrored_points
 from falp.envs.core.starts import starts_of
-from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.stopping import can_stop, stop_rewards
+
+# An unbiased estimate of discount * E V(s') at each of a step's states. It is also told V there,
+# and which of them the policy holds on from.
+Lookahead = Callable[[Step, Array, Array], Array]
+
+
+class Walk(NamedTuple):
+    """For each path, the discounted payoff less the martingale."""
+
+    best: Array  # at the best date, in hindsight
+    earned: Array  # where the policy stops, or the path ends
+    stopped: Array  # whether it stops for a payoff
 
 
 def martingale_dual(
-    model: Model, value: Value, rng: np.random.Generator, paths: int, inner: int
+    model: Model, decide: Behaviour, value: Value, rng: np.random.Generator, paths: int, inner: int
 ) -> Bound:
-    starts = starts_of(model, rng)
+    starts, noise = starts_of(model, rng), _inner_noise(model, inner if model.noise_dim else 1, rng)
     values = in_chunks(value, 4096, starts.states)
     # Rare starts, and above all valuable ones, get more than their share of the paths.
     worth = starts.weights * np.abs(values)
     chances = 2 * starts.weights + 1 / len(values) + worth / (worth.sum() or 1.0)
     chances /= chances.sum()
     drawn = rng.choice(len(values), paths, p=chances)
-    maxima = _pathwise_maxima(model, value, starts.states[drawn], inner, rng)
-    gaps = Score.of((maxima - values[drawn]) * starts.weights[drawn] / chances[drawn])
-    mean, stderr = starts.mean(values)
-    return Bound(mean + gaps.mean, math.hypot(stderr, gaps.stderr), "martingale dual", True)
 
-
-def _pathwise_maxima(
-    model: Model, value: Value, starts: Array, inner: int, rng: np.random.Generator
-) -> Array:
-    dates, inner_noise = (
-        model.horizon or 1,
-        _shifted_noise(model, inner if model.noise_dim else 1, rng),
-    )
-    martingale, best = np.zeros(len(starts)), np.full(len(starts), -np.inf)
-    for step in rollout(model, never_stopping(model), starts, fresh_noise(model, rng), dates):
-        progress.advance(1 / dates)
+    def lookahead(step: Step, values: Array, held: Array) -> Array:
+        progress.advance(1 / (model.horizon or 1))
         check_stopping(model, step.states, rng)
         check_dates(model, step.states, step.successors, step.terminated)
+        # The states go unsorted, so that the bound does not rest on `exchangeable`.
+        return backup(model, value, step.states, step.actions, noise)
+
+    ends = walk(model, decide, value, starts.states[drawn], fresh_noise(model, rng), lookahead)
+    upper, lower, gap = (
+        Score.of(each * starts.weights[drawn] / chances[drawn])
+        for each in (
+            ends.best - values[drawn],
+            ends.earned - values[drawn],
+            ends.best - ends.earned,
+        )
+    )
+    mean, stderr = starts.mean(values)
+    details = {"policy_value": mean + lower.mean, "policy_stderr": math.hypot(stderr, lower.stderr)}
+    details |= {"gap": gap.mean, "gap_stderr": gap.stderr}
+    return Bound(mean + upper.mean, math.hypot(stderr, upper.stderr), DUAL, True, details)
+
+
+def walk(
+    model: Model,
+    decide: Behaviour,
+    value: Value,
+    starts: Array,
+    noise: PathNoise,
+    lookahead: Lookahead,
+) -> Walk:
+    """Follow each path to its end, whatever the policy does."""
+    martingale, earned, values = np.zeros(len(starts)), np.zeros(len(starts)), value(starts)
+    best, stopped = np.full(len(starts), -np.inf), np.zeros(len(starts), dtype=bool)
+    holding = ~stopped
+    for step in rollout(model, never_stopping(model), starts, noise, model.horizon):
         running, weight = step.paths, model.discount**step.time
         payoffs = stop_rewards(model, step.states)
+        now = weight * payoffs - martingale[running]
         # No best policy stops for nothing while it can go on, so those dates need not count.
-        stopping = np.where(payoffs > 0, weight * payoffs - martingale[running], -np.inf)
-        best[running] = np.maximum(best[running], stopping)
-        # The states go unsorted, so that the bound does not rest on `exchangeable`.
-        expected = backup(model, value, step.states, step.actions, inner_noise)
-        martingale[running] -= weight * expected
+        best[running] = np.maximum(best[running], np.where(payoffs > 0, now, -np.inf))
+        stops = holding[running] & can_stop(model, step.states)
+        if stops.any():
+            stops[stops] = decide(step.states[stops])[:, 0] == model.stop_action
+        done = running[stops]
+        earned[done], stopped[done], holding[done] = now[stops], payoffs[stops] > 0, False
+        martingale[running] -= weight * lookahead(step, values, holding[running])
         ended, alive = running[step.terminated], ~step.terminated
         best[ended] = np.maximum(best[ended], -martingale[ended])
+        earned[ended] = np.where(holding[ended], -martingale[ended], earned[ended])
         if alive.any():
-            martingale[running[alive]] += weight * model.discount * value(step.successors[alive])
-    return best
+            values = value(step.successors[alive])
+            martingale[running[alive]] += weight * model.discount * values
+    return Walk(np.maximum(best, earned), earned, stopped)
 
 
-def _shifted_noise(model: Model, count: int, rng: np.random.Generator) -> OwnNoise:
-    points = even_points(count, model.noise_dim)
-
+def _inner_noise(model: Model, count: int, rng: np.random.Generator) -> OwnNoise:
     def draw(states: int) -> Array:
-        uniform = points + rng.random((states, 1, model.noise_dim))
-        uniform -= uniform >= 1
-        noise = model.noise(np.maximum(uniform, 1e-17).reshape(states * count, model.noise_dim))
+        uniform = mirrored_points(states, count, model.noise_dim, rng)
+        noise = even_noise(model, uniform.reshape(states * count, model.noise_dim))
         return noise.reshape(states, count, noise.shape[1])
 
     return OwnNoise(count, draw)

@@ -8,7 +8,7 @@ import numpy as np
 
 from falp.agents.bounds.cutting import SETTLED, CuttingPlanes
 from falp.agents.bounds.quadrature import finer_violation
-from falp.agents.bounds.result import Bound
+from falp.agents.bounds.result import SEARCH, Bound
 from falp.agents.bounds.violation import climb, markov_chains, promising, worst
 from falp.agents.common.numerics import rms
 from falp.agents.common.protocols import Behaviour, Value
@@ -115,4 +115,4 @@ class ViolationSearch:
         limit, stderr = _from_start(finer, max(by_chains, by_search, finely), self.starts)
         details = {"violation_by_chains": by_chains, "violation_by_search": by_search}
         details |= {"violation_by_finer_quadrature": finely, "quadrature_error": error}
-        return Bound(limit + error, stderr, "constraint-violation search", False, details)
+        return Bound(limit + error, stderr, SEARCH, False, details)

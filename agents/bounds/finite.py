@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from falp.agents.bounds.result import Bound
+from falp.agents.bounds.result import FINITE, Bound
 from falp.agents.exact.finite import Limit
 from falp.agents.exact.solve import solve_finite
 from falp.envs.core.model import Model
@@ -21,4 +21,4 @@ def finite_bound(model: Model, rng: np.random.Generator, limit: Limit) -> Bound:
         details["unseen_starts"] = float(ceilings.max() - value) * _UNSEEN / starts.draws
         value += details["unseen_starts"]
     guaranteed = starts.draws is None or solution.whole_space
-    return Bound(value, stderr, "every constraint checked", guaranteed, details)
+    return Bound(value, stderr, FINITE, guaranteed, details)

@@ -2,6 +2,11 @@
 
 from dataclasses import dataclass, field
 
+FINITE = "every constraint checked"
+RELAXATION = "convex relaxation"
+DUAL = "martingale dual"
+SEARCH = "constraint-violation search"
+
 
 @dataclass(frozen=True)
 class Bound:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from falp.envs.core.assets import asset_form
 from falp.envs.core.model import Model, pair_count
 
 DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one in RL
@@ -74,6 +75,8 @@ VISITED_STATES = 20_000  # likewise, and each costs a lookahead
 
 def adaptive_feature_count(model: Model) -> int:
     """Fewer than the paper's, since later stages do the fine work; most where rows are cheap."""
+    if (form := asset_form(model)) is not None:
+        return 80 if form.one_dimensional else 160
     if model.horizon is not None or not model.noise_dim:
         return 200
     return int(np.clip(20 * model.state_rows.size, 100, 200))
@@ -84,7 +87,10 @@ def adaptive_state_count(model: Model, features: int) -> int:
         return 40 * features  # a smoothed LP needs far fewer rows than a hard one
     if model.stop_action is None or not model.batched:
         return 1000 * model.horizon  # each state costs a lookahead over every action
-    return model.horizon * int(np.clip(500_000 / model.horizon, 3000, 40_000))
+    total, most = (
+        (160_000, 6000) if asset_form(model) else (500_000, 40_000)
+    )  # its targets are calm
+    return model.horizon * int(np.clip(total / model.horizon, 3000, most))
 
 
 def has_few_states(model: Model) -> bool:

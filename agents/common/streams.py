@@ -10,6 +10,7 @@ class Purpose(IntEnum):
     VALIDATION = 1
     BOUND = 2
     FIT = 3
+    PRICE = 4
 
 
 class Draw(IntEnum):

@@ -54,8 +54,11 @@ class Basis:
         """`matrix(states) @ weights`, without holding the matrix."""
         points, slopes = self._points(states), weights[1:]
         if self._waves is not None:
-            summed = partial(self._waves.sums, weights=slopes)
-            return in_chunks(summed, 2 * self._chunk, points, pure=True) + weights[0]
+            sums_of, chunks = (
+                (self._waves.rough_sums, 16) if self.coordinates.rough else (self._waves.sums, 2)
+            )
+            summed = partial(sums_of, weights=slopes)
+            return in_chunks(summed, chunks * self._chunk, points, pure=True) + weights[0]
         sums = in_chunks(lambda rows: self._evaluate(rows) @ slopes, self._chunk, points)
         return sums + weights[0]
 

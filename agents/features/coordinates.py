@@ -1,6 +1,7 @@
 """What random features see of a state: no date, exchangeable entries sorted, and no units."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -17,22 +18,29 @@ _NEGLIGIBLE = 0.01  # an entry that fades below this is left out
 @saved("coordinates")
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    """The map `(raw(states) - centre) @ axes`. `with_payoff` appends the reward for stopping."""
+    """The map `(raw(states) - centre) @ axes`.
+
+    `with_payoff` appends the reward for stopping.
+    """
 
     model: Model
     centre: Array
     axes: Array
     with_payoff: bool = False
 
+    rough: ClassVar[bool] = False  # whether single precision is enough for sums of waves
+
     @classmethod
     def standardised(cls, model: Model, states: Array, with_payoff: bool = False) -> "Coordinates":
         """Coordinates with mean 0 and deviation 1 on `states`; constant entries are ignored."""
-        blank = cls(model, np.empty(0), np.empty((0, 0)), with_payoff)
-        raw = blank.raw(states)
+        return cls(model, np.empty(0), np.empty((0, 0)), with_payoff).standardised_on(states)
+
+    def standardised_on(self, states: Array) -> "Coordinates":
+        raw = self.raw(states)
         spread = raw.std(axis=0)
         varies = spread > 1e-9 * np.abs(raw).max(axis=0)
         axes = np.diag(varies / np.where(varies, spread, 1.0))
-        return replace(blank, centre=raw.mean(axis=0), axes=axes)
+        return replace(self, centre=raw.mean(axis=0), axes=axes)
 
     @classmethod
     def suited(cls, model: Model, states: Array) -> "Coordinates":

@@ -11,7 +11,8 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from falp.agents.bounds.bound import bound_policy, require_true_model
+from falp.agents.bounds.bound import Request, bound_policy, require_true_model
+from falp.agents.bounds.result import FINITE, RELAXATION, Bound
 from falp.agents.common import progress
 from falp.agents.common.agent import ValueAgent
 from falp.agents.common.cores import own_threads
@@ -177,9 +178,13 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _fits(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Fit[V, S]]:
         """Each iterate, measured and timed. The clock stops while the caller has it."""
-        history, started = fit.history if fit else (), time.perf_counter()
+        history, started, limit = fit.history if fit else (), time.perf_counter(), None
         for iterate in self._algorithm(job, plan, fit):
-            measures = self._for_stopping(iterate, job.seed)
+            # Some bounds owe nothing to the policy, so once is enough.
+            if self.target_gap is not None and not (limit and limit.method in (FINITE, RELAXATION)):
+                require_true_model((policy := iterate.policy).model)
+                limit = bound_policy(policy.decide, policy.value, policy.model, Request(job.seed))
+            measures = self._for_stopping(iterate, job.seed, limit)
             seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
             history = (*history, Record(len(history) + 1, seconds, **measures))
             experience = None if job.log is None else Experience(job.log, np.empty(0))
@@ -220,16 +225,16 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         self.stop_reason = reason or "iterations"
         return self
 
-    def _for_stopping(self, iterate: Iterate[V, S], seed: int) -> Measures:
+    def _for_stopping(self, iterate: Iterate[V, S], seed: int, limit: Bound | None) -> Measures:
         """The iterate's measures, and those that the stopping rules need."""
         policy, measures = iterate.policy, iterate.measures.copy()
         if self.min_improvement is not None and "validation" not in measures:
             measures["validation"] = float(validation_returns(policy, seed).mean())
-        if self.target_gap is not None:
-            require_true_model(policy.model)
-            score = float(validation_returns(policy, seed + 1).mean())
+        if limit is not None:
+            score = limit.details.get("policy_value")
+            if score is None:
+                score = float(validation_returns(policy, seed + 1).mean())
             measures.setdefault("validation", score)
-            limit = bound_policy(policy.decide, policy.value, policy.model, seed)
             measures["gap"] = relative_gain(limit.value, score)
         return measures
 

@@ -19,12 +19,13 @@ from falp.agents.policies.candidates import COARSE_SCAN, candidate_actions, lie_
 from falp.agents.policies.values import LinearValue
 from falp.envs.core.actions import nearest_allowed
 from falp.envs.core.affine import AffineModel, has_own_mean_rewards
+from falp.envs.core.assets import asset_form
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, overrides
+from falp.envs.core.model import Model, Outcomes, overrides
 from falp.envs.core.stopping import continue_actions
 from falp.envs.core.symmetry import canonical
 
-_SUCCESSORS_AT_ONCE = 8192
+SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096
 _TRIAL_STATES = 64
 _TOLERABLE_MISS = 1e-3  # of the range of a state's scores
@@ -54,12 +55,9 @@ def backup(model: Model, value: Value, states: Array, actions: Array, over: Over
             outcomes = model.outcomes_under(states, actions, *over)
         else:
             outcomes = model.outcomes(states, actions, over)
-        live = ~outcomes.terminated & (outcomes.weights > 0)
-        values = np.zeros(live.shape)
-        if live.size and live.all():
-            values = value(outcomes.states.reshape(live.size, -1)).reshape(live.shape)
-        elif live.any():
-            values[live] = value(outcomes.states[live])
+        values = successor_values(value, outcomes)
+        if isinstance(over, OwnNoise):
+            values = values + barrier_control(model, value, states, outcomes)[:, None]
         rewards = (
             model.expected_rewards(states, actions) if exact_rewards else outcomes.mean_rewards
         )
@@ -69,7 +67,39 @@ def backup(model: Model, value: Value, states: Array, actions: Array, over: Over
         cases = over.cases if isinstance(over, OwnNoise) else len(over[1])
     else:
         cases = model.outcome_count(over)
-    return in_chunks(part, _SUCCESSORS_AT_ONCE // cases, states, actions)
+    return in_chunks(part, SUCCESSORS_AT_ONCE // cases, states, actions)
+
+
+def successor_values(value: Value, outcomes: Outcomes) -> Array:
+    """Zero where the episode ends."""
+    live = ~outcomes.terminated & (outcomes.weights > 0)
+    if live.size and live.all():
+        return value(outcomes.states.reshape(live.size, -1)).reshape(live.shape)
+    values = np.zeros(live.shape)
+    if live.any():
+        values[live] = value(outcomes.states[live])
+    return values
+
+
+def barrier_control(model: Model, value: Value, states: Array, outcomes: Outcomes) -> Array:
+    """A term of mean zero that cancels the luck in how many random successors cross a barrier.
+
+    Each crossing beyond the expected number gives back the value just inside the barrier.
+    """
+    form, control = asset_form(model), np.zeros(len(states))
+    if form is None or form.barrier is None:
+        return control
+    chances = form.crossing_chances(states)
+    moves = outcomes.states[:, 0, -1] > states[:, -1]  # not after stopping, or at the last date
+    near = np.flatnonzero(moves & (chances.max(axis=1) > 1e-6))
+    if len(near):
+        brinks = states[near]
+        brinks[np.arange(len(near)), chances[near].argmax(axis=1)] = form.barrier * (1 - 1e-9)
+        brinks[:, -1] += 1
+        crossed = (outcomes.states[near, :, : form.n_assets] >= form.barrier).sum(axis=(1, 2))
+        luck = crossed / outcomes.states.shape[1] - chances[near].sum(axis=1)
+        control[near] = value(brinks) * luck
+    return control
 
 
 def continuation(model: Model, value: Value, states: Array, over: Over = None) -> Array:
@@ -117,7 +147,7 @@ class Bellman:
         every = np.arange(len(self.actions))
         return in_chunks(
             lambda part: self._scores_of(part, np.tile(every, (len(part), 1))),
-            _SUCCESSORS_AT_ONCE // len(every),
+            SUCCESSORS_AT_ONCE // len(every),
             states,
         )
 

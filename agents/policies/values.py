@@ -31,7 +31,9 @@ class LinearValue:
         model = self.basis.model
         dates = np.minimum(dates_of(model, states), len(self.weights) - 1)
         if len(dates) and (dates == dates[0]).all():
-            values = self.basis.combine(states, self.weights[dates[0]])
+            if not (weights := self.weights[dates[0]]).any():  # nothing follows a last date
+                return np.zeros(len(states))
+            values = self.basis.combine(states, weights)
         else:
             values = np.empty(len(states))
             for date in np.unique(dates):

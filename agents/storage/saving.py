@@ -48,7 +48,7 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
         "needs": sorted(name for name in outside.values() if name in _SETTINGS_WITH_CODE),
         "discount": model.discount,
         "own_discount": getattr(agent, "discount", None),
-        "model": encode(model, arrays, {}) if type(model) in TAGS else None,
+        "model": encode(model, arrays, {}) if _storable_model(model) else None,
         "fingerprint": encode(known, arrays, {}),
         "values": encode(check, arrays, {}),
         "agent": encode(agent, arrays, outside),
@@ -111,7 +111,9 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
         return planner
     known, needs, model = part("fingerprint", {}), part("needs", {}), part("model", {})
     if model is None and env is None:
-        raise ValueError(f"{path} was fitted to your own model: pass it, as load(path, env=...)")
+        raise ValueError(
+            f"{path} was fitted to your own model or payoff: pass it, as load(path, env=...)"
+        )
     if env is not None and not (model is not None and model.learned):
         env = model_of(env, part("own_discount", {}), fallback=part("discount", {}))
         env = as_priced_in(header, env)
@@ -137,6 +139,11 @@ class _Missing:
 
     def __call__(self, count: int, rng: np.random.Generator) -> Array:
         raise ValueError(f"To fit further, pass your {self.name} to load(path, {self.name}=...)")
+
+
+def _storable_model(model: Model) -> bool:
+    """Not a user's own class, nor a built-in one that holds a user's function."""
+    return type(model) in TAGS and not callable(getattr(model, "payoff", None))
 
 
 def _storable_features(setting: Any, name: str) -> bool:

@@ -32,3 +32,18 @@ def fine_points(count: int, dim: int) -> tuple[Array, Array]:
     middle = np.linspace(0.02, 0.98, count - 2 * len(tail) - 1)
     edges = np.concatenate([[0.0], tail, middle, 1 - tail[::-1], [1.0]])
     return ((edges[1:] + edges[:-1]) / 2)[:, None], np.diff(edges)
+
+
+def shifted_points(sets: int, count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Sets of even points, each under its own random shift, so that every point is uniform."""
+    strata = (even_points(count, dim) * count).astype(np.int32)
+    shifts = rng.integers(count, size=(sets, 1, dim), dtype=np.int32)
+    # Flipping bits keeps a Sobol set's structure, which a plain shift loses.
+    strata = strata ^ shifts if count.bit_count() == 1 else (strata + shifts) % count
+    return np.clip((strata + rng.random((sets, 1, dim))) / count, 2.0**-53, 1 - 2.0**-53)
+
+
+def mirrored_points(sets: int, count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Likewise, with the second half of each set mirroring the first."""
+    half = shifted_points(sets, -(-count // 2), dim, rng)
+    return np.concatenate([half, 1 - half], axis=1)[:, :count]

@@ -207,7 +207,7 @@ class InventoryModel(AffineModel):
 
     def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
         units = self._play(states, actions, noise)[1]
-        report: dict[str, Array] = {"order_cost": self._order_price * self.units(actions)}
+        report: dict[str, Array] = {"order_cost": self.order_price * self.units(actions)}
         report |= zip(_COSTS[1:], (units * self._unit_costs).T, strict=True)
         if self.fixed_order_cost:
             report["fixed_order_cost"] = self.fixed_order_cost * (actions[:, 0] > 0)
@@ -228,9 +228,7 @@ class InventoryModel(AffineModel):
         return -(self._unit_costs @ units)
 
     def action_rewards(self, actions: Array) -> Array:
-        return -self._order_price * self.units(actions) - self.fixed_order_cost * (
-            actions[:, 0] > 0
-        )
+        return -self.order_price * self.units(actions) - self.fixed_order_cost * (actions[:, 0] > 0)
 
     def states_at(self, unit: Array) -> Array:
         states = unit * self.max_order
@@ -295,7 +293,7 @@ class InventoryModel(AffineModel):
         return highest_position(self.days, self.lead_time + 1, ratio, self.max_order)
 
     @property
-    def _order_price(self) -> float:
+    def order_price(self) -> float:
         return self._own_discount**self.lead_time * self.order_cost
 
     @property

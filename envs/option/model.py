@@ -5,27 +5,23 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from falp.envs.core import checks
+from falp.envs.core.assets import AssetModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.model import Outcomes
+from falp.envs.option.payoffs import PAYOFFS, check_payoff, checked_payoffs
 
 MAX_ASSETS = 200
 MAX_DATES = 5_000
 CONTINUE, EXERCISE = 0, 1
 
 _MAX_PRICE = 1e30
-_PAYOFFS: dict[str, tuple[Any, int]] = {
-    "max-call": (np.max, 1),
-    "min-put": (np.min, -1),
-    "basket-call": (np.mean, 1),
-    "basket-put": (np.mean, -1),
-}
 
 
 @dataclass(eq=False)
-class OptionModel(Model):
+class OptionModel(AssetModel):
     """The state is the prices, a knocked-out flag and the date."""
 
     n_assets: int
@@ -38,11 +34,12 @@ class OptionModel(Model):
     correlation: Any
     maturity: float
     exercise_dates: int
-    payoff: str
+    payoff: Any
+    exercise_now: bool = False
 
     def __post_init__(self) -> None:
         self._check_parameters()
-        period = self.maturity / self.exercise_dates
+        self.period = period = self.maturity / self.exercise_dates
         self.discount = float(np.exp(-self.rate * period))
         self.horizon = self.exercise_dates + 1
         self.noise_dim = self.n_assets
@@ -54,11 +51,13 @@ class OptionModel(Model):
         self._log_drift = (self.rate - self.dividend - self.volatility**2 / 2) * period
         # A symmetric root exists for singular matrices too, where Cholesky's fails.
         variances, axes = np.linalg.eigh(self.correlation)
-        root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
-        self._loadings = root * self.volatility * np.sqrt(period)
+        self.root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
+        self._loadings = self.root * self.volatility * np.sqrt(period)
         pairs = self.correlation[np.triu_indices(self.n_assets, 1)]
-        if self.n_assets > 1 and not any(map(np.ptp, (self.dividend, self.volatility, pairs))):
+        alike = self.n_assets > 1 and not any(map(np.ptp, (self.dividend, self.volatility, pairs)))
+        if alike and not callable(self.payoff):
             self.exchangeable = tuple(range(self.n_assets))
+        self.turn = self._turn_to_the_index()
 
     def _check_parameters(self) -> None:
         self.n_assets = checks.whole("n_assets", self.n_assets, 1, MAX_ASSETS)
@@ -73,7 +72,8 @@ class OptionModel(Model):
             self.barrier = checks.number("barrier", self.barrier, 0, strict=True)
         self.rate = checks.number("rate", self.rate)
         self.maturity = checks.number("maturity", self.maturity, 0, strict=True)
-        self.payoff = checks.choice("payoff", self.payoff, _PAYOFFS)
+        self.payoff = check_payoff(self.payoff, self.spot)
+        self.exercise_now = checks.flag("exercise_now", self.exercise_now)
         self.correlation = _correlation_matrix(self.correlation, self.n_assets)
 
     def _per_asset(self, name: str, low: float) -> Array:
@@ -90,7 +90,16 @@ class OptionModel(Model):
 
     def noise(self, uniform: Array) -> Array:
         """Each price's growth factor over one period."""
-        return np.exp(self._log_drift + ndtri(uniform) @ self._loadings)
+        return self.growth(ndtri(uniform))
+
+    def growth(self, normals: Array) -> Array:
+        return np.exp(self._log_drift + normals @ self._loadings)
+
+    def even_noise(self, uniform: Array) -> Array:
+        return self.growth(self.even_normals(uniform))
+
+    def even_normals(self, uniform: Array) -> Array:
+        return ndtri(uniform) if self.turn is None else ndtri(uniform) @ self.turn
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         date = np.rint(states[:, -1])
@@ -104,21 +113,70 @@ class OptionModel(Model):
         following[:, -1] = date + ~over
         return following, self.expected_rewards(states, actions), over | (following[:, -2] > 0)
 
+    def outcomes_under(
+        self, states: Array, actions: Array, noise: Array, weights: Array | None = None
+    ) -> Outcomes:
+        """Live states that all wait, as in most lookaheads, need none of `step`'s other cases."""
+        last = states[:, -1] > self.exercise_dates - 0.5
+        if (
+            not self.hints_hold
+            or (last | (actions[:, 0] == EXERCISE) | self.is_terminal(states)).any()
+        ):
+            return super().outcomes_under(states, actions, noise, weights)
+        shape = len(states), noise.shape[-2]
+        prices = np.minimum(states[:, None, :-2] * noise, _MAX_PRICE)
+        ended = self._breached(prices.reshape(-1, self.n_assets)).reshape(shape)
+        following = np.empty((*shape, states.shape[1]))
+        following[..., :-2], following[..., -2] = prices, ended
+        following[..., -1] = np.rint(states[:, -1:]) + 1
+        chances = np.broadcast_to(1 / shape[1] if weights is None else weights, shape)
+        return Outcomes(following, np.zeros(shape), ended, chances)
+
     def expected_rewards(self, states: Array, actions: Array) -> Array:
-        rewards = np.zeros(len(states))
         exercised = (actions[:, 0] == EXERCISE) & self.may_stop(states)
+        if exercised.all():
+            return self.payoffs(states)
+        rewards = np.zeros(len(states))
         if exercised.any():
             rewards[exercised] = self.payoffs(states[exercised])
         return rewards
 
     def payoffs(self, states: Array) -> Array:
         """What exercise would pay, whatever the date."""
-        reduce, sign = _PAYOFFS[self.payoff]
-        moneyness = sign * (reduce(_by_asset(states[:, :-2]), axis=0) - self.strike)
-        return np.where(self.is_terminal(states), 0.0, np.maximum(moneyness, 0.0))
+        return np.where(self.is_terminal(states), 0.0, np.maximum(self.moneyness(states), 0.0))
+
+    def moneyness(self, states: Array) -> Array:
+        prices = states[:, :-2]
+        if callable(self.payoff):
+            return checked_payoffs(self.payoff(prices.copy()) if len(prices) else [], prices)
+        underlying, sign, _ = PAYOFFS[self.payoff]
+        return sign * (underlying(_by_asset(prices), axis=0) - self.strike)
+
+    def crossing_chances(self, states: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            excess = np.log(states[:, :-2] / self.barrier) + self._log_drift
+        return ndtr(excess / np.maximum(self.volatility * np.sqrt(self.period), 1e-300))
+
+    @property
+    def hints_hold(self) -> bool:
+        own = (getattr(self, name) for name in ("step", "noise"))
+        return [getattr(each, "__func__", None) for each in own] == [
+            OptionModel.step,
+            OptionModel.noise,
+        ]
+
+    @property
+    def one_dimensional(self) -> bool:
+        """A geometric mean moves as one asset does."""
+        geometric = not callable(self.payoff) and self.payoff.startswith("geometric")
+        return self.n_assets == 1 or (geometric and self.barrier is None)
+
+    @property
+    def runs_own_code(self) -> bool:
+        return type(self) is OptionModel and not callable(self.payoff)
 
     def may_stop(self, states: Array) -> Array:
-        return states[:, -1] > 0.5
+        return (states[:, -1] > 0.5) | self.exercise_now
 
     def is_terminal(self, states: Array) -> Array:
         return (states[:, -2] > 0.5) | self._breached(states[:, :-2])
@@ -131,14 +189,22 @@ class OptionModel(Model):
         states[:, -2] = 0.0
         return states
 
+    def _turn_to_the_index(self) -> Array | None:
+        """For a payoff on an average, an orthogonal matrix whose first row moves that average."""
+        if callable(self.payoff) or not PAYOFFS[self.payoff].averages:
+            return None
+        shares = self.spot if self.payoff.startswith("basket") else np.ones(self.n_assets)
+        return np.linalg.qr((self._loadings @ shares)[:, None], mode="complete")[0].T
+
     @property
     def _total_volatility(self) -> Array:
         return self.volatility * np.sqrt(self.maturity)
 
     def _breached(self, prices: Array) -> Array:
-        if self.barrier is None:
-            return np.zeros(len(prices), dtype=bool)
-        return np.asarray(_by_asset(prices >= self.barrier).any(axis=0))
+        breached = np.zeros(len(prices), dtype=bool)
+        if self.barrier is not None:
+            breached[np.flatnonzero(prices >= self.barrier) // self.n_assets] = True
+        return breached
 
 
 def _by_asset(rows: Array) -> Array:
