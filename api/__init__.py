@@ -29,6 +29,7 @@ from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.suite import register as _register
 from falp.planning.planner import Planner
+from falp.pricing.price import Price, price
 from falp.sales.reading import read_sales
 
 __version__ = _version("falp")
@@ -46,6 +47,7 @@ __all__ = [
     "ModelVectorEnv",
     "Planner",
     "PolicyGuidedFALP",
+    "Price",
     "Record",
     "Score",
     "SelfGuidedFALP",
@@ -59,6 +61,7 @@ __all__ = [
     "lns_features",
     "load",
     "lsm_features",
+    "price",
     "read_sales",
     "sample_transitions",
     "solve_exact",

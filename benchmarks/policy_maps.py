@@ -41,7 +41,7 @@ def _ordering_slice(model: InventoryModel) -> tuple[Array, Array, Array, dict[st
 def _exercise_slice(model: OptionModel) -> tuple[Array, Array, Array, dict[str, str]]:
     dates = np.unique(np.linspace(1, model.exercise_dates, _POINTS).round())
     spot = model.spot[0]
-    if model.payoff.endswith("put"):
+    if str(model.payoff).endswith("put"):
         prices = np.linspace(0.4 * spot, 1.1 * spot, _POINTS)
     else:
         prices = np.linspace(0.9 * spot, 0.999 * (model.barrier or 2 * spot), _POINTS)

@@ -1,4 +1,4 @@
-"""A price interval for a Bermudan put on a basket of three unequal, correlated assets."""
+"""The price and Greeks of a Bermudan put on a basket of three unequal, correlated assets."""
 
 import gymnasium as gym
 
@@ -16,8 +16,8 @@ env = gym.make(
     maturity=1,
     exercise_dates=6,
 )
-agent = falp.AdaptiveFALP(seed=0).fit(env)
-
-low = falp.evaluate(agent, env, episodes=200_000, seed=1)  # what a real policy earns
-high = falp.bound(agent, env, seed=1)  # what no policy can beat
-print(f"95% price interval: {low.mean - 2 * low.stderr:.3f} to {high.value + 2 * high.stderr:.3f}")
+result = falp.price(env, seed=0)
+print(f"price {result.value:.3f}, 95% interval {result.low:.3f} to {result.high:.3f}")
+for asset, (delta, error) in enumerate(zip(result.delta, result.delta_stderr, strict=True), 1):
+    print(f"asset {asset}: delta {delta:.4f} ± {error:.4f}")
+print("exercise at date 3, with all prices at 80?", bool(result.agent.act([80, 80, 80, 0, 3])))

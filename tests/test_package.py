@@ -9,6 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
+import falp
+
 ROOT = Path(__file__).parent.parent
 FOLDERS = {
     "api": "falp",
@@ -60,7 +62,9 @@ def test_the_demand_history_example_saves_money(monkeypatch):
 
 def test_the_price_example_gives_a_narrow_interval(monkeypatch):
     ran = run_example("price_interval", monkeypatch)
-    assert ran.low.mean - 3 * ran.low.stderr < ran.high.value < 1.01 * ran.low.mean
+    plain = falp.evaluate(ran.result.agent, ran.env, 100_000)
+    assert ran.result.value == pytest.approx(plain.mean, abs=4 * plain.stderr)
+    assert ran.result.high < 1.002 * ran.result.low
 
 
 def test_the_training_loop_example_ends_near_the_optimum(monkeypatch):

@@ -92,7 +92,8 @@ def _benchmark(options: argparse.Namespace) -> int:
     if finished:
         print_table(results.summary(frame))
         print("All agents ran on the same paths. PPO only sees steps, as do ours with steps= or on")
-        print("classic control. Otherwise ours use the model.")
+        print("classic control. Otherwise ours use the model. Exact is the best policy in whole")
+        print("units, which fractional orders can beat.")
     if store and finished:
         from falp.benchmarks.report import write_report
 

@@ -7,7 +7,7 @@ import warnings
 from importlib import metadata
 from typing import NoReturn
 
-from falp.cli import benchmark, plan
+from falp.cli import benchmark, plan, price
 from falp.cli.console import say
 from falp.envs.core import checks
 
@@ -24,7 +24,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = _Parser(prog="falp", description="Policies and bounds by approximate linear programs.")
     parser.add_argument("--version", action="version", version=metadata.version("falp"))
     commands = parser.add_subparsers(dest="command")
-    for module in (plan, benchmark):
+    for module in (plan, price, benchmark):
         module.add_commands(commands)
     try:
         if arguments and not arguments[0].startswith("-"):

@@ -1,0 +1,1 @@
+"""A price interval and the Greeks of an option, in one call."""
