@@ -68,10 +68,10 @@ class FALP(PaperAgent):
         ValueError: If an argument is out of range.
 
     Example:
-        >>> env = gym.make("PerishableInventory-v0", integer_orders=True)
+        >>> env = gym.make("PerishableInventory-v0")
         >>> agent = falp.FALP(n_constraints=5000).fit(env)
-        >>> int(agent.act([10, 10, 10])), agent.plan.n_features
-        (0, 83)
+        >>> agent.plan.n_features, bool(agent.act([0, 0, 0]) > agent.act([10, 10, 10]))
+        (83, True)
     """
 
     def _algorithm(

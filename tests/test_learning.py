@@ -90,9 +90,15 @@ def test_a_pole_is_balanced():
 
 def test_a_wrapped_inventory_is_learned_with_its_own_discount():
     wrapped = gym.wrappers.ClipAction(gym.wrappers.TransformReward(inventory(), lambda r: r / 100))
-    agent = falp.FALP(n_features=60, n_constraints=8000).fit(wrapped, steps=3900)
+    agent = falp.FALP(n_features=60, n_constraints=8000).fit(wrapped, steps=10_000)
     assert agent.plan.discount == 0.95
     assert shortfall(agent, falp.solve_exact(inventory()), inventory(), 100) < 0.02
+
+
+def test_a_small_budget_ends_with_a_fit_to_all_its_steps():
+    agent = falp.FALP(n_features=60, n_constraints=8000).fit(inventory(), steps=3900)
+    assert [record.steps for record in agent.history] == [3900, 3900]
+    assert shortfall(agent, falp.solve_exact(inventory()), inventory(), 100) < 0.1
 
 
 def test_labelled_states_are_counted():

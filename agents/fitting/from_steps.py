@@ -31,7 +31,16 @@ S = TypeVar("S")
 
 
 def round_count(steps: int) -> int:
-    return int(np.clip(steps // _STEPS_A_ROUND, 1, _MAX_ROUNDS))
+    return len(_shares(steps)) - 1
+
+
+def _shares(steps: int) -> list[int]:
+    """The steps to take before the first fit, and after each."""
+    rounds = int(np.clip(steps // _STEPS_A_ROUND, 1, _MAX_ROUNDS))
+    first = max(round(steps * (_RANDOM_SHARE if rounds == _MAX_ROUNDS else 1 / (rounds + 1))), 1)
+    later = [len(share) for share in np.array_split(np.arange(steps - first), rounds)]
+    # Few steps cannot spare their last share for a trial alone, so one more fit uses them all.
+    return [first, *later] + [0] * (rounds < _MAX_ROUNDS)
 
 
 def fits_from_steps(
@@ -43,19 +52,18 @@ def fits_from_steps(
     best: Fit[V, S] | None,
 ) -> Iterator[Fit[V, S]]:
     """The best fit after each round. Real episodes are scored with the discount `scoring`."""
-    rounds, started = round_count(steps), time.perf_counter()
+    (first, *shares), started = _shares(steps), time.perf_counter()
     history, known = (best.history, best.experience) if best else ((), None)
-    first = max(round(steps * (_RANDOM_SHARE if rounds == _MAX_ROUNDS else 1 / (rounds + 1))), 1)
     rng = stream(Purpose.FIT, seed, Draw.STEPS, len(history))
     log = collect(env, best.policy if best else None, first, rng).log
     log, record = (known.log.joined(log), known.returns) if known else (log, np.empty(0))
-    for number, share in enumerate(np.array_split(np.arange(steps - first), rounds), start=1):
-        last, own_seed = number == rounds, int(rng.integers(2**62))
+    for number, share in enumerate(shares, start=1):
+        last, own_seed = number == len(shares), int(rng.integers(2**62))
         model = estimate_model(log, env.discount, rng, explore=not last)
         fit, returns = fit_to(Job(model, own_seed, None)), np.empty(0)
-        if len(share):
+        if share:
             acting = fit.policy if model.exact_outcomes or _eventful(log) else None
-            new = collect(env, acting, len(share), rng, explore=not last)
+            new = collect(env, acting, share, rng, explore=not last)
             log, returns = log.joined(new.log), np.array([e.total(scoring) for e in new.unexplored])
         measured, trial = fit.history[-1], partial(_imagined, model, env, scoring, own_seed)
         if best is None or _is_better(fit.policy, returns, best.policy, record, trial):

@@ -24,13 +24,14 @@ _WIDTH, _ENDING_WIDTH = 64, 24
 _ANCHORS = 10_000
 _NOISY, _VERY_NOISY = 0.005, 0.05  # the share of an entry's change that no regression explains
 _ROWS_AN_INPUT = 100  # fewer than this make a log too small
+_OPTIMISM = 0.1  # of the range of rewards: what a pair that was tried once gains while exploring
 _MARGIN = 0.1  # how far a state may go beyond the log's range, as a share of it
 
 
 def estimate_model(
     log: Log, discount: float, rng: np.random.Generator, explore: bool = False
 ) -> Model:
-    """With `explore`, a table's untried pairs look good rather than bad."""
+    """With `explore`, a table's seldom tried pairs look good rather than bad."""
     states, actions = _rows(log)
     if states.scalar and actions.scalar and not (states.low.any() or actions.low.any()):
         return _counted(log, discount, explore)
@@ -165,6 +166,9 @@ def _counted(log: Log, discount: float, explore: bool) -> LearnedTable:
     chances, successors, rewards, ended = np.zeros((4, *shape, at[2].max() + 1))
     chances[at], successors[at], ended[at] = counts, cases[:, 2], cases[:, 3]
     rewards[at] = np.bincount(which.ravel(), log.rewards) / counts
+    if explore:
+        tries = chances.sum(axis=2, keepdims=True)
+        rewards += _OPTIMISM * np.ptp(log.rewards) / np.sqrt(np.maximum(tries, 1))
     # An untried pair is taken to end, with the best or the worst return that the log allows.
     untried = chances.sum(axis=2) == 0
     extreme = max(log.rewards.max(), 0.0) + 1e-3 if explore else min(log.rewards.min(), 0.0) - 1e-3
