@@ -7,7 +7,9 @@ import json
 from pathlib import Path
 
 import gymnasium as gym
-from problems import inventory, observations, short_option
+import numpy as np
+import pandas as pd
+from problems import Regulator, inventory, observations, short_option
 from scipy import stats
 
 import falp
@@ -19,6 +21,11 @@ TINY = {"n_features": 10, "n_constraints": 1000}
 
 def _stock():
     return inventory(demand=stats.poisson(4))
+
+
+def _shop():
+    days = [[1, 2, 2], [3, 4]]
+    return inventory(demand_cycle=days, lifo_share=0.5, pack_size=2, lead_time=1, max_backlog=0)
 
 
 def _lake():
@@ -48,14 +55,43 @@ CASES = {
         lambda env: falp.FALP(**TINY, discount=0.9).fit(env),
     ),
 }
+# Kinds that format version 1 did not have.
+NEWER = {
+    "variant": (_shop, lambda env: falp.AdaptiveFALP().fit(env)),
+    "variant-approximate": (
+        _shop,
+        lambda env: falp.AdaptiveFALP(**TINY, exact=False, iterations=4, rollout_steps=9000).fit(
+            env
+        ),
+    ),
+    "variant-base-stock": (_shop, lambda env: falp.BaseStock().fit(env)),
+    "geometric": (
+        lambda: short_option(payoff="geometric-put", exercise_now=True),
+        lambda env: falp.AdaptiveFALP(**TINY).fit(env),
+    ),
+    "learned": (inventory, lambda env: falp.FALP(**TINY).fit(env, steps=600)),
+    "learned-table": (_lake, lambda env: falp.AdaptiveFALP().fit(env, steps=1000)),
+}
+
+
+def planner_history():
+    days = pd.date_range("2024-01-01", periods=42)
+    return pd.Series(10 + 6 * (days.day_of_week > 4) + days.day % 4, days)
+
 
 if __name__ == "__main__":
     folder, expected = FIXTURES / f"v{FORMAT_VERSION}", {}
     folder.mkdir(exist_ok=True)
-    for name, (make_env, fit) in CASES.items():
+    for name, (make_env, fit) in (CASES | NEWER).items():
         agent, obs = fit(make_env()), observations(make_env(), 10)
         agent.save(folder / f"{name}.npz")
         expected[name] = {"obs": obs.tolist(), "actions": agent.predict(obs)[0].tolist()}
         if hasattr(agent, "value"):
             expected[name]["values"] = agent.value(obs).tolist()
+    (folder / "rare").mkdir(exist_ok=True)
+    own = falp.FALP(n_constraints=500, features=np.square).fit(Regulator())
+    own.save(folder / "rare" / "own-features.npz")
+    planner = falp.Planner(lifetime=2, lead_time=1, disposal_cost=3, lost_sale_cost=7)
+    planner.fit(planner_history()).save(folder / "rare" / "planner.npz")
+    expected["planner"] = planner.order([3, 12], planner_history())
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -8,9 +8,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from problems import SMALL, Bumps, Regulator, inventory, observations, short_option, table_values
-from saved_cases import CASES, FIXTURES
+from saved_cases import CASES, FIXTURES, planner_history
 
 import falp
+from falp.agents.storage.archive import CLASSES
 from falp.agents.storage.migrations import FORMAT_VERSION
 
 BASELINES = ("base-stock", "exact", "lsm", "exact-table")
@@ -42,7 +43,9 @@ def test_copies_act_alike_and_carry_on_alike(name, tmp_path):
         )
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("v*/*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("v*/*.npz")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_files_from_released_versions_open(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     agent = falp.load(path)
@@ -56,6 +59,19 @@ def test_agents_from_version_1_fit_further(name):
     agent = falp.load(FIXTURES / "v1" / f"{name}.npz")
     count = len(agent.history)
     assert len(agent.partial_fit(CASES[name][0]()).history) == count + 1
+
+
+def test_the_rarer_kinds_of_version_2_open():
+    expected = json.loads((FIXTURES / "v2" / "expected.json").read_text())["planner"]
+    planner = falp.load(FIXTURES / "v2" / "rare" / "planner.npz")
+    assert planner.order([3, 12], planner_history()) == pytest.approx(expected)
+    own = falp.load(FIXTURES / "v2" / "rare" / "own-features.npz", Regulator(), features=np.square)
+    assert own.value([2]) == pytest.approx(Regulator().optimum(), rel=0.1)
+
+
+def test_the_fixtures_hold_every_kind_that_a_file_can():
+    headers = "".join(str(np.load(path)["header"]) for path in FIXTURES.rglob("*.npz"))
+    assert [tag for tag in CLASSES if f'"class": "{tag}"' not in headers] == []
 
 
 def test_the_rarer_kinds_of_version_1_are_migrated():
