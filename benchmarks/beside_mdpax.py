@@ -1,13 +1,15 @@
-"""Our exact solver beside mdpax's: `python -m falp.benchmarks.beside_mdpax`.
+"""Our exact solver beside mdpax's.
 
 The problem is De Moor et al.'s perishable inventory, which both packages have. mdpax is no
 dependency, so install it first.
 """
 
 import time
+from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
@@ -59,10 +61,9 @@ def _theirs() -> tuple[Array, Array, float]:
     return np.asarray(problem.state_space)[:, ::-1], values, time.perf_counter() - started
 
 
-if __name__ == "__main__":
+def beside_mdpax() -> pd.DataFrame:
     (agent, ours), (states, values, theirs) = _ours(), _theirs()
     difference = np.abs(agent.value(states) / values - 1).max()
-    print(
-        f"falp {ours:.1f} s, mdpax {theirs:.1f} s; {len(states):,} values differ by "
-        f"{difference:.0e}"
-    )
+    row = [f"{len(states):,}", f"{ours:.0f}", f"{theirs:.0f}", f"{difference:.0e}"]
+    rival = f"mdpax {metadata.version('mdpax')} (s)"
+    return pd.DataFrame([row], columns=["states", "falp (s)", rival, "values differ by"])

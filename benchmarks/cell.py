@@ -120,6 +120,8 @@ def _measure(cell: Cell) -> dict[str, Any]:
             record["curve_steps"] = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
         if cell.agent == "exact" and cell.instance not in BEDS:
             record["optimum"] = agent.value(env.reset()[0])
+        if cell.agent == "base-stock" and cell.instance not in BEDS:
+            record["precise"] = _precisely(cell, agent, env)
         if cell.bound:
             from falp.agents.bounds.bound import bound
 
@@ -135,6 +137,13 @@ def _score(cell: Cell, agent: Any, env: Any, episodes: int) -> Score:
         return evaluate(agent, env, episodes, cell.evaluation_seed, average=True)
     discount = 1.0 if cell.instance in CONTROL else None
     return evaluate(agent, env, episodes, cell.evaluation_seed, discount=discount)
+
+
+def _precisely(cell: Cell, agent: Agent[Any, Any], env: Any) -> list[float]:
+    """A cheap rule's mean and error on many other paths, to correct the luck of the common ones."""
+    episodes = cell.episodes * max(round(min(100, 2000 / agent.model.effective_horizon)), 1)
+    score = evaluate(agent, env, min(episodes, 1_000_000), cell.evaluation_seed + 1)
+    return [score.mean, score.stderr]
 
 
 def _steps_taken(agent: Any) -> int:

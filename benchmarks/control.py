@@ -1,22 +1,20 @@
-"""Our agents beside PPO on Gymnasium's classic control: `python -m falp.benchmarks.control FILE`.
+"""Our agents beside PPO on Gymnasium's classic control, with its model.
 
 Every policy runs in the real environment, with its time limit, from the same starting states.
 """
 
-import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from falp.agents.sampling.evaluation import Score
-from falp.agents.storage.files import write_text
+from falp.benchmarks.jobs import Failed, run_jobs
 from falp.benchmarks.roster import make_agent
 
+_ENVIRONMENTS = ("Pendulum-v1", "MountainCar-v0")
 _DISCOUNT = 0.99
 _EPISODES = 100
 _STEPS = 500_000
@@ -39,14 +37,15 @@ def compare(env_id: str) -> dict[str, str]:
     env, row = gym.make(env_id), {"environment": env_id}
     for name, spec in _AGENTS.items():
         agent, started = make_agent(spec, env, 0, _STEPS), time.perf_counter()
-        with threadpool_limits(1):
-            agent.fit(env)
+        agent.fit(env)
         seconds = time.perf_counter() - started
         score = Score.of(np.array([_total_reward(agent, env, seed) for seed in range(_EPISODES)]))
         row[name] = f"{score.mean:.0f} ± {score.stderr:.0f} in {seconds:.0f} s"
     return row
 
 
-if __name__ == "__main__":
-    table = pd.DataFrame([compare(env_id) for env_id in ("Pendulum-v1", "MountainCar-v0")])
-    write_text(Path(sys.argv[1]), table.to_csv(index=False, lineterminator="\n"))
+def control_table() -> pd.DataFrame:
+    rows = dict(run_jobs(compare, _ENVIRONMENTS, 2, None))
+    if failures := [row.reason for row in rows.values() if isinstance(row, Failed)]:
+        raise RuntimeError(failures[0])
+    return pd.DataFrame([rows[env_id] for env_id in _ENVIRONMENTS])

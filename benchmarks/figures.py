@@ -6,12 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from falp.benchmarks.results import Cells, best_bound, optimum, pooled_error, shortfall, sign_of
+from falp.benchmarks.results import (
+    Cells,
+    best_bound,
+    controlled,
+    optimum,
+    paired_stderr,
+    pooled_error,
+    shortfall,
+    sign_of,
+)
 from falp.benchmarks.roster import SB3_AGENTS
 
 _MAX_MAPS = 5
+_PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
+_GAP_TICKS = [0.0, *(sign * 10.0**power for sign in (-1, 1) for power in range(-1, 7))]
 
 
 def _label(name: str) -> str:
@@ -28,78 +39,98 @@ def _first_seeds(group: Cells) -> dict[str, dict[str, Any]]:
 
 def _target(group: Cells) -> tuple[float, str]:
     """The most exact thing to measure gaps against."""
-    if best := optimum(group):
-        solved = [r["mean"] for r in group if r["settings"]["agent"] == "exact"]
-        return (solved[0] if solved else best), "the optimum"
-    if limit := best_bound(group):
-        return limit["value"], "the bound" if limit["guaranteed"] else "the estimated bound"
-    return max(record["mean"] for record in group), "the best policy here"
+    limit, best = best_bound(group), optimum(group)
+    if limit and limit["guaranteed"]:
+        return limit["value"], "the bound"
+    if best:
+        solved = [controlled(r, group)[0] for r in group if r["settings"]["agent"] == "exact"]
+        return (solved[0] if solved else best), "the best in whole units"
+    if limit and np.isfinite(limit["value"]):
+        return limit["value"], "the estimated bound"
+    return max(controlled(record, group)[0] for record in group), "the best policy here"
 
 
 def comparison(group: Cells, rows: pd.DataFrame) -> Figure:
-    """Intervals, quality against time, and progress by iteration or by steps, for one problem."""
-    figure = Figure(figsize=(13, 3.9), layout="constrained")
-    intervals, by_time, by_iteration = figure.subplots(1, 3)
-    firsts = _first_seeds(group)
+    """Paired gaps, quality against time, and progress by iteration or by steps, for one problem."""
+    firsts, (target, target_name) = _first_seeds(group), _target(group)
+    figure = Figure(figsize=(13, max(4.2, 0.5 * len(firsts) + 1.5)), layout="constrained")
+    paired, by_time, progress = figure.subplots(1, 3)
     colours = {agent: f"C{index}" for index, agent in enumerate(firsts)}
-    _intervals(intervals, group, rows, colours)
-    target, target_name = _target(group)
+    _paired_gaps(paired, group, colours)
     learning = any(
         "curve_steps" in record and not agent.startswith(SB3_AGENTS)
         for agent, record in firsts.items()
     )
     for agent, record in firsts.items():
         seconds, means = np.array(record["curve"]).T
+        means += controlled(record, group)[0] - record["mean"]
         gaps, steps_only = shortfall(means, target), agent.split("(")[0] in SB3_AGENTS
         style = {"color": colours[agent], "marker": "o", "markersize": 4, "label": _label(agent)}
-        by_time.plot(
-            np.maximum(seconds, 0.01), gaps, linestyle="--" if steps_only else "-", **style
-        )
+        style["linestyle"] = "--" if steps_only else "-"
+        by_time.plot(np.maximum(seconds, 0.01), gaps, **style)
         if learning and "curve_steps" in record:
-            by_iteration.plot(record["curve_steps"], sign_of(record) * means, **style)
+            progress.plot(record["curve_steps"], sign_of(record) * means, **style)
         elif len(gaps) > 1 and not (steps_only or learning):
-            by_iteration.plot(np.arange(1, len(gaps) + 1), gaps, **style)
-    by_time.set(title="Quality against wall time", xlabel="fitting time (s)", xscale="log")
+            progress.plot(np.arange(1, len(gaps) + 1), gaps, **style)
+    by_time.set(title="Quality against wall time", xlabel="fitting time (s)")
+    _log_x(by_time)
+    _gap_y(by_time, target_name)
     if learning:
         measure = rows["measure"].iloc[0]
-        by_iteration.set(title=f"{measure.capitalize()} against steps", xscale="log")
-        by_iteration.set(xlabel="steps of the environment", ylabel=measure)
-        by_iteration.grid(alpha=0.3)
+        progress.set(title=f"{measure.capitalize()} against steps", xlabel="steps", ylabel=measure)
+        progress.grid(alpha=0.3)
+        _log_x(progress)
+    elif progress.lines:
+        progress.set(title="Gap by iteration", xlabel="iteration")
+        progress.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        _gap_y(progress, target_name)
     else:
-        by_iteration.set(title="Gap by iteration", xlabel="iteration")
-        by_iteration.xaxis.set_major_locator(MaxNLocator(integer=True))
-    for axes in [by_time] if learning else [by_time, by_iteration]:
-        axes.set_yscale("symlog", linthresh=1)
-        axes.yaxis.set_major_formatter(ScalarFormatter())
-        axes.set_ylabel(f"gap to {target_name} (%)")
-        axes.axhline(0, color="grey", linewidth=0.8)
-        axes.grid(alpha=0.3)
-    if len(by_iteration.lines) == 1 and not learning:
-        by_iteration.text(
-            0.5, 0.7, "no iterative agent", ha="center", transform=by_iteration.transAxes
-        )
-    figure.legend(*by_time.get_legend_handles_labels(), loc="outside right center", frameon=False)
+        progress.set_visible(False)
+    entries = by_time.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=min(len(firsts), 5), frameon=False)
     return figure
 
 
-def _intervals(axes: Any, group: Cells, rows: pd.DataFrame, colours: dict[str, str]) -> None:
+def _log_x(axes: Any) -> None:
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    axes.set_xlim(min(low, high / 10), high)
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high / low < 300 else (1,)))
+    axes.xaxis.set(major_formatter=_PLAIN, minor_locator=NullLocator())
+
+
+def _gap_y(axes: Any, target_name: str) -> None:
+    """Linear near zero and logarithmic beyond, between round limits."""
+    low, high = np.nan_to_num(axes.dataLim.intervaly, posinf=0, neginf=0)
+    bottom = max((tick for tick in _GAP_TICKS if tick <= min(low, 0)), default=low)
+    top = min((tick for tick in _GAP_TICKS if tick >= max(high, 0.1)), default=high)
+    axes.set_yscale("symlog", linthresh=0.1, linscale=0.6)
+    axes.set_yticks([tick for tick in _GAP_TICKS if bottom <= tick <= top])
+    axes.set(ylim=(1.2 * bottom - 0.02, 1.2 * top), ylabel=f"gap to {target_name} (%)")
+    axes.yaxis.set(major_formatter=_PLAIN, minor_locator=NullLocator())
+    axes.axhline(0, color="grey", linewidth=0.8)
+    axes.grid(alpha=0.3)
+
+
+def _paired_gaps(axes: Any, group: Cells, colours: dict[str, str]) -> None:
+    """Path by path, which tells agents apart whose own intervals overlap."""
+    cells = {agent: [r for r in group if r["settings"]["agent"] == agent] for agent in colours}
+    means = {agent: pd.Series([r["mean"] for r in records]) for agent, records in cells.items()}
+    leader = max(means, key=lambda agent: means[agent].mean())
+    best, texts = means[leader].mean(), []
     for position, (agent, colour) in enumerate(colours.items()):
-        cells = rows[rows["agent"] == agent]
-        error = 1.96 * pooled_error(cells["stderr"], cells["mean"])
-        axes.errorbar(cells["mean"].mean(), position, xerr=error, fmt="o", color=colour, capsize=3)
-    sign, limit, best = sign_of(group[0]), best_bound(group), optimum(group)
-    if best:
-        axes.axvline(sign * best, color="black", linewidth=1, label="optimum")
-    if limit:
-        name = "bound" if limit["guaranteed"] else "estimated bound"
-        axes.axvline(sign * limit["value"], color="black", linestyle=":", label=name)
-    if best or limit:
-        axes.legend(fontsize="small")
+        errors = [paired_stderr(record, cells[leader][0]) for record in cells[agent]]
+        stderr = pooled_error(pd.Series(errors, dtype=float), means[agent]) * (agent != leader)
+        gap, error = shortfall(means[agent].mean(), best), 196 * stderr / (abs(best) or np.nan)
+        axes.errorbar(gap, position, xerr=error, fmt="o", color=colour, capsize=3)
+        texts.append("best" if agent == leader else f"{gap:+.2f} ± {error:.2f}")
     axes.set_yticks(range(len(colours)), [_label(agent) for agent in colours])
-    axes.invert_yaxis()
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    measure = rows["measure"].iloc[0]
-    axes.set(title=f"{measure.capitalize()}, with 95% intervals", xlabel=measure)
+    axes.secondary_yaxis("right").set_yticks(range(len(colours)), texts, fontsize="small")
+    axes.axvline(0, color="grey", linewidth=0.8)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(_PLAIN)
+    axes.set(title="Paired gaps, with 95% intervals", xlabel="gap to the best policy here (%)")
+    axes.set_ylim(len(colours) - 0.5, -0.5)
 
 
 def policies(group: Cells) -> Figure:

@@ -3,32 +3,20 @@
 from typing import NamedTuple
 
 from falp.benchmarks.grid import Grid
-from falp.benchmarks.problems import expand, is_inventory
 
 _ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
+COMPARED = ["3d-1", "3d-4", "5d-1", "5d-4", "10d-1", "10d-4", "j4-100", "j16-100"]
 _INVENTORY = ["3d", "5d", "10d"]
 _FALP, _GUIDED = "falp(paper=true)", "self-guided(paper=true)"
 _PRECISE = 400_000
-_UNEQUAL = {"volatility": [0.15, 0.17, 0.19, 0.21, 0.23, 0.25, 0.27, 0.29], "correlation": 0.2}
+_WIDE = "falp(paper=true,n_features=1000)"
+_ALSO_SOLVABLE = ["perish-3-2-fifo", "perish-3-2-mixed", "perish-3-2-lifo"]
+_ALSO_SOLVABLE += ["lost-poisson-4-4", "lost-poisson-39-4", "lost-geometric-19-4"]
 
 
 class Preset(NamedTuple):
     description: str
     grids: list[Grid]
-
-
-def _published(instances: list[str], seeds: int) -> list[Grid]:
-    """As in the paper, hinge features are for 3-D and policy guidance is for inventory."""
-    grids = []
-    for instance in expand(instances):
-        if not is_inventory(instance):
-            agents, bounds = ["alp-dfm", "lsm"], ["adaptive"]
-        else:
-            agents = ["policy-guided", *["lns"] * instance.startswith("3d"), "base-stock", "exact"]
-            bounds = ["adaptive", "self-guided"]
-        agents = ["adaptive", "falp", "self-guided", *agents, "ppo"]
-        grids.append(Grid([instance], agents, seeds, bounds=tuple(bounds)))
-    return grids
 
 
 def _from_steps(instance: str, steps: int, off_policy: str, ppo: str, *more: str) -> Grid:
@@ -52,7 +40,7 @@ PRESETS = {
     ),
     "table4": Preset(
         "10-D inventory: FALP with 600 and 1,000 features, and self-guided",
-        [Grid(["10d"], [_FALP, "falp(paper=true,n_features=1000)", _GUIDED], bounds=(_FALP,))],
+        [Grid(["10d"], [_FALP, _WIDE, _GUIDED], bounds=(_FALP,))],
     ),
     "table5": Preset(
         "options: LSM, the ALP on its features, FALP and self-guided",
@@ -74,11 +62,31 @@ PRESETS = {
     ),
     "test-beds": Preset(
         "perishables and lost sales: AdaptiveFALP, its approximate path alone, and base-stock",
-        [Grid(["perishables", "lost-sales"], ["adaptive", "adaptive(exact=false)", "base-stock"])],
+        [
+            Grid(["perishables", "lost-sales"], ["adaptive", "base-stock"]),
+            Grid(_ALSO_SOLVABLE, ["adaptive(exact=false)"]),
+            Grid(["lost-poisson-9-10"], ["ppo"]),
+        ],
     ),
     "published": Preset(
-        "all 33 instances, and one of each group with five seeds",
-        _published([*_INVENTORY, "options"], 1) + _published(_ONE_OF_EACH, 5),
+        "all 33 instances, with PPO and the paper's own settings on two of each group",
+        [
+            Grid(
+                ["all"],
+                ["adaptive", "self-guided", "falp", "base-stock", "lsm", "exact"],
+                bounds=("adaptive",),
+            ),
+            Grid(COMPARED, ["ppo", _FALP]),
+            Grid(COMPARED[:6], ["policy-guided"]),
+            Grid(COMPARED[:2], ["lns"]),
+            Grid(COMPARED[2:4], ["policy-guided(paper=true)", _GUIDED]),
+            Grid(COMPARED[4:6], [_WIDE, _GUIDED]),
+            Grid(COMPARED[6:], ["alp-dfm", _GUIDED]),
+        ],
+    ),
+    "seeds": Preset(
+        "one instance of each group with three seeds",
+        [Grid(_ONE_OF_EACH, ["adaptive", "self-guided"], 3)],
     ),
     "adaptive": Preset(
         "AdaptiveFALP with three seeds against the optimum, base-stock and published prices",
@@ -94,10 +102,8 @@ PRESETS = {
         [
             Grid(
                 ["3d-3", "5d-1", "10d-3"],
-                _without("lp", "aligned", "actor_critic", "policy_iteration", "keep_best"),
-                bounds=("adaptive",),
-            ),
-            Grid(["j8-100"], _without("aligned"), 1, _PRECISE // 2, overrides=_UNEQUAL),
+                _without("lp", "actor_critic", "policy_iteration", "keep_best"),
+            )
         ],
     ),
 }

@@ -40,12 +40,16 @@ def shortfall(mean: Any, target: float) -> Any:
 
 
 def best_bound(group: Cells) -> dict[str, Any] | None:
-    """The bound from the agent whose bounds are tightest on average, at its first seed."""
+    """From the agent whose bounds are proved if any are, and tightest on average: its first."""
     bounds = defaultdict(list)
     for record in group:
         if "bound" in record:
-            bounds[record["settings"]["agent"]].append(record["bound"])
-    ranked = sorted(bounds.values(), key=lambda found: np.mean([b["value"] for b in found]))
+            agent = record["settings"]["agent"]
+            bounds[agent].append(record["bound"] | {"agent": agent})
+    ranked = sorted(
+        bounds.values(),
+        key=lambda found: (not found[0]["guaranteed"], np.mean([b["value"] for b in found])),
+    )
     return ranked[0][0] if ranked else None
 
 
@@ -57,21 +61,58 @@ def optimum(group: Cells) -> float | None:
     return solved[0] if solved else cost and -cost
 
 
+def paired_stderr(record: dict[str, Any], other: dict[str, Any]) -> float | None:
+    """Of the difference between two cells' means, if they ran on the same paths."""
+    ours, theirs = record["settings"], other["settings"]
+    if any(ours[key] != theirs[key] for key in ("episodes", "evaluation_seed")):
+        return None
+    differences = np.subtract(other["batch_means"], record["batch_means"])
+    return float(differences.std(ddof=1) / math.sqrt(len(differences)))
+
+
 def _paired_gap(record: dict[str, Any], group: Cells, agents: tuple[str, ...]) -> list[float]:
     """The gap to one of `agents` on the same paths, and its standard error."""
     for other in group:
-        ours, theirs = record["settings"], other["settings"]
-        same_paths = all(ours[key] == theirs[key] for key in ("episodes", "evaluation_seed"))
-        if theirs["agent"] in agents and same_paths and other["mean"]:
-            differences = np.subtract(other["batch_means"], record["batch_means"])
-            stderr = differences.std(ddof=1) / math.sqrt(len(differences))
+        stderr = paired_stderr(record, other) if other["settings"]["agent"] in agents else None
+        if stderr is not None and other["mean"]:
             return [shortfall(record["mean"], other["mean"]), 100 * stderr / abs(other["mean"])]
     return [math.nan, math.nan]
 
 
+def controlled(record: dict[str, Any], group: Cells) -> tuple[float, float]:
+    """The cell's mean return and its error, less the luck of the common paths where that is known.
+
+    It is known from a policy whose return was also measured precisely, on other paths.
+    """
+    estimates = [(record["mean"], record["stderr"])]
+    for other in group:
+        dual = other.get("bound", {}).get("details", {})
+        precise = (
+            [dual["policy_value"], dual["policy_stderr"]] if "gap" in dual else other.get("precise")
+        )
+        if precise and (stderr := paired_stderr(record, other)) is not None:
+            estimates.append(
+                (precise[0] + record["mean"] - other["mean"], math.hypot(precise[1], stderr))
+            )
+    return min(estimates, key=lambda estimate: estimate[1])
+
+
+def _gap_to_bound(record: dict[str, Any], group: Cells) -> list[float]:
+    if not (limit := best_bound(group)) or not 0 < abs(limit["value"]) < math.inf:
+        return [math.nan, math.nan]
+    dual = record.get("bound", {}).get("details", {})
+    if "gap" in dual and limit["agent"] == record["settings"]["agent"]:
+        gap, stderr = dual["gap"], dual["gap_stderr"]  # on the dual's own paths
+    else:
+        mean, stderr = controlled(record, group)
+        gap, stderr = limit["value"] - mean, math.hypot(stderr, limit["stderr"])
+    return [100 * each / abs(limit["value"]) for each in (gap, stderr)]
+
+
 def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
     settings, sign = record["settings"], sign_of(record)
-    own, limit, best = record.get("bound", {}), best_bound(group), optimum(group)
+    own, best = record.get("bound", {}), optimum(group)
+    (mean, stderr), to_bound = controlled(record, group), _gap_to_bound(record, group)
     to_optimum = _paired_gap(record, group, ("exact",))
     if math.isnan(to_optimum[0]) and best:
         to_optimum = [shortfall(record["mean"], best), 100 * record["stderr"] / abs(best)]
@@ -86,6 +127,8 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "measure": "cost" if sign < 0 else "price" if is_option(settings["instance"]) else "return",
         "mean": sign * record["mean"],
         "stderr": record["stderr"],
+        "controlled_mean": sign * mean,
+        "controlled_stderr": stderr,
         "fit_seconds": record["fit_seconds"],
         "gap_to_optimum": to_optimum[0],
         "gap_to_optimum_stderr": to_optimum[1],
@@ -94,7 +137,8 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "gap_to_published": shortfall(record["mean"], -known),
         "gap_to_published_stderr": 100 * record["stderr"] / known,
         "solved_exactly": record.get("solved", False),
-        "gap_to_bound": shortfall(record["mean"], limit["value"]) if limit else math.nan,
+        "gap_to_bound": to_bound[0],
+        "gap_to_bound_stderr": to_bound[1],
         "bound": sign * own.get("value", math.nan),
         "bound_stderr": own.get("stderr"),
         "bound_guaranteed": own.get("guaranteed"),
@@ -136,22 +180,21 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
     """One row of text for each instance and agent, averaged over seeds, without empty columns."""
     rows = []
     for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False):
-        bounds = cells.dropna(subset="bound")
+        bounds, means = cells.dropna(subset="bound"), cells["controlled_mean"]
         estimate = "" if bounds["bound_guaranteed"].all() else " (estimate)"
-        gap = cells["gap_to_bound"].mean()
         rows.append(
             {
                 "instance": instance,
                 "agent": agent,
                 "seeds": str(len(cells)) if frame["seed"].nunique() > 1 else "",
-                " or ".join(frame["measure"].unique()): f"{cells['mean'].mean():.2f}",
-                "std. error": f"{pooled_error(cells['stderr'], cells['mean']):.2f}",
+                " or ".join(frame["measure"].unique()): f"{means.mean():.2f}",
+                "std. error": f"{pooled_error(cells['controlled_stderr'], means):.2f}",
                 "fit time (s)": f"{cells['fit_seconds'].mean():.1f}",
-                "gap to optimum (%)": _gap(cells, "gap_to_optimum"),
-                "gap to baseline (%)": _gap(cells, "gap_to_baseline"),
-                "gap to published (%)": _gap(cells, "gap_to_published"),
+                "gap to exact (%)": gap_text(cells, "gap_to_optimum"),
+                "gap to baseline (%)": gap_text(cells, "gap_to_baseline"),
+                "gap to published (%)": gap_text(cells, "gap_to_published"),
                 "solved": "exactly" if cells["solved_exactly"].all() else "",
-                "gap to bound (%)": "" if math.isnan(gap) else f"{gap:+.2f}",
+                "gap to bound (%)": gap_text(cells, "gap_to_bound"),
                 "bound": f"{bounds['bound'].mean():.2f}{estimate}" if len(bounds) else "",
             }
         )
@@ -159,5 +202,5 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, (table != "").any()]
 
 
-def _gap(cells: pd.DataFrame, column: str) -> str:
+def gap_text(cells: pd.DataFrame, column: str) -> str:
     return with_error(cells[column], cells[f"{column}_stderr"], "+")

@@ -11,28 +11,28 @@ from pathlib import Path
 import pandas as pd
 
 from falp.agents.storage.files import write_text
+from falp.benchmarks.presets import COMPARED
 from falp.benchmarks.problems import GROUPS, reference
-from falp.benchmarks.results import pooled_error, with_error
+from falp.benchmarks.results import gap_text, with_error
 from falp.benchmarks.terminal import markdown
 
 _MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_FAMILIES = ("3d", "5d", "10d", "options")
+_FAMILIES = {
+    "3d": "3-D inventory",
+    "5d": "5-D inventory",
+    "10d": "10-D inventory",
+    "options": "Options",
+}
+_SHOWN = ("adaptive", "self-guided", "falp", "policy-guided", "base-stock", "lsm", "ppo")
 _PAPER = {
     "lns": "lns",
     "lsm": "lsm",
     "alp-dfm": "alp_dfm",
-    "falp": "falp",
-    "policy-guided": "policy_guided",
-    "self-guided": "self_guided",
+    "falp(paper=true)": "falp",
+    "falp(paper=true,n_features=1000)": "falp1000",
+    "policy-guided(paper=true)": "policy_guided",
+    "self-guided(paper=true)": "self_guided",
 }
-
-
-def _yardstick(group: str) -> str:
-    return "gap_to_optimum" if group in ("3d", "5d") else "gap_to_baseline"
-
-
-def _gap(cells: pd.DataFrame, column: str) -> str:
-    return with_error(cells[column], cells[f"{column}_stderr"], "+")
 
 
 def _span(values: pd.Series, form: str) -> str:
@@ -47,149 +47,73 @@ class Tables:
     def read(self, name: str) -> pd.DataFrame:
         return pd.read_csv(self.folder / f"{name}.csv")
 
-    def first_seed(self, group: str) -> pd.DataFrame:
+    def published(self, group: str, compared: bool = False) -> pd.DataFrame:
         frame = self.read("published")
-        return frame[frame["instance"].isin(GROUPS[group]) & (frame["seed"] == 0)]
+        names = [name for name in GROUPS[group] if name in COMPARED or not compared]
+        return frame[frame["instance"].isin(names)]
 
     def headline(self) -> pd.DataFrame:
-        titles = {
-            "3d": "3-D inventory, over the optimum",
-            "5d": "5-D inventory, over the optimum",
-            "10d": "10-D inventory, over base-stock",
-            "options": "Options, below the dual bound",
-        }
         rows = []
-        for group, title in titles.items():
-            frame = self.first_seed(group)
-            frame = frame.replace({"agent": {"base-stock": "rule", "lsm": "rule"}})
-            column = "gap_to_bound" if group == "options" else _yardstick(group)
-            means = frame.groupby("agent")[[column, "fit_seconds"]].mean()
-            agents = means.loc[["adaptive", "self-guided", "rule", "ppo"]].values
-            rows.append([title, *(f"{gap:+.2f}% in {time:.0f} s" for gap, time in agents)])
-        columns = ["Mean gap", "`AdaptiveFALP`", "`SelfGuidedFALP`", "Base-stock or LSM", "PPO"]
+        for group, title in _FAMILIES.items():
+            frame = self.published(group, compared=True).replace({"agent": {"lsm": "base-stock"}})
+            means = frame.groupby("agent")[["gap_to_bound", "fit_seconds"]].mean()
+            agents = means.loc[["adaptive", "self-guided", "base-stock", "ppo"]].values
+            rows.append([title, *(f"{gap:.2f}% in {time:.0f} s" for gap, time in agents)])
+        columns = [
+            "Gap to a proved bound",
+            "`AdaptiveFALP`",
+            "`SelfGuidedFALP`",
+            "Base-stock or LSM",
+            "PPO",
+        ]
         return pd.DataFrame(rows, columns=columns)
 
     def family(self, group: str) -> pd.DataFrame:
-        """The reference agent's figure, every other agent's gap to it, and the fitting times."""
-        frame, column = self.first_seed(group), _yardstick(group)
-        anchor = {"10d": "base-stock", "options": "lsm"}.get(group, "exact")
-        rows = []
+        """The bound, every agent's gap to it, and the fitting times."""
+        frame, rows = self.published(group), []
+        agents = [agent for agent in (*_SHOWN, "exact") if agent in set(frame["agent"])]
         for instance, cells in frame.groupby("instance", sort=False):
-            base = cells[cells["agent"] == anchor]
-            row = {"instance": instance, anchor: with_error(base["mean"], base["stderr"])}
-            for agent, own in cells[cells["agent"] != anchor].groupby("agent", sort=False):
-                row[str(agent)] = _gap(own, column)
-            rows.append(row)
-        times = frame.groupby("agent")["fit_seconds"].mean().map("{:.1f}".format)
-        return pd.DataFrame([*rows, {"instance": "mean fit (s)", **times}])
+            bound = cells.dropna(subset="bound")
+            text = with_error(bound["bound"], bound["bound_stderr"]).removesuffix(" ± 0.00")
+            gaps = [gap_text(cells[cells["agent"] == agent], "gap_to_bound") for agent in agents]
+            rows.append([instance, text, *(gap.removeprefix("+") for gap in gaps)])
+        times = [
+            frame["bound_seconds"].mean(),
+            *frame.groupby("agent")["fit_seconds"].mean()[agents],
+        ]
+        rows.append(["mean time (s)", *(f"{seconds:.1f}" for seconds in times)])
+        names = ["exact, whole units" if agent == "exact" else agent for agent in agents]
+        return pd.DataFrame(rows, columns=["instance", "bound", *names])
 
     def seeds(self) -> pd.DataFrame:
-        frame = self.read("published")
-        frame = frame[frame.groupby(["instance", "agent"])["seed"].transform("size") > 1]
-        spans = frame.groupby(["agent", "instance"], sort=False)["mean"].agg(_span, ".2f")
-        return spans.unstack(sort=False).fillna("").reset_index()
+        spans = self.read("seeds").groupby(["agent", "instance"], sort=False)["mean"]
+        ranges = spans.agg(lambda means: f"{100 * (means.max() / means.min() - 1):.2f}")
+        return ranges.unstack(sort=False).reset_index()
 
     def paper(self) -> pd.DataFrame:
         rows = []
         for group in _FAMILIES:
-            frame = self.first_seed(group)
-            bounds = frame.groupby("instance")["bound"].agg("min" if group == "options" else "max")
-            for agent, cells in frame.groupby("agent", sort=False):
-                key = f"paper_gap_{_PAPER.get(str(agent))}"
-                theirs = [reference(instance).get(key) for instance in cells["instance"]]
-                if None not in theirs:
-                    ours = (cells["mean"] / cells["instance"].map(bounds) - 1).abs() * 100
-                    rows.append(
-                        [group, agent, f"{pd.Series(theirs).mean():.1f}", f"{ours.mean():.1f}"]
-                    )
-        return pd.DataFrame(rows, columns=["group", "agent", "paper's gap (%)", "our gap (%)"])
-
-    def adaptive_inventory(self) -> pd.DataFrame:
-        frame, ppo = self.read("adaptive"), self.read("published").query("agent == 'ppo'")
-        ppo_costs = ppo[ppo["seed"] == 0].set_index("instance")["mean"]
-        rows = []
-        for group in _FAMILIES[:3]:
-            cells = frame[frame["instance"].isin(GROUPS[group]) & (frame["agent"] == "adaptive")]
-            optimal = cells["gap_to_optimum"].dropna()
-            over_ppo = 100 * (cells["mean"] / cells["instance"].map(ppo_costs) - 1)
-            rows.append(
-                {
-                    "group": group,
-                    "fits": len(cells),
-                    "over the optimum (%)": _span(optimal, "+.2f") if len(optimal) else "",
-                    "over base-stock (%)": _span(cells["gap_to_baseline"], "+.2f"),
-                    "over PPO (%)": _span(over_ppo, "+.2f"),
-                    "fit (s)": _span(cells["fit_seconds"], ".0f"),
-                }
-            )
-        return pd.DataFrame(rows)
-
-    def adaptive_options(self) -> pd.DataFrame:
-        frame, rows = self.read("adaptive").query("measure == 'price'"), []
-        for instance, cells in frame.groupby("instance", sort=False):
-            ours, lsm = (cells[cells["agent"] == agent] for agent in ("adaptive", "lsm"))
-            figures = reference(str(instance))
-            published = figures.get("tree_value") or figures["value"]
-            gaps = 100 * (1 - ours["mean"] / ours["bound"])
-            error = pooled_error(ours["bound_stderr"] / len(ours) ** 0.5, ours["bound"][:1])
-            rows.append(
-                {
-                    "instance": instance,
-                    "policy": with_error(ours["mean"], ours["stderr"]),
-                    "dual bound": f"{ours['bound'].mean():.2f} ± {error:.2f}",
-                    "published": published,
-                    "worst seed, % of published": f"{100 * ours['mean'].min() / published:.2f}",
-                    "widest dual gap (%)": f"{gaps.max():.2f}",
-                    "longest fit (s)": f"{ours['fit_seconds'].max():.0f}",
-                    "LSM": with_error(lsm["mean"], lsm["stderr"]),
-                    "published LSM": figures.get("lsm_value", ""),
-                }
-            )
-        return pd.DataFrame(rows)
-
-    def bounds(self) -> pd.DataFrame:
-        both = pd.concat([self.read("published"), self.read("adaptive")])
-        both = both.drop_duplicates(["instance", "agent", "seed"])
-        best = both.groupby("instance")["mean"].min()
-        rows = []
-        for group in _FAMILIES[:3]:
-            found = both[both["instance"].isin(GROUPS[group])].dropna(subset="bound")
-            for agent, cells in found.groupby("agent", sort=False):
-                costs = [
-                    reference(name).get("optimal_cost", best[name]) for name in cells["instance"]
-                ]
-                rows.append(
-                    {
-                        "group": group,
-                        "agent": agent,
-                        "bounds": len(cells),
-                        "below the best cost (%)": _span(100 * (1 - cells["bound"] / costs), ".1f"),
-                        "time (s)": _span(cells["bound_seconds"], ".0f"),
-                        "time over the fit's": _span(
-                            cells["bound_seconds"] / cells["fit_seconds"], ".1f"
-                        ),
-                    }
-                )
-        return pd.DataFrame(rows)
-
-    def exact(self) -> pd.DataFrame:
-        cells = self.read("published").query("agent == 'exact'")
-        costs = [reference(name)["optimal_cost"] for name in cells["instance"]]
-        differences = _span(100 * (cells["optimum"] / costs - 1), "+.3f")
-        row = [len(cells), differences, _span(cells["fit_seconds"], ".1f")]
-        return pd.DataFrame([row], columns=["instances", "over the reference (%)", "time (s)"])
+            frame = self.published(group, compared=True)
+            for agent, name in _PAPER.items():
+                cells = frame[frame["agent"] == agent]
+                theirs = [reference(each).get(f"paper_gap_{name}") for each in cells["instance"]]
+                if theirs and None not in theirs:
+                    gaps = pd.Series(theirs).mean(), cells["gap_to_bound"].mean()
+                    seconds = f"{cells['fit_seconds'].mean():.0f}"
+                    rows.append([group, f"`{agent}`", *(f"{gap:.1f}" for gap in gaps), seconds])
+        return pd.DataFrame(
+            rows, columns=["group", "agent", "paper's gap (%)", "our gap (%)", "fit (s)"]
+        )
 
     def ablation(self) -> pd.DataFrame:
         frame = self.read("ablation")
-        frame["instance"] = frame["instance"].str.replace(r" \(.*", ", unequal assets", regex=True)
-        frame.loc[frame["agent"].str.contains("iterations=3"), "instance"] += ", LPs only"
-        complete = frame[frame["agent"].str.startswith("adaptive")]
-        whole = frame["instance"].map(complete.set_index("instance")["mean"])
-        sign = frame["measure"].map({"cost": 1, "price": -1})
-        frame["loss"] = (100 * sign * (frame["mean"] / whole - 1)).map("{:+.2f}".format)
+        whole = frame["instance"].map(
+            frame.query("agent == 'adaptive'").set_index("instance")["mean"]
+        )
+        frame["loss"] = (100 * (frame["mean"] / whole - 1)).map("{:+.2f}".format)
         frame["left out"] = frame["agent"].str.extract(r"without=(\w+)")
         losses = frame.dropna(subset="left out").set_index(["left out", "instance"])["loss"]
-        return losses.unstack(sort=False).fillna("").reset_index()
+        return losses.unstack(sort=False).reset_index()
 
     def steps(self) -> pd.DataFrame:
         frame = self.read("steps")
@@ -208,29 +132,38 @@ class Tables:
         )
 
     def test_beds(self) -> pd.DataFrame:
-        frame, rows = self.read("test-beds").query("agent == 'adaptive'"), []
+        frame, rows = self.read("test-beds"), []
+        frame["agent"] = "`" + frame["agent"] + "`"
+        frame.loc[frame["solved_exactly"], "agent"] += ", solved exactly"
         for group in ("perishables", "lost-sales"):
-            for exact, cells in frame[frame["instance"].isin(GROUPS[group])].groupby(
-                "solved_exactly"
-            ):
+            for agent, cells in frame[frame["instance"].isin(GROUPS[group])].groupby("agent"):
                 gaps = cells["gap_to_published"]
-                rows.append(
-                    {
-                        "group": group,
-                        "path": "exact" if exact else "approximate",
-                        "instances": len(cells),
-                        "mean gap (%)": f"{gaps.mean():+.2f}",
-                        "worst gap (%)": _gap(cells.loc[[gaps.idxmax()]], "gap_to_published"),
-                        "fit (s)": _span(cells["fit_seconds"], ".0f"),
-                    }
-                )
-        return pd.DataFrame(rows)
+                worst = gap_text(cells.loc[[gaps.idxmax()]], "gap_to_published")
+                seconds = _span(cells["fit_seconds"], ".0f")
+                rows.append([group, agent, len(cells), f"{gaps.mean():+.2f}", worst, seconds])
+        return pd.DataFrame(
+            rows,
+            columns=["group", "agent", "instances", "mean gap (%)", "worst gap (%)", "fit (s)"],
+        )
+
+    def long_lead(self) -> pd.DataFrame:
+        cells = self.read("test-beds").query("instance == 'lost-poisson-9-10'")
+        costs = {x.agent: f"{x.mean:.2f} ± {x.stderr:.2f}" for x in cells.itertuples()}
+        return pd.DataFrame(
+            [
+                costs
+                | {"capped base-stock, published": f"{reference('lost-poisson-9-10')['rule']:.2f}"}
+            ]
+        )
+
+    def as_written(self, name: str) -> pd.DataFrame:
+        return pd.read_csv(self.folder / f"{name}.csv", dtype=str, keep_default_na=False)
 
     def build(self, name: str) -> str:
         builder: Callable[[], pd.DataFrame] | None = getattr(self, name.replace("-", "_"), None)
         if name in _FAMILIES:
             return markdown(self.family(name))
-        return markdown(builder() if builder else self.read(name))
+        return markdown(builder() if builder else self.as_written(name))
 
 
 def filled(page: str, tables: Tables) -> str:
@@ -241,7 +174,10 @@ def pages(docs: Path) -> list[Path]:
     return [docs.parent / "README.md", *sorted(docs.glob("*.md"))]
 
 
-if __name__ == "__main__":
-    docs = Path(sys.argv[1] if len(sys.argv) > 1 else "docs").resolve()
+def fill_pages(docs: Path) -> None:
     for path in pages(docs):
         write_text(path, filled(path.read_text(encoding="utf-8"), Tables(docs / "results")))
+
+
+if __name__ == "__main__":
+    fill_pages(Path(sys.argv[1] if len(sys.argv) > 1 else "docs").resolve())

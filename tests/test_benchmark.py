@@ -36,7 +36,10 @@ def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     direct = falp.FALP(n_features=20, n_constraints=2000).fit(inventory())
     cost = -falp.evaluate(direct, inventory(), 50, seed=2021).mean
     assert frame["mean"][0] == pytest.approx(cost, rel=1e-6)
-    assert f"{frame['mean'][:2].mean():.2f}" in capsys.readouterr().out
+    assert f"{frame['controlled_mean'][:2].mean():.2f}" in capsys.readouterr().out
+    exact = frame.set_index("agent").loc["exact"]
+    assert exact["controlled_stderr"] < 0.3 * exact["stderr"]
+    assert exact["controlled_mean"] == pytest.approx(2050.6, abs=4 * exact["controlled_stderr"])
     page = (tmp_path / "report.html").read_text()
     assert page.count('src="data:image/png') == 2 and "http" not in page.split("<img")[0]
 
@@ -46,6 +49,16 @@ def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     assert benchmark(tmp_path, "base-stock", "--set", "holding_cost=9") == 0
     assert len(stamps(tmp_path)) == len(first) + 1
     assert pd.read_csv(tmp_path / "results.csv")["mean"][0] > 1.02 * cost
+
+
+def test_an_options_gap_to_its_bound_comes_from_the_duals_own_paths(tmp_path):
+    assert benchmark(tmp_path, "adaptive,lsm", "--instances", "max-call-2-100") == 0
+    ours, lsm = pd.read_csv(tmp_path / "results.csv").itertuples()
+    assert 0 <= ours.gap_to_bound < 0.2 and ours.gap_to_bound_stderr < 0.05
+    assert ours.controlled_mean == pytest.approx(13.899, rel=2e-3)
+    assert lsm.controlled_mean - ours.controlled_mean == pytest.approx(
+        lsm.mean - ours.mean, abs=1e-4
+    )
 
 
 def test_learning_from_steps_is_compared_on_equal_steps(tmp_path):
@@ -88,7 +101,15 @@ def test_a_killed_run_keeps_its_finished_cells(tmp_path):
     assert [record["settings"]["agent"] for record in Store(tmp_path).records()] == ["base-stock"]
 
 
-def test_a_cluster_gives_the_local_results_despite_losing_a_worker():
+@pytest.fixture
+def own_modules(monkeypatch):
+    """A scheduler in this process imports a copy of each uploaded file, and then deletes it."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    sys.modules.pop("bench_agents", None)
+
+
+def test_a_cluster_gives_the_local_results_despite_losing_a_worker(own_modules):
     from distributed import Client, LocalCluster
 
     cells, _ = grid.plan(grid.Grid(["3d-1"], [FALP, "bench_agents:Fixed(pause=1)"], 2, 50))
@@ -114,7 +135,7 @@ def test_a_cluster_gives_the_local_results_despite_losing_a_worker():
     assert [r["batch_means"] for r in remote] == [r["batch_means"] for r in local]
 
 
-def test_a_crash_on_a_cluster_fails_only_its_own_cell():
+def test_a_crash_on_a_cluster_fails_only_its_own_cell(own_modules):
     import dask
     from distributed import LocalCluster
 
