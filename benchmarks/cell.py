@@ -117,7 +117,9 @@ def _measure(cell: Cell) -> dict[str, Any]:
         if isinstance(agent, Agent):
             record["solved"] = agent.history[-1].error is not None and cell.steps is None
         if cell.steps is not None:
-            record["curve_steps"] = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
+            steps = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
+            latest = dict(zip(steps, record["curve"], strict=True))  # a refit takes no new steps
+            record["curve_steps"], record["curve"] = list(latest), list(latest.values())
         if cell.agent == "exact" and cell.instance not in BEDS:
             record["optimum"] = agent.value(env.reset()[0])
         if cell.agent == "base-stock" and cell.instance not in BEDS:

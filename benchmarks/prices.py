@@ -36,7 +36,7 @@ def _timed_price(env: Any, seed: int = 0) -> tuple[Price, float]:
 
 
 def _small_put() -> OptionModel:
-    return option_model(**_YEAR | {"payoff": "min-put", "exercise_dates": 3})
+    return replace(option_model(**_YEAR), payoff="min-put", exercise_dates=3)
 
 
 def intervals() -> pd.DataFrame:

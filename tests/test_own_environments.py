@@ -100,7 +100,11 @@ def test_pendulum_keeps_the_users_gravity():
     ("make", "message"),
     [
         (lambda: gym.make("CartPole-v1"), "SimulatorModel"),
-        (lambda: gym.make(TAXI, fickle_passenger=True), "fickle"),
+        pytest.param(
+            lambda: gym.make(TAXI, fickle_passenger=True),
+            "fickle",
+            marks=pytest.mark.skipif(gym.__version__.startswith("1.1."), reason="new in 1.2"),
+        ),
         (lambda: gym.wrappers.TransformReward(inventory(), abs), "TransformReward"),
         (lambda: gym.wrappers.NormalizeObservation(inventory()), "NormalizeObservation"),
         (lambda: gym.wrappers.ClipAction(inventory()), "ClipAction"),

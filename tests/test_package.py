@@ -84,6 +84,7 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     )
     assert 0.98 * 2050.6 < -names["limit"].value < 2050.6
     assert -names["score"].mean == pytest.approx(2050.6, rel=0.006)
+    assert names["limit"].guaranteed and (names["result"].delta < 0).all()
 
 
 def test_the_manuals_tables_match_the_committed_results():

@@ -9,6 +9,7 @@ import falp
 from falp.benchmarks.lattice import lattice_greeks, lattice_price
 from falp.benchmarks.problems import make_env, reference
 from falp.cli.main import main
+from falp.envs.option.model import OptionModel
 
 PLAIN = {"n_assets": 1, "barrier": None, "maturity": 1, "exercise_dates": 6}
 TOLERANCES = {"delta": 0.01, "vega": 0.03, "gamma": 0.1}
@@ -150,9 +151,15 @@ def test_a_bad_payoff_is_refused_by_name(payoff, message):
         falp.price(contract(n_assets=2, payoff=payoff))
 
 
-def test_another_problem_is_refused():
+class Halved(OptionModel):
+    def payoffs(self, states):
+        return super().payoffs(states) / 2
+
+
+@pytest.mark.parametrize("env", [inventory(), Halved(**contract().unwrapped.model.parameters())])
+def test_another_problem_is_refused(env):
     with pytest.raises(ValueError, match="KnockOutBermudan"):
-        falp.price(inventory())
+        falp.price(env)
 
 
 def test_an_agent_for_an_own_payoff_is_loaded_with_its_contract(tmp_path):

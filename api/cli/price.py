@@ -10,12 +10,13 @@ import pandas as pd
 
 from falp.benchmarks.problems import parse_value
 from falp.benchmarks.terminal import print_table
-from falp.cli.console import Commands
+from falp.cli.console import Commands, say
 from falp.envs.option.instances import option_model
 from falp.envs.option.model import OptionModel
 from falp.envs.option.payoffs import PAYOFFS
 from falp.pricing.price import Price, price
 
+_USUAL = "j4-100"
 _PER_ASSET = ("spot", "volatility", "dividend")
 _HELP = {
     "payoff": ", ".join(PAYOFFS),
@@ -42,11 +43,7 @@ def add_commands(commands: Commands) -> None:
     add = parser.add_argument_group(
         "the contract; what is not given comes from --instance"
     ).add_argument
-    add(
-        "--instance",
-        default="j4-100",
-        help="default: j4-100, which has 4 assets and a barrier at 170",
-    )
+    add("--instance", help=f"default: {_USUAL}, which has 4 assets and a barrier at 170")
     for name, text in _HELP.items():
         add(f"--{name.replace('_', '-')}", type=parse_value, default=argparse.SUPPRESS, help=text)
     add("--exercise-now", action="store_true", help="allow exercise today as well")
@@ -58,7 +55,11 @@ def _price(options: argparse.Namespace) -> int:
         terms[name] for name in (*_PER_ASSET, "correlation") if isinstance(terms.get(name), list)
     ]:
         terms.setdefault("n_assets", len(lists[0]))
-    model = option_model(options.instance, exercise_now=options.exercise_now, **terms)
+    model = option_model(options.instance or _USUAL, exercise_now=options.exercise_now, **terms)
+    if options.instance is None:
+        for name, remedy in (("barrier", "--barrier none"), ("n_assets", "--n-assets 1")):
+            if name not in terms:
+                say(f"note: {name} is {getattr(model, name):g} by default; {remedy} changes that")
     result = price(model, options.seed, paths=options.paths)
     if options.json:
         figures = {

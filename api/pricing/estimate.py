@@ -113,10 +113,6 @@ def _shortfall(model: OptionModel, holding: Holding) -> float:
 
 
 def _most_batches(model: OptionModel, inner: int) -> int:
-    work = (
-        _BATCH
-        * model.exercise_dates
-        * inner
-        * (model.n_assets + (4 if model.one_dimensional else 12))
-    )
+    each = model.n_assets + (4 if model.one_dimensional else 12)  # the cost of one successor
+    work = _BATCH * model.exercise_dates * inner * each
     return max(2 * round(_WORK / work / 2), _LEAST_BATCHES)

@@ -18,15 +18,14 @@ from falp.envs.option.model import OptionModel
 from falp.pricing.estimate import Estimate, Holding, estimate_holding, first_twins
 from falp.pricing.first_step import REPEATS
 
-_DEVIATIONS = float(
-    stdtrit(REPEATS - 1, 0.975)
-)  # part of the error is judged from that few samples
+# Student's, since part of the error is judged from so few samples.
+_DEVIATIONS = float(stdtrit(REPEATS - 1, 0.975))
 _SPOT_BUMP, _VOLATILITY_BUMP, _BUMPED_PATHS = 0.02, 0.01, 2048
 
 
 @dataclass(frozen=True, eq=False)
 class Price:
-    """An option's price. Each Greek, and its standard error, has an entry for each asset.
+    """An option's price. Each Greek has an entry for each asset.
 
     Attributes:
         value: What the fitted exercise policy earns.
@@ -36,6 +35,9 @@ class Price:
         delta: The price's slope in the asset's spot.
         gamma: That delta's slope in the same spot.
         vega: The slope in the asset's volatility, for a whole unit and not for a percentage point.
+        delta_stderr: The standard error of `delta`.
+        gamma_stderr: That of `gamma`.
+        vega_stderr: That of `vega`.
         exercise_probability: The risk-neutral chance that the policy exercises for a payoff.
         paths: How many were simulated.
         agent: The fitted `AdaptiveFALP`.
@@ -86,7 +88,7 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
     model = model_of(env, fallback=0.99)
     if not (isinstance(model, OptionModel) and model.hints_hold):
         raise ValueError(
-            "price needs env to be KnockOutBermudan-v0, with its own dynamics. For another "
+            "price needs env to be KnockOutBermudan-v0, and no subclass of it. For another "
             "stopping problem, fit an AdaptiveFALP and call falp.bound."
         )
     seed = resolved_seed(checks.optional_whole("seed", seed, 0))
@@ -155,9 +157,8 @@ def _completed(model: OptionModel, held: Holding, seed: int) -> Estimate:
         moved = getattr(model, name) + change * (np.arange(model.n_assets) == asset)
         other = replace(model, **{name: moved})
         with hidden():
-            return _holding(
-                other, AdaptiveFALP(seed=seed).fit(other), seed, _BUMPED_PATHS, False
-            ).earned
+            agent = AdaptiveFALP(seed=seed).fit(other)
+            return _holding(other, agent, seed, _BUMPED_PATHS, greeks=False).earned
 
     for asset in np.unique(twins[~held.known]):
         bump, fall = _SPOT_BUMP * model.spot[asset], min(_VOLATILITY_BUMP, model.volatility[asset])

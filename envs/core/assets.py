@@ -15,7 +15,7 @@ class AssetModel(Model):
     @property
     @abstractmethod
     def hints_hold(self) -> bool:
-        """False if a subclass has changed the dynamics that the methods below describe."""
+        """False if a subclass may have changed the problem that the methods below describe."""
 
     @property
     @abstractmethod

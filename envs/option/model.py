@@ -117,11 +117,8 @@ class OptionModel(AssetModel):
         self, states: Array, actions: Array, noise: Array, weights: Array | None = None
     ) -> Outcomes:
         """Live states that all wait, as in most lookaheads, need none of `step`'s other cases."""
-        last = states[:, -1] > self.exercise_dates - 0.5
-        if (
-            not self.hints_hold
-            or (last | (actions[:, 0] == EXERCISE) | self.is_terminal(states)).any()
-        ):
+        ending = (actions[:, 0] == EXERCISE) | (np.rint(states[:, -1]) == self.exercise_dates)
+        if not self.hints_hold or (ending | self.is_terminal(states)).any():
             return super().outcomes_under(states, actions, noise, weights)
         shape = len(states), noise.shape[-2]
         prices = np.minimum(states[:, None, :-2] * noise, _MAX_PRICE)
@@ -155,15 +152,11 @@ class OptionModel(AssetModel):
     def crossing_chances(self, states: Array) -> Array:
         with np.errstate(divide="ignore"):
             excess = np.log(states[:, :-2] / self.barrier) + self._log_drift
-        return ndtr(excess / np.maximum(self.volatility * np.sqrt(self.period), 1e-300))
+        return ndtr(excess / np.maximum(np.linalg.norm(self._loadings, axis=0), 1e-100))
 
     @property
     def hints_hold(self) -> bool:
-        own = (getattr(self, name) for name in ("step", "noise"))
-        return [getattr(each, "__func__", None) for each in own] == [
-            OptionModel.step,
-            OptionModel.noise,
-        ]
+        return type(self) is OptionModel and not {"step", "noise"} & vars(self).keys()
 
     @property
     def one_dimensional(self) -> bool:
@@ -173,7 +166,7 @@ class OptionModel(AssetModel):
 
     @property
     def runs_own_code(self) -> bool:
-        return type(self) is OptionModel and not callable(self.payoff)
+        return not callable(self.payoff)
 
     def may_stop(self, states: Array) -> Array:
         return (states[:, -1] > 0.5) | self.exercise_now

@@ -49,9 +49,8 @@ def back_up(
         step, best = 0.2 * demand + 1e-3 * terms.max_order, np.inf
         for _ in range(_TRIALS):
             point[size] = order
-            used = _add_today(
-                terms, cuts, point, pieces, _envelope(terms, lines, edges, point, focus, pieces)
-            )
+            used = _envelope(terms, lines, edges, point, focus, pieces)
+            used = _add_today(terms, cuts, point, pieces, used)
             plane, low, high = _dual_plane(terms, cuts, pieces[:used], point, weights[:used])
             for piece in range(used):
                 usage[int(pieces[piece, _CUT])] += weights[piece]
