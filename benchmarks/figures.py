@@ -27,7 +27,8 @@ _GAP_TICKS = [0.0, *(sign * 10.0**power for sign in (-1, 1) for power in range(-
 
 def _label(name: str) -> str:
     """A user's name as plain text: no mathematics, and no leading underscore to hide it."""
-    return " " + textwrap.fill(name, 26).replace("$", r"\$")
+    lines = textwrap.wrap(name.replace("(", " (").replace(",", ", "), 24, break_on_hyphens=False)
+    return "\n".join(f" {line}" for line in lines).replace("$", r"\$")
 
 
 def _first_seeds(group: Cells) -> dict[str, dict[str, Any]]:
@@ -54,7 +55,7 @@ def comparison(group: Cells, rows: pd.DataFrame) -> Figure:
     """Paired gaps, quality against time, and progress by iteration or by steps, for one problem."""
     firsts, (target, target_name) = _first_seeds(group), _target(group)
     figure = Figure(figsize=(13, max(4.2, 0.5 * len(firsts) + 1.5)), layout="constrained")
-    paired, by_time, progress = figure.subplots(1, 3)
+    paired, by_time, progress = figure.subplots(1, 3, gridspec_kw={"wspace": 0.06})
     colours = {agent: f"C{index}" for index, agent in enumerate(firsts)}
     _paired_gaps(paired, group, colours)
     learning = any(
@@ -103,7 +104,7 @@ def _gap_y(axes: Any, target_name: str) -> None:
     """Linear near zero and logarithmic beyond, between round limits."""
     low, high = np.nan_to_num(axes.dataLim.intervaly, posinf=0, neginf=0)
     bottom = max((tick for tick in _GAP_TICKS if tick <= min(low, 0)), default=low)
-    top = min((tick for tick in _GAP_TICKS if tick >= max(high, 0.1)), default=high)
+    top = min((tick for tick in _GAP_TICKS if 1.1 * tick >= max(high, 0.1)), default=high)
     axes.set_yscale("symlog", linthresh=0.1, linscale=0.6)
     axes.set_yticks([tick for tick in _GAP_TICKS if bottom <= tick <= top])
     axes.set(ylim=(1.2 * bottom - 0.02, 1.2 * top), ylabel=f"gap to {target_name} (%)")
