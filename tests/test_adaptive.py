@@ -32,6 +32,15 @@ def test_it_is_near_optimal_and_beats_base_stock(arguments):
     assert agent.value(start(env)) == pytest.approx(exact.value(start(env)), rel=0.02)
 
 
+@pytest.mark.parametrize(("name", "seed"), [("3d-4", 1), ("3d-8", 0)])
+def test_it_recovers_from_a_poor_first_policy(name, seed):
+    """Orders can be ten times the demand, and the first LP is then far from optimal."""
+    env = inventory(instance=name)
+    agent = falp.AdaptiveFALP(seed=seed).fit(env)
+    assert agent.history[0].validation < 2 * agent.history[-2].validation < 0
+    assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
+
+
 def test_action_values_give_the_true_loss_from_a_wrong_order():
     env, state = inventory(integer_orders=True), [2, 4, 4]
     ours, true = (

@@ -129,7 +129,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             trial = compare(policy, best, search.best_returns, job.seed)
             verdict, score = self._judge(stage, policy, best, trial), trial.score
             misses = search.misses + verdict.misses if verdict.misses else 0
-            counted = 0 if stage.restarts and trial.large_gain else rounds + 1
+            restarts = stage.restarts_from is not None and rounds >= stage.restarts_from
+            counted = 0 if restarts and trial.large_gain else rounds + 1
             state = Search(position, policy, trial.ours, counted, misses, leader=position)
             if not verdict.adopt:
                 policy, state = (

@@ -45,8 +45,8 @@ def _approximate_stages(model: Model) -> list[Stage]:
         # Few whole-number states often have policies with jumps, so less is staked on an actor.
         first, again = [replace(actor, rounds=2)], [replace(actor, only_if_leading=True)]
     else:
-        # An actor in whole units is slow to leave a poor start.
-        first, again = [replace(actor, restarts=whole)], []
+        # One round of full steps leaves most starts behind, unless the actor moves in whole units.
+        first, again = [replace(actor, restarts_from=0 if whole else 1)], []
     return [
         SmoothedLP(price=np.inf) if smooth else SmoothedLP(),
         *first * amounts,

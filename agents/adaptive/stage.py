@@ -64,7 +64,8 @@ class Stage(ABC):
 
     rounds: int = 1
     patience: int = 1  # rounds in a row that may gain nothing
-    restarts: bool = False  # after a large gain, which shows that it is too early to average
+    # From this round on, a large gain restarts the count: it is too early to average.
+    restarts_from: int | None = None
     only_if_leading: bool = False  # skip it unless a stage of its name made the best iterate
 
     @abstractmethod
