@@ -12,6 +12,8 @@ _PRECISE = 400_000
 _WIDE = "falp(paper=true,n_features=1000)"
 _ALSO_SOLVABLE = ["perish-3-2-fifo", "perish-3-2-mixed", "perish-3-2-lifo"]
 _ALSO_SOLVABLE += ["lost-poisson-4-4", "lost-poisson-39-4", "lost-geometric-19-4"]
+_INGREDIENTS = ("lp", "actor_critic", "policy_iteration", "keep_best")
+_ABLATED = ["adaptive", *(f"ablated(without={name})" for name in _INGREDIENTS)]
 
 
 class Preset(NamedTuple):
@@ -23,10 +25,6 @@ def _from_steps(instance: str, steps: int, off_policy: str, ppo: str, *more: str
     ours = [f"{agent}(steps={steps})" for agent in ("adaptive", "self-guided")]
     rivals = [off_policy, f"ppo({ppo})", f"ppo({ppo},steps={10 * steps})"]
     return Grid([instance], [*ours, *rivals, *more], steps=steps)
-
-
-def _without(*ingredients: str) -> list[str]:
-    return ["adaptive", *(f"ablated(without={name})" for name in ingredients)]
 
 
 PRESETS = {
@@ -100,10 +98,8 @@ PRESETS = {
     "ablation": Preset(
         "AdaptiveFALP with each ingredient left out",
         [
-            Grid(
-                ["3d-3", "5d-1", "10d-3"],
-                _without("lp", "actor_critic", "policy_iteration", "keep_best"),
-            )
+            Grid(["3d-3", "5d-1", "10d-3"], _ABLATED),
+            Grid(["3d-1"], _ABLATED, overrides={"fixed_order_cost": 100}),  # a policy with a jump
         ],
     ),
 }
