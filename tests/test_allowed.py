@@ -38,7 +38,7 @@ def test_a_limit_on_a_continuous_action_is_kept_by_agents_and_the_estimate(agent
     model = changed(
         Regulator(), step=step, allowed=lambda self, s, a: a[:, 0] >= -0.1 * np.abs(s[:, 0])
     )
-    assert agent.fit(model).act([4.0]) == pytest.approx(-0.4, abs=0.06)
+    assert agent.fit(model).act([4.0]) == pytest.approx(-0.4, abs=0.01)  # between two candidates
     score, limit = falp.evaluate(agent, model), falp.bound(agent, model)
     assert score.mean - 3 * score.stderr < limit.value < model.optimum()
 

@@ -17,7 +17,7 @@ from falp.agents.common.protocols import Value
 from falp.agents.features.affine_fourier import AffineFourier
 from falp.agents.policies.candidates import COARSE_SCAN, candidate_actions, lie_on_a_line
 from falp.agents.policies.values import LinearValue
-from falp.envs.core.actions import nearest_allowed
+from falp.envs.core.actions import last_allowed, nearest_allowed
 from falp.envs.core.affine import AffineModel, has_own_mean_rewards
 from falp.envs.core.assets import asset_form
 from falp.envs.core.checks import Array
@@ -118,15 +118,23 @@ class Bellman:
         self.actions = candidate_actions(model) if actions is None else actions
         plain = over is None and not model.restricts_actions
         self.closed_form = _ClosedForm.of(value, self.actions) if plain else None
+        self._has_edges = model.restricts_actions and not model.action_rows.integer
         self._value = remembered(value, model)
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
+        if self._has_edges:
+            return in_chunks(lambda part: self._best_to_edges(part)[1], _STATES_AT_ONCE, states)
         best = in_chunks(lambda part: self._best(part)[1], _STATES_AT_ONCE, states)
         return best + self.closed_form.form.state_rewards(states) if self.closed_form else best
 
     def best_actions(self, states: Array) -> Array:
-        actions = self.actions[in_chunks(lambda part: self._best(part)[0], _STATES_AT_ONCE, states)]
+        def best(part: Array) -> Array:
+            if self._has_edges:
+                return self._best_to_edges(part)[0]
+            return self.actions[self._best(part)[0]]
+
+        actions = in_chunks(best, _STATES_AT_ONCE, states)
         if self.model.restricts_actions and (refused := ~self.model.allowed(states, actions)).any():
             # No candidate is allowed there, which a grid over many actions cannot rule out.
             actions[refused] = nearest_allowed(self.model, states[refused], actions[refused])
@@ -158,6 +166,22 @@ class Bellman:
         scores = self.closed_form(states) if self.closed_form else self.scores(states)
         best = scores.argmax(axis=1)
         return best, scores[np.arange(len(best)), best]
+
+    def _best_to_edges(self, states: Array) -> tuple[Array, Array]:
+        """The best action and its score, where a limit that binds may fall between candidates."""
+        model, rows = self.model, self.model.action_rows
+        indices, scores = self._best(states)
+        listed, actions = self.actions[indices], self.actions[indices]
+        spacing = np.diag(rows.high - rows.low) / max(len(self.actions) ** (1 / rows.size) - 1, 1)
+        for step in (*spacing, *-spacing):
+            beyond = rows.clip(listed + step)
+            near = np.flatnonzero(np.isfinite(scores) & ~model.allowed(states, beyond))
+            if len(near):
+                edges = last_allowed(model, states[near], listed[near], beyond[near])
+                tried = self.of(states[near], edges)
+                better = tried > scores[near]
+                actions[near[better]], scores[near[better]] = edges[better], tried[better]
+        return actions, scores
 
     @cached_property
     def _one_peak(self) -> bool:

@@ -9,6 +9,7 @@ from falp.envs.core.model import Model
 from falp.envs.core.spaces import SpaceRows
 
 _REDRAWS = 8
+_HALVINGS = 10
 _LISTED, _SCANNED = 1_000_000, 1025  # discrete and continuous actions tried when few are allowed
 
 
@@ -80,6 +81,17 @@ def nearest_allowed(model: Model, states: Array, wanted: Array) -> Array:
             distances = np.abs((wanted[part, None] - grid) / (rows.high - rows.low + 1e-300)).sum(2)
             actions[part] = grid[np.where(masks, distances, np.inf).argmin(axis=1)]
     return actions
+
+
+def last_allowed(model: Model, states: Array, inside: Array, outside: Array) -> Array:
+    """An allowed action near the limit between each allowed `inside` and forbidden `outside`."""
+    reached, step = inside, outside - inside
+    for _ in range(_HALVINGS):
+        step = step / 2
+        reached = reached + step * model.allowed(states, reached + step)[:, None]
+    # One step back, so that rounding to the space's type cannot cross the limit.
+    safe = model.action_rows.clip(reached - step)
+    return np.where(model.allowed(states, safe)[:, None], safe, inside)
 
 
 def _grid(rows: SpaceRows) -> Array:
