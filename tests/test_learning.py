@@ -90,7 +90,7 @@ def test_a_pole_is_balanced():
 
 def test_a_wrapped_inventory_is_learned_with_its_own_discount():
     wrapped = gym.wrappers.ClipAction(gym.wrappers.TransformReward(inventory(), lambda r: r / 100))
-    agent = falp.FALP(n_features=60, n_constraints=8000).fit(wrapped, steps=10_000)
+    agent = falp.FALP(n_features=60, n_constraints=8000).fit(wrapped, steps=20_000)
     assert agent.plan.discount == 0.95
     assert shortfall(agent, falp.solve_exact(inventory()), inventory(), 100) < 0.02
 
