@@ -39,7 +39,7 @@ def policy_guided_falp(
             relevance = draw_relevance(job, plan, sample)
         else:  # (iii) Simulate the greedy policy, and take its visits.
             count, rng = min(len(sample), defaults.VISITED_STATES), job.rng(Draw.VISITS, q)
-            relevance = visited_states(job.model, last.policy.decide, count, rng)
+            relevance = visited_states(job.problem, last.policy.decide, count, rng)
         last = lp.solve(relevance, near=last)  # (ii)
         yield last
 
@@ -50,25 +50,10 @@ class PolicyGuidedFALP(FALP):
     """The paper's earlier kind of guidance. Its iterates can get worse as well as better.
 
     Args:
-        n_features: Random features to draw.
-        features: "fourier", "relu", "stump", "one-hot", a `Features` object, or a function from
-            states to rows of features. The default is one-hot for small finite problems and
-            Fourier otherwise.
-        n_constraints: State-action pairs to sample, over all dates.
-        bandwidth: The features' scale, in standard deviations of the sampled states: a number,
-            several to mix, or "cv" to cross-validate.
-        relevance: The first state-relevance distribution: "uniform", "initial", a policy whose
-            visits to follow, or a function `(count, rng) -> states`. The default is the sample.
-        constraints: The distribution of the sampled states, in the same forms. The default is
-            uniform or, with a horizon, simulated paths.
-        joint: With a horizon, solve all dates in one LP. It suits few features only.
-        solver: Any CVXPY solver's name. The default is PIQP, then Clarabel if that fails.
-        discount: Replaces the problem's discount, and is required if it has none.
-        seed: Equal seeds give equal fits; None draws a fresh one.
+        relevance: The first state-relevance distribution, in the forms that `FALP` takes.
         iterations: The default is 5.
-        time_limit: Start no new iteration after this many seconds.
-        min_improvement: Stop when the validation return gains less than this share.
-        target_gap: Stop when the validation return is within this share of the bound.
+        n_features, features, n_constraints, bandwidth, constraints, joint, solver: As for `FALP`.
+        discount, seed, time_limit, min_improvement, target_gap: Likewise.
 
     Raises:
         ValueError: If an argument is out of range.

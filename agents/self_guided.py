@@ -58,24 +58,9 @@ class SelfGuidedFALP(FALP):
         batch_size: Features added in each iteration. The default is a sixth of `n_features`, or
             a fifth with a horizon.
         n_features: Random features to draw, in all.
-        features: "fourier", "relu", "stump", "one-hot", a `Features` object, or a function from
-            states to rows of features. The default is one-hot for small finite problems and
-            Fourier otherwise.
-        n_constraints: State-action pairs to sample, over all dates.
-        bandwidth: The features' scale, in standard deviations of the sampled states: a number,
-            several to mix, or "cv" to cross-validate.
-        relevance: The state-relevance distribution: "uniform", "initial", a policy whose visits
-            to follow, or a function `(count, rng) -> states`. The default is the sampled states.
-        constraints: The distribution of the sampled states, in the same forms. The default is
-            uniform or, with a horizon, simulated paths.
-        joint: With a horizon, solve all dates in one LP. It suits few features only.
-        solver: Any CVXPY solver's name. The default is PIQP, then Clarabel if that fails.
-        discount: Replaces the problem's discount, and is required if it has none.
-        seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: The default is as many as reach `n_features`.
-        time_limit: Start no new iteration after this many seconds.
-        min_improvement: Stop when the validation return gains less than this share.
-        target_gap: Stop when the validation return is within this share of the bound.
+        features, n_constraints, bandwidth, relevance, constraints, joint, solver: As for `FALP`.
+        discount, seed, time_limit, min_improvement, target_gap: Likewise.
 
     Raises:
         ValueError: If an argument is out of range.

@@ -14,11 +14,12 @@ from falp.agents.bounds.bound import bound
 from falp.agents.bounds.result import Bound
 from falp.agents.common.errors import SolverError
 from falp.agents.common.fit import Record
+from falp.agents.common.transitions import Transitions
 from falp.agents.falp import FALP
 from falp.agents.features.families import Features
 from falp.agents.policy_guided import PolicyGuidedFALP
 from falp.agents.sampling.evaluation import Score, evaluate
-from falp.agents.sampling.transitions import Transitions, constraints_needed, sample_transitions
+from falp.agents.sampling.pairs import constraints_needed, sample_transitions
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.storage.saving import load
 from falp.envs.adapters.simulator import SimulatorModel
@@ -26,6 +27,7 @@ from falp.envs.core.affine import AffineModel
 from falp.envs.core.checker import check_model
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
+from falp.envs.core.moved import keep_moved_members as _keep_moved_members
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.suite import register as _register
 from falp.planning.planner import Planner
@@ -68,3 +70,4 @@ __all__ = [
 ]
 
 _register()
+_keep_moved_members()

@@ -1,5 +1,6 @@
 """AdaptiveFALP with one ingredient left out."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from falp.agents.adaptive.smoothed_lp import SmoothedLP
 from falp.agents.adaptive.stage import Stage
 from falp.agents.adaptive.verdict import Verdict, judge
 from falp.envs.core import checks
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 _DROPPED: dict[str, tuple[type, ...]] = {
     "lp": (SmoothedLP,),
@@ -21,8 +22,7 @@ _DROPPED: dict[str, tuple[type, ...]] = {
     "polish": (ActorCritic, PolicyIteration),
 }
 _CHANGED: dict[str, tuple[str, Any]] = {"smoothed": ("price", np.inf), "aligned": ("align", False)}
-# The LPs never sample visited states, so leaving that out gives the whole agent.
-INGREDIENTS = (*_DROPPED, *_CHANGED, "keep_best", "visited")
+INGREDIENTS = (*_DROPPED, *_CHANGED, "keep_best")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -31,11 +31,14 @@ class Ablated(AdaptiveFALP):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("without", self.without, INGREDIENTS)
+        if self.without == "visited":  # commands that were written for version 0.1 still run
+            warnings.warn("without=visited leaves out nothing, and is deprecated", stacklevel=2)
+        else:
+            checks.choice("without", self.without, INGREDIENTS)
 
-    def _stages(self, model: Model) -> list[Stage]:
+    def _stages(self, problem: Problem) -> list[Stage]:
         dropped, (name, value) = _DROPPED.get(self.without, ()), _CHANGED.get(self.without, ("", 0))
-        stages = [stage for stage in super()._stages(model) if not isinstance(stage, dropped)]
+        stages = [stage for stage in super()._stages(problem) if not isinstance(stage, dropped)]
         return [replace(s, **{name: value}) if hasattr(s, name) else s for s in stages]
 
     def _judge(self, *rivals: Any) -> Verdict:  # type: ignore[override]

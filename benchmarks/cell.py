@@ -142,8 +142,10 @@ def _score(cell: Cell, agent: Any, env: Any, episodes: int) -> Score:
 
 
 def _precisely(cell: Cell, agent: Agent[Any, Any], env: Any) -> list[float]:
-    """A cheap rule's mean and error on many other paths, to correct the luck of the common ones."""
-    episodes = cell.episodes * max(round(min(100, 2000 / agent.model.effective_horizon)), 1)
+    """A cheap rule's mean and error on many other paths: a control variate for the common ones."""
+    episodes = cell.episodes * max(
+        round(min(100, 2000 / agent.fitted.policy.problem.effective_horizon)), 1
+    )
     score = evaluate(agent, env, min(episodes, 1_000_000), cell.evaluation_seed + 1)
     return [score.mean, score.stderr]
 

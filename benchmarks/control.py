@@ -4,15 +4,13 @@ Every policy runs in the real environment, with its time limit, from the same st
 """
 
 import time
-from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import pandas as pd
 
-from falp.agents.sampling.evaluation import Score
-from falp.benchmarks.jobs import Failed, run_jobs
+from falp.agents.sampling.evaluation import evaluate
 from falp.benchmarks.roster import make_agent
+from falp.tools.jobs import Failed, run_jobs
 
 _ENVIRONMENTS = ("Pendulum-v1", "MountainCar-v0")
 _DISCOUNT = 0.99
@@ -25,21 +23,13 @@ _AGENTS = {
 }
 
 
-def _total_reward(agent: Any, env: gym.Env[Any, Any], seed: int) -> float:
-    (obs, _), total, done = env.reset(seed=seed), 0.0, False
-    while not done:
-        obs, reward, terminated, truncated, _ = env.step(agent.predict(obs)[0])
-        total, done = total + float(reward), terminated or truncated
-    return total
-
-
 def compare(env_id: str) -> dict[str, str]:
     env, row = gym.make(env_id), {"environment": env_id}
     for name, spec in _AGENTS.items():
         agent, started = make_agent(spec, env, 0, _STEPS), time.perf_counter()
         agent.fit(env)
         seconds = time.perf_counter() - started
-        score = Score.of(np.array([_total_reward(agent, env, seed) for seed in range(_EPISODES)]))
+        score = evaluate(agent, env, _EPISODES, discount=1)
         row[name] = f"{score.mean:.0f} ± {score.stderr:.0f} in {seconds:.0f} s"
     return row
 

@@ -10,10 +10,10 @@ from falp.agents.sampling.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.beds import BEDS
 from falp.benchmarks.cell import Cell, failure, run_cell
-from falp.benchmarks.jobs import Failed, run_jobs
 from falp.benchmarks.store import Store
-from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
+from falp.tools.jobs import Failed, run_jobs
 
 STEPS = 500_000
 CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower
@@ -50,7 +50,7 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
         names = problems.parameter_names(instance)
         overrides = {name: value for name, value in grid.overrides.items() if name in names}
         env, control = problems.make_env(instance, overrides), instance in problems.CONTROL
-        model = Stepped(env, 1.0) if control else model_of(env)
+        setting = Stepped(env, 1.0) if control else problem_of(env)
         default = _usual_episodes(instance)
         for agent in dict.fromkeys(grid.agents):
             name, options = roster.parse_agent(agent)
@@ -69,7 +69,7 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
                     bound=agent in grid.bounds and not (control or instance in BEDS),
                     source=roster.source_digest(agent),
                 )
-                for seed in range(repeats if roster.takes(agent, model) else 0)
+                for seed in range(repeats if roster.takes(agent, setting) else 0)
             ]
     used = {cell.agent for cell in cells}
     return cells, [agent for agent in grid.agents if agent not in used]

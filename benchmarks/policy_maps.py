@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from falp.agents.sampling.foreign import Foreign
-from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.core.checks import Array
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
@@ -15,12 +15,14 @@ _POINTS = 31
 
 
 def policy_map(agent: Any, env: Any) -> dict[str, Any]:
-    model = model_of(env)
+    problem = problem_of(env)
+    model = problem.model
     cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
     x, y, states, labels = cut(model)
+    states = np.floor(states) if problem.states_repeat else states
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "This state cannot be reached")  # a slice holds some
-        actions = Foreign(agent, model, "agent")(states.reshape(-1, states.shape[-1]))
+        actions = Foreign(agent, problem, "agent")(states.reshape(-1, states.shape[-1]))
     grid = actions.reshape(len(y), len(x))
     return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}
 
@@ -32,8 +34,6 @@ def _ordering_slice(model: InventoryModel) -> tuple[Array, Array, Array, dict[st
     states = np.tile(model.initial_state, (_POINTS, _POINTS, 1))
     states[:, :, 1 : model.stock_entries] = y[:, None, None]
     states[:, :, 0] = x
-    if model.states_repeat:
-        states = np.floor(states)
     labels = {"x_label": "oldest stock", "y_label": "each other entry", "action_label": "order"}
     return x, y, states, labels
 

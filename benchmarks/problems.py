@@ -1,6 +1,5 @@
 """The problems that the command line can name, and their published reference figures."""
 
-import ast
 import csv
 import re
 from functools import cache
@@ -16,6 +15,7 @@ from falp.envs.inventory.instances import INVENTORY_INSTANCES
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.instances import OPTION_INSTANCES
 from falp.envs.option.model import OptionModel
+from falp.tools.values import parse_value
 
 # The contract of Ciocan and Mišić, whose first exercise date is time 0.
 LIKE_FOR_LIKE = {"exercise_dates": 53, "maturity": 53 / 18}
@@ -75,22 +75,6 @@ def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
     if isinstance(arguments.get("demand"), str):
         arguments["demand"] = _distribution(arguments["demand"])
     return gym.make("falp:PerishableInventory-v0", **arguments)
-
-
-def parse_value(text: str) -> Any:
-    """A number, a fraction, a list, true, false or none; anything else stays text."""
-    words = {"true": True, "false": False, "none": None, "null": None}
-    if (text := text.strip()).lower() in words:
-        return words[text.lower()]
-    if fraction := re.fullmatch(r"(\d+)/([1-9]\d*)", text):
-        return int(fraction[1]) / int(fraction[2])
-    try:
-        value = ast.literal_eval(text)
-    except (SyntaxError, ValueError):
-        return text
-    if isinstance(value, tuple):
-        return list(value)
-    return value if isinstance(value, int | float | str | list) else text
 
 
 def _distribution(text: str) -> Any:

@@ -21,6 +21,7 @@ from falp.benchmarks.beside_mdpax import beside_mdpax
 from falp.benchmarks.control import control_table
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.store import Store
+from falp.tools.output import write_csv
 
 _PRESETS = ("steps", "published", "test-beds", "seeds", "ablation")  # the longest cells go first
 _JOBS = 2
@@ -71,7 +72,7 @@ def _run_presets(store: Store, work: Path, commit: str) -> None:
     records = {name: grid.run(own, store, _JOBS, None, _say) for name, own in cells.items()}
     frames = {name: results.results_frame(own) for name, own in records.items()}
     for name, frame in frames.items():
-        results.write_csv(frame.drop(columns=["processor", "versions"]), work / f"{name}.csv")
+        write_csv(frame.drop(columns=["processor", "versions"]), work / f"{name}.csv")
     about = frames["published"][["processor", "versions"]].drop_duplicates()
     _write(about.assign(commit=commit)[["commit", "processor", "versions"]], work / "about.csv")
     instance, agents = _PICTURED

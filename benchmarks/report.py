@@ -1,10 +1,7 @@
 """The self-contained HTML report."""
 
-import base64
-import io
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import pandas as pd
@@ -12,6 +9,7 @@ import pandas as pd
 from falp.agents.storage.files import write_text
 from falp.benchmarks import figures
 from falp.benchmarks.results import Cells, by_problem, problem_name, sign_of, summary
+from falp.tools.output import data_url
 
 
 def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Path) -> None:
@@ -36,9 +34,3 @@ def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Pat
         machines=frame[["processor", "versions"]].drop_duplicates().values if records else [],
     )
     write_text(path, page)
-
-
-def data_url(figure: Any) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=100)
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()

@@ -3,13 +3,11 @@
 import json
 import math
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from falp.agents.storage.files import write_text
 from falp.benchmarks.problems import is_inventory, is_option, reference
 
 Cells = list[dict[str, Any]]
@@ -156,12 +154,6 @@ def results_frame(records: Cells) -> pd.DataFrame:
     """One row for each finished cell. Gaps are in percent, and positive means worse."""
     groups = by_problem(records).values()
     return pd.DataFrame([_row(record, group) for group in groups for record in group])
-
-
-def write_csv(frame: pd.DataFrame, path: Path, names: str = "agent") -> None:
-    # A leading apostrophe stops spreadsheets from running a user's name as a formula.
-    safe = frame.assign(**{names: frame[names].str.replace(r"^([=+\-@\t\r])", r"'\1", regex=True)})
-    write_text(path, safe.to_csv(index=False, float_format="%.7g", lineterminator="\n"))
 
 
 def pooled_error(stderrs: pd.Series, values: pd.Series) -> float:

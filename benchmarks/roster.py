@@ -19,15 +19,16 @@ from falp.agents.baselines.inventory_dp import MAX_ENTRIES
 from falp.agents.baselines.lsm import LSM
 from falp.agents.falp import FALP
 from falp.agents.policy_guided import PolicyGuidedFALP
+from falp.agents.sampling.stepping import Stepped
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.ablation import Ablated
 from falp.benchmarks.paper import paper_settings
-from falp.benchmarks.problems import parse_value
-from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
+from falp.tools.values import parse_value
 
 SB3_AGENTS = ("ppo", "sac", "dqn")
 LEARNERS = ("adaptive", "falp", "self-guided", "policy-guided")  # they take the option steps=
@@ -38,15 +39,15 @@ INSTALL_BASELINES = 'in a clone of falp, run: pip install ".[baselines]"  (extra
 class Entry(NamedTuple):
     make: Any
     description: str
-    takes: Callable[[Model], bool] = lambda model: True
+    takes: Callable[[Problem | Stepped], bool] = lambda setting: True
 
 
-def _inventory(model: Model) -> bool:
-    return isinstance(model, InventoryModel)
+def _inventory(setting: Problem | Stepped) -> bool:
+    return isinstance(setting, Problem) and isinstance(setting.model, InventoryModel)
 
 
-def _option(model: Model) -> bool:
-    return isinstance(model, OptionModel)
+def _option(setting: Problem | Stepped) -> bool:
+    return isinstance(setting, Problem) and isinstance(setting.model, OptionModel)
 
 
 ROSTER = {
@@ -54,7 +55,7 @@ ROSTER = {
     "falp": Entry(FALP, "FALP, the paper's sampled LP"),
     "self-guided": Entry(SelfGuidedFALP, "self-guided FALP (algorithm 2)"),
     "policy-guided": Entry(PolicyGuidedFALP, "policy-guided FALP (algorithm 1)"),
-    "ablated": Entry(Ablated, "AdaptiveFALP less one ingredient, as ablated(without=polish)"),
+    "ablated": Entry(Ablated, "AdaptiveFALP less one part, as in ablated(without=lp)"),
     "lns": Entry(FALP, "the ALP on hinge features; inventory", _inventory),
     "alp-dfm": Entry(FALP, "the ALP on LSM's features; options", _option),
     "base-stock": Entry(BaseStock, "the best order-up-to level; inventory", _inventory),
@@ -62,16 +63,16 @@ ROSTER = {
     "exact": Entry(
         Exact,
         "dynamic programming; inventory that is small enough",
-        lambda model: _inventory(model) and model.state_rows.size <= MAX_ENTRIES,
+        lambda setting: _inventory(setting) and setting.state_rows.size <= MAX_ENTRIES,
     ),
     "ppo": Entry(None, "stable-baselines3 PPO"),
     "sac": Entry(
-        None, "stable-baselines3 SAC; continuous actions", lambda m: not m.action_rows.integer
+        None, "stable-baselines3 SAC; continuous actions", lambda s: not s.action_rows.integer
     ),
     "dqn": Entry(
         None,
         "stable-baselines3 DQN; options, or inventory with integer_orders=true",
-        lambda model: model.action_rows.integer,
+        lambda setting: setting.action_rows.integer,
     ),
 }
 _FEATURES = {"lns": lns_features, "alp-dfm": lsm_features}
@@ -106,9 +107,9 @@ def parse_agent(spec: str) -> tuple[str, dict[str, Any]]:
     return name, parse_assignments(options, f"agent {name}")
 
 
-def takes(spec: str, model: Model) -> bool:
+def takes(spec: str, setting: Problem | Stepped) -> bool:
     name, _ = parse_agent(spec)
-    return name not in ROSTER or ROSTER[name].takes(model)
+    return name not in ROSTER or ROSTER[name].takes(setting)
 
 
 def sb3_installed() -> bool:
@@ -128,7 +129,7 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
     if name in LEARNERS:
         options.pop("steps", None)  # it goes to fit
     if name in _PAPER_AGENTS and options.pop("paper", False):
-        options = paper_settings(model_of(env)) | options
+        options = paper_settings(problem_of(env).model) | options
     if name in _FEATURES:
         options["features"] = _FEATURES[name](env)
     if name == "alp-dfm":

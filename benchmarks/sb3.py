@@ -13,11 +13,13 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from falp.agents.common import defaults
 from falp.agents.sampling.stepping import Stepped
-from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
+from falp.envs.core.spaces import SpaceRows
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _COPIES = 16
@@ -46,21 +48,20 @@ _CONTROL_SETTINGS: dict[str, dict[str, Any]] = {
 class _Translation:
     """What the learner sees and sends: exchangeable entries sorted, and actions in [-1, 1]."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.action_space = model.action_space
-        if not model.action_rows.integer:
-            self.action_space = spaces.Box(-1, 1, (model.action_rows.size,), dtype=np.float32)
+    def __init__(self, rows: SpaceRows, exchangeable: tuple[int, ...] = ()) -> None:
+        self.rows, self.exchangeable, self.action_space = rows, exchangeable, rows.space
+        if not rows.integer:
+            self.action_space = spaces.Box(-1, 1, (rows.size,), dtype=np.float32)
 
     def observations(self, observations: Array) -> Array:
-        if not self.model.exchangeable:
+        if not self.exchangeable:
             return observations
-        entries, ordered = list(self.model.exchangeable), np.array(observations)
+        entries, ordered = list(self.exchangeable), np.array(observations)
         ordered[..., entries] = np.sort(ordered[..., entries], axis=-1)
         return ordered
 
     def actions(self, actions: Array) -> Array:
-        rows = self.model.action_rows
+        rows = self.rows
         if rows.integer:
             return actions
         return rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(np.float32)
@@ -69,8 +70,8 @@ class _Translation:
 class _TrainingEnv(VecEnv):
     """The native vector environment behind SB3's interface, which resets in the same step."""
 
-    def __init__(self, translation: _Translation, seed: int) -> None:
-        model, self._translation = translation.model, translation
+    def __init__(self, model: Model, translation: _Translation, seed: int) -> None:
+        self._translation = translation
         self._env = ModelVectorEnv(model, _COPIES, None if model.horizon else _EPISODE_STEPS)
         self._env.reset(seed=seed * _COPIES)
         super().__init__(_COPIES, model.observation_space, translation.action_space)
@@ -129,13 +130,13 @@ class SB3Agent:
 
     def fit(self, env: Any, callback: Callable[[Any], Any] | None = None) -> "SB3Agent":
         torch.set_num_threads(1)  # networks this small gain nothing from more
-        model, training = self._training_env(env)
-        discount = min(model.discount, 1.0)
+        setting, training = self._training_env(env)
+        discount = min(setting.discount, 1.0)
         self._normaliser = VecNormalize(
             training,
-            norm_obs=not model.state_rows.integer,
+            norm_obs=not setting.state_rows.integer,
             # A replay buffer would hold targets on a scale that keeps moving.
-            norm_reward=self.algorithm == "PPO" or not isinstance(model, Stepped),
+            norm_reward=self.algorithm == "PPO" or not isinstance(setting, Stepped),
             clip_reward=np.inf,  # the default would cut the first large payoffs
             gamma=discount,
         )
@@ -145,12 +146,14 @@ class SB3Agent:
             gamma=discount,
             seed=self.seed,
             device="cpu",
-            **self._settings() | self.options,
+            **self._settings(setting) | self.options,
         )
-        if self.algorithm == "PPO" and model.stop_action is not None and model.horizon:
+        if self.algorithm == "PPO" and isinstance(setting, Problem) and setting.stopping:
             # A fair coin would stop at once, and the later dates would never be seen.
             with torch.no_grad():
-                self.learner.policy.action_net.bias[model.stop_action] = -math.log(model.horizon)
+                self.learner.policy.action_net.bias[setting.stopping.action] = -math.log(
+                    setting.dates
+                )
         interval = max(self.steps // (_CHECKPOINTS * training.num_envs), 1) * training.num_envs
 
         def checkpoint(*_: Any) -> bool:
@@ -166,14 +169,14 @@ class SB3Agent:
     def steps_taken(self) -> int:
         return self.learner.num_timesteps
 
-    def _training_env(self, env: Any) -> tuple[Model, VecEnv]:
+    def _training_env(self, env: Any) -> tuple[Problem | Stepped, VecEnv]:
         """Copies of the model if the environment has one of its own, and otherwise of itself."""
         if isinstance(env.unwrapped, ModelEnv):
-            model = model_of(env, self.discount)
-            self._translation = _Translation(model)
-            return model, _TrainingEnv(self._translation, self.seed)
+            problem = problem_of(env, self.discount)
+            self._translation = _Translation(problem.action_rows, problem.exchangeable)
+            return problem, _TrainingEnv(problem.model, self._translation, self.seed)
         stepped = Stepped(env, self.discount or defaults.DISCOUNT)
-        translation = self._translation = _Translation(stepped)
+        translation = self._translation = _Translation(stepped.action_rows)
 
         def make() -> gym.Env[Any, Any]:
             inner = gym.make(env.spec)
@@ -184,13 +187,12 @@ class SB3Agent:
         # One copy gives the off-policy learners a gradient step for each step that they take.
         return stepped, DummyVecEnv([make] * (_COPIES // 2 if self.algorithm == "PPO" else 1))
 
-    def _settings(self) -> dict[str, Any]:
-        if isinstance(self._translation.model, Stepped):
+    def _settings(self, setting: Problem | Stepped) -> dict[str, Any]:
+        if isinstance(setting, Stepped):
             return _CONTROL_SETTINGS[self.algorithm]
         if self.algorithm == "PPO":
             # The best of the settings tried for each kind; a faster rate derails some orderers.
-            stopping = self._translation.model.stop_action is not None
-            rate, trace = (1e-3, 0.8) if stopping else (5e-4, 0.9)
+            rate, trace = (1e-3, 0.8) if setting.stopping else (5e-4, 0.9)
             return {
                 "n_steps": 256,
                 "batch_size": 256,

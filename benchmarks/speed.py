@@ -23,7 +23,7 @@ from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.lp.solvers import solve_lp
 from falp.agents.sampling.evaluation import Score, evaluate
-from falp.agents.sampling.transitions import sample_transitions
+from falp.agents.sampling.pairs import sample_transitions
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent

@@ -53,6 +53,35 @@ class Bumps(falp.Features):
         return np.exp(-((points[:, None] - parameters) ** 2).sum(axis=2) / 20)
 
 
+def paper_step(state, order, demand, p):
+    """Section 6.1, written out entry by entry."""
+    life, s = p["lifetime"], [*state, order]
+    unmet, floor = max(demand - s[0], 0), -p["max_backlog"]
+    first = max(-unmet, floor) + s[1] if life == 1 else max(s[1] - unmet, floor - sum(s[2:life]))
+    cost = (
+        p["discount"] ** p["lead_time"] * p["order_cost"] * order
+        + p["holding_cost"] * max(sum(s[1:life]) - unmet, 0)
+        + p["disposal_cost"] * max(s[0] - demand, 0)
+        + p["backlog_cost"] * max(demand - sum(s[:life]), 0)
+        + p["lost_sale_cost"] * max(floor + demand - sum(s[:life]), 0)
+    )
+    return [first, *s[2:]], cost
+
+
+def random_parameters(seed):
+    rng = np.random.default_rng(seed)
+    costs = ("order_cost", "holding_cost", "disposal_cost", "backlog_cost", "lost_sale_cost")
+    demands = [stats.gamma(2, scale=2), stats.poisson(4), [0, 0, 0, 2.5, 15]]
+    return dict(zip(costs, rng.uniform(0, 30, 5), strict=True)) | {
+        "lifetime": int(rng.integers(1, 7)),
+        "lead_time": int(rng.integers(1, 7)),
+        "max_order": rng.uniform(5, 12),
+        "max_backlog": rng.choice([0, rng.uniform(0, 15)]),
+        "discount": rng.uniform(0.5, 0.95),
+        "demand": demands[seed % 3],
+    }
+
+
 def black_scholes_call(spot, strike, rate, dividend, volatility, maturity):
     deviation = volatility * np.sqrt(maturity)
     d1 = (np.log(spot / strike) + (rate - dividend) * maturity) / deviation + deviation / 2

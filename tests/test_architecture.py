@@ -8,10 +8,11 @@ ROOT = Path(__file__).parent.parent
 # A module may import from its own layer and from those after it.
 LAYERS = [
     "falp.cli",
+    "falp.benchmarks",
     "falp.planning",
     "falp.sales",
-    "falp.benchmarks",
     "falp.pricing",
+    "falp.tools",
     "falp.agents.policy_guided",
     "falp.agents.self_guided",
     "falp.agents.falp",
@@ -86,6 +87,13 @@ def test_imports_only_go_down(graph):
 
     edges = [(a, b) for a in graph for b in graph[a] if a not in ("falp", "falp.__main__")]
     assert [(a, b) for a, b in edges if depth(b) < depth(a)] == []
+
+
+def test_only_the_benchmark_command_imports_the_benchmarks(graph):
+    users = {a for a in graph for b in graph[a] if b.startswith("falp.benchmarks")}
+    assert {name for name in users if not name.startswith("falp.benchmarks")} == {
+        "falp.cli.benchmark"
+    }
 
 
 def test_the_lp_agents_know_no_particular_problem(graph):

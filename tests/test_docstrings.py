@@ -17,6 +17,7 @@ PUBLIC |= {f"Planner.{name}": getattr(falp.Planner, name) for name in ("fit", "o
 PUBLIC["from_arrays"] = falp.Transitions.from_arrays
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -20,12 +20,14 @@ FOLDERS = {
 }
 
 
+@pytest.mark.slow
 def test_importing_is_light():
     heavy = {"torch", "cvxpy", "matplotlib", "pandas", "numba"}
     code = f"import sys, falp; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_module_under_falp(tmp_path):
     for name in FOLDERS:
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -54,12 +56,14 @@ def test_the_dual_sourcing_example_reaches_its_optimum(monkeypatch):
     assert ran.score.mean == pytest.approx(ran.limit.value, abs=4 * ran.score.stderr)
 
 
+@pytest.mark.slow
 def test_the_demand_history_example_saves_money(monkeypatch):
     ran = run_example("demand_history", monkeypatch)
     assert ran.saving.mean > 3 * ran.saving.stderr
     assert ran.policy.act([20, 90, 160, 140]) == ran.agent.act([20, 90, 160, 140])
 
 
+@pytest.mark.slow
 def test_the_price_example_gives_a_narrow_interval(monkeypatch):
     ran = run_example("price_interval", monkeypatch)
     plain = falp.evaluate(ran.result.agent, ran.env, 100_000)
@@ -67,15 +71,18 @@ def test_the_price_example_gives_a_narrow_interval(monkeypatch):
     assert ran.result.high < 1.002 * ran.result.low
 
 
+@pytest.mark.slow
 def test_the_training_loop_example_ends_near_the_optimum(monkeypatch):
     assert -run_example("training_loop", monkeypatch).score.mean < 1.01 * 2129.5
 
 
+@pytest.mark.slow
 def test_the_ppo_example_scores_both(monkeypatch):
     scores = run_example("compare_with_ppo", monkeypatch, "2000").scores
     assert -scores["FALP"].mean < min(-scores["PPO"].mean, 1.01 * 2050.6)
 
 
+@pytest.mark.slow
 def test_the_readmes_code(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -87,6 +94,7 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     assert names["limit"].guaranteed and (names["result"].delta < 0).all()
 
 
+@pytest.mark.slow
 def test_the_manuals_tables_match_the_committed_results():
     from falp.benchmarks.tables import Tables, filled, pages
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falp.agents.adaptive.alignment import ridge_basis
+from falp.agents.adaptive.bases import ridge_basis
 from falp.agents.adaptive.policy_values import PolicyEvaluator
 from falp.agents.adaptive.stage import Proposal, Situation, Stage, starting_policy
 from falp.agents.common import defaults, progress
@@ -30,7 +30,7 @@ from falp.envs.core.checks import Array
 _MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000
 _STEPS = 3  # in a round
 _FULL_STEPS = 3  # before averaging begins
-_FEATURES, _BANDWIDTHS = 64, (0.5, 1.0, 2.0)  # twice the features where whole units make kinks
+_FEATURES, _BANDWIDTHS = 64, (0.5, 1.0, 2.0)
 _RIDGE_SHARE = 0.6
 _CURVE_PENALTY = 2.0  # over all features: the linear part moves freely, the rest only on evidence
 _NOISE, _WIDTH = 0.3, 0.15  # of exploration and of the parabola, in deviations of the actions
@@ -54,7 +54,7 @@ class ActorCritic(Stage):
             else:
                 peak = policy.peak
             basis = ridge_basis(
-                peak.coordinates.model,
+                peak.coordinates.problem,
                 states,
                 min(now.plan.improvement_features, _MAX_CRITIC_FEATURES),
                 now.rng,
@@ -73,7 +73,7 @@ def _explored(
     policy: Policy, count: int, step: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """States that the policy visits with noise on its actions, and the scale of those actions."""
-    model, rows = policy.model, policy.model.action_rows
+    problem, rows = policy.problem, policy.problem.action_rows
     span = rows.high - rows.low
     least = np.maximum(span * 0.1 / (1 + step) ** 1.5, 1.5 * rows.integer)
     scale = np.maximum(least, 1e-300)
@@ -82,19 +82,19 @@ def _explored(
         nonlocal scale
         actions = policy.decide(states)
         scale = 0.8 * scale + 0.2 * np.clip(actions.std(axis=0), least, np.maximum(span / 4, least))
-        widths = _NOISE * scale * np.where(rng.random((len(states), 1)) < 0.1, 3.0, 1.0)
-        return nearest_actions(model, states, actions + widths * rng.normal(size=actions.shape))
+        return nearest_actions(
+            problem, states, actions + _NOISE * scale * rng.normal(size=actions.shape)
+        )
 
-    return visited_states(model, behaviour, min(count, _MAX_STATES), rng), scale
+    return visited_states(problem, behaviour, min(count, _MAX_STATES), rng), scale
 
 
 def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     """Draw features that suit these states, and fit them to the policy."""
-    coordinates, rows = Coordinates.standardised(policy.model, states), policy.model.action_rows
+    coordinates, rows = Coordinates.standardised(policy.problem, states), policy.problem.action_rows
     along = ridges(coordinates, states, defaults.RIDGE_REACH * states.std(axis=0), rng)
-    count = _FEATURES * (2 if policy.model.states_repeat else 1)
     bandwidths = tuple(np.divide(_BANDWIDTHS, np.sqrt(coordinates.size)))
-    parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(count, coordinates.size, rng)
+    parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(_FEATURES, coordinates.size, rng)
     frequencies = parameters[:, 1:].T.copy()
     peak = Peak(coordinates, parameters[:, 0].copy(), frequencies, np.empty(0))
     wanted, shrinkage = policy.decide(states), 30.0
@@ -111,14 +111,16 @@ def _newton_step(
     peak: Peak, basis: Basis, states: Array, scale: Array, length: float
 ) -> tuple[Actor, float]:
     """The moved actor, and the gain that a full step predicts, as a share of the return."""
-    model, matrix = basis.model, peak.matrix(states)
+    problem, matrix = basis.problem, peak.matrix(states)
     wanted = matrix @ peak.weights
-    actions = nearest_actions(model, states, wanted)
+    actions = nearest_actions(problem, states, wanted)
     critic = PolicyEvaluator(basis, states).temporal_difference(actions)
-    bellman = Bellman(model, critic)
+    bellman = Bellman(problem, critic)
     own, moves, curvatures, gain = bellman.of(states, actions), [], [], 0.0
-    for entry, offset in enumerate(np.diag(np.maximum(_WIDTH * scale, model.action_rows.integer))):
-        sides = [nearest_actions(model, states, actions + sign * offset) for sign in (-1, 1)]
+    for entry, offset in enumerate(
+        np.diag(np.maximum(_WIDTH * scale, problem.action_rows.integer))
+    ):
+        sides = [nearest_actions(problem, states, actions + sign * offset) for sign in (-1, 1)]
         points = [each[:, entry] for each in (sides[0], actions, sides[1])]
         scores = bellman.of(states, sides[0]), own, bellman.of(states, sides[1])
         slopes, bends, typical = _parabolas(points, scores, wanted[:, entry], scale[entry])
@@ -129,7 +131,7 @@ def _newton_step(
         gain += typical * (gradient @ moves[-1]) / 2
     peak = replace(peak, weights=peak.weights + length * np.column_stack(moves))
     resolution = 2.0 ** np.floor(np.log2(scale / 4096))
-    share = gain * model.effective_horizon / (np.abs(own).mean() or 1.0)
+    share = gain * problem.effective_horizon / (np.abs(own).mean() or 1.0)
     return Actor(peak, critic, np.array(curvatures), resolution), float(share)
 
 

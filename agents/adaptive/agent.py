@@ -22,7 +22,7 @@ from falp.agents.fitting.validation import validation_returns
 from falp.agents.policies.table import TablePolicy
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 @saved("adaptive-falp")
@@ -65,31 +65,31 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         self.exact = None if self.exact is None else checks.flag("exact", self.exact)
 
     def _plan(self, job: Job) -> AdaptivePlan:
-        model, stages = job.model, self._stages(job.model)
-        features = self.n_features or defaults.adaptive_feature_count(model)
-        rows = defaults.adaptive_state_count(model, features)
+        problem, stages = job.problem, self._stages(job.problem)
+        features = self.n_features or defaults.adaptive_feature_count(problem)
+        rows = defaults.adaptive_state_count(problem, features)
         rows = self.n_constraints or min(rows, len(job.transitions or ()) or rows)
         require_memory(
             f"A fit with n_features={features:,} and n_constraints={rows:,}",
-            rows * (120.0 * features / (model.horizon or 1) + 40 * model.state_rows.size),
+            rows * (120.0 * features / problem.dates + 40 * problem.state_rows.size),
         )
         return AdaptivePlan(
             seed=job.seed,
-            discount=model.discount,
+            discount=problem.discount,
             iterations=self.iterations or sum(stage.rounds for stage in stages),
             n_features=features,
             n_constraints=rows,
             solver=self.solver,
             exact=self.exact,
-            improvement_features=self.n_features or defaults.improvement_features(model),
-            improvement_states=defaults.improvement_states(model, self.rollout_steps),
+            improvement_features=self.n_features or defaults.improvement_features(problem),
+            improvement_states=defaults.improvement_states(problem, self.rollout_steps),
             stages=tuple(stage.name for stage in stages),
         )
 
     def _algorithm(
         self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, Search] | None
     ) -> Iterator[Iterate[ValuePolicy, Search]]:
-        stages, done = self._stages(job.model), len(fit.history) if fit else 0
+        stages, done = self._stages(job.problem), len(fit.history) if fit else 0
         best, search = (fit.policy, fit.state) if fit else (None, None)
         while True:
             if search is not None and search.position >= len(stages):
@@ -127,8 +127,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             score = float(returns.mean())
         else:
             trial = compare(policy, best, search.best_returns, job.seed)
-            verdict, score = self._judge(stage, policy, best, trial), trial.score
-            misses = search.misses + verdict.misses if verdict.misses else 0
+            verdict, score = self._judge(stage, trial), trial.score
+            misses = 0 if verdict.promising else search.misses + 1
             restarts = stage.restarts_from is not None and rounds >= stage.restarts_from
             counted = 0 if restarts and trial.large_gain else rounds + 1
             state = Search(position, policy, trial.ours, counted, misses, leader=position)
@@ -146,14 +146,14 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
     def _comparable_scores(self, fit: Fit[ValuePolicy, Search]) -> list[float]:
         """Small gains from one kind of stage say nothing about the kinds that are still to come."""
         tried, name = {record.stage for record in fit.history}, fit.history[-1].stage
-        ahead = self._stages(fit.policy.model)[fit.state.position :]
+        ahead = self._stages(fit.policy.problem)[fit.state.position :]
         if any(stage.name not in tried for stage in ahead):
             return []
         own = tuple(record for record in fit.history if record.stage == name)
         return super()._comparable_scores(replace(fit, history=own))
 
-    def _stages(self, model: Model) -> list[Stage]:
-        return stages_for(model, self.exact)
+    def _stages(self, problem: Problem) -> list[Stage]:
+        return stages_for(problem, self.exact)
 
     _judge = staticmethod(judge)
 

@@ -8,28 +8,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.adaptive.alignment import aligned, draw_basis
+from falp.agents.adaptive.bases import draw_basis
 from falp.agents.adaptive.stage import Proposal, Situation, Stage
 from falp.agents.common import progress
 from falp.agents.common.numerics import in_chunks, mean_products
-from falp.agents.common.protocols import ValuePolicy
 from falp.agents.features.assets import asset_basis
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
-from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, Bellman, OwnNoise, continuation
+from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, Bellman
 from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.stopping import StoppingRule
+from falp.agents.policies.stopping import StoppingRule, sampled_continuation
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date, exploring, path_states
-from falp.envs.core.assets import asset_form, even_noise
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
 from falp.envs.core.points import even_points
+from falp.envs.core.problem import Problem
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
-_RANK_DECAY = 0.5
-_RIDGE, _ASSET_RIDGE = 1e-4, 1e-6  # prices' targets have less noise
-_SUCCESSORS = 16
+_RIDGE = 1e-6  # the least-squares penalty, relative to each feature's variance
+_SUCCESSORS = 16  # for each state of a stopping problem
 _NOISE_BLOCKS = 1024
 
 
@@ -38,84 +35,66 @@ class BackwardPass(Stage):
     name = "backward pass"
     averages = True
 
-    scouting: bool = False  # a small pass, which only shows the next where to look
-    align: bool = True  # the features, with the best value function so far
-
     def propose(self, now: Situation) -> Proposal:
-        model, rng = now.job.model, now.rng
-        dates, stopping = model.horizon or 1, model.stop_action is not None
+        problem, rng = now.job.problem, now.rng
+        dates, stopping = problem.dates, problem.stopping is not None
         features, count = now.plan.n_features, now.plan.n_constraints
-        if self.scouting:
-            features, count = features // 2 + 1, max(count // 4, min(count, 500 * dates))
         behaviour = None if now.best is None or stopping else exploring(now.best, rng)
-        states = path_states(model, behaviour, count, rng)
-        basis = self._basis(model, now.best, rng.choice(states, 20_000), features, rng)
-        blocks, nothing = _noise_blocks(model), LinearValue(basis, np.zeros((1, basis.size)))
+        states = path_states(problem, behaviour, count, rng)
+        basis = _basis(problem, rng.choice(states, 20_000), features, rng)
+        blocks, nothing = _noise_blocks(problem), LinearValue(basis, np.zeros((1, basis.size)))
         fits = [nothing]
-        for layer in reversed(by_date(model, states, basis.size)):
+        for layer in reversed(by_date(problem, states, basis.size)):
             fits.append(_fit_date(layer, fits[-1], blocks, rng) if len(layer) else nothing)
             progress.advance(1 / dates)
         fitted = LinearValue.by_date(fits[:0:-1])
         return Proposal(StoppingRule(fitted) if stopping else Greedy.of(fitted), {})
 
-    def _basis(
-        self,
-        model: Model,
-        best: ValuePolicy | None,
-        states: Array,
-        count: int,
-        rng: np.random.Generator,
-    ) -> Basis:
-        if (form := asset_form(model)) is not None:
-            return asset_basis(form, states, count, rng)
-        return draw_basis(self._coordinates(model, best, states), count, _BANDWIDTHS, rng)
 
-    def _coordinates(self, model: Model, best: ValuePolicy | None, states: Array) -> Coordinates:
-        # Sorting already shows which asset leads. Where it is not allowed, the payoff does.
-        unsorted = model.stop_action is not None and not model.exchangeable
-        plain = Coordinates.standardised(model, states, unsorted and model.state_rows.size > 3)
-        if ranked := plain.shrunk_by_rank(states, _RANK_DECAY):
-            return ranked
-        fitted = best.continuation if isinstance(best, StoppingRule) else best and best.value
-        if self.align and isinstance(fitted, LinearValue):
-            return aligned(plain, fitted, states)
-        return plain.isotropic()
+def _basis(problem: Problem, states: Array, count: int, rng: np.random.Generator) -> Basis:
+    if problem.stopping and problem.stopping.assets:
+        return asset_basis(problem, states, count, rng)
+    # The payoff is a useful coordinate, unless sorting the entries already reveals it.
+    unsorted = problem.stopping is not None and not problem.exchangeable
+    coordinates = Coordinates.standardised(problem, states, with_payoff=unsorted)
+    return draw_basis(coordinates.isotropic(), count, _BANDWIDTHS, rng)
 
 
 def _fit_date(
     states: Array, following: LinearValue, blocks: Array, rng: np.random.Generator
 ) -> LinearValue:
-    basis, model = following.basis, following.basis.model
-    form, value = asset_form(model), StoppingRule(following).value
+    basis, problem = following.basis, following.basis.problem
+    value = StoppingRule(following).value
 
     def continuing(states: Array, drawn: Array) -> Array:
-        return continuation(model, value, states, OwnNoise(_SUCCESSORS, lambda _: blocks[drawn]))
+        return sampled_continuation(problem, value, states, blocks[drawn])
 
-    if model.stop_action is None:
-        targets = Bellman(model, following)(states)
+    if problem.stopping is None:
+        targets = Bellman(problem, following)(states)
     else:
-        drawn, pure = rng.integers(len(blocks), size=len(states)), bool(form and form.runs_own_code)
+        drawn, pure = rng.integers(len(blocks), size=len(states)), problem.stopping.thread_safe
         targets = in_chunks(continuing, SUCCESSORS_AT_ONCE // _SUCCESSORS, states, drawn, pure=pure)
-    weights = _ridge_fit(basis.matrix(states), targets, _ASSET_RIDGE if form else _RIDGE)
+    weights = _ridge_fit(basis.matrix(states), targets)
     return LinearValue(basis, weights[None])
 
 
-def _noise_blocks(model: Model) -> Array:
-    """Blocks of mirrored pairs. States draw different blocks, so that their errors cancel."""
-    shape = _NOISE_BLOCKS, _SUCCESSORS // 2, model.noise_dim
-    half = even_points(shape[0] * shape[1], model.noise_dim).reshape(shape)
+def _noise_blocks(problem: Problem) -> Array:
+    """Blocks of antithetic noise. Each state draws one, so the regression averages their errors."""
+    shape = _NOISE_BLOCKS, _SUCCESSORS // 2, problem.noise_dim
+    half = even_points(shape[0] * shape[1], problem.noise_dim).reshape(shape)
     uniform = np.concatenate([half, 1 - half], axis=1)
-    noise = even_noise(model, uniform.reshape(_NOISE_BLOCKS * _SUCCESSORS, model.noise_dim))
+    to_noise = problem.stopping.even_noise if problem.stopping else problem.noise
+    noise = to_noise(uniform.reshape(_NOISE_BLOCKS * _SUCCESSORS, problem.noise_dim))
     return noise.reshape(_NOISE_BLOCKS, _SUCCESSORS, noise.shape[1])
 
 
-def _ridge_fit(matrix: Array, targets: Array, ridge: float) -> Array:
-    """Least squares, shrunk a little so that the fit stays calm between and beyond its states."""
+def _ridge_fit(matrix: Array, targets: Array) -> Array:
+    """Least squares, with a small penalty that keeps the fit from swinging between its states."""
     means = matrix.mean(axis=0)
     means[0] = 0.0
     matrix -= means
     gram = mean_products(matrix, matrix)
-    penalty = ridge * np.maximum(gram.diagonal(), 1e-6)
+    penalty = _RIDGE * np.maximum(gram.diagonal(), 1e-6)
     penalty[0] = 0.0
     weights = np.linalg.solve(gram + np.diag(penalty), targets @ matrix / len(matrix))
     weights[0] -= means @ weights

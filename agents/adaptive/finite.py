@@ -9,7 +9,7 @@ from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import OneHot
 from falp.agents.lp.whole import WholeLP
-from falp.agents.sampling.transitions import draw_transitions
+from falp.agents.sampling.pairs import draw_transitions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,9 +21,9 @@ class ExactSolve(Stage):
     insist: bool
 
     def propose(self, now: Situation) -> Proposal | None:
-        model, insist = now.job.model, self.insist or now.best is not None
+        problem, insist = now.job.problem, self.insist or now.best is not None
         try:
-            solution = solve_finite(model, now.rng, LIMIT if insist else affordable(model))
+            solution = solve_finite(problem, now.rng, LIMIT if insist else affordable(problem))
         except TooLarge:
             if insist:
                 raise
@@ -37,9 +37,9 @@ class OneHotLP(Stage):
     name = "one-hot LP"
 
     def propose(self, now: Situation) -> Proposal:
-        model, rng = now.job.model, now.rng
-        sample = draw_transitions(model, None, now.job.seed)
-        family, count = OneHot(model), int(model.state_rows.count)
-        basis = Basis.drawn(family, count, Coordinates.standardised(model, sample.states), rng)
+        problem, rng = now.job.problem, now.rng
+        sample = draw_transitions(problem, None, now.job.seed)
+        family, count = OneHot(problem), int(problem.state_rows.count)
+        basis = Basis.drawn(family, count, Coordinates.standardised(problem, sample.states), rng)
         solution = WholeLP(basis, sample, now.plan.solver).solve(sample.states)
         return Proposal(solution.policy, solution.measures)

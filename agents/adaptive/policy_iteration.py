@@ -8,14 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.adaptive.alignment import draw_basis, ridge_basis
+from falp.agents.adaptive.bases import draw_basis
 from falp.agents.adaptive.policy_values import PolicyEvaluator
 from falp.agents.adaptive.stage import Proposal, Situation, Stage, starting_policy
 from falp.agents.common import defaults, progress
 from falp.agents.common.fit import Measures
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
-from falp.agents.policies.actor import Actor
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.policies.greedy import Greedy
 from falp.agents.sampling.states import draw_states, exploring, visited_states
@@ -31,12 +30,12 @@ class PolicyIteration(Stage):
     name = "policy iteration"
 
     def propose(self, now: Situation) -> Proposal:
-        model, rng, policy = now.job.model, now.rng, starting_policy(now)
+        problem, rng, policy = now.job.problem, now.rng, starting_policy(now)
         count = now.plan.improvement_states
-        if not defaults.has_few_states(model):
-            count = max(int(count * affordable_share(model) ** 0.5), min(count, 2000))
-        uniform = draw_states(model, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
-        drawn = np.vstack([visited_states(model, exploring(policy, rng), count, rng), uniform])
+        if not defaults.has_few_states(problem):
+            count = max(int(count * affordable_share(problem) ** 0.5), min(count, 2000))
+        uniform = draw_states(problem, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
+        drawn = np.vstack([visited_states(problem, exploring(policy, rng), count, rng), uniform])
         states, visits = np.unique(drawn, axis=0, return_counts=True)
         # Rare states count for more than their visits, since a wrong value there is a trap.
         evaluator = PolicyEvaluator(
@@ -52,13 +51,11 @@ class PolicyIteration(Stage):
         gains = np.subtract(*(greedy.bellman.of(states, a) for a in (actions, first)))
         gain, size = (np.average(x, weights=visits) for x in (gains, np.abs(greedy.value(states))))
         measures = Measures(n_features=evaluator.basis.size - 1)
-        return Proposal(greedy, measures, gain * model.effective_horizon < _SETTLED * size)
+        return Proposal(greedy, measures, gain * problem.effective_horizon < _SETTLED * size)
 
     def _basis(self, now: Situation, states: Array) -> Basis:
-        model, count = now.job.model, now.plan.improvement_features
-        finest = float(np.clip(16 / model.state_rows.size, 2, 8))
+        problem, count = now.job.problem, now.plan.improvement_features
+        finest = float(np.clip(16 / problem.state_rows.size, 2, 8))
         bandwidths = finest / 8, finest / 4, finest / 2, finest
-        if isinstance(now.best, Actor) and now.rounds == 0:  # ridges have served well, then
-            return ridge_basis(model, states, count, now.rng, bandwidths)
-        coordinates = Coordinates.standardised(model, states).isotropic()
+        coordinates = Coordinates.standardised(problem, states).isotropic()
         return draw_basis(coordinates, count, bandwidths, now.rng)

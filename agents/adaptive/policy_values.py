@@ -31,14 +31,14 @@ class PolicyEvaluator:
     def least_residual(self, actions: Array) -> LinearValue:
         """Bellman residual minimisation: stable whatever the states."""
         rows, rewards = self._equations(actions)
-        return self._solved(rows, rows, rewards, _RIDGE / self.basis.model.effective_horizon)
+        return self._solved(rows, rows, rewards, _RIDGE / self.basis.problem.effective_horizon)
 
     def _equations(self, actions: Array) -> tuple[Array, Array]:
-        model = self.basis.model
+        problem = self.basis.problem
         rows = self.basis.expected(self.states, actions)
-        rows *= -model.discount * self._scales[:, None]
+        rows *= -problem.discount * self._scales[:, None]
         rows += self._matrix
-        return rows, in_chunks(model.expected_rewards, 4096, self.states, actions) * self._scales
+        return rows, in_chunks(problem.mean_rewards, 4096, self.states, actions) * self._scales
 
     def _solved(self, tests: Array, rows: Array, rewards: Array, ridge: float) -> LinearValue:
         transform = self._transform

@@ -75,4 +75,4 @@ class Stage(ABC):
 
 def starting_policy(now: Situation) -> Policy:
     """The best so far or, before there is one, the policy that looks only at the next reward."""
-    return now.best or Greedy(now.job.model, zero_value, candidate_actions(now.job.model))
+    return now.best or Greedy(now.job.problem, zero_value, candidate_actions(now.job.problem))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 from falp.agents.adaptive.stage import Stage
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.fitting.validation import validation_returns
-from falp.agents.policies.actor import Actor
 from falp.agents.sampling.evaluation import Score
 from falp.envs.core.checks import Array
 
@@ -15,7 +14,7 @@ _HOPEFUL = 3e-3  # how far an averaging stage may trail and still be expected to
 
 class Verdict(NamedTuple):
     adopt: bool
-    misses: int  # to add to the stage's run of rounds without a gain; 0 ends that run
+    promising: bool  # whether the round gained, or else counts against its stage's patience
 
 
 class Trial(NamedTuple):
@@ -34,7 +33,7 @@ class Trial(NamedTuple):
 
     @property
     def score(self) -> float:
-        """The proposal's mean return, with those further paths correcting for luck."""
+        """The proposal's mean return, with the best policy as a control variate."""
         return float(self.theirs.mean()) + self.lead.mean
 
 
@@ -49,16 +48,8 @@ def compare(policy: ValuePolicy, best: ValuePolicy, known: Array | None, seed: i
     )
 
 
-def judge(stage: Stage, policy: ValuePolicy, best: ValuePolicy, trial: Trial) -> Verdict:
+def judge(stage: Stage, trial: Trial) -> Verdict:
     lead, size = trial.lead, abs(trial.theirs.mean())
-    if isinstance(policy, Actor) == isinstance(best, Actor):
-        # Where each round builds on the last, a later one has seen more data.
-        needed = -2 * lead.stderr if stage.averages else 0.0
-    elif isinstance(best, Actor):
-        needed = -0.5 * _NEGLIGIBLE * size  # a real lookahead is preferred when it is as good
-    else:
-        needed = 0.5 * _NEGLIGIBLE * size
-    least = -_HOPEFUL * size if stage.averages else max(_NEGLIGIBLE * size, lead.stderr)
-    # A rival of another kind that is surely behind seldom catches up by trying again.
-    outclassed = type(policy) is not type(best) and lead.mean < -2 * lead.stderr
-    return Verdict(lead.mean >= needed, 0 if lead.mean > least else 2 if outclassed else 1)
+    if stage.averages:  # a later round has seen more data, so it gets the benefit of the doubt
+        return Verdict(lead.mean >= -2 * lead.stderr, lead.mean > -_HOPEFUL * size)
+    return Verdict(lead.mean >= 0, lead.mean > max(_NEGLIGIBLE * size, lead.stderr))

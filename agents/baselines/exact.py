@@ -1,6 +1,5 @@
 """Optimal agents by dynamic programming, for problems that are small enough."""
 
-import copy
 import time
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -17,8 +16,9 @@ from falp.agents.common.protocols import ValuePolicy
 from falp.agents.common.streams import Purpose, stream
 from falp.agents.exact.solve import solve_finite
 from falp.agents.storage.archive import saved
-from falp.envs.adapters.resolve import model_of
-from falp.envs.core.model import Model
+from falp.envs.adapters.resolve import problem_of
+from falp.envs.core.problem import Problem
+from falp.envs.core.spaces import SpaceRows
 from falp.envs.inventory.model import InventoryModel, whole_orders
 
 
@@ -30,16 +30,17 @@ class Exact(ValueAgent[ValuePolicy, None]):
     discount: float | None = None
 
     def fit(self, env: Any) -> Self:
-        started, model = time.perf_counter(), model_of(env, self.discount)
+        started, problem = time.perf_counter(), problem_of(env, self.discount)
+        model = problem.model
         policy: ValuePolicy
         if isinstance(model, InventoryModel):
-            require_discounting(model)
+            require_discounting(problem)
         if isinstance(model, InventoryModel) and model.as_in_the_paper:
-            (policy, sweeps), measures = solve_inventory(model), Measures()
+            (policy, sweeps), measures = solve_inventory(problem, model), Measures()
         else:
             with own_threads(), progress_bar("solve_exact", 1):
-                solution = solve_finite(_in_whole_units(model), stream(Purpose.FIT, 0))
-            policy = replace(solution.policy, model=model)
+                solution = solve_finite(_in_whole_units(problem), stream(Purpose.FIT, 0))
+            policy = replace(solution.policy, problem=problem)
             sweeps, measures = solution.iterations, solution.measures
         self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started, **measures),), None)
         return self
@@ -70,17 +71,15 @@ def solve_exact(env: Any, discount: float | None = None) -> Exact:
     return Exact(discount).fit(env)
 
 
-def _in_whole_units(model: Model) -> Model:
-    if not isinstance(model, InventoryModel):
-        return model
-    if not model.exact_outcomes:
+def _in_whole_units(problem: Problem) -> Problem:
+    if not isinstance(model := problem.model, InventoryModel):
+        return problem
+    if problem.finite is None:
         raise ValueError(
             "With lifo_share, pack_size, demand_cycle, lead_time=0 or lifetime=None, solve_exact "
             "needs a demand with few values, such as poisson(5) or a history. Or use AdaptiveFALP."
         )
-    if model.action_rows.integer:
-        return model
-    whole = copy.copy(model)
-    whole.action_space = spaces.Discrete(whole_orders(model) + 1)
-    whole.forget_derived()
-    return whole
+    if problem.action_rows.integer:
+        return problem
+    orders = spaces.Discrete(whole_orders(model) + 1)
+    return replace(problem, action_rows=SpaceRows(orders, "action"))

@@ -58,8 +58,8 @@ def lns_features(env: Any) -> FixedFeatures:
         >>> falp.lns_features(gym.make("PerishableInventory-v0"))(np.ones((1, 3))).shape
         (1, 18)
     """
-    days = require_model(env, InventoryModel, "lns_features", "PerishableInventory-v0").days
-    demand = max(days, key=lambda day: day.mean)
+    model, _ = require_model(env, InventoryModel, "lns_features", "PerishableInventory-v0")
+    demand = max(model.days, key=lambda day: day.mean)
     return Hinges(np.append(demand.quantile(np.array([0.25, 0.5, 0.75, 0.999])), demand.mean))
 
 
@@ -80,4 +80,6 @@ def lsm_features(env: Any) -> FixedFeatures:
         >>> features(np.array([[120.0, 90, 0, 1]])).tolist()
         [[20.0, 120.0, 90.0]]
     """
-    return PayoffAndPrices(require_model(env, OptionModel, "lsm_features", "KnockOutBermudan-v0"))
+    return PayoffAndPrices(
+        require_model(env, OptionModel, "lsm_features", "KnockOutBermudan-v0")[0]
+    )

@@ -3,6 +3,10 @@
 Every state entry but the first is then a whole number. The first is too if demand is; otherwise
 it lives on a fine grid, with linear interpolation. Only the first entry is random, so one sweep is
 a sparse product along that axis while the other entries shift by one place.
+
+This is a second exact solver, beside the general one in `agents/exact`. It stays because the
+paper's demand is continuous, so the general one cannot list its cases. On this grid, `5d-1` would
+need over 10^10 transitions, which is 20 times that solver's limit. Here it takes seconds.
 """
 
 import math
@@ -16,6 +20,7 @@ from falp.agents.common.limits import require_memory
 from falp.agents.policies.bellman import Bellman
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
+from falp.envs.core.problem import Problem
 from falp.envs.inventory.model import InventoryModel, whole_orders
 
 MAX_ENTRIES = 5
@@ -30,20 +35,20 @@ _RELATIVE_ERROR = 1e-6
 class InventoryTable:
     """Optimal values and orders on the grid whose first axis is `first`, interpolated between."""
 
-    model: InventoryModel
+    problem: Problem
     first: Array
     values: Array
     orders: Array
 
     @property
     def actions(self) -> Array:
-        return np.arange(self.model.max_order + 1)[:, None]
+        return np.arange(self.problem.action_rows.high[0] + 1)[:, None]
 
     def value(self, states: Array) -> Array:
         return self._interpolate(self.values, states)
 
     def scores(self, states: Array) -> Array:
-        return Bellman(self.model, self.value, self.actions).scores(states)
+        return Bellman(self.problem, self.value, self.actions).scores(states)
 
     def decide(self, states: Array) -> Array:
         return np.rint(self._interpolate(self.orders, states))[:, None]
@@ -54,7 +59,7 @@ class InventoryTable:
         return ndimage.map_coordinates(table, positions, output=float, order=1, mode="nearest")
 
 
-def solve_inventory(model: InventoryModel) -> tuple[InventoryTable, int]:
+def solve_inventory(problem: Problem, model: InventoryModel) -> tuple[InventoryTable, int]:
     """The optimal table and the number of sweeps."""
     levels, size = whole_orders(model) + 1, model.state_rows.size
     first = _first_axis(model, levels)
@@ -73,7 +78,7 @@ def solve_inventory(model: InventoryModel) -> tuple[InventoryTable, int]:
             break
     shape = (len(first),) + (levels,) * (size - 1)
     orders = sweep(values, np.argmax).astype(np.int32)
-    return InventoryTable(model, first, values.reshape(shape), orders.reshape(shape)), sweeps
+    return InventoryTable(problem, first, values.reshape(shape), orders.reshape(shape)), sweeps
 
 
 def _first_axis(model: InventoryModel, levels: int) -> Array:

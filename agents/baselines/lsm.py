@@ -18,13 +18,13 @@ from falp.agents.common.limits import require_memory
 from falp.agents.common.streams import Purpose, stream
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
-from falp.agents.policies.stopping import StoppingRule, stops
+from falp.agents.policies.stopping import StoppingRule, stopping_of, stops
 from falp.agents.policies.values import LinearValue
-from falp.agents.sampling.rollouts import fresh_noise, never_stopping, rollout
+from falp.agents.sampling.rollouts import fresh_noise, rollout
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
-from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.problem import Problem
 from falp.envs.option.model import OptionModel
 
 
@@ -55,12 +55,12 @@ class LSM(ValueAgent[StoppingRule, None]):
 
     def fit(self, env: Any) -> Self:
         started = time.perf_counter()
-        model = require_model(env, OptionModel, "LSM", "KnockOutBermudan-v0")
+        model, problem = require_model(env, OptionModel, "LSM", "KnockOutBermudan-v0")
         size = 4.0 * self.n_paths * (model.exercise_dates + 12) * (model.n_assets + 4)
         require_memory(f"LSM with n_paths={self.n_paths:,}", size, "Lower n_paths")
         rng = stream(Purpose.FIT, self.seed)
-        layers = self._live_paths(model, rng)
-        coordinates = Coordinates.standardised(model, model.initial_states(1, rng))
+        layers = self._live_paths(problem, rng)
+        coordinates = Coordinates.standardised(problem, model.initial_states(1, rng))
         basis = Basis.drawn(PayoffAndPrices(model), model.n_assets + 1, coordinates, rng)
         weights, cash = np.zeros((len(layers), basis.size)), np.zeros(self.n_paths)
         for date, (paths, stored) in reversed(list(enumerate(layers))):
@@ -68,7 +68,7 @@ class LSM(ValueAgent[StoppingRule, None]):
             if not len(paths):
                 continue
             states = stored.astype(float)
-            matrix, payoffs = basis.matrix(states), stop_rewards(model, states)
+            matrix, payoffs = basis.matrix(states), stopping_of(problem).payoffs(states)
             # Only paths in the money face a decision, so they alone are fitted if there are enough.
             fitted = payoffs > 0 if (payoffs > 0).sum() > 10 * basis.size else slice(None)
             weights[date] = np.linalg.lstsq(matrix[fitted], cash[paths][fitted], rcond=1e-10)[0]
@@ -78,12 +78,13 @@ class LSM(ValueAgent[StoppingRule, None]):
         self._fit = Fit(StoppingRule(LinearValue(basis, weights)), (record,), None)
         return self
 
-    def _live_paths(
-        self, model: OptionModel, rng: np.random.Generator
-    ) -> list[tuple[Array, Array]]:
+    def _live_paths(self, problem: Problem, rng: np.random.Generator) -> list[tuple[Array, Array]]:
         """For each date, the paths that are not knocked out and their states."""
+        model = problem.model
         starts = model.initial_states(self.n_paths, rng)
         starts = starts[~model.is_terminal(starts)]
-        steps = rollout(model, never_stopping(model), starts, fresh_noise(model, rng))
+        steps = rollout(
+            problem, stopping_of(problem).wait_actions, starts, fresh_noise(problem, rng)
+        )
         layers = [(step.paths, step.states.astype(np.float32)) for step in steps]
-        return layers + [(np.arange(0), starts[:0])] * (model.exercise_dates + 1 - len(layers))
+        return layers + [(np.arange(0), starts[:0])] * (problem.dates - len(layers))

@@ -19,16 +19,16 @@ from falp.agents.common.limits import require_discounting
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import Behaviour, Value
 from falp.agents.common.streams import Purpose, stream
+from falp.agents.common.transitions import Transitions
 from falp.agents.exact.finite import TooLarge
 from falp.agents.exact.solve import LIMIT, affordable
 from falp.agents.policies.table import TablePolicy
-from falp.agents.sampling.evaluation import model_for_policy
+from falp.agents.sampling.evaluation import problem_for_policy
 from falp.agents.sampling.foreign import Foreign
-from falp.agents.sampling.transitions import LoggedTransitions
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import checks
 from falp.envs.core.identity import require_same_problem
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
 _NEEDS = {
@@ -90,13 +90,14 @@ def bound(
         >>> round(limit.value, 3), limit.guaranteed
         (0.542, True)
     """
-    if isinstance(env, LoggedTransitions):
+    if isinstance(env, Transitions) and env.model is None:
         raise ValueError(_NEEDS_A_MODEL)
+    fitted = agent.fitted.policy.problem if isinstance(agent, Agent) else None
     discount = None
-    if isinstance(agent, Agent):
-        discount = agent.model.discount if agent.model.learned else getattr(agent, "discount", None)
+    if fitted is not None:
+        discount = fitted.discount if fitted.estimated else getattr(agent, "discount", None)
     try:
-        model = model_for_policy(agent, env, discount, "agent")
+        problem = problem_for_policy(agent, env, discount, "agent")
     except NoModel as error:
         raise ValueError(f"{_NEEDS_A_MODEL} {error.reason}") from None
     request = Request(
@@ -106,48 +107,48 @@ def bound(
         None if method is None else checks.choice("method", method, _NEEDS),
         None if time_limit is None else checks.number("time_limit", time_limit, 0, strict=True),
     )
-    require_true_model(model)
-    if not isinstance(agent, Agent) or agent.model.learned:
-        return bound_policy(Foreign(agent, model, "agent"), None, model, request)
-    require_same_problem(agent.model, model, "env", "fit the agent to this one")
+    require_true_model(problem)
+    if fitted is None or fitted.estimated:
+        return bound_policy(Foreign(agent, problem, "agent"), None, problem, request)
+    require_same_problem(fitted, problem, "env", "fit the agent to this one")
     policy = agent.fitted.policy
     value, solved = getattr(policy, "value", None), isinstance(policy, TablePolicy)
-    return bound_policy(policy.decide, value, model, request, solved)
+    return bound_policy(policy.decide, value, problem, request, solved)
 
 
-def require_true_model(model: Model) -> None:
-    if model.learned:
+def require_true_model(problem: Problem) -> None:
+    if problem.estimated:
         raise ValueError(f"{_NEEDS_A_MODEL} One that was estimated from steps proves nothing.")
 
 
 def bound_policy(
-    decide: Behaviour, value: Value | None, model: Model, request: Request, solved: bool = False
+    decide: Behaviour, value: Value | None, problem: Problem, request: Request, solved: bool = False
 ) -> Bound:
     """`solved` says that an exact solution is known to be within reach."""
-    rng, methods = stream(Purpose.BOUND, request.seed), _methods(model, request.method)
+    rng, methods = stream(Purpose.BOUND, request.seed), _methods(problem, request.method)
     with own_threads(), progress_bar("Bound", 1):
         if methods == [FINITE]:
-            return finite_bound(model, rng, LIMIT)
+            return finite_bound(problem, rng, LIMIT)
         if FINITE in methods:
-            insist = solved or model.effective_horizon == np.inf
+            insist = solved or problem.effective_horizon == np.inf
             with suppress(TooLarge):
-                return finite_bound(model, rng, LIMIT if insist else affordable(model))
-        require_discounting(model)
+                return finite_bound(problem, rng, LIMIT if insist else affordable(problem))
+        require_discounting(problem)
         if RELAXATION in methods:
-            return relaxation_bound(model, rng, request.time_limit)
+            return relaxation_bound(problem, rng, request.time_limit)
         if SEARCH in methods:
-            search = estimated_bound if model.horizon is None else dated_bound
-            return search(decide, value, model, rng)
+            search = estimated_bound if problem.horizon is None else dated_bound
+            return search(decide, value, problem, rng)
         if value is None:
             raise ValueError("agent has no value function to bound with; fit an AdaptiveFALP")
-        return martingale_dual(model, decide, value, rng, request.episodes, request.inner)
+        return martingale_dual(problem, decide, value, rng, request.episodes, request.inner)
 
 
-def _methods(model: Model, wanted: str | None) -> list[str]:
-    stopping = model.horizon is not None and model.stop_action is not None
+def _methods(problem: Problem, wanted: str | None) -> list[str]:
+    stopping = problem.horizon is not None and problem.stopping is not None
     applies = {
-        FINITE: model.exact_outcomes and model.action_rows.integer,
-        RELAXATION: has_relaxation(model),
+        FINITE: problem.enumerable,
+        RELAXATION: has_relaxation(problem.model),
         DUAL: stopping,
         SEARCH: not stopping,
     }

@@ -19,45 +19,40 @@ from falp.agents.policies.candidates import affordable_share
 from falp.agents.policies.values import LinearValue
 from falp.envs.core.actions import has_a_choice
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 _POOL = 20_000
 _CUTOFF = 1e-4
 _NARROWEST = 0.04  # bandwidth
-_REACH = 1.33  # deviations of the visited states, for a radian
+_REACH = 1.33  # deviations of the visited states over which a ridge feature's phase moves by 1
 SETTLED = 0.004  # a violation of this share of a typical reward loosens the bound by as much
-_NEAR = 3.0  # deviations from the visited states' mean
-_MAX_MARGIN_COST = 0.05  # the share of the bound that the margins may cost
-_MARGIN = 0.1  # typical rewards for each deviation beyond that
 
 
 class CuttingPlanes:
     """`visited` are a good policy's states, and `typical_reward` the size of its rewards."""
 
     def __init__(
-        self, model: Model, visited: Array, typical_reward: float, rng: np.random.Generator
+        self, problem: Problem, visited: Array, typical_reward: float, rng: np.random.Generator
     ) -> None:
-        self.model, self.typical_reward, self.rng = model, typical_reward, rng
-        size, uniform = model.state_rows.size, model.sample_states(4000, rng)
-        self.near = _NEAR
-        self.centre = visited.mean(axis=0)
-        self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
+        self.problem, self.typical_reward, self.rng = problem, typical_reward, rng
+        size, uniform = problem.state_rows.size, problem.model.sample_states(4000, rng)
+        spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
         count = int(np.clip(60 * size - 80, 100, 320))
-        coordinates = Coordinates.suited(model, uniform)
-        narrow = max(defaults.bandwidths(model, count)[0], _NARROWEST)
+        coordinates = Coordinates.suited(problem, uniform)
+        narrow = max(defaults.bandwidths(problem, count)[0], _NARROWEST)
         family = Fourier((narrow, 3 * narrow))
-        if not model.state_rows.integer:
-            family.ridges = ridges(coordinates, uniform, _REACH * self.spread, rng)
+        if not problem.state_rows.integer:
+            family.ridges = ridges(coordinates, uniform, _REACH * spread, rng)
         self.basis = Basis.drawn(family, count, coordinates, rng)
-        self.objective = self.basis.matrix(model.initial_states(1000, rng)).mean(axis=0)
-        points = scattered(_POOL if model.batched else _POOL // 4, size, rng)
-        states = model.states_at(points)
-        actions = model.action_rows.from_unit(scattered(len(points), model.action_rows.size, rng))
-        allowed = model.allowed(states, actions)
-        self.points = points[allowed]
-        self.rows, self.rewards, self.distances = self._constraints(
-            states[allowed], actions[allowed]
+        self.objective = self.basis.matrix(problem.model.initial_states(1000, rng)).mean(axis=0)
+        points = scattered(_POOL if problem.batched else _POOL // 4, size, rng)
+        states = problem.model.states_at(points)
+        actions = problem.action_rows.from_unit(
+            scattered(len(points), problem.action_rows.size, rng)
         )
+        allowed = problem.model.allowed(states, actions)
+        self.points = points[allowed]
+        self.rows, self.rewards = self._constraints(states[allowed], actions[allowed])
         self.transform = orthonormaliser(self.rows, _CUTOFF)
         self.tight = np.empty(0, dtype=int)
         self.trail: list[Array] = []
@@ -65,19 +60,14 @@ class CuttingPlanes:
     def refine(self, rounds: int) -> LinearValue:
         """Cut until the violations are small, and return the best value function so far."""
         for _ in range(rounds):
-            margins = self._margins(self.distances)
-            block = Rows.of(self.rows, self.rewards + margins)
+            block = Rows.of(self.rows, self.rewards)
             solution = solve_tall(self.objective, [block], None, None, [self.tight], self.transform)
             self.tight = solution.tight[0]
             self.trail.append(solution.weights)
             value = LinearValue(self.basis, solution.weights[None])
             violation = self.cut(value, self._search(value))
             progress.advance(1 / (rounds + 2))
-            if solution.duals[0] @ margins > _MAX_MARGIN_COST * abs(
-                self.objective @ solution.weights
-            ):
-                self.near *= 1.5  # the margins begin too close to where the bound is decided
-            elif violation < SETTLED * self.typical_reward:
+            if violation < SETTLED * self.typical_reward:
                 break
         # Successive answers violate different constraints, so their mean may violate far less.
         candidates = [*self.trail, *(np.mean(self.trail[-count:], axis=0) for count in (2, 3))]
@@ -87,18 +77,15 @@ class CuttingPlanes:
         """Add the constraints that `value` violates at these points, and return the worst."""
         # Climbers end in clusters, and near copies of a row would crowd out the others.
         points = points[np.unique(np.round(points * 64), axis=0, return_index=True)[1]]
-        points = points[has_a_choice(self.model, self.model.states_at(points))]
-        states = self.model.states_at(points)
-        rows, rewards, distances = self._constraints(
-            states, Bellman(self.model, value).best_actions(states)
-        )
+        points = points[has_a_choice(self.problem, self.problem.model.states_at(points))]
+        states = self.problem.model.states_at(points)
+        rows, rewards = self._constraints(states, Bellman(self.problem, value).best_actions(states))
         violations = rewards - rows @ value.weights[0]
-        new = violations + self._margins(distances) > 0.1 * SETTLED * self.typical_reward
+        new = violations > 0.1 * SETTLED * self.typical_reward
         self.tight = np.append(self.tight, len(self.points) + np.arange(new.sum()))
         self.points = np.vstack([self.points, points[new]])
         self.rows = np.vstack([self.rows, rows[new]])
         self.rewards = np.append(self.rewards, rewards[new])
-        self.distances = np.append(self.distances, distances[new])
         return float(violations.max())
 
     @property
@@ -106,24 +93,18 @@ class CuttingPlanes:
         return self.points[self.tight]
 
     def _search(self, value: LinearValue) -> Array:
-        bellman, effort = Bellman(self.model, value), affordable_share(self.model)
+        bellman, effort = Bellman(self.problem, value), affordable_share(self.problem)
         climbers = max(int(1.5 * self.basis.size * effort), 20)
         known = self.rng.permutation(self.tight_points)[:climbers]
-        scanned = int(4000 * self.model.state_rows.size * effort)
+        scanned = int(4000 * self.problem.state_rows.size * effort)
         starts = promising(bellman, known, scanned, climbers, self.rng)
         found = climb(bellman, starts, 4, self.rng)
         return worst(found, len(found.points)).points
 
-    def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array, Array]:
-        distances = np.sqrt(np.mean(((states - self.centre) / self.spread) ** 2, axis=1))
-        rewards = self.model.expected_rewards(states, actions)
-        return self.basis.bellman_rows(states, actions), rewards, distances
-
-    def _margins(self, distances: Array) -> Array:
-        # Far from where a good policy goes, slack costs the bound nothing, and it stops the LP
-        # from touching constraints there that it would violate in between.
-        return _MARGIN * self.typical_reward * np.maximum(distances - self.near, 0.0)
+    def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array]:
+        rewards = self.problem.mean_rewards(states, actions)
+        return self.basis.bellman_rows(states, actions), rewards
 
     def _known_bound(self, weights: Array) -> float:
         violation = max((self.rewards - self.rows @ weights).max(), 0.0)
-        return float(self.objective @ weights + self.model.effective_horizon * violation)
+        return float(self.objective @ weights + self.problem.effective_horizon * violation)

@@ -1,12 +1,12 @@
 """The martingale dual of a stopping problem (Rogers; Haugh and Kogan).
 
 For any martingale M that starts at zero, E max_t (discounted payoff_t - M_t) is at least the best
-return. M is built from the value function's surprises, V(s') - E V(s'). The inner mean uses a
+return. M is built from the value function's innovations, V(s') - E V(s'). The inner mean uses a
 Sobol set under a fresh random shift, so it is unbiased, M stays a martingale, and sampling error
 can only loosen the bound.
 
-Stopped where a policy stops, M still has mean zero. So the same paths give that policy's value with
-little noise, and on none of them is it above the dual.
+M also has mean zero at the date where a policy stops. So it serves as a control variate, and the
+same paths give that policy's value with little noise. On no path is that above the dual.
 """
 
 import math
@@ -19,16 +19,14 @@ from falp.agents.bounds.result import DUAL, Bound
 from falp.agents.common import progress
 from falp.agents.common.numerics import in_chunks
 from falp.agents.common.protocols import Behaviour, Value
-from falp.agents.policies.bellman import OwnNoise, backup
+from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE
+from falp.agents.policies.stopping import sampled_continuation, stopping_of
 from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.rollouts import PathNoise, Step, fresh_noise, never_stopping, rollout
-from falp.envs.core.assets import even_noise
+from falp.agents.sampling.rollouts import PathNoise, Step, fresh_noise, rollout
 from falp.envs.core.checks import Array
 from falp.envs.core.hints import check_dates, check_stopping
-from falp.envs.core.model import Model
 from falp.envs.core.points import mirrored_points
-from falp.envs.core.starts import starts_of
-from falp.envs.core.stopping import can_stop, stop_rewards
+from falp.envs.core.problem import Problem
 
 # An unbiased estimate of discount * E V(s') at each of a step's states. It is also told V there,
 # and which of them the policy holds on from.
@@ -44,24 +42,35 @@ class Walk(NamedTuple):
 
 
 def martingale_dual(
-    model: Model, decide: Behaviour, value: Value, rng: np.random.Generator, paths: int, inner: int
+    problem: Problem,
+    decide: Behaviour,
+    value: Value,
+    rng: np.random.Generator,
+    paths: int,
+    inner: int,
 ) -> Bound:
-    starts, noise = starts_of(model, rng), _inner_noise(model, inner if model.noise_dim else 1, rng)
+    starts, stopping = problem.starts(rng), stopping_of(problem)
+    inner = inner if problem.noise_dim else 1
     values = in_chunks(value, 4096, starts.states)
-    # Rare starts, and above all valuable ones, get more than their share of the paths.
+    # Importance sampling: rare starts and valuable ones get more than their share of the paths.
     worth = starts.weights * np.abs(values)
     chances = 2 * starts.weights + 1 / len(values) + worth / (worth.sum() or 1.0)
     chances /= chances.sum()
     drawn = rng.choice(len(values), paths, p=chances)
 
-    def lookahead(step: Step, values: Array, held: Array) -> Array:
-        progress.advance(1 / (model.horizon or 1))
-        check_stopping(model, step.states, rng)
-        check_dates(model, step.states, step.successors, step.terminated)
-        # The states go unsorted, so that the bound does not rest on `exchangeable`.
-        return backup(model, value, step.states, step.actions, noise)
+    def continuing(states: Array) -> Array:
+        points = mirrored_points(len(states), inner, problem.noise_dim, rng)
+        noise = stopping.even_noise(points.reshape(len(states) * inner, problem.noise_dim))
+        noise = noise.reshape(len(states), inner, noise.shape[1])
+        return sampled_continuation(problem, value, states, noise)
 
-    ends = walk(model, decide, value, starts.states[drawn], fresh_noise(model, rng), lookahead)
+    def lookahead(step: Step, values: Array, held: Array) -> Array:
+        progress.advance(1 / problem.dates)
+        check_stopping(problem, stopping, step.states, rng)
+        check_dates(problem, step.states, step.successors, step.terminated)
+        return in_chunks(continuing, SUCCESSORS_AT_ONCE // inner, step.states)
+
+    ends = walk(problem, decide, value, starts.states[drawn], fresh_noise(problem, rng), lookahead)
     upper, lower, gap = (
         Score.of(each * starts.weights[drawn] / chances[drawn])
         for each in (
@@ -77,7 +86,7 @@ def martingale_dual(
 
 
 def walk(
-    model: Model,
+    problem: Problem,
     decide: Behaviour,
     value: Value,
     starts: Array,
@@ -87,16 +96,16 @@ def walk(
     """Follow each path to its end, whatever the policy does."""
     martingale, earned, values = np.zeros(len(starts)), np.zeros(len(starts)), value(starts)
     best, stopped = np.full(len(starts), -np.inf), np.zeros(len(starts), dtype=bool)
-    holding = ~stopped
-    for step in rollout(model, never_stopping(model), starts, noise, model.horizon):
-        running, weight = step.paths, model.discount**step.time
-        payoffs = stop_rewards(model, step.states)
+    holding, stopping = ~stopped, stopping_of(problem)
+    for step in rollout(problem, stopping.wait_actions, starts, noise, problem.horizon):
+        running, weight = step.paths, problem.discount**step.time
+        payoffs = stopping.payoffs(step.states)
         now = weight * payoffs - martingale[running]
         # No best policy stops for nothing while it can go on, so those dates need not count.
         best[running] = np.maximum(best[running], np.where(payoffs > 0, now, -np.inf))
-        stops = holding[running] & can_stop(model, step.states)
+        stops = holding[running] & stopping.can_stop(step.states)
         if stops.any():
-            stops[stops] = decide(step.states[stops])[:, 0] == model.stop_action
+            stops[stops] = decide(step.states[stops])[:, 0] == stopping.action
         done = running[stops]
         earned[done], stopped[done], holding[done] = now[stops], payoffs[stops] > 0, False
         martingale[running] -= weight * lookahead(step, values, holding[running])
@@ -105,14 +114,5 @@ def walk(
         earned[ended] = np.where(holding[ended], -martingale[ended], earned[ended])
         if alive.any():
             values = value(step.successors[alive])
-            martingale[running[alive]] += weight * model.discount * values
+            martingale[running[alive]] += weight * problem.discount * values
     return Walk(np.maximum(best, earned), earned, stopped)
-
-
-def _inner_noise(model: Model, count: int, rng: np.random.Generator) -> OwnNoise:
-    def draw(states: int) -> Array:
-        uniform = mirrored_points(states, count, model.noise_dim, rng)
-        noise = even_noise(model, uniform.reshape(states * count, model.noise_dim))
-        return noise.reshape(states, count, noise.shape[1])
-
-    return OwnNoise(count, draw)

@@ -16,57 +16,46 @@ from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.candidates import affordable_share, candidate_actions
 from falp.agents.sampling.states import visited_states
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
-from falp.envs.core.starts import Starts, starts_of
+from falp.envs.core.problem import Problem
+from falp.envs.core.starts import Starts
 
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
 _STARTS = 5000
-_POOR = 0.25  # a policy whose mean reward is this share below another's
 
 
 def estimated_bound(
-    decide: Behaviour, value: Value | None, model: Model, rng: np.random.Generator
+    decide: Behaviour, value: Value | None, problem: Problem, rng: np.random.Generator
 ) -> Bound:
     """The tighter of the bounds from the agent's value function and from one fitted to bound."""
-    best, fitted, reward = _fitted_bound(decide, model, rng)
-    greedy = Bellman(model, fitted).best_actions
-    if _visits(greedy, model, rng)[1] > reward + _POOR * abs(reward):
-        # The fit aims at where the policy goes, so a poor policy misleads it.
-        second, _, reward = _fitted_bound(greedy, model, rng)
-        best = min(best, second, key=lambda limit: limit.value)
+    visited = visited_states(problem, decide, 2000 if problem.batched else 500, rng)
+    reward = abs(float(problem.mean_rewards(visited, decide(visited)).mean()))
+    best = _fitted_bound(problem, visited, reward, rng)
     if value is not None:
-        own = ViolationSearch(model, value, abs(reward), rng)
+        own = ViolationSearch(problem, value, reward, rng)
         # More search can only raise a limit, so one that is already looser needs none.
         if own.quick() < best.value:
             best = min(best, own.thorough(), key=lambda limit: limit.value)
     return best
 
 
-def _visits(decide: Behaviour, model: Model, rng: np.random.Generator) -> tuple[Array, float]:
-    """States that the policy visits, and its mean reward there."""
-    visited = visited_states(model, decide, 2000 if model.batched else 500, rng)
-    return visited, float(model.expected_rewards(visited, decide(visited)).mean())
-
-
 def _fitted_bound(
-    decide: Behaviour, model: Model, rng: np.random.Generator
-) -> tuple[Bound, Value, float]:
-    visited, reward = _visits(decide, model, rng)
-    planes, results = CuttingPlanes(model, visited, abs(reward), rng), []
-    for rounds in (int(np.clip(2 * model.state_rows.size, 9, 13)), 3, 3):
+    problem: Problem, visited: Array, reward: float, rng: np.random.Generator
+) -> Bound:
+    planes, results = CuttingPlanes(problem, visited, reward, rng), []
+    for rounds in (int(np.clip(2 * problem.state_rows.size, 9, 13)), 3, 3):
         fitted = planes.refine(rounds)
-        search = ViolationSearch(model, fitted, abs(reward), rng, planes.tight_points)
-        results.append((search.thorough(), fitted, reward))
+        search = ViolationSearch(problem, fitted, reward, rng, planes.tight_points)
+        results.append(search.thorough())
         # What the thorough search finds goes back into the LP, if it costs the bound much.
-        if planes.cut(fitted, search.found) < 3 * SETTLED * abs(reward):
+        if planes.cut(fitted, search.found) < 3 * SETTLED * reward:
             break
-    return min(results, key=lambda result: result[0].value)
+    return min(results, key=lambda limit: limit.value)
 
 
 def _from_start(bellman: Bellman, violation: float, starts: Starts) -> tuple[float, float]:
     """One lookahead from the start, plus the violation at every later step, and its error."""
     mean, stderr = starts.mean(bellman(starts.states))
-    return mean + (bellman.model.effective_horizon - 1) * max(violation, 0.0), stderr
+    return mean + (bellman.problem.effective_horizon - 1) * max(violation, 0.0), stderr
 
 
 class ViolationSearch:
@@ -74,19 +63,19 @@ class ViolationSearch:
 
     def __init__(
         self,
-        model: Model,
+        problem: Problem,
         value: Value,
         typical_reward: float,
         rng: np.random.Generator,
         known: Array | None = None,
     ) -> None:
-        self.rng, self.bellman = rng, Bellman(model, value)
-        self.starts = starts_of(model, rng, _STARTS)
-        self.known = np.empty((0, model.state_rows.size)) if known is None else known
+        self.rng, self.bellman = rng, Bellman(problem, value)
+        self.starts = problem.starts(rng, _STARTS)
+        self.known = np.empty((0, problem.state_rows.size)) if known is None else known
         self.typical_reward = (
-            typical_reward or rms(value(self.starts.states)) / model.effective_horizon
+            typical_reward or rms(value(self.starts.states)) / problem.effective_horizon
         )
-        self.effort = affordable_share(model) * (1.0 if self.bellman.closed_form else 0.5)
+        self.effort = affordable_share(problem) * (1.0 if self.bellman.closed_form else 0.5)
 
     def quick(self) -> float:
         count = 1000 if self.bellman.closed_form else 50
@@ -96,8 +85,8 @@ class ViolationSearch:
         return _from_start(self.bellman, float(found.violations.max()), self.starts)[0]
 
     def thorough(self) -> Bound:
-        bellman, rng, model = self.bellman, self.rng, self.bellman.model
-        size = model.state_rows.size
+        bellman, rng, problem = self.bellman, self.rng, self.bellman.problem
+        size = problem.state_rows.size
         climbers, scanned = int(100 * size * self.effort) + 8, int(8000 * size * self.effort)
         known = rng.permutation(self.known)[: 2 * climbers]
         found = climb(bellman, promising(bellman, known, scanned, climbers, rng), 6, rng)
@@ -105,7 +94,7 @@ class ViolationSearch:
         chains = promising(bellman, known[:0], climbers * 4, climbers // 8 + 1, rng)
         by_chains, ends = markov_chains(bellman, chains, 300, allowance, rng)
         # The last climb also looks between the candidate actions.
-        finer = Bellman(model, bellman.value, candidate_actions(model, refinement=4))
+        finer = Bellman(problem, bellman.value, candidate_actions(problem, refinement=4))
         leaders = np.vstack([worst(found, climbers // 8 + 1).points, ends.points])
         last = climb(finer, promising(finer, leaders, 1, 0, rng), 12, rng)
         self.found = np.vstack([last.points, found.points])

@@ -5,19 +5,20 @@ import numpy as np
 from falp.agents.bounds.result import FINITE, Bound
 from falp.agents.exact.finite import Limit
 from falp.agents.exact.solve import solve_finite
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
-# A share of starts above this many in the sample's size goes unseen less than once in a thousand.
+# When the starts are only a sample of n, it may have missed some. Starts with a total probability
+# of 7 / n would all be missed with a chance of exp(-7), under one in a thousand. So the bound
+# allows for that much probability on the most valuable state.
 _UNSEEN = 7
 
 
-def finite_bound(model: Model, rng: np.random.Generator, limit: Limit) -> Bound:
-    solution = solve_finite(model, rng, limit, pruned=False)
+def finite_bound(problem: Problem, rng: np.random.Generator, limit: Limit) -> Bound:
+    solution = solve_finite(problem, rng, limit, pruned=False)
     starts, ceilings = solution.starts, solution.ceilings
     value, stderr = starts.mean(ceilings[: len(starts.states)])
     details = {"violation": solution.violation, "error": solution.measures["error"]}
     if starts.draws is not None:
-        # A rare start may be missing from the sample, and may be the best state of all.
         details["unseen_starts"] = float(ceilings.max() - value) * _UNSEEN / starts.draws
         value += details["unseen_starts"]
     guaranteed = starts.draws is None or solution.whole_space

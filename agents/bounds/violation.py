@@ -22,7 +22,7 @@ class Found(NamedTuple):
 
 def violations_at(bellman: Bellman, points: Array) -> Array:
     def part(points: Array) -> Array:
-        states = bellman.model.states_at(points)
+        states = bellman.problem.model.states_at(points)
         return bellman(states) - bellman.value(states)
 
     return in_chunks(part, 4096, points)

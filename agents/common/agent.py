@@ -37,7 +37,7 @@ class Agent(ABC, Generic[P, S]):
     @property
     def model(self) -> Model:
         """The problem that the agent was fitted to."""
-        return self.fitted.policy.model
+        return self.fitted.policy.problem.model
 
     @property
     def history(self) -> list[Record]:
@@ -61,7 +61,7 @@ class Agent(ABC, Generic[P, S]):
             >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).act([5, 4, 3])
             array([4.], dtype=float32)
         """
-        return self._actions(self.model.state_rows.parse_exactly(obs, 1, _OBS))[0]
+        return self._actions(self.fitted.policy.problem.state_rows.parse_exactly(obs, 1, _OBS))[0]
 
     def predict(
         self,
@@ -77,7 +77,7 @@ class Agent(ABC, Generic[P, S]):
         Args:
             obs: One observation, or a batch.
             observation: Stable-baselines3's name for `obs`.
-            state, episode_start, deterministic: Ignored; the policy has no memory and no dice.
+            state, episode_start, deterministic: Ignored; it is memoryless and deterministic.
 
         Returns:
             The action or actions, and None.
@@ -109,10 +109,10 @@ class Agent(ABC, Generic[P, S]):
         saving.save(self, path)
 
     def _actions(self, states: Array) -> Array:
-        return self.model.action_rows.emit(self.fitted.policy.decide(states))
+        return self.fitted.policy.problem.action_rows.emit(self.fitted.policy.decide(states))
 
     def _apply(self, function: Callable[[Array], Array], obs: Any) -> Array:
-        states, single = self.model.state_rows.parse(obs, _OBS)
+        states, single = self.fitted.policy.problem.state_rows.parse(obs, _OBS)
         if not len(states):
             raise ValueError("obs is an empty batch; pass at least one observation")
         result = function(states)
@@ -163,4 +163,4 @@ class ValueAgent(Agent[V, S]):
     @property
     def actions(self) -> Array:
         """The candidates that the lookahead chooses among."""
-        return self.model.action_rows.emit(self.fitted.policy.actions)
+        return self.fitted.policy.problem.action_rows.emit(self.fitted.policy.actions)

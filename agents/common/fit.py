@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Generic, TypedDict, TypeVar
 
-from falp.agents.common.log import Log
 from falp.agents.common.protocols import Policy
+from falp.agents.common.transitions import Transitions
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 
@@ -93,7 +93,7 @@ class Iterate(Generic[P, S]):
 class Experience:
     """What an agent that learns from steps has seen."""
 
-    log: Log
+    log: Transitions
     returns: Array  # of its present policy, in real episodes
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import psutil
 
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 MAX_FEATURES = 5_000
 MAX_CONSTRAINTS = 50_000_000
@@ -20,8 +20,8 @@ def require_memory(
         )
 
 
-def require_discounting(model: Model) -> None:
-    if model.effective_horizon == np.inf:
+def require_discounting(problem: Problem) -> None:
+    if problem.effective_horizon == np.inf:
         raise ValueError(
             "discount is 1, which needs a horizon, or a finite problem whose episodes end and "
             "solve_exact or AdaptiveFALP. Otherwise use a discount below 1, such as 0.999."

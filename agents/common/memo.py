@@ -7,7 +7,7 @@ import numpy as np
 
 from falp.agents.common.state_index import StateIndex
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
 
 _MAX_STATES = 2_000_000
@@ -55,6 +55,10 @@ class Memo:
         return len(index) < _MAX_STATES and (self._asked < _TRIAL_ROWS or repeats > _LEAST_REPEATS)
 
 
-def remembered(function: Callable[[Array], Array], model: Model) -> Callable[[Array], Array]:
+def remembered(function: Callable[[Array], Array], problem: Problem) -> Callable[[Array], Array]:
     """`function`, with a memo if the model's states are likely to repeat."""
-    return Memo(function, model.state_rows) if model.states_repeat and model.noise_dim else function
+    return (
+        Memo(function, problem.state_rows)
+        if problem.states_repeat and problem.noise_dim
+        else function
+    )

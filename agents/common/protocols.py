@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 Value = Callable[[Array], Array]  # a discounted return for each state
 Behaviour = Callable[[Array], Array]  # a row of action entries for each state
@@ -17,7 +17,7 @@ class Policy(Protocol):
     """A fitted rule."""
 
     @property
-    def model(self) -> Model: ...
+    def problem(self) -> Problem: ...
 
     def decide(self, states: Array) -> Array: ...
 

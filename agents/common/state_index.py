@@ -7,7 +7,6 @@ from falp.envs.core.compiler import compiled
 from falp.envs.core.spaces import SpaceRows
 
 ABSENT = -1
-_MAX_PLACES = 50_000_000
 
 
 class StateIndex:
@@ -18,9 +17,6 @@ class StateIndex:
         self._states = np.empty((0, space.size))
         self._keys = np.empty((0, space.size), dtype=np.uint64)
         self._slots = np.full(2, ABSENT, dtype=np.int32)
-        # In a modest box a state's place is its own address, which is several times quicker.
-        direct = rounded and space.count <= _MAX_PLACES
-        self._places = np.zeros(int(space.count), dtype=np.int32) if direct else None
 
     def __len__(self) -> int:
         return self._count
@@ -35,8 +31,6 @@ class StateIndex:
         known, numbers = self._count, np.empty(len(states), dtype=np.int32)
         skip = np.zeros(len(states), dtype=bool) if skip is None else skip
         self._count = self._number(states, skip, True, numbers)
-        if self._places is not None and (outside := (numbers == ABSENT) & ~skip).any():
-            self._space.parse(states[outside], "step's next state")
         if self._count > known:
             new = numbers >= known
             self._states[numbers[new]] = states[new]
@@ -49,22 +43,15 @@ class StateIndex:
         return numbers
 
     def _number(self, states: Array, skip: Array, insert: bool, numbers: Array) -> int:
-        if self._places is None:
-            keys = self._key(states)
-            return _probe(keys, skip, self._slots, self._keys, self._count, insert, numbers)
-        states, low, high = (
-            np.ascontiguousarray(states, dtype=float),
-            self._space.low,
-            self._space.high,
-        )
-        return _place(states, skip, low, high, self._places, self._count, insert, numbers)
+        keys = self._key(states)
+        return _probe(keys, skip, self._slots, self._keys, self._count, insert, numbers)
 
     def _key(self, states: Array) -> Array:
         space = self._space
         if self._rounded:
-            # What is left of a sum that should cancel is zero.
-            dust = 1e-12 * np.minimum(space.high - space.low, 1.0)
-            states = np.where(np.abs(states) < dust, 0.0, states).astype(space.space.dtype)
+            # A sum that should cancel can leave a rounding error, which must count as zero.
+            tiny = 1e-12 * np.minimum(space.high - space.low, 1.0)
+            states = np.where(np.abs(states) < tiny, 0.0, states).astype(space.space.dtype)
         return np.add(states, 0.0, dtype=float, order="C").view(np.uint64)  # -0 becomes 0
 
     def _reserve(self, count: int) -> None:
@@ -72,9 +59,6 @@ class StateIndex:
             return
         capacity, known = 1 << (count - 1).bit_length(), self.states
         self._states = np.empty((capacity, self._space.size))
-        if self._places is not None:
-            self._states[: len(known)] = known
-            return
         self._keys = np.empty(self._states.shape, dtype=np.uint64)
         self._slots, self._count = np.full(2 * capacity, ABSENT, dtype=np.int32), 0
         self.add(known)
@@ -111,29 +95,4 @@ def _probe(
             number = slots[slot]
             count += 1
         numbers[row] = number
-    return count
-
-
-@compiled
-def _place(
-    rows: Array,
-    skip: Array,
-    low: Array,
-    high: Array,
-    places: Array,
-    count: int,
-    insert: bool,
-    numbers: Array,
-) -> int:
-    """As `_probe`, where `places` holds each whole-number state's number plus one."""
-    for row in range(len(rows)):
-        place, inside = 0, not skip[row]
-        for entry in range(rows.shape[1]):
-            value = rows[row, entry]
-            inside &= (low[entry] <= value) & (value <= high[entry]) & (value == np.rint(value))
-            place = place * int(high[entry] - low[entry] + 1) + int(value - low[entry])
-        if inside and insert and places[place] == 0:
-            count += 1
-            places[place] = count
-        numbers[row] = places[place] - 1 if inside else ABSENT
     return count

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from falp.agents.common.cores import shared
-from falp.agents.exact.finite import END, FiniteProblem
+from falp.agents.exact.finite import END, TransitionTable
 from falp.agents.exact.sweeps import REST
 from falp.envs.core.checks import Array
 
@@ -17,14 +17,14 @@ _ROUNDS = 8
 _PRECISION = 2e-14
 
 
-def policy_values(problem: FiniteProblem, choices: Array, guess: Array, rough: bool) -> Array:
-    """Refine `guess` until each state's equation holds at that state's own scale.
+def policy_values(table: TransitionTable, choices: Array, guess: Array, inexact: bool) -> Array:
+    """Refine `guess` until each state's equation holds to the precision of its own terms.
 
-    A `rough` answer only cuts the error tenfold, which is enough while the policy changes.
+    An `inexact` answer only cuts the error tenfold, which is enough while the policy changes.
     """
     from scipy.sparse import linalg
 
-    moves, rewards = _chain(problem, choices)
+    moves, rewards = _chain(table, choices)
     count, values = len(rewards), guess.copy()
     blocks = [moves[start : start + _BLOCK] for start in range(0, count, _BLOCK)]
 
@@ -32,7 +32,7 @@ def policy_values(problem: FiniteProblem, choices: Array, guess: Array, rough: b
         return vector - np.concatenate(shared(lambda block: block @ vector, blocks))
 
     system = linalg.LinearOperator((count, count), system_times, dtype=float)
-    direct = count <= _DIRECT_STATES or problem.targets.shape[2] == 1
+    direct = count <= _DIRECT_STATES or table.targets.shape[2] == 1
     factors = _factorised(moves) if direct else None
     for _ in range(_ROUNDS):
         residuals = rewards + moves @ values - values
@@ -43,31 +43,31 @@ def policy_values(problem: FiniteProblem, choices: Array, guess: Array, rough: b
             break
         residuals /= unit
         if factors is None:
-            share = 0.1 if rough else 1e-8
+            share = 0.1 if inexact else 1e-8
             change, failed = linalg.bicgstab(system, residuals, rtol=share, maxiter=1000)
             if failed and count <= _FALLBACK_STATES:
                 factors = _factorised(moves)
             elif failed:
                 change, _ = linalg.lgmres(system, residuals, rtol=share, maxiter=50)
         values += unit * (change if factors is None else factors(residuals))
-        if rough:
+        if inexact:
             break
     return values
 
 
-def _chain(problem: FiniteProblem, choices: Array) -> tuple[sparse.csr_array, Array]:
+def _chain(table: TransitionTable, choices: Array) -> tuple[sparse.csr_array, Array]:
     """The discounted transition matrix and the rewards. A state at rest has neither."""
-    count, cases = len(choices), problem.targets.shape[2]
+    count, cases = len(choices), table.targets.shape[2]
     chosen, active = (np.arange(count), choices), choices != REST
-    targets = problem.targets[chosen]
-    chances = np.broadcast_to(problem.chances, problem.targets.shape)[chosen]
-    chances *= problem.model.discount * ((targets != END) & active[:, None])
+    targets = table.targets[chosen]
+    chances = np.broadcast_to(table.chances, table.targets.shape)[chosen]
+    chances *= table.problem.discount * ((targets != END) & active[:, None])
     entries = (
         chances.ravel(),
         np.maximum(targets, 0).ravel(),
         np.arange(0, count * cases + 1, cases, dtype=np.int32),
     )
-    return sparse.csr_array(entries, (count, count)), np.where(active, problem.rewards[chosen], 0.0)
+    return sparse.csr_array(entries, (count, count)), np.where(active, table.rewards[chosen], 0.0)
 
 
 def _factorised(moves: sparse.csr_array) -> Callable[[Array], Array]:

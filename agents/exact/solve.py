@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.common.fit import Measures
-from falp.agents.exact.finite import Enumeration, FiniteProblem, Limit, require_finite
+from falp.agents.exact.finite import Enumeration, Limit, TransitionTable, require_finite
 from falp.agents.exact.policy_iteration import Optimum, optimum
 from falp.agents.policies.table import TablePolicy
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
-from falp.envs.core.starts import Starts, starts_of
+from falp.envs.core.problem import Problem
+from falp.envs.core.starts import Starts
 
 LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)  # about 5 GB and two minutes
 _SPARE_TRANSITIONS = 2e7  # spent on states that cannot be reached, however few can
@@ -32,45 +32,45 @@ class ExactSolution(NamedTuple):
         return Measures(objective=float(weights @ values), violation=self.violation, error=error)
 
 
-def affordable(model: Model) -> Limit:
+def affordable(problem: Problem) -> Limit:
     """What is worth solving unasked: about as much work as an approximate fit."""
-    if not model.batched:
+    if not problem.batched:
         return Limit(transitions=5e5, states=50_000, layers=2000)
     # Continuous states seldom repeat, so little is spent on finding out whether they do.
-    states = 2_000_000 if model.state_rows.integer else 300_000
+    states = 2_000_000 if problem.state_rows.integer else 300_000
     return Limit(transitions=2e8, states=states, layers=2000)
 
 
 def solve_finite(
-    model: Model, rng: np.random.Generator, limit: Limit = LIMIT, pruned: bool = True
+    problem: Problem, rng: np.random.Generator, limit: Limit = LIMIT, pruned: bool = True
 ) -> ExactSolution:
     """Solve for the reachable states and, if that costs little more, for all the others."""
-    require_finite(model)
-    starts = starts_of(model, rng)
-    search = Enumeration(model, starts.states, limit, pruned)
+    require_finite(problem)
+    starts = problem.starts(rng)
+    search = Enumeration(problem, starts.states, limit, pruned)
     starts = _renumbered(starts, search.index.find(starts.states))
     search.reachable()
-    problem, best = _whole_space(search) or _solved(search.problem(search.reached))
-    policy = TablePolicy(model, problem.states, best.values, best.choices, problem.actions)
-    whole = problem.whole_space
+    table, best = _whole_space(search) or _solved(search.table(search.reached))
+    policy = TablePolicy(problem, table.states, best.values, best.choices, table.actions)
+    whole = table.whole_space
     return ExactSolution(policy, starts, best.ceilings, whole, best.violation, best.iterations)
 
 
-def _whole_space(search: Enumeration) -> tuple[FiniteProblem, Optimum] | None:
-    model, width = search.model, len(search.actions) * search.cases
-    spare = _SPARE_TRANSITIONS if model.batched else _SPARE_TRANSITIONS / 100
+def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:
+    problem, width = search.problem, len(search.actions) * search.cases
+    spare = _SPARE_TRANSITIONS if problem.batched else _SPARE_TRANSITIONS / 100
     most = min(search.most, max(4 * search.done, spare / width))
-    if model.state_rows.whole_count > most or not search.on_whole_numbers:
+    if problem.state_rows.whole_count > most or not search.on_whole_numbers:
         return None
     try:
         search.whole_space()
-        return _solved(search.problem())
+        return _solved(search.table())
     except (ValueError, LookupError, ArithmeticError, AssertionError):
         return None  # a model need not make sense at states that cannot be reached
 
 
-def _solved(problem: FiniteProblem) -> tuple[FiniteProblem, Optimum]:
-    return problem, optimum(problem)
+def _solved(table: TransitionTable) -> tuple[TransitionTable, Optimum]:
+    return table, optimum(table)
 
 
 def _renumbered(starts: Starts, numbers: Array) -> Starts:

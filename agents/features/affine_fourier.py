@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from falp.agents.common.numerics import CHUNK_FLOATS, in_chunks
-from falp.agents.common.waves import Waves
+from falp.agents.features.cosines import Cosines
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
 
@@ -26,7 +26,7 @@ class AffineFourier:
         noise, weights = form.quadrature(_NODES)
         order = np.argsort(noise[:, 0])
         self._nodes, weights = noise[order, 0], weights[order]
-        self._waves = Waves(phases, frequencies)
+        self._cosines = Cosines(phases, frequencies)
         self._noise_frequencies = form.noise_effect @ frequencies
         self._action_frequencies = form.action_effect @ frequencies
         angles = np.outer(self._nodes, self._noise_frequencies)
@@ -66,4 +66,4 @@ class AffineFourier:
         masses = self._mass_below[spans]
         masses[:, 1] = self._mass_below[-1] - masses[:, 1]
         slopes = self._noise_frequencies
-        return self._waves.mixed(drift, slopes, limits, masses, spans, self._sum_from)
+        return self._cosines.mixed(drift, slopes, limits, masses, spans, self._sum_from)

@@ -8,14 +8,13 @@ from scipy import sparse
 
 from falp.agents.common.numerics import CHUNK_FLOATS, in_chunks
 from falp.agents.common.state_index import StateIndex
-from falp.agents.common.waves import Waves
 from falp.agents.features.affine_fourier import AffineFourier
 from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.cosines import Cosines
 from falp.agents.features.families import Features, FixedFeatures, Fourier
 from falp.agents.storage.archive import saved
-from falp.envs.core.affine import affine_form
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 @saved("basis")
@@ -39,26 +38,32 @@ class Basis:
         return replace(self, parameters=np.vstack([self.parameters, more.parameters]))
 
     @property
-    def model(self) -> Model:
-        return self.coordinates.model
+    def problem(self) -> Problem:
+        return self.coordinates.problem
 
     @property
     def size(self) -> int:
         return len(self.parameters) + 1
 
     def matrix(self, states: Array) -> Array:
-        points, pure = self._points(states), self._waves is not None
+        points, pure = self._points(states), self._cosines is not None
         return in_chunks(self._with_constant, self._chunk, points, pure=pure)
 
     def combine(self, states: Array, weights: Array) -> Array:
         """`matrix(states) @ weights`, without holding the matrix."""
         points, slopes = self._points(states), weights[1:]
-        if self._waves is not None:
-            sums_of, chunks = (
-                (self._waves.rough_sums, 16) if self.coordinates.rough else (self._waves.sums, 2)
+        if self._cosines is not None:
+            single = self.coordinates.single_precision
+            kernel = self._cosines.single_precision_sums if single else self._cosines.sums
+            return (
+                in_chunks(
+                    partial(kernel, weights=slopes),
+                    (16 if single else 2) * self._chunk,
+                    points,
+                    pure=True,
+                )
+                + weights[0]
             )
-            summed = partial(sums_of, weights=slopes)
-            return in_chunks(summed, chunks * self._chunk, points, pure=True) + weights[0]
         sums = in_chunks(lambda rows: self._evaluate(rows) @ slopes, self._chunk, points)
         return sums + weights[0]
 
@@ -68,29 +73,29 @@ class Basis:
             return np.column_stack(
                 [np.ones(len(states)), self.closed_form.expected(states, actions)]
             )
-        count = self.model.successors
+        expectation = self.problem.expectation
 
         def part(states: Array, actions: Array) -> Array:
-            outcomes = self.model.outcomes(states, actions, count)
+            outcomes = expectation.outcomes(states, actions)
             weights = outcomes.weights * ~outcomes.terminated
             pairs, cases = np.nonzero(weights)
             following, numbers = outcomes.states[pairs, cases], np.arange(len(pairs))
-            if self.model.states_repeat:
-                index = StateIndex(self.model.state_rows, rounded=False)
+            if self.problem.states_repeat:
+                index = StateIndex(self.problem.state_rows, rounded=False)
                 numbers, following = index.add(following), index.states
             shape = len(states), len(following)
             return sparse.csr_array((weights[pairs, cases], (pairs, numbers)), shape) @ self.matrix(
                 following
             )
 
-        return in_chunks(part, 8 * self._chunk // self.model.outcome_count(count), states, actions)
+        return in_chunks(part, 8 * self._chunk // expectation.size, states, actions)
 
     def bellman_rows(self, states: Array, actions: Array) -> Array:
         """The rows of `V(s) - discount * E V(s') >= reward`."""
 
         def part(states: Array, actions: Array) -> Array:
             rows = self.expected(states, actions)
-            rows *= -self.model.discount
+            rows *= -self.problem.discount
             rows += self.matrix(states)
             return rows
 
@@ -98,7 +103,7 @@ class Basis:
 
     @cached_property
     def closed_form(self) -> AffineFourier | None:
-        frame, form = self.coordinates, affine_form(self.model)
+        frame, form = self.coordinates, self.problem.affine
         if form is not None and type(self.features) is Fourier and frame.affine:
             frequencies = frame.axes @ self.parameters[:, 1:].T
             phases = self.parameters[:, 0] - frame.centre @ frequencies
@@ -119,12 +124,12 @@ class Basis:
         return max(CHUNK_FLOATS // self.size, 32)
 
     @cached_property
-    def _waves(self) -> Waves | None:
-        return Fourier.waves(self.parameters) if type(self.features) is Fourier else None
+    def _cosines(self) -> Cosines | None:
+        return Fourier.cosines(self.parameters) if type(self.features) is Fourier else None
 
     def _evaluate(self, points: Array) -> Array:
-        if self._waves is not None:
-            return self._waves.at(points)
+        if self._cosines is not None:
+            return self._cosines.at(points)
         return self.features.evaluate(points, self.parameters)
 
     def _points(self, states: Array) -> Array:

@@ -17,7 +17,7 @@ from falp.agents.features.families import (
 )
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 CROSS_VALIDATE = "cv"
 
@@ -51,31 +51,35 @@ def check_bandwidth(bandwidth: Any, features: FeatureChoice) -> Bandwidth:
     return tuple(values.tolist())
 
 
-def one_hot_fits(model: Model) -> bool:
-    return model.state_rows.count <= defaults.MAX_ONE_HOT
+def one_hot_fits(problem: Problem) -> bool:
+    return problem.state_rows.count <= defaults.MAX_ONE_HOT
 
 
 def features_for(
-    model: Model, features: FeatureChoice, bandwidths: tuple[float, ...] | None, count: int
+    problem: Problem, features: FeatureChoice, bandwidths: tuple[float, ...] | None, count: int
 ) -> Features:
     if isinstance(features, Features):
         return features
     if callable(features):
         return FunctionFeatures(features)
-    if features is None and bandwidths is None and (one_hot_fits(model) or model.state_rows.scalar):
+    if (
+        features is None
+        and bandwidths is None
+        and (one_hot_fits(problem) or problem.state_rows.scalar)
+    ):
         features = "one-hot"
     if features == "one-hot":
-        if not one_hot_fits(model):
+        if not one_hot_fits(problem):
             raise ValueError(
                 f'features="one-hot" allows {defaults.MAX_ONE_HOT:,} states, and this problem has '
-                f"{model.state_rows.count:,.0f}. Pass other features, or use falp.solve_exact."
+                f"{problem.state_rows.count:,.0f}. Pass other features, or use falp.solve_exact."
             )
-        return OneHot(model)
+        return OneHot(problem)
     if features == "relu":
         return ReLU()
     if features == "stump":
         return Stump(bandwidths or (2.0,))
-    return Fourier(bandwidths or defaults.bandwidths(model, count))
+    return Fourier(bandwidths or defaults.bandwidths(problem, count))
 
 
 def fixed_count(features: Features, states: Array) -> int | None:

@@ -1,4 +1,4 @@
-"""What random features see of a state: no date, exchangeable entries sorted, and no units."""
+"""The coordinates in which random features are drawn: standardised, sorted, and with no date."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -7,11 +7,10 @@ import numpy as np
 
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
-from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.problem import Problem
 from falp.envs.core.symmetry import canonical
 
-_RANK_DECAY = 0.3  # hard constraints do best with few effective entries
+_RANK_DECAY = 0.3  # an LP gives better policies if its features vary along few entries
 _NEGLIGIBLE = 0.01  # an entry that fades below this is left out
 
 
@@ -23,17 +22,20 @@ class Coordinates:
     `with_payoff` appends the reward for stopping.
     """
 
-    model: Model
+    problem: Problem
     centre: Array
     axes: Array
     with_payoff: bool = False
 
-    rough: ClassVar[bool] = False  # whether single precision is enough for sums of waves
+    # Whether features may be summed in single precision. An LP's weights cancel too much for that.
+    single_precision: ClassVar[bool] = False
 
     @classmethod
-    def standardised(cls, model: Model, states: Array, with_payoff: bool = False) -> "Coordinates":
+    def standardised(
+        cls, problem: Problem, states: Array, with_payoff: bool = False
+    ) -> "Coordinates":
         """Coordinates with mean 0 and deviation 1 on `states`; constant entries are ignored."""
-        return cls(model, np.empty(0), np.empty((0, 0)), with_payoff).standardised_on(states)
+        return cls(problem, np.empty(0), np.empty((0, 0)), with_payoff).standardised_on(states)
 
     def standardised_on(self, states: Array) -> "Coordinates":
         raw = self.raw(states)
@@ -43,38 +45,37 @@ class Coordinates:
         return replace(self, centre=raw.mean(axis=0), axes=axes)
 
     @classmethod
-    def suited(cls, model: Model, states: Array) -> "Coordinates":
+    def suited(cls, problem: Problem, states: Array) -> "Coordinates":
         """Standardised coordinates that follow the model's hints."""
-        plain = cls.standardised(model, states)
-        if model.shared_units:
+        plain = cls.standardised(problem, states)
+        if problem.model.shared_units:
             return replace(plain, axes=np.eye(len(plain.axes)) * plain.axes.max())
-        return plain.shrunk_by_rank(states, _RANK_DECAY) or (
-            plain.isotropic() if model.horizon else plain
-        )
+        return plain._shrunk_by_rank(states) or (plain.isotropic() if problem.horizon else plain)
 
     def isotropic(self) -> "Coordinates":
         """Coordinates in which a standard normal frequency has unit length in any dimension."""
         return replace(self, axes=self.axes / np.sqrt(len(self.centre)))
 
-    def shrunk_by_rank(self, states: Array, decay: float) -> "Coordinates | None":
-        """Fade each sorted entry by `decay` for each rank from those that stopping pays on.
+    def _shrunk_by_rank(self, states: Array) -> "Coordinates | None":
+        """Coordinates that weigh each sorted entry by how near it is to deciding the payoff.
 
-        None if there are no ranks, or the payoff treats them all alike.
+        A call on the highest price pays on the first entry, so the second is shrunk, the third
+        shrunk twice, and so on. None if no entries are sorted, or all pay alike.
         """
-        model = self.model
-        if not model.exchangeable or model.stop_action is None:
+        problem = self.problem
+        if not problem.exchangeable or (stopping := problem.stopping) is None:
             return None
-        entries, states = list(model.exchangeable), canonical(model, states)
-        rewards, effect = stop_rewards(model, states), []
+        entries, states = list(problem.exchangeable), canonical(problem, states)
+        rewards, effect = stopping.payoffs(states), []
         for entry in entries:
             nudged = states.copy()
             nudged[:, entry] *= 1 - 1e-6
-            effect.append(np.abs(stop_rewards(model, nudged) - rewards).mean())
+            effect.append(np.abs(stopping.payoffs(nudged) - rewards).mean())
         if not max(effect) > 100 * min(effect):
             return None
         ranks = np.arange(len(entries))
         scale = np.ones(len(self.centre))
-        scale[entries] = (decay ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)
+        scale[entries] = (_RANK_DECAY ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)
         scale[entries] /= np.linalg.norm(scale[entries])
         return replace(self, axes=(self.axes * scale)[:, scale >= _NEGLIGIBLE])
 
@@ -84,14 +85,14 @@ class Coordinates:
 
     @property
     def affine(self) -> bool:
-        return not (self.model.exchangeable or self.model.horizon or self.with_payoff)
+        return not (self.problem.exchangeable or self.problem.horizon or self.with_payoff)
 
     def raw(self, states: Array) -> Array:
-        points = canonical(self.model, states)
-        if self.model.horizon is not None:
+        points = canonical(self.problem, states)
+        if self.problem.horizon is not None:
             points = points[:, :-1]
-        if self.with_payoff:
-            points = np.column_stack([points, stop_rewards(self.model, states)])
+        if self.with_payoff and self.problem.stopping:
+            points = np.column_stack([points, self.problem.stopping.payoffs(states)])
         return points
 
     def __call__(self, states: Array) -> Array:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from falp.agents.common import defaults
-from falp.agents.common.waves import Waves
+from falp.agents.features.cosines import Cosines
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 class Features(ABC):
@@ -76,11 +76,11 @@ class Fourier(Features):
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 
     def evaluate(self, points: Array, parameters: Array) -> Array:
-        return self.waves(parameters).at(points)
+        return self.cosines(parameters).at(points)
 
     @staticmethod
-    def waves(parameters: Array) -> Waves:
-        return Waves(parameters[:, 0], parameters[:, 1:].T)
+    def cosines(parameters: Array) -> Cosines:
+        return Cosines(parameters[:, 0], parameters[:, 1:].T)
 
 
 @saved("relu")
@@ -117,10 +117,10 @@ class Stump(Features):
 class OneHot(FixedFeatures):
     """An indicator for each state of a finite problem, which makes the LP exact."""
 
-    model: Model = field(repr=False)
+    problem: Problem = field(repr=False)
 
     def __call__(self, states: Array) -> Array:
-        rows = self.model.state_rows
+        rows = self.problem.state_rows
         return (rows.index(states)[:, None] == np.arange(int(rows.count))).astype(float)
 
 

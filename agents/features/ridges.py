@@ -1,8 +1,10 @@
-"""The directions in which future rewards change, for Fourier features to follow.
+"""Ridge features: Fourier features that vary only along directions in which rewards change.
 
-A value function bends where a reward does. The gradient of a later reward with respect to today's
-state, with actions and noise held fixed, points across that bend. Features that vary only along
-such directions keep the errors on costs that no action can change out of the choice of action.
+A value function is a sum of future rewards, and each of those often depends on just one combination
+of today's state entries. The cost of a shortage in three days, for example, depends on the sum of
+the stock that will have arrived by then. That combination is the reward's gradient with respect to
+today's state, with actions and noise held fixed. In many dimensions, a few features along such
+gradients fit far better than many in random directions.
 """
 
 import numpy as np
@@ -10,57 +12,54 @@ import numpy as np
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.sampling.rollouts import rollout
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
-_PATHS = 300
-_MAX_LABELS = 16
-_DIRECTIONS = 1000
+_PATHS = 300  # along which gradients are measured
+_DIRECTIONS = 1000  # that are kept, for features to be drawn from
 
 
 def ridges(
     coordinates: Coordinates, states: Array, reach: Array, rng: np.random.Generator
 ) -> Array | None:
-    """Frequencies that turn by at most a radian over `reach`, a distance along each state entry.
+    """Frequencies whose phase moves by at most a radian over `reach`, a distance in each entry.
 
     None if states are sorted or dated, actions can be forbidden, or rewards show no direction.
     """
-    model = coordinates.model
-    if model.restricts_actions or not coordinates.affine:
+    problem = coordinates.problem
+    if problem.constrained or not coordinates.affine:
         return None
     reach = np.where(reach > 0, reach, 1.0)
-    rows = model.state_rows
+    rows = problem.state_rows
     whole = (states % 1 == 0).all(axis=0)
     nudge = np.minimum(np.where(whole, 1.0, 1e-3 * reach), rows.high - rows.low)
-    # Among continuous entries, one with a few whole values is a label, such as a weekday.
-    labels = whole & (np.ptp(states, axis=0) <= _MAX_LABELS) & (not whole.all())
-    gradients = _reward_gradients(model, states[:_PATHS], nudge, rng) * ~labels
+    gradients = _reward_gradients(problem, states[:_PATHS], nudge, rng)
     lengths = np.linalg.norm(gradients * reach, axis=1)
     chances = np.sqrt(lengths) * (lengths > 1e-6 * lengths.max())
     if not chances.sum() > 0:
         return None
     directions = rng.choice(gradients, _DIRECTIONS, p=chances / chances.sum())
     directions /= np.abs(directions * reach).max(axis=1, keepdims=True)
-    if labels.any():  # most features turn freely from one label to the next
-        directions[:, labels] = 2 * np.pi * rng.choice([-1, 0, 1], (_DIRECTIONS, labels.sum()))
     return directions @ np.linalg.pinv(coordinates.axes).T
 
 
-def _reward_gradients(model: Model, states: Array, nudge: Array, rng: np.random.Generator) -> Array:
+def _reward_gradients(
+    problem: Problem, states: Array, nudge: Array, rng: np.random.Generator
+) -> Array:
     count, size = states.shape
-    states = np.minimum(states, model.state_rows.high - nudge)
+    states = np.minimum(states, problem.state_rows.high - nudge)
     copies = (states[:, None] + np.vstack([np.zeros(size), np.diag(nudge)])).reshape(-1, size)
 
     def behaviour(copies: Array) -> Array:
-        return np.repeat(model.action_rows.sample(count, rng), size + 1, axis=0)
+        return np.repeat(problem.action_rows.sample(count, rng), size + 1, axis=0)
 
     def noise(paths: Array) -> Array:
-        return np.repeat(model.draw_noise(count, rng), size + 1, axis=0)
+        return np.repeat(problem.draw_noise(count, rng), size + 1, axis=0)
 
     gradients = []
-    for step in rollout(model, behaviour, copies, noise, size + 2):
-        rewards = model.expected_rewards(step.states, step.actions).reshape(count, size + 1)
+    for step in rollout(problem, behaviour, copies, noise, size + 2):
+        rewards = problem.mean_rewards(step.states, step.actions).reshape(count, size + 1)
         gradients.append(
-            model.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / (nudge + 1e-300)
+            problem.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / (nudge + 1e-300)
         )
         ended = np.repeat(step.terminated.reshape(count, size + 1).any(axis=1), size + 1)
         step.restart(ended, copies[ended])

@@ -10,20 +10,20 @@ from typing import TypeVar
 import numpy as np
 
 from falp.agents.common.fit import Experience, Fit
-from falp.agents.common.log import Log
 from falp.agents.common.protocols import Policy, ValuePolicy
 from falp.agents.common.streams import Draw, Purpose, stream
+from falp.agents.common.transitions import Transitions, joined
 from falp.agents.fitting.job import Job
 from falp.agents.learning.collection import collect
-from falp.agents.learning.estimation import estimate_model, warn_of_gaps
+from falp.agents.learning.estimation import estimate_problem, warn_of_gaps
 from falp.agents.sampling.rollouts import common_noise, rollout
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.sampling.stepping import Stepped, discounted_total
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
-_MAX_ROUNDS, _STEPS_A_ROUND = 5, 2000
+_MAX_ROUNDS, _STEPS_PER_ROUND = 5, 2000
 _RANDOM_SHARE = 0.1  # of the steps, taken before there is any policy
-_IMAGINED, _IMAGINED_STEPS = 64, 500  # episodes, and their longest length
+_SIMULATED, _SIMULATED_STEPS = 64, 500  # episodes in the model, and their longest length
 _SURE = 1.5  # standard errors by which real returns overrule the model's
 
 V = TypeVar("V", bound=ValuePolicy)
@@ -36,10 +36,10 @@ def round_count(steps: int) -> int:
 
 def _shares(steps: int) -> list[int]:
     """The steps to take before the first fit, and after each."""
-    rounds = int(np.clip(steps // _STEPS_A_ROUND, 1, _MAX_ROUNDS))
+    rounds = int(np.clip(steps // _STEPS_PER_ROUND, 1, _MAX_ROUNDS))
     first = max(round(steps * (_RANDOM_SHARE if rounds == _MAX_ROUNDS else 1 / (rounds + 1))), 1)
     later = [len(share) for share in np.array_split(np.arange(steps - first), rounds)]
-    # Few steps cannot spare their last share for a trial alone, so one more fit uses them all.
+    # The last share only tests the last policy. A small budget also gets a fit that uses it.
     return [first, *later] + [0] * (rounds < _MAX_ROUNDS)
 
 
@@ -56,16 +56,19 @@ def fits_from_steps(
     history, known = (best.history, best.experience) if best else ((), None)
     rng = stream(Purpose.FIT, seed, Draw.STEPS, len(history))
     log = collect(env, best.policy if best else None, first, rng).log
-    log, record = (known.log.joined(log), known.returns) if known else (log, np.empty(0))
+    log, record = (joined(known.log, log), known.returns) if known else (log, np.empty(0))
     for number, share in enumerate(shares, start=1):
         last, own_seed = number == len(shares), int(rng.integers(2**62))
-        model = estimate_model(log, env.discount, rng, explore=not last)
-        fit, returns = fit_to(Job(model, own_seed, None)), np.empty(0)
+        problem = estimate_problem(log, env.discount, rng, explore=not last)
+        fit, returns = fit_to(Job(problem, own_seed, None)), np.empty(0)
         if share:
-            acting = fit.policy if model.exact_outcomes or _eventful(log) else None
+            acting = fit.policy if problem.finite is not None or _eventful(log) else None
             new = collect(env, acting, share, rng, explore=not last)
-            log, returns = log.joined(new.log), np.array([e.total(scoring) for e in new.unexplored])
-        measured, trial = fit.history[-1], partial(_imagined, model, env, scoring, own_seed)
+            log, returns = (
+                joined(log, new.log),
+                np.array([discounted_total(e, scoring) for e in new.unexplored]),
+            )
+        measured, trial = fit.history[-1], partial(_simulated, problem, env, scoring, own_seed)
         if best is None or _is_better(fit.policy, returns, best.policy, record, trial):
             best, record = fit, returns
         seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
@@ -79,8 +82,8 @@ def fits_from_steps(
         started = time.perf_counter()
 
 
-def _eventful(log: Log) -> bool:
-    """Until something has happened, only a table's optimism is better than wandering."""
+def _eventful(log: Transitions) -> bool:
+    """Whether an episode has ended or a reward has varied. Until then all policies look alike."""
     return bool(log.terminated.any() or np.ptp(log.rewards))
 
 
@@ -97,11 +100,14 @@ def _is_better(
     return trial(policy) >= trial(rival)
 
 
-def _imagined(model: Model, env: Stepped, scoring: float, seed: int, policy: Policy) -> float:
+def _simulated(problem: Problem, env: Stepped, scoring: float, seed: int, policy: Policy) -> float:
     """The mean score of whole episodes in the model, which shows a slow drift to failure too."""
     rng, total = stream(Purpose.VALIDATION, seed), 0.0
-    steps = min(env.time_limit or _IMAGINED_STEPS, _IMAGINED_STEPS)
-    starts, noise = model.initial_states(_IMAGINED, rng), common_noise(model, rng, _IMAGINED)
-    for step in rollout(model, policy.decide, starts, noise, steps):
+    steps = min(env.time_limit or _SIMULATED_STEPS, _SIMULATED_STEPS)
+    starts, noise = (
+        problem.model.initial_states(_SIMULATED, rng),
+        common_noise(problem, rng, _SIMULATED),
+    )
+    for step in rollout(problem, policy.decide, starts, noise, steps):
         total += scoring**step.time * step.rewards.sum()
-    return total / _IMAGINED
+    return total / _SIMULATED

@@ -21,12 +21,12 @@ from falp.agents.common.fit import Experience, Fit, Iterate, Measures, Plan, Rec
 from falp.agents.common.limits import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
+from falp.agents.common.transitions import Transitions, same_steps
 from falp.agents.fitting.from_steps import fits_from_steps, round_count
 from falp.agents.fitting.job import Job, learning_discount, resolved_seed
 from falp.agents.fitting.validation import relative_gain, validation_returns
 from falp.agents.lp.solvers import check_solver
 from falp.agents.sampling.stepping import Stepped, own_discount
-from falp.agents.sampling.transitions import LoggedTransitions
 from falp.envs.core import checks
 from falp.envs.core.identity import require_same_problem, require_same_spaces
 
@@ -144,17 +144,19 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _continued_job(self, env: Any) -> Job:
         if self._fit is not None and (known := self._fit.experience) is not None:
-            if not (isinstance(env, LoggedTransitions) and env.log.same_as(known.log)):
+            if not (isinstance(env, Transitions) and same_steps(env, known.log)):
                 raise ValueError(
                     "This agent learned from steps, so partial_fit needs steps= or the same log. "
                     "For a longer log or for a model, call fit."
                 )
-            return Job(self.model, self._fit.seed, None, known.log)
+            return Job(self._fit.policy.problem, self._fit.seed, None, known.log)
         job = Job.of(env, self.discount, self.seed)
         if self._fit is None:
             return job
-        require_same_problem(self.model, job.model, "partial_fit's env", "call fit to start afresh")
-        return replace(job, model=self.model, seed=self._fit.seed)
+        require_same_problem(
+            self._fit.policy.problem, job.problem, "partial_fit's env", "call fit to start afresh"
+        )
+        return replace(job, problem=self._fit.policy.problem, seed=self._fit.seed)
 
     def _learn(
         self, env: Any, steps: int, fit: Fit[V, S] | None, callback: Callable[[Self], object] | None
@@ -164,7 +166,13 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             raise ValueError("target_gap needs a bound, and so a model; leave it out with steps")
         stepped = Stepped(env, learning_discount(stated))
         if fit is not None:
-            require_same_spaces(fit.policy.model, stepped, "partial_fit's env", "call fit")
+            require_same_spaces(
+                fit.policy.problem,
+                stepped.state_rows,
+                stepped.action_rows,
+                "partial_fit's env",
+                "call fit",
+            )
 
         def fit_to(job: Job) -> Fit[V, S]:
             plan = self._plan(job)
@@ -180,10 +188,10 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         """Each iterate, measured and timed. The clock stops while the caller has it."""
         history, started, limit = fit.history if fit else (), time.perf_counter(), None
         for iterate in self._algorithm(job, plan, fit):
-            # Some bounds owe nothing to the policy, so once is enough.
+            # These two kinds of bound do not depend on the policy, so they are computed once.
             if self.target_gap is not None and not (limit and limit.method in (FINITE, RELAXATION)):
-                require_true_model((policy := iterate.policy).model)
-                limit = bound_policy(policy.decide, policy.value, policy.model, Request(job.seed))
+                require_true_model((policy := iterate.policy).problem)
+                limit = bound_policy(policy.decide, policy.value, policy.problem, Request(job.seed))
             measures = self._for_stopping(iterate, job.seed, limit)
             seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
             history = (*history, Record(len(history) + 1, seconds, **measures))

@@ -27,7 +27,7 @@ from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import check_distribution
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 @saved("paper-plan")
@@ -59,46 +59,47 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         self.joint = checks.flag("joint", self.joint)
 
     def _plan(self, job: Job) -> PaperPlan:
-        model, tuned = job.model, self.bandwidth == CROSS_VALIDATE
-        require_discounting(model)
-        rows = self.n_constraints or defaults.constraint_count(model)
+        problem, tuned = job.problem, self.bandwidth == CROSS_VALIDATE
+        require_discounting(problem)
+        rows = self.n_constraints or defaults.constraint_count(problem)
         rows = rows if job.transitions is None else len(job.transitions)
-        count = self.n_features or defaults.feature_count(model, rows, self.joint)
-        family = features_for(model, self.features, (1.0,) if tuned else self.bandwidth, count)
-        fixed = fixed_count(family, model.initial_states(3, job.rng(Draw.SAMPLE)))
-        # Ridges bend freely where a narrow relevance distribution does not look.
+        count = self.n_features or defaults.feature_count(problem, rows, self.joint)
+        family = features_for(problem, self.features, (1.0,) if tuned else self.bandwidth, count)
+        fixed = fixed_count(family, problem.model.initial_states(3, job.rng(Draw.SAMPLE)))
+        # Ridge features are flexible enough to go badly wrong at states that the objective ignores.
+        # So a user's own relevance distribution, which may be narrow, gets the paper's features.
         unset = self.bandwidth is None and self.features is None and self.relevance is None
         plan = PaperPlan(
             seed=job.seed,
-            discount=model.discount,
+            discount=problem.discount,
             iterations=self.iterations or 1,
             n_features=fixed or count,
             n_constraints=rows,
             solver=self.solver,
             features=family,
-            batch_size=0 if fixed else defaults.batch_size(model, count),
+            batch_size=0 if fixed else defaults.batch_size(problem, count),
             default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
-            ridges=unset and not model.state_rows.integer,
+            ridges=unset and not problem.state_rows.integer,
             relevance=self.relevance,
             constraints=self.constraints,
             joint=self.joint,
         )
-        refuse_oversize(model, plan, plan.n_features)
+        refuse_oversize(problem, plan, plan.n_features)
         if tuned:
             family = cross_validate(job, self.features, rows, self.constraints, self.solver)
         return replace(plan, features=family)
 
 
-def refuse_oversize(model: Model, plan: PaperPlan, n_features: int) -> None:
+def refuse_oversize(problem: Problem, plan: PaperPlan, n_features: int) -> None:
     rows = plan.n_constraints
-    columns = (n_features + 1) * ((model.horizon or 1) if plan.joint else 1)
+    columns = (n_features + 1) * (problem.dates if plan.joint else 1)
     if columns > MAX_FEATURES + 1:
         raise ValueError(
             f"The LP would have {columns:,} columns, and the limit is {MAX_FEATURES:,}. "
             f"Lower n_features{', or leave out joint=True' if plan.joint else ''}."
         )
     held = 2.5 * min(8 * rows * columns, HELD_BYTES)
-    sample = 8 * rows * (5 * model.state_rows.size + 16)
+    sample = 8 * rows * (5 * problem.state_rows.size + 16)
     require_memory(
         f"A fit with n_features={n_features:,} and n_constraints={rows:,}",
         held + sample + 150 * columns * min(rows, 8 * columns),

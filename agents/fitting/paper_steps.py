@@ -5,6 +5,7 @@ from dataclasses import replace
 from falp.agents.common import defaults
 from falp.agents.common.fit import Fit, Iterate
 from falp.agents.common.streams import Draw
+from falp.agents.common.transitions import Transitions
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Features, Fourier
@@ -16,28 +17,28 @@ from falp.agents.lp.program import ApproximateLP, Guidance, Solution
 from falp.agents.lp.whole import WholeLP
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
+from falp.agents.sampling.pairs import draw_transitions
 from falp.agents.sampling.states import draw_states
-from falp.agents.sampling.transitions import Transitions, draw_transitions
 from falp.envs.core.checks import Array
 
 
 def draw_constraints(job: Job, plan: PaperPlan) -> Transitions:
     if job.transitions is not None:
         return job.transitions
-    return draw_transitions(job.model, plan.n_constraints, job.seed, plan.constraints)
+    return draw_transitions(job.problem, plan.n_constraints, job.seed, plan.constraints)
 
 
 def draw_relevance(job: Job, plan: PaperPlan, sample: Transitions) -> Array:
     """States from the state-relevance distribution, by default those of the constraints."""
     if plan.relevance is None:
-        return sample.states if job.model.horizon else sample.states[: defaults.RELEVANCE_STATES]
+        return sample.states if job.problem.horizon else sample.states[: defaults.RELEVANCE_STATES]
     count = min(len(sample), defaults.RELEVANCE_STATES)
-    return draw_states(job.model, "relevance", plan.relevance, count, job.rng(Draw.RELEVANCE))
+    return draw_states(job.problem, "relevance", plan.relevance, count, job.rng(Draw.RELEVANCE))
 
 
 def draw_features(job: Job, plan: PaperPlan, sample: Transitions, count: int) -> Basis:
     states = sample.states[: defaults.RELEVANCE_STATES]
-    coordinates, rng = Coordinates.suited(job.model, states), job.rng(Draw.FEATURES)
+    coordinates, rng = Coordinates.suited(job.problem, states), job.rng(Draw.FEATURES)
     family = _family(job, plan, plan.features, count)
     if plan.ridges and isinstance(family, Fourier):
         reach = defaults.RIDGE_REACH * states.std(axis=0)
@@ -55,14 +56,14 @@ def add_features(job: Job, plan: PaperPlan, basis: Basis) -> Basis:
     missing = plan.n_features - (basis.size - 1)
     count = min(plan.batch_size, missing) if missing > 0 else plan.batch_size
     total = basis.size - 1 + count
-    refuse_oversize(job.model, plan, total)
+    refuse_oversize(job.problem, plan, total)
     basis = replace(basis, features=_family(job, plan, basis.features, total))
     return basis.extended(count, job.rng(Draw.FEATURES, basis.size))
 
 
 def state_lp(plan: PaperPlan, basis: Basis, sample: Transitions) -> ApproximateLP:
     """The LP with a Bellman row for each sampled pair."""
-    kind = BackwardLP if basis.model.horizon and not plan.joint else WholeLP
+    kind = BackwardLP if basis.problem.horizon and not plan.joint else WholeLP
     return kind(basis, sample, plan.solver)
 
 
@@ -72,5 +73,5 @@ def last_solution(fit: Fit[Greedy[LinearValue], Guidance] | None) -> Solution | 
 
 def _family(job: Job, plan: PaperPlan, family: Features, total: int) -> Features:
     if plan.default_bandwidth and isinstance(family, Fourier):
-        return replace(family, bandwidths=defaults.bandwidths(job.model, total))
+        return replace(family, bandwidths=defaults.bandwidths(job.problem, total))
     return family

@@ -18,17 +18,17 @@ def validation_returns(
     policy: Policy, seed: int, known: Array | None = None, pilot: bool = False
 ) -> Array:
     """The returns on all the paths, of which the first may be `known`, or on a `pilot` few."""
-    model = policy.model
-    episodes = defaults.validation_episodes(model, affordable_share(model))
+    problem = policy.problem
+    episodes = defaults.validation_episodes(problem, affordable_share(problem))
     first = max(int(_PILOT_SHARE * episodes), _LEAST_PILOT)
     # A short list is not worth splitting, since every step costs something however few its paths.
     counts = [episodes] if episodes < 3 * first else [first, episodes - first]
-    negligible = 0.05 if model.learned else 0.01  # an estimate is not worth following so far
+    negligible = problem.effort.negligible_discount
     returns = np.empty(0) if known is None or len(known) not in np.cumsum(counts) else known
     for part, count in enumerate(counts[: 1 if pilot else 2]):
         if len(returns) == sum(counts[:part]):
             score = simulate(
-                policy.decide, model, count, 2 * seed + part, Purpose.VALIDATION, negligible
+                policy.decide, problem, count, 2 * seed + part, Purpose.VALIDATION, negligible
             )
             returns = np.append(returns, score.returns)
     return returns

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.common import progress
-from falp.agents.common.log import Log
 from falp.agents.common.protocols import Behaviour, Policy
-from falp.agents.sampling.stepping import Episode, Stepped
+from falp.agents.common.transitions import Transitions, joined
+from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.checks import Array
 
 _EPISODE_LIMIT = 1000  # steps, for an environment with no time limit of its own
@@ -16,15 +16,15 @@ _RANDOM_SHARE, _JITTER = 0.1, 0.1
 
 
 class Collected(NamedTuple):
-    log: Log
-    unexplored: list[Episode]  # the whole episodes in which the policy acted by itself
+    log: Transitions
+    unexplored: list[Transitions]  # the whole episodes in which the policy acted by itself
 
 
 def collect(
     env: Stepped, policy: Policy | None, steps: int, rng: np.random.Generator, explore: bool = True
 ) -> Collected:
     """Exactly `steps` steps. If it may `explore`, every second episode has noisy actions."""
-    episodes, unexplored, taken = list[Episode](), [], 0
+    episodes, unexplored, taken = list[Transitions](), [], 0
     while taken < steps:
         if policy is None:
             behaviour, own = _held_random(env, rng), False
@@ -32,17 +32,17 @@ def collect(
             own = not (explore and len(episodes) % 2)
             behaviour = policy.decide if own else _noisy(policy, env, rng)
         limit = env.time_limit or _EPISODE_LIMIT
-        episodes.append(env.episode(_within_masks(env, behaviour, rng), rng, limit, steps - taken))
-        taken += len(episodes[-1].rewards)
-        progress.advance(0.1 * len(episodes[-1].rewards) / steps)
-        if own and episodes[-1].whole:
-            unexplored.append(episodes[-1])
-    columns = (np.concatenate([episode[i] for episode in episodes]) for i in range(5))
-    return Collected(Log(env.observation_space, env.action_space, *columns), unexplored)
+        episode, whole = env.episode(_within_masks(env, behaviour, rng), rng, limit, steps - taken)
+        episodes.append(episode)
+        taken += len(episode)
+        progress.advance(0.1 * len(episode) / steps)
+        if own and whole:
+            unexplored.append(episode)
+    return Collected(joined(*episodes), unexplored)
 
 
 def _held_random(env: Stepped, rng: np.random.Generator) -> Behaviour:
-    """Random actions, each kept for a while, since those that change at every step go nowhere."""
+    """Random actions, each held for several steps, which moves the state far from its start."""
     action, change = env.action_rows.sample(1, rng), _LONGEST_HOLD ** -rng.random()
 
     def behaviour(state: Array) -> Array:

@@ -12,36 +12,39 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.agents.common.limits import require_memory
-from falp.agents.common.log import Log
 from falp.agents.common.numerics import mean_products
+from falp.agents.common.transitions import Transitions, episode_starts
 from falp.agents.learning.model import Dynamics, LearnedModel, LearnedTable, network_inputs
 from falp.agents.learning.network import Network
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.describe import describe
+from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
 
-_WIDTH, _ENDING_WIDTH = 64, 24
-_ANCHORS = 10_000
+_WIDTH, _ENDING_WIDTH = 64, 24  # hidden units, for the dynamics and for termination
+_ANCHORS = 10_000  # logged states that the model keeps, to sample states near
 _NOISY, _VERY_NOISY = 0.005, 0.05  # the share of an entry's change that no regression explains
-_ROWS_AN_INPUT = 100  # fewer than this make a log too small
+_ROWS_PER_INPUT = 100  # fewer than this make a log too small
 _OPTIMISM = 0.1  # of the range of rewards: what a pair that was tried once gains while exploring
 _MARGIN = 0.1  # how far a state may go beyond the log's range, as a share of it
 
 
-def estimate_model(
-    log: Log, discount: float, rng: np.random.Generator, explore: bool = False
-) -> Model:
-    """With `explore`, a table's seldom tried pairs look good rather than bad."""
+def estimate_problem(
+    log: Transitions, discount: float, rng: np.random.Generator, explore: bool = False
+) -> Problem:
+    """With `explore`, a table rewards pairs for being seldom tried, so that policies seek them."""
     states, actions = _rows(log)
     if states.scalar and actions.scalar and not (states.low.any() or actions.low.any()):
-        return _counted(log, discount, explore)
+        return describe(_counted(log, discount, explore))
     inputs = network_inputs(actions, log.states, log.actions)
     dynamics, shocks, chances = _regressed(log, inputs, rng)
     seen = np.vstack([log.states, log.successors])
     margin = _MARGIN * np.ptp(seen, axis=0) * (not states.integer)
     reach = states.clip(np.array([seen.min(axis=0) - margin, seen.max(axis=0) + margin]))
-    anchors, starts = (rng.permutation(rows)[:_ANCHORS] for rows in (log.states, log.starts))
-    return LearnedModel(
+    anchors, starts = (
+        rng.permutation(rows)[:_ANCHORS] for rows in (log.states, episode_starts(log))
+    )
+    model = LearnedModel(
         log.observation_space,
         actions.space,
         discount,
@@ -52,14 +55,15 @@ def estimate_model(
         reach,
         anchors,
         starts,
-        _untried(log) if actions.count <= _ROWS_AN_INPUT // 4 else np.empty(0),
+        _untried(log) if actions.count <= _ROWS_PER_INPUT // 4 else np.empty(0),
     )
+    return describe(model)
 
 
-def warn_of_gaps(log: Log) -> None:
+def warn_of_gaps(log: Transitions) -> None:
     states, actions = _rows(log)
     tabular = states.scalar and actions.scalar
-    needed = _ROWS_AN_INPUT * (states.size + actions.size)
+    needed = _ROWS_PER_INPUT * (states.size + actions.size)
     if tabular:
         visited = len(np.unique(log.states))
         needed = max(needed, 5 * visited * int(actions.count))
@@ -79,7 +83,7 @@ def warn_of_gaps(log: Log) -> None:
         warnings.warn(f"{message}, so the policy may be poor. Add varied steps.", stacklevel=2)
 
 
-def _rows(log: Log) -> tuple[SpaceRows, SpaceRows]:
+def _rows(log: Transitions) -> tuple[SpaceRows, SpaceRows]:
     """The two spaces. Unbounded actions are held to the range that the log tried."""
     actions = SpaceRows(log.action_space, "action")
     if not actions.bounded:
@@ -92,14 +96,16 @@ def _rows(log: Log) -> tuple[SpaceRows, SpaceRows]:
     return SpaceRows(log.observation_space, "observation"), actions
 
 
-def _untried(log: Log) -> Array:
+def _untried(log: Transitions) -> Array:
     actions = _rows(log)[1]
     if not actions.scalar:
         return np.empty(0)
     return np.setdiff1d(np.arange(actions.low[0], actions.high[0] + 1), log.actions)
 
 
-def _regressed(log: Log, inputs: Array, rng: np.random.Generator) -> tuple[Dynamics, Array, Array]:
+def _regressed(
+    log: Transitions, inputs: Array, rng: np.random.Generator
+) -> tuple[Dynamics, Array, Array]:
     """The dynamics, and the shocks with their chances."""
     targets = np.column_stack([log.successors - log.states, log.rewards])
     scales = np.where(targets.std(axis=0) > 0, targets.std(axis=0), 1.0)
@@ -119,8 +125,8 @@ def _regressed(log: Log, inputs: Array, rng: np.random.Generator) -> tuple[Dynam
     floor = 0.2 * np.abs(residuals).mean(axis=0) + 1e-300
     shocks = _representatives(residuals / np.maximum(features @ spreads, floor), shares.max(), rng)
     whitening /= np.quantile(np.linalg.norm(white, axis=1), 0.995)
-    distrust = max(log.rewards.std(), 0.25 * np.abs(log.rewards).mean())
-    return Dynamics(network, means, spreads, whitening, float(distrust)), *shocks
+    penalty = max(log.rewards.std(), 0.25 * np.abs(log.rewards).mean())
+    return Dynamics(network, means, spreads, whitening, float(penalty)), *shocks
 
 
 def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -141,11 +147,11 @@ def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> t
     ), chances
 
 
-def _ending(log: Log, inputs: Array, rng: np.random.Generator) -> Network | None:
+def _ending(log: Transitions, inputs: Array, rng: np.random.Generator) -> Network | None:
     share = log.terminated.mean()
     if share == 0:
         return None
-    # Ends are rare, so they are drawn more often, and the odds are then put right.
+    # Ends are rare, so training oversamples them. The output's bias then corrects the odds.
     boost = max(0.2 / share, 1.0)
     weights = np.where(log.terminated, boost, 1.0)
     network = Network.trained(
@@ -154,7 +160,7 @@ def _ending(log: Log, inputs: Array, rng: np.random.Generator) -> Network | None
     return replace(network, layers=[*network.layers[:-1], network.layers[-1] - math.log(boost)])
 
 
-def _counted(log: Log, discount: float, explore: bool) -> LearnedTable:
+def _counted(log: Transitions, discount: float, explore: bool) -> LearnedTable:
     shape = tuple(int(rows.count) for rows in _rows(log))
     keys = np.column_stack([log.states, log.actions, log.successors, log.terminated]).astype(int)
     cases, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
@@ -173,7 +179,8 @@ def _counted(log: Log, discount: float, explore: bool) -> LearnedTable:
     untried = chances.sum(axis=2) == 0
     extreme = max(log.rewards.max(), 0.0) + 1e-3 if explore else min(log.rewards.min(), 0.0) - 1e-3
     chances[untried, 0], ended[untried, 0], rewards[untried, 0] = 1, 1, extreme / (1 - discount)
-    start = np.bincount(log.starts[:, 0].astype(int), minlength=shape[0]) / len(log.starts)
+    starts = episode_starts(log)[:, 0].astype(int)
+    start = np.bincount(starts, minlength=shape[0]) / len(starts)
     return LearnedTable(
         chances / chances.sum(axis=2, keepdims=True),
         successors,

@@ -1,6 +1,6 @@
 """A model that is estimated from a log, on which the agents then run as on any other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,21 @@ from falp.agents.learning.network import Network
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.tabular import TabularModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, Outcomes
+from falp.envs.core.describe import BuiltInModel
+from falp.envs.core.outcomes import Expectation, Outcomes
+from falp.envs.core.problem import Effort, Problem
 from falp.envs.core.spaces import SpaceRows
 
-_MAX_DISTRUST = 3.0
+# The fit is repeated as steps arrive, each row runs a network, and its errors add up along a path.
+_EFFORT = Effort(
+    constraints=30_000,
+    most_features=240,
+    feature_batches=3,
+    action_intervals=20,
+    validation_paths=48,
+    negligible_discount=0.05,
+)
+_MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
 _SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.5)  # of sampled states, in deviations of the log's
 _MAX_LABELS = 32
 
@@ -28,17 +39,21 @@ class Dynamics:
     network: Network
     means: Array  # of the change of state, and then of the reward
     spreads: Array  # of the change of state
-    whitening: Array  # under which the log's features have a length of at most about one
-    distrust: float  # the reward that a pair loses for each unit of length beyond that
+    whitening: Array  # scales the log's features to a length of at most about one
+    uncertainty_penalty: float  # reward lost for each unit of length beyond that
 
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
-        """The mean change of state, its spread, and the mean reward less any distrust."""
+        """The mean change of state, its spread, and the mean reward less its penalty."""
         features = self.network.features(inputs)
         heads, size = features @ self._heads[1:] + self._heads[0], self.spreads.shape[1]
         white = heads[:, 2 * size + 1 :]
-        novelty = np.clip(np.sqrt(np.einsum("ij,ij->i", white, white)) - 1, 0, _MAX_DISTRUST)
+        novelty = np.clip(np.sqrt(np.einsum("ij,ij->i", white, white)) - 1, 0, _MAX_NOVELTY)
         spreads = np.maximum(heads[:, size + 1 : 2 * size + 1], 0)
-        return heads[:, :size], spreads, heads[:, size] - self.distrust * novelty.astype(float)
+        return (
+            heads[:, :size],
+            spreads,
+            heads[:, size] - self.uncertainty_penalty * novelty.astype(float),
+        )
 
     @cached_property
     def _heads(self) -> Array:
@@ -47,7 +62,7 @@ class Dynamics:
 
 @saved("learned-model")
 @dataclass(eq=False)
-class LearnedModel(Model):
+class LearnedModel(BuiltInModel):
     """The next state is its mean plus its spread times one of a few `shocks`, kept within `reach`.
 
     Whether it ends the episode has a probability, which expectations use as a weight.
@@ -65,12 +80,20 @@ class LearnedModel(Model):
     starts: Array
     untried: Array  # discrete actions that the log lacks, and that are therefore forbidden
 
-    learned = True
     noise_dim = 2
 
-    @property
-    def restricts_actions(self) -> bool:
-        return len(self.untried) > 0
+    def __post_init__(self) -> None:
+        self.state_rows = SpaceRows(self.observation_space, "observation")
+        self.action_rows = SpaceRows(self.action_space, "action")
+
+    def refined(self, problem: Problem) -> Problem:
+        return replace(
+            problem,
+            constrained=len(self.untried) > 0,
+            own_expectation=Expectation(self._outcomes, self._case_count),
+            effort=_EFFORT,
+            estimated=True,
+        )
 
     def allowed(self, states: Array, actions: Array) -> Array:
         return ~np.isin(actions[:, 0], self.untried)
@@ -92,12 +115,12 @@ class LearnedModel(Model):
         following = self._within_reach(states + change + spread * shocks)
         return following, rewards, noise[:, 1] < self._ending_chances(following, actions)
 
-    def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
+    def _outcomes(self, states: Array, actions: Array) -> Outcomes:
         """A case for each shock that goes on and, if episodes can end, one for all that do."""
         change, spread, rewards = self.dynamics(network_inputs(self.action_rows, states, actions))
         following = self._within_reach((states + change)[:, None] + spread[:, None] * self.shocks)
         weights = np.broadcast_to(self.chances, following.shape[:2])
-        terminated = np.zeros((len(states), self.outcome_count(count)), dtype=bool)
+        terminated = np.zeros((len(states), self._case_count), dtype=bool)
         if self.ending is not None:
             # The shocks are small next to the range of states, so their mean stands for them all.
             ends = self._ending_chances(self.chances @ following, actions)[:, None]
@@ -108,7 +131,8 @@ class LearnedModel(Model):
             following, np.broadcast_to(rewards[:, None], weights.shape), terminated, weights
         )
 
-    def outcome_count(self, count: int) -> int:
+    @property
+    def _case_count(self) -> int:
         return len(self.chances) + (self.ending is not None)
 
     def _ending_chances(self, successors: Array, actions: Array) -> Array:
@@ -125,7 +149,8 @@ class LearnedModel(Model):
 
 @saved("learned-table")
 class LearnedTable(TabularModel):
-    learned = True
+    def refined(self, problem: Problem) -> Problem:
+        return replace(super().refined(problem), estimated=True)
 
 
 def network_inputs(rows: SpaceRows, states: Array, actions: Array) -> Array:

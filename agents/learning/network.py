@@ -83,7 +83,7 @@ class Network:
 
 
 def _activate(inputs: Array) -> tuple[Array, Array]:
-    """x + sqrt(x^2 + 1/4), and that root, by which it divides to give its own slope."""
+    """The smoothed ReLU y = x + sqrt(x^2 + 1/4), and that root. Its derivative is y / root."""
     root = inputs * inputs
     root += 0.25
     np.sqrt(root, out=root)

@@ -5,6 +5,7 @@ lookahead score at s. The result is a feasible point of the joint LP at a fracti
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +17,18 @@ from falp.agents.common.numerics import rms
 from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
 from falp.agents.lp.row_generation import TallSolution, orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
-from falp.agents.policies.bellman import Bellman, continuation
+from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.greedy import Greedy, Screen
+from falp.agents.policies.stopping import continuation
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date
 from falp.envs.core.checks import Array
-from falp.envs.core.model import dates_of
-from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.outcomes import Expectation
 
-# Each date has only a few states for each feature. Faint directions would swing freely between
-# them, exactly where the previous date takes its expectations.
+# Combinations of features that are this small on the sample are dropped. A date has few states for
+# each feature, so they could be large between those, where the previous date takes expectations.
 _CUTOFF = 1e-3
-_SLACK_PRICE = 10.0  # the most weight that guiding duals may add, in units of all relevance
+_SLACK_PRICE = 10.0  # what relaxing the guiding rows by one costs in the objective
 
 
 class _Date(NamedTuple):
@@ -47,16 +48,16 @@ class _Date(NamedTuple):
 
 class BackwardLP(ApproximateLP):
     def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
-        model, basis = self.basis.model, self.basis
-        layers = by_date(model, self.sample.states, basis.size)
-        if len(np.unique(dates_of(model, self.sample.states))) < len(layers):
+        problem, basis = self.basis.problem, self.basis
+        layers = by_date(problem, self.sample.states, basis.size)
+        if len(np.unique(problem.dates_of(self.sample.states))) < len(layers):
             raise ValueError(
                 f"The sampled constraints miss some of the {len(layers)} dates. Raise "
                 "n_constraints, or choose a constraints distribution that reaches every date."
             )
         relevant = layers
         if relevance is not self.sample.states:
-            relevant = by_date(model, relevance)
+            relevant = by_date(problem, relevance)
             layers = [np.concatenate(pair) for pair in zip(layers, relevant, strict=True)]
         zeros = np.zeros(basis.size)
         nothing = _Date(
@@ -78,17 +79,17 @@ class BackwardLP(ApproximateLP):
     ) -> _Date:
         """The LP of one date. Its last `relevant` states, or else all, make up the objective."""
         states, shares = _distinct(states, relevant)
-        model, matrix = self.basis.model, self.basis.matrix(states)
+        problem, matrix = self.basis.problem, self.basis.matrix(states)
         if self.exact:
             transform = self.own_weights[:, matrix[:, 1:].any(axis=0)]
         else:
             transform = orthonormaliser(matrix, _CUTOFF)
         screen = np.zeros(self.basis.size), np.inf
-        if model.stop_action is None:
-            targets = Bellman(model, following)(states)
+        if (stopping := problem.stopping) is None:
+            targets = Bellman(problem, following)(states)
         else:
-            continuing = continuation(model, following, states, defaults.fitting_successors(model))
-            payoffs = stop_rewards(model, states)
+            continuing = continuation(problem, following, states, self._fitting_expectation)
+            payoffs = stopping.payoffs(states)
             targets = np.maximum(payoffs, continuing)
             if not self.exact:
                 screen = _screen_fit(matrix, transform, continuing, payoffs)
@@ -115,6 +116,12 @@ class BackwardLP(ApproximateLP):
             solution.solver,
         )
 
+    @cached_property
+    def _fitting_expectation(self) -> Expectation:
+        problem = self.basis.problem
+        cases = problem.model.quadrature(defaults.fitting_successors(problem))
+        return Expectation.over(problem.model.step, cases)
+
     def _guided(
         self,
         date: int,
@@ -126,9 +133,10 @@ class BackwardLP(ApproximateLP):
     ) -> tuple[TallSolution, float]:
         """The solution with guiding rows, and their slack.
 
-        The next date's values have moved, so some targets may now lie above the old values. Only
-        those states get higher ceilings. What else it takes to meet them is a last weight, which
-        raises every ceiling at a price.
+        A guiding row caps a state's value at the previous iterate's. But the next date has just
+        been solved anew, so the Bellman row may now ask for more than that, and the cap is then
+        raised to what it asks. The features may still be unable to meet all rows at once. So one
+        extra variable raises every cap, at a price, which keeps the LP feasible.
         """
         assert self.guide is not None
         origin = self.guide.weights[date]
@@ -152,7 +160,7 @@ class BackwardLP(ApproximateLP):
 
     def _joined(self, dates: list[_Date]) -> Solution:
         value, screen = LinearValue.by_date([date.value for date in dates]), None
-        if self.basis.model.stop_action is not None:
+        if self.basis.problem.stopping is not None:
             estimate = replace(value, weights=np.array([date.screen_weights for date in dates]))
             screen = Screen(estimate, np.array([date.screen_margin for date in dates]))
         guided = np.vstack([date.guided_states for date in dates])
@@ -188,7 +196,10 @@ def _likely_rows(columns: Array, targets: Array) -> Array:
 def _screen_fit(
     matrix: Array, transform: Array, continuing: Array, payoffs: Array
 ) -> tuple[Array, float]:
-    """Regress the lookahead on the features, and find the lead at which to trust that."""
+    """Regress the lookahead on the features, and find the margin beyond which it decides alike.
+
+    The margin comes from leave-one-out errors, with half as much again for states not seen.
+    """
     transform = transform / np.sqrt(len(matrix))
     columns = matrix @ transform
     coefficients = continuing @ columns

@@ -12,11 +12,11 @@ from typing import Self
 import numpy as np
 
 from falp.agents.common.fit import Iterate
+from falp.agents.common.transitions import Transitions
 from falp.agents.features.basis import Basis
 from falp.agents.features.families import OneHot
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
-from falp.agents.sampling.transitions import Transitions
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 
@@ -57,7 +57,7 @@ class ApproximateLP(ABC):
     @property
     def own_weights(self) -> Array:
         """Directions for an exact LP: one for each state, so that their scales do not mix."""
-        return np.eye(self.basis.size)[:, 1:] * self.basis.model.effective_horizon
+        return np.eye(self.basis.size)[:, 1:] * self.basis.problem.effective_horizon
 
     @abstractmethod
     def solve(self, relevance: Array, near: Solution | None = None) -> Solution:

@@ -43,7 +43,7 @@ class Scale(NamedTuple):
         sizes = np.abs(limits[limits != 0])
         if not len(sizes):
             return cls(1.0, _BOX)
-        # A limit far below the rest is a penalty, whose row will hardly bind.
+        # A hugely negative limit is a penalty. Its row seldom binds, so it must not set the scale.
         limits = np.maximum(limits, -_RANGE * np.quantile(sizes, 0.1))
         largest = float(np.abs(limits).max())
         unit = largest * rms(limits / largest)
@@ -71,8 +71,8 @@ def solve_refined(
         solution = solve_lp(objective, rows, shown, box, solver, price)
         x = x + unit * solution.x
         at_box |= attempt == 0 and bool(np.abs(solution.x).max() > 0.99 * box)
-        # An interior point leaves dust on the duals of clipped rows, which their true slack would
-        # blow up. So those count only if they bind as they were shown.
+        # An interior-point solver gives slack rows tiny duals in place of zero. Times a huge true
+        # slack, those would look like a large error, so rows that were clipped get exact duals.
         loose = np.abs(rows @ solution.x - shown) > _RANGE / 2
         duals = np.where(loose & (shown == -_RANGE), 0.0, solution.duals)
         duals = np.where(loose & (shown == _RANGE) & (price < np.inf), price, duals)

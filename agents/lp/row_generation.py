@@ -15,7 +15,8 @@ from falp.envs.core.checks import Array
 NULL_CUTOFF = 1e-9
 _TOLERANCE = 1e-6
 _MAX_ROUNDS = 100
-_FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 2, 3  # rows for each direction
+# Rows for each weight: in the first LP, in it after a warm start, added in a round, and kept.
+_FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 2, 3
 
 
 @dataclass(eq=False)
@@ -35,7 +36,7 @@ def orthonormaliser(sample: Array, cutoff: float = NULL_CUTOFF) -> Array:
     sizes[sizes <= 1e-12 * np.median(sizes)] = np.inf
     scaled = sample / (sizes * np.sqrt(len(sample)))
     if cutoff >= 1e-6:
-        # Squaring the matrix halves the digits, which is enough here and much faster.
+        # The Gram matrix loses half the digits, but is much faster, and this cutoff allows it.
         squares, vectors = np.linalg.eigh(mean_products(scaled, scaled) * len(scaled))
         singular, directions = np.sqrt(np.maximum(squares, 0.0)), vectors.T
     else:
@@ -78,7 +79,7 @@ def solve_tall(
         rewards = limits * (np.arange(len(limits)) < len(working[0]))
         solution = solve_refined(*shifted, scale, solver, rewards=rewards, exact=exact)
         weights = origin + transform @ solution.x
-        # Huge weights cancel, so rounding alone causes a violation of the last term's size.
+        # The raw weights are huge and cancel. The second term allows for the rounding in that.
         tolerance = min(_TOLERANCE * scale.unit, solution.wanted) + 1e-15 * np.abs(weights).sum()
         for everywhere in (False, True)[: 1 + any(block.streamed for block in blocks)]:
             violations = [block.violations(weights, everywhere) for block in blocks]

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from falp.agents.common.fit import Iterate, Measures
 from falp.agents.common.numerics import rms
+from falp.agents.common.transitions import Transitions
 from falp.agents.features.basis import Basis
 from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
@@ -18,14 +19,12 @@ from falp.agents.lp.rows import Rows
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date
-from falp.agents.sampling.transitions import Transitions
 from falp.envs.core.checks import Array
-from falp.envs.core.model import dates_of
 
 
 class WholeLP(ApproximateLP):
     def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
-        model, states = self.basis.model, self.sample.states
+        problem, states = self.basis.problem, self.sample.states
         objective = self._mean_row(relevance)
         blocks, origin, slack = [self._bellman_rows], None, None
         if self.guide is not None:
@@ -34,10 +33,10 @@ class WholeLP(ApproximateLP):
             blocks.append(self._guiding_rows(previous + slack))
         solver, transform = self.solver, None
         if self.exact:
-            transform = block_diag(*[self.own_weights] * (model.horizon or 1))
-        elif model.horizon is not None:
+            transform = block_diag(*[self.own_weights] * problem.dates)
+        elif problem.horizon is not None:
             # Orthonormalising each date apart keeps the joint LP sparse, which suits Clarabel.
-            layers = by_date(model, states, self.basis.size)
+            layers = by_date(problem, states, self.basis.size)
             transform = block_diag(*(self._directions(layer) for layer in layers))
             solver = solver or "CLARABEL"
         start = [rows[rows < len(states)] for rows in near.state.tight] if near else []
@@ -73,7 +72,7 @@ class WholeLP(ApproximateLP):
 
     @property
     def _columns(self) -> int:
-        return self.basis.size * (self.basis.model.horizon or 1)
+        return self.basis.size * self.basis.problem.dates
 
     def _directions(self, states: Array) -> Array:
         if not len(states):
@@ -82,9 +81,9 @@ class WholeLP(ApproximateLP):
 
     def _lift(self, weights: Array) -> float:
         """The constant that makes these weights feasible, which is zero on their own sample."""
-        model = self.basis.model
+        problem = self.basis.problem
         shortfall = max(float(self._bellman_rows.violations(weights, everywhere=True).max()), 0.0)
-        return shortfall * model.effective_horizon
+        return shortfall * problem.effective_horizon
 
     @cached_property
     def _bellman_rows(self) -> Rows:
@@ -95,19 +94,19 @@ class WholeLP(ApproximateLP):
 
 def _bellman_rows(basis: Basis, sample: Transitions, indices: Array) -> Array:
     states, actions = sample.states[indices], sample.actions[indices]
-    if basis.model.horizon is None:
+    if basis.problem.horizon is None:
         return basis.bellman_rows(states, actions)
     following = _in_blocks(basis, basis.expected(states, actions), states, offset=1)
-    return _matrix(basis, states) - basis.model.discount * following
+    return _matrix(basis, states) - basis.problem.discount * following
 
 
 def _matrix(basis: Basis, states: Array) -> Array:
     matrix = basis.matrix(states)
-    return matrix if basis.model.horizon is None else _in_blocks(basis, matrix, states, offset=0)
+    return matrix if basis.problem.horizon is None else _in_blocks(basis, matrix, states, offset=0)
 
 
 def _in_blocks(basis: Basis, rows: Array, states: Array, offset: int) -> Array:
     """Move each row into its date's columns. There are none after the last date."""
-    blocks = np.zeros((len(rows), (basis.model.horizon or 1) + 1, basis.size))
-    blocks[np.arange(len(rows)), dates_of(basis.model, states) + offset] = rows
+    blocks = np.zeros((len(rows), basis.problem.dates + 1, basis.size))
+    blocks[np.arange(len(rows)), basis.problem.dates_of(states) + offset] = rows
     return blocks[:, :-1].reshape(len(rows), -1)

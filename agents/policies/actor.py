@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from falp.agents.common.waves import Waves
 from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.cosines import Cosines
 from falp.agents.policies.candidates import candidate_actions
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
 from falp.envs.core.actions import action_masks, nearest_allowed
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 @saved("peak")
@@ -31,23 +31,23 @@ class Peak:
 
     def matrix(self, states: Array) -> Array:
         points = self.coordinates(states)
-        return np.column_stack([np.ones(len(states)), points, self._waves.at(points)])
+        return np.column_stack([np.ones(len(states)), points, self._cosines.at(points)])
 
     def __call__(self, states: Array) -> Array:
         points, size = self.coordinates(states), len(self.frequencies) + 1
         peaks = points @ self.weights[1:size] + self.weights[0]
         for entry, weights in enumerate(self.weights[size:].T):
-            peaks[:, entry] += self._waves.sums(points, weights)
+            peaks[:, entry] += self._cosines.sums(points, weights)
         return peaks
 
     @cached_property
-    def _waves(self) -> Waves:
-        return Waves(self.phases, self.frequencies)
+    def _cosines(self) -> Cosines:
+        return Cosines(self.phases, self.frequencies)
 
 
-def nearest_actions(model: Model, states: Array, wanted: Array) -> Array:
-    rows = model.action_rows
-    return nearest_allowed(model, states, rows.clip(np.rint(wanted) if rows.integer else wanted))
+def nearest_actions(problem: Problem, states: Array, wanted: Array) -> Array:
+    rows = problem.action_rows
+    return nearest_allowed(problem, states, rows.clip(np.rint(wanted) if rows.integer else wanted))
 
 
 @saved("actor")
@@ -59,19 +59,19 @@ class Actor:
     resolution: Array
 
     @property
-    def model(self) -> Model:
-        return self.peak.coordinates.model
+    def problem(self) -> Problem:
+        return self.peak.coordinates.problem
 
     @property
     def actions(self) -> Array:
-        return candidate_actions(self.model)
+        return candidate_actions(self.problem)
 
     def decide(self, states: Array) -> Array:
         # Rounding to a fine lattice hides the last-digit differences between batch sizes.
         steps = np.rint(self.peak(states) / self.resolution)
-        return nearest_actions(self.model, states, steps * self.resolution)
+        return nearest_actions(self.problem, states, steps * self.resolution)
 
     def scores(self, states: Array) -> Array:
         offsets = self.actions - self.decide(states)[:, None]
         scores = self.value(states)[:, None] - offsets**2 @ self.curvature
-        return np.where(action_masks(self.model, states, self.actions), scores, -np.inf)
+        return np.where(action_masks(self.problem, states, self.actions), scores, -np.inf)

@@ -5,7 +5,6 @@ behind it: a closed form for the affine form, and a coarse-to-fine search along 
 which is used only if it agrees with a full scan at trial states.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,12 +17,10 @@ from falp.agents.features.affine_fourier import AffineFourier
 from falp.agents.policies.candidates import COARSE_SCAN, candidate_actions, lie_on_a_line
 from falp.agents.policies.values import LinearValue
 from falp.envs.core.actions import last_allowed, nearest_allowed
-from falp.envs.core.affine import AffineModel, has_own_mean_rewards
-from falp.envs.core.assets import asset_form
+from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, Outcomes, overrides
-from falp.envs.core.stopping import continue_actions
-from falp.envs.core.symmetry import canonical
+from falp.envs.core.outcomes import Expectation
+from falp.envs.core.problem import Problem
 
 SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096
@@ -31,119 +28,56 @@ _TRIAL_STATES = 64
 _TOLERABLE_MISS = 1e-3  # of the range of a state's scores
 
 
-class OwnNoise(NamedTuple):
-    """`cases` equally likely rows of noise for each state: `draw(n)` gives those of `n` states."""
-
-    cases: int
-    draw: Callable[[int], Array]
-
-
-# What an expectation is taken over: that many points of the model's quadrature, given rows of
-# noise and their weights, or each state's own noise. None is the model's usual number of points.
-Over = int | tuple[Array, Array] | OwnNoise | None
-
-
-def backup(model: Model, value: Value, states: Array, actions: Array, over: Over = None) -> Array:
-    """r(s, a) + discount * E V(s') for each pair."""
-    over = model.successors if over is None else over
-    exact_rewards = has_own_mean_rewards(model)
+def backup(
+    problem: Problem, value: Value, states: Array, actions: Array, over: Expectation | None = None
+) -> Array:
+    """r(s, a) + discount * E V(s') for each pair, by default `over` the problem's usual cases."""
+    over = over or problem.expectation
 
     def part(states: Array, actions: Array) -> Array:
-        if isinstance(over, OwnNoise):
-            outcomes = model.outcomes_under(states, actions, over.draw(len(states)))
-        elif isinstance(over, tuple):
-            outcomes = model.outcomes_under(states, actions, *over)
-        else:
-            outcomes = model.outcomes(states, actions, over)
-        values = successor_values(value, outcomes)
-        if isinstance(over, OwnNoise):
-            values = values + barrier_control(model, value, states, outcomes)[:, None]
-        rewards = (
-            model.expected_rewards(states, actions) if exact_rewards else outcomes.mean_rewards
-        )
-        return rewards + model.discount * np.einsum("ij,ij->i", values, outcomes.weights)
+        outcomes = over.outcomes(states, actions)
+        exact = problem.knows_mean_rewards
+        rewards = problem.mean_rewards(states, actions) if exact else outcomes.mean_rewards
+        return rewards + problem.discount * outcomes.mean_value(value)
 
-    if isinstance(over, tuple):
-        cases = over.cases if isinstance(over, OwnNoise) else len(over[1])
-    else:
-        cases = model.outcome_count(over)
-    return in_chunks(part, SUCCESSORS_AT_ONCE // cases, states, actions)
-
-
-def successor_values(value: Value, outcomes: Outcomes) -> Array:
-    """Zero where the episode ends."""
-    live = ~outcomes.terminated & (outcomes.weights > 0)
-    if live.size and live.all():
-        return value(outcomes.states.reshape(live.size, -1)).reshape(live.shape)
-    values = np.zeros(live.shape)
-    if live.any():
-        values[live] = value(outcomes.states[live])
-    return values
-
-
-def barrier_control(model: Model, value: Value, states: Array, outcomes: Outcomes) -> Array:
-    """A term of mean zero that cancels the luck in how many random successors cross a barrier.
-
-    Each crossing beyond the expected number gives back the value just inside the barrier.
-    """
-    form, control = asset_form(model), np.zeros(len(states))
-    if form is None or form.barrier is None:
-        return control
-    chances = form.crossing_chances(states)
-    moves = outcomes.states[:, 0, -1] > states[:, -1]  # not after stopping, or at the last date
-    near = np.flatnonzero(moves & (chances.max(axis=1) > 1e-6))
-    if len(near):
-        brinks = states[near]
-        brinks[np.arange(len(near)), chances[near].argmax(axis=1)] = form.barrier * (1 - 1e-9)
-        brinks[:, -1] += 1
-        crossed = (outcomes.states[near, :, : form.n_assets] >= form.barrier).sum(axis=(1, 2))
-        luck = crossed / outcomes.states.shape[1] - chances[near].sum(axis=1)
-        control[near] = value(brinks) * luck
-    return control
-
-
-def continuation(model: Model, value: Value, states: Array, over: Over = None) -> Array:
-    """The backup of not stopping. States that are alike get exactly the same."""
-    actions = continue_actions(model, len(states))
-    return backup(model, value, canonical(model, states), actions, over)
+    return in_chunks(part, SUCCESSORS_AT_ONCE // over.size, states, actions)
 
 
 class Bellman:
     """The operator on one value function, over `actions` or else the model's usual candidates."""
 
     def __init__(
-        self, model: Model, value: Value, actions: Array | None = None, over: Over = None
+        self,
+        problem: Problem,
+        value: Value,
+        actions: Array | None = None,
+        over: Expectation | None = None,
     ) -> None:
-        self.model, self.value, self.over = model, value, over
-        self.actions = candidate_actions(model) if actions is None else actions
-        plain = over is None and not model.restricts_actions
+        self.problem, self.value, self.over = problem, value, over
+        self.actions = candidate_actions(problem) if actions is None else actions
+        plain = over is None and not problem.constrained
         self.closed_form = _ClosedForm.of(value, self.actions) if plain else None
-        self._has_edges = model.restricts_actions and not model.action_rows.integer
-        self._value = remembered(value, model)
+        self._value = remembered(value, problem)
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
-        if self._has_edges:
-            return in_chunks(lambda part: self._best_to_edges(part)[1], _STATES_AT_ONCE, states)
-        best = in_chunks(lambda part: self._best(part)[1], _STATES_AT_ONCE, states)
+        best = in_chunks(lambda part: self._best_to_edges(part)[1], _STATES_AT_ONCE, states)
         return best + self.closed_form.form.state_rewards(states) if self.closed_form else best
 
     def best_actions(self, states: Array) -> Array:
-        def best(part: Array) -> Array:
-            if self._has_edges:
-                return self._best_to_edges(part)[0]
-            return self.actions[self._best(part)[0]]
-
-        actions = in_chunks(best, _STATES_AT_ONCE, states)
-        if self.model.restricts_actions and (refused := ~self.model.allowed(states, actions)).any():
+        actions = in_chunks(lambda part: self._best_to_edges(part)[0], _STATES_AT_ONCE, states)
+        if (
+            self.problem.constrained
+            and (refused := ~self.problem.model.allowed(states, actions)).any()
+        ):
             # No candidate is allowed there, which a grid over many actions cannot rule out.
-            actions[refused] = nearest_allowed(self.model, states[refused], actions[refused])
+            actions[refused] = nearest_allowed(self.problem, states[refused], actions[refused])
         return actions
 
     def of(self, states: Array, actions: Array) -> Array:
         """The backup of each pair."""
         if self.closed_form is None:
-            return backup(self.model, self._value, states, actions, self.over)
+            return backup(self.problem, self._value, states, actions, self.over)
         form, fourier, weights = self.closed_form[:3]
         ahead = fourier.expected_sums(states, actions, weights[1:]) + weights[0]
         return form.expected_rewards(states, actions) + ahead
@@ -169,15 +103,17 @@ class Bellman:
 
     def _best_to_edges(self, states: Array) -> tuple[Array, Array]:
         """The best action and its score, where a limit that binds may fall between candidates."""
-        model, rows = self.model, self.model.action_rows
+        problem, rows = self.problem, self.problem.action_rows
         indices, scores = self._best(states)
         listed, actions = self.actions[indices], self.actions[indices]
+        if rows.integer or not problem.constrained:
+            return actions, scores
         spacing = np.diag(rows.high - rows.low) / max(len(self.actions) ** (1 / rows.size) - 1, 1)
         for step in (*spacing, *-spacing):
             beyond = rows.clip(listed + step)
-            near = np.flatnonzero(np.isfinite(scores) & ~model.allowed(states, beyond))
+            near = np.flatnonzero(np.isfinite(scores) & ~problem.model.allowed(states, beyond))
             if len(near):
-                edges = last_allowed(model, states[near], listed[near], beyond[near])
+                edges = last_allowed(problem, states[near], listed[near], beyond[near])
                 tried = self.of(states[near], edges)
                 better = tried > scores[near]
                 actions[near[better]], scores[near[better]] = edges[better], tried[better]
@@ -186,13 +122,13 @@ class Bellman:
     @cached_property
     def _one_peak(self) -> bool:
         """Whether the coarse-to-fine search finds the best action at some trial states."""
-        model, rng = self.model, np.random.default_rng(0)
-        if not lie_on_a_line(model) or model.restricts_actions:
+        problem, rng = self.problem, np.random.default_rng(0)
+        if not lie_on_a_line(problem) or problem.constrained:
             return False
-        count = _TRIAL_STATES if model.batched else _TRIAL_STATES // 8
-        states = np.asarray(model.initial_states(2, rng), dtype=float)
-        if model.state_rows.bounded or overrides(model, "states_at"):
-            states = np.vstack([states, model.sample_states(count, rng)])
+        count = _TRIAL_STATES if problem.batched else _TRIAL_STATES // 8
+        states = np.asarray(problem.model.initial_states(2, rng), dtype=float)
+        if problem.can_sample_states:
+            states = np.vstack([states, problem.model.sample_states(count, rng)])
         scores = self.scores(states)
         missed = scores.max(axis=1) - self._zoom(states)[1]
         return bool((missed <= _TOLERABLE_MISS * np.ptp(scores, axis=1)).all())
@@ -215,7 +151,9 @@ class Bellman:
 
     def _scores_of(self, states: Array, indices: Array) -> Array:
         states, actions = np.repeat(states, indices.shape[1], axis=0), self.actions[indices.ravel()]
-        rows = self.model.allowed(states, actions) if self.model.restricts_actions else slice(None)
+        rows = (
+            self.problem.model.allowed(states, actions) if self.problem.constrained else slice(None)
+        )
         scores = np.full(indices.size, -np.inf)
         scores[rows] = self.of(states[rows], actions[rows])
         return scores.reshape(indices.shape)

@@ -8,14 +8,13 @@ import numpy as np
 
 from falp.agents.common.memo import remembered
 from falp.agents.common.protocols import Behaviour, Value
-from falp.agents.policies.bellman import Bellman, continuation
+from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.candidates import candidate_actions
-from falp.agents.policies.stopping import stop_or_continue
+from falp.agents.policies.stopping import continuation, stop_or_continue, stopping_of
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, dates_of
-from falp.envs.core.stopping import stop_rewards
+from falp.envs.core.problem import Problem
 from falp.envs.core.symmetry import canonical
 
 V = TypeVar("V", bound=Value, covariant=True)
@@ -24,7 +23,10 @@ V = TypeVar("V", bound=Value, covariant=True)
 @saved("screen")
 @dataclass(frozen=True, eq=False)
 class Screen:
-    """A cheap estimate of continuing, trusted when the payoff is beyond that date's margin."""
+    """A regression of the value of continuing, which saves most lookaheads.
+
+    The lookahead is made only where the payoff is within that date's margin of the regression.
+    """
 
     continuation: LinearValue
     margins: Array
@@ -35,41 +37,41 @@ class Screen:
 class Greedy(Generic[V]):
     """Takes the best-scoring of `actions`."""
 
-    model: Model
+    problem: Problem
     value: V
     actions: Array
     screen: Screen | None = None
 
     @classmethod
     def of(cls, value: LinearValue, screen: Screen | None = None) -> "Greedy[LinearValue]":
-        return Greedy(value.basis.model, value, candidate_actions(value.basis.model), screen)
+        return Greedy(value.basis.problem, value, candidate_actions(value.basis.problem), screen)
 
     @cached_property
     def bellman(self) -> Bellman:
-        return Bellman(self.model, self.value, self.actions)
+        return Bellman(self.problem, self.value, self.actions)
 
     def scores(self, states: Array) -> Array:
-        if self.model.stop_action is None:
+        if self.problem.stopping is None:
             return self.bellman.scores(states)
-        scores = self.bellman.scores(canonical(self.model, states))
+        scores = self.bellman.scores(canonical(self.problem, states))
         # A stopping problem pays nothing negative, so a lower estimate is only error.
         return np.maximum(scores, 0.0, out=scores, where=scores > -np.inf)
 
     def decide(self, states: Array) -> Array:
-        if self.model.stop_action is None:
+        if self.problem.stopping is None:
             return self._best_actions(states)
-        return stop_or_continue(self.model, states, self._continuation)
+        return stop_or_continue(self.problem.stopping, states, self._continuation)
 
     @cached_property
     def _best_actions(self) -> Behaviour:
-        return remembered(self.bellman.best_actions, self.model)
+        return remembered(self.bellman.best_actions, self.problem)
 
     def _continuation(self, states: Array) -> Array:
         if self.screen is None:
-            return continuation(self.model, self.value, states)
+            return continuation(self.problem, self.value, states)
         values = self.screen.continuation(states)
-        leads = np.abs(stop_rewards(self.model, states) - values)
-        close = leads < self.screen.margins[dates_of(self.model, states)]
+        leads = np.abs(stopping_of(self.problem).payoffs(states) - values)
+        close = leads < self.screen.margins[self.problem.dates_of(states)]
         if close.any():
-            values[close] = continuation(self.model, self.value, states[close])
+            values[close] = continuation(self.problem, self.value, states[close])
         return values

@@ -5,51 +5,75 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.common.protocols import Value
+from falp.agents.policies.bellman import backup
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
 from falp.envs.core.actions import action_masks
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
-from falp.envs.core.stopping import continue_actions, stop_rewards
+from falp.envs.core.outcomes import Expectation
+from falp.envs.core.problem import Problem
+from falp.envs.core.stopping import Stopping
+from falp.envs.core.symmetry import canonical
+
+
+def stopping_of(problem: Problem) -> Stopping:
+    assert problem.stopping is not None
+    return problem.stopping
+
+
+def continuation(
+    problem: Problem, value: Value, states: Array, over: Expectation | None = None
+) -> Array:
+    """The value of not stopping. States that differ only in their order get exactly the same."""
+    waiting = stopping_of(problem).wait_actions(states)
+    return backup(problem, value, canonical(problem, states), waiting, over)
+
+
+def sampled_continuation(problem: Problem, value: Value, states: Array, noise: Array) -> Array:
+    """An unbiased estimate of the same, from rows of noise that are drawn for each state."""
+    stopping = stopping_of(problem)
+    outcomes = stopping.after_waiting(states, noise)
+    control = stopping.control_variate(value, states, outcomes)
+    return problem.discount * (outcomes.mean_value(value) + control)
 
 
 def stops(payoffs: Array, continuing: Array) -> Array:
-    """Never for nothing, since waiting is free."""
+    """Whether to stop. A payoff of zero is never taken, since waiting costs nothing."""
     return payoffs > np.maximum(continuing, 0.0)
 
 
-def stop_or_continue(model: Model, states: Array, continuing: Value) -> Array:
+def stop_or_continue(stopping: Stopping, states: Array, continuing: Value) -> Array:
     """The action at each state. `continuing` is asked only where stopping pays."""
-    payoffs, actions = stop_rewards(model, states), continue_actions(model, len(states))
+    payoffs, actions = stopping.payoffs(states), stopping.wait_actions(states)
     paying = np.flatnonzero(payoffs > 0)
     if len(paying):
-        actions[paying[stops(payoffs[paying], continuing(states[paying]))]] = model.stop_action
+        actions[paying[stops(payoffs[paying], continuing(states[paying]))]] = stopping.action
     return actions
 
 
 @saved("stopping-rule")
 @dataclass(frozen=True, eq=False)
 class StoppingRule:
-    """Its value is the better of the two, which keeps the kink between them exact."""
+    """Only continuing is fitted. The value is the larger of that and the exact payoff."""
 
     continuation: LinearValue
 
     @property
-    def model(self) -> Model:
-        return self.continuation.basis.model
+    def problem(self) -> Problem:
+        return self.continuation.basis.problem
 
     @property
     def actions(self) -> Array:
         return np.array([[0.0], [1.0]])
 
     def value(self, states: Array) -> Array:
-        return np.maximum(stop_rewards(self.model, states), self.continuation(states))
+        return np.maximum(stopping_of(self.problem).payoffs(states), self.continuation(states))
 
     def scores(self, states: Array) -> Array:
         scores = np.repeat(np.maximum(self.continuation(states), 0.0)[:, None], 2, axis=1)
-        allowed = self.model.may_stop(states)
-        scores[allowed, self.model.stop_action] = stop_rewards(self.model, states[allowed])
-        return np.where(action_masks(self.model, states, self.actions), scores, -np.inf)
+        stopping, allowed = stopping_of(self.problem), self.problem.model.may_stop(states)
+        scores[allowed, stopping.action] = stopping.payoffs(states[allowed])
+        return np.where(action_masks(self.problem, states, self.actions), scores, -np.inf)
 
     def decide(self, states: Array) -> Array:
-        return stop_or_continue(self.model, states, self.continuation)
+        return stop_or_continue(stopping_of(self.problem), states, self.continuation)

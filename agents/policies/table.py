@@ -11,7 +11,7 @@ from falp.agents.common.state_index import ABSENT, StateIndex
 from falp.agents.policies.bellman import Bellman
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 @saved("table-policy")
@@ -19,10 +19,11 @@ from falp.envs.core.model import Model
 class TablePolicy:
     """At any other state it warns, and looks one step ahead on the nearest listed states' values.
 
-    Actions are stored, since with no discount one that ties on value may still never end.
+    Actions are stored and not derived from the values. With no discount, an action that goes round
+    in a circle can score as well as the one that leads to the end.
     """
 
-    model: Model
+    problem: Problem
     states: Array
     values: Array
     choices: Array  # positions in `actions`
@@ -60,11 +61,12 @@ class TablePolicy:
 
     @cached_property
     def _bellman(self) -> Bellman:
-        return Bellman(self.model, self._nearest_value, self.actions, self.model.listed_noise)
+        exact = self.problem.finite.expectation if self.problem.finite else None
+        return Bellman(self.problem, self._nearest_value, self.actions, exact)
 
     @cached_property
     def _index(self) -> StateIndex:
-        index = StateIndex(self.model.state_rows)
+        index = StateIndex(self.problem.state_rows)
         index.add(self.states)
         return index
 
@@ -72,7 +74,7 @@ class TablePolicy:
     def _scales(self) -> Array:
         spread = self.states.std(axis=0)
         scales = 1 / np.where(spread > 0, spread, 1.0)
-        if self.model.horizon is not None:
+        if self.problem.horizon is not None:
             scales[-1] = 1e3  # a neighbour of the same date, if there is one
         return scales
 

@@ -8,7 +8,7 @@ import numpy as np
 from falp.agents.features.basis import Basis
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, dates_of
+from falp.envs.core.problem import Problem
 
 
 @saved("linear-value")
@@ -28,8 +28,8 @@ class LinearValue:
         return cls(values[0].basis, np.vstack([value.weights for value in values]))
 
     def __call__(self, states: Array) -> Array:
-        model = self.basis.model
-        dates = np.minimum(dates_of(model, states), len(self.weights) - 1)
+        problem = self.basis.problem
+        dates = np.minimum(problem.dates_of(states), len(self.weights) - 1)
         if len(dates) and (dates == dates[0]).all():
             if not (weights := self.weights[dates[0]]).any():  # nothing follows a last date
                 return np.zeros(len(states))
@@ -39,7 +39,7 @@ class LinearValue:
             for date in np.unique(dates):
                 at = dates == date
                 values[at] = self.basis.combine(states[at], self.weights[date])
-        values[model.is_terminal(states)] = 0.0
+        values[problem.model.is_terminal(states)] = 0.0
         return values
 
 
@@ -48,11 +48,11 @@ class LinearValue:
 class ValueTable:
     """A value for each member of a discrete space, as exact agents of format version 1 hold."""
 
-    model: Model
+    problem: Problem
     values: Array
 
     def __call__(self, states: Array) -> Array:
-        return self.values[self.model.state_rows.index(states)]
+        return self.values[self.problem.state_rows.index(states)]
 
 
 def zero_value(states: Array) -> Array:

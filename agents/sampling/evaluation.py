@@ -9,15 +9,16 @@ import numpy as np
 
 from falp.agents.common.protocols import Behaviour, Predictor
 from falp.agents.common.streams import Purpose, stream
+from falp.agents.common.transitions import Transitions
 from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import common_noise, rollout
-from falp.agents.sampling.stepping import Episode, Stepped, own_discount, time_limit_of
-from falp.envs.adapters.resolve import model_of
+from falp.agents.sampling.stepping import Stepped, discounted_total, own_discount, time_limit_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import checks
 from falp.envs.core.checker import check_discount
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 _BLOCK = 10_000
 _NEGLIGIBLE_DISCOUNT = 1e-4
@@ -94,7 +95,7 @@ def evaluate(
     episodes = checks.whole("episodes", episodes, 1, 100_000_000)
     seed, steps = checks.optional_whole("seed", seed, 0), checks.optional_whole("steps", steps)
     try:
-        model = model_for_policy(policy, env, discount, "policy", 1.0 if average else None)
+        problem = problem_for_policy(policy, env, discount, "policy", 1.0 if average else None)
     except NoModel:
         if not isinstance(env, gym.Env):
             raise
@@ -102,24 +103,24 @@ def evaluate(
         return _by_stepping(
             policy, Stepped(env, check_discount(discount, None)), episodes, seed, average, steps
         )
-    endless = model.effective_horizon == np.inf and model.state_rows.count == np.inf
+    endless = problem.effective_horizon == np.inf and problem.state_rows.count == np.inf
     if endless and not average and time_limit_of(env) is not None:
         return _by_stepping(policy, Stepped(env, 1.0), episodes, seed, average, steps)
-    decide = Foreign(policy, model, "policy")
+    decide = Foreign(policy, problem, "policy")
     if average:
-        slow = 10 * model.effective_horizon if model.discount < 1 else 0
+        slow = 10 * problem.effective_horizon if problem.discount < 1 else 0
         steps = steps or max(_AVERAGE_STEPS, round(slow))
-        return long_run_means(decide, model, episodes, steps, seed, Purpose.EVALUATION)
-    return simulate(decide, model, episodes, seed, Purpose.EVALUATION)
+        return long_run_means(decide, problem, episodes, steps, seed, Purpose.EVALUATION)
+    return simulate(decide, problem, episodes, seed, Purpose.EVALUATION)
 
 
-def model_for_policy(
+def problem_for_policy(
     policy: Any, env: Any, discount: float | None, name: str, fallback: float | None = None
-) -> Model:
-    """The model of `env`, which borrows the policy's discount if it has none."""
+) -> Problem:
+    """The problem of `env`, which borrows the policy's discount if it has none."""
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
-    return model_of(env, discount, fallback=_discount_of(policy) or fallback)
+    return problem_of(env, discount, fallback=_discount_of(policy) or fallback)
 
 
 def _discount_of(policy: Any) -> float | None:
@@ -139,9 +140,9 @@ def _by_stepping(
     if env.discount < 1 and not average:
         limit = min(limit, math.ceil(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(env.discount)))
 
-    def episode(limit: int) -> Episode:
+    def episode(limit: int) -> Transitions:
         memory = foreign.memory(np.zeros((1, env.state_rows.size)))
-        return env.episode(lambda state: memory.decide(state, np.arange(1)), rng, limit)
+        return env.episode(lambda state: memory.decide(state, np.arange(1)), rng, limit)[0]
 
     def long_run_mean(counted: int) -> float:
         rewards, total = np.empty(0), counted + counted // 4
@@ -151,61 +152,67 @@ def _by_stepping(
 
     if average:
         return Score.of(np.array([long_run_mean(steps or _AVERAGE_STEPS) for _ in range(episodes)]))
-    return Score.of(np.array([episode(limit).total(env.discount) for _ in range(episodes)]))
+    return Score.of(
+        np.array([discounted_total(episode(limit), env.discount) for _ in range(episodes)])
+    )
 
 
 def simulate(
     decide: Behaviour,
-    model: Model,
+    problem: Problem,
     episodes: int,
     seed: int | None,
     purpose: Purpose,
     negligible: float = _NEGLIGIBLE_DISCOUNT,
 ) -> Score:
-    if model.effective_horizon == np.inf:
+    if problem.effective_horizon == np.inf:
         steps = _EPISODE_STEPS
     else:
-        steps = model.horizon or math.ceil(math.log(negligible) / math.log(model.discount))
+        steps = problem.horizon or math.ceil(math.log(negligible) / math.log(problem.discount))
     if steps > _MAX_STEPS:
-        raise ValueError(f"discount {model.discount} needs {steps:,} steps an episode; lower it")
+        raise ValueError(f"discount {problem.discount} needs {steps:,} steps an episode; lower it")
     blocks = [
-        _returns(decide, model, min(_BLOCK, episodes - first), steps, stream(purpose, seed, first))
+        _returns(
+            decide, problem, min(_BLOCK, episodes - first), steps, stream(purpose, seed, first)
+        )
         for first in range(0, episodes, _BLOCK)
     ]
     return Score.of(np.concatenate(blocks))
 
 
 def _returns(
-    decide: Behaviour, model: Model, count: int, steps: int, rng: np.random.Generator
+    decide: Behaviour, problem: Problem, count: int, steps: int, rng: np.random.Generator
 ) -> Array:
-    starts, returns = model.initial_states(count, rng), np.zeros(count)
-    endless = model.effective_horizon == np.inf
-    for step in rollout(model, decide, starts, common_noise(model, rng, count), steps):
-        weights: float | Array = model.discount**step.time
+    starts, returns = problem.model.initial_states(count, rng), np.zeros(count)
+    endless = problem.effective_horizon == np.inf
+    for step in rollout(problem, decide, starts, common_noise(problem, rng, count), steps):
+        weights: float | Array = problem.discount**step.time
         if endless and step.time > 0.99 * steps and step.rewards.any():
             raise ValueError(
                 f"discount is 1, but an episode is still earning after {step.time:,} steps. Pass a "
                 "discount below 1, or average=True."
             )
-        if step.time == steps - 1 and model.horizon is None and not endless:
-            # The last reward stands in for the faint remainder, which removes the cut-off's bias.
-            weights = np.where(step.terminated, weights, weights / (1 - model.discount))
+        if step.time == steps - 1 and problem.horizon is None and not endless:
+            # Cutting the path off would bias its return, so the last reward is taken to go on.
+            weights = np.where(step.terminated, weights, weights / (1 - problem.discount))
         returns[step.paths] += weights * step.rewards
     return returns
 
 
 def long_run_means(
-    decide: Behaviour, model: Model, paths: int, steps: int, seed: int | None, purpose: Purpose
+    decide: Behaviour, problem: Problem, paths: int, steps: int, seed: int | None, purpose: Purpose
 ) -> Score:
     """Each path's mean reward over `steps`, after a warm-up. A path that ends starts again."""
     warm_up, blocks = steps // 4, []
     for first in range(0, paths, _BLOCK):
         count, rng = min(_BLOCK, paths - first), stream(purpose, seed, first)
         restarts, totals = stream(purpose, seed, first, 1), np.zeros(count)
-        starts, noise = model.initial_states(count, rng), common_noise(model, rng, count)
-        for step in rollout(model, decide, starts, noise, warm_up + steps):
+        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        for step in rollout(problem, decide, starts, noise, warm_up + steps):
             totals += step.rewards * (step.time >= warm_up)
             if step.terminated.any():
-                step.restart(step.terminated, model.initial_states(step.terminated.sum(), restarts))
+                step.restart(
+                    step.terminated, problem.model.initial_states(step.terminated.sum(), restarts)
+                )
         blocks.append(totals / steps)
     return Score.of(np.concatenate(blocks))

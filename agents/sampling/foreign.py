@@ -9,21 +9,22 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.agents.common.protocols import Predictor
+from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.actions import require_allowed
 from falp.envs.core.checks import Array
 from falp.envs.core.env import current_masks, reports_masks
-from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 class Foreign:
     """It passes the keywords that `predict` takes, and checks the actions that come back."""
 
-    def __init__(self, policy: Predictor, model: Model, name: str) -> None:
-        self.policy, self.model, self.name = policy, model, name
+    def __init__(self, policy: Predictor, setting: Problem | Stepped, name: str) -> None:
+        self.policy, self.setting, self.name = policy, setting, name
         self._keywords = _keywords_of(policy.predict)
         # A learner expects its observations scaled as they were in training.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
-        own, space = getattr(policy, "action_space", None), model.action_space
+        own, space = getattr(policy, "action_space", None), setting.action_rows.space
         if isinstance(own, spaces.Box) and isinstance(space, spaces.Box) and own != space:
             warnings.warn(
                 f"{name} acts in {own}, but env in {space}. If it was trained under a wrapper such "
@@ -39,25 +40,31 @@ class Foreign:
         return Memory(self, starts)
 
     def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
-        model, observations = self.model, self.model.state_rows.emit(states)
+        setting, observations = self.setting, self.setting.state_rows.emit(states)
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
         options = {"deterministic": True, "state": hidden, "episode_start": fresh}
         options = {key: each for key, each in options.items() if key in self._keywords}
-        if "action_masks" in self._keywords and reports_masks(model):
-            options["action_masks"] = current_masks(model, states, np.zeros(len(states), bool))
+        if (
+            "action_masks" in self._keywords
+            and isinstance(setting, Problem)
+            and reports_masks(setting)
+        ):
+            options["action_masks"] = current_masks(setting, states, np.zeros(len(states), bool))
         answer = self.policy.predict(observations, **options)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
-        actions = model.action_rows.parse_exactly(answer[0], len(states), f"{self.name}'s action")
-        require_allowed(model, states, actions, f"{self.name}'s action")
+        actions = setting.action_rows.parse_exactly(answer[0], len(states), f"{self.name}'s action")
+        if isinstance(setting, Problem):
+            require_allowed(setting, states, actions, f"{self.name}'s action")
         return actions, answer[1]
 
 
 class Memory:
     """A recurrent policy's state along some paths.
 
-    Its layout is the policy's own, so once there is one, paths that ended stay in the batch.
+    We cannot drop rows from that state, whose layout only the policy knows. So once there is one,
+    the policy goes on being asked about paths that have ended.
     """
 
     def __init__(self, policy: Foreign, starts: Array) -> None:

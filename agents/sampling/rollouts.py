@@ -9,11 +9,9 @@ import numpy as np
 from falp.agents.common.protocols import Behaviour
 from falp.agents.sampling.foreign import Foreign
 from falp.envs.core.actions import random_actions
-from falp.envs.core.affine import affine_form
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
 from falp.envs.core.points import uniforms
-from falp.envs.core.stopping import continue_actions
+from falp.envs.core.problem import Problem
 
 # From the numbers of the paths that are still running to a row of noise for each.
 PathNoise = Callable[[Array], Array]
@@ -41,7 +39,7 @@ class Step:
 
 
 def rollout(
-    model: Model,
+    problem: Problem,
     behaviour: Behaviour,
     states: Array,
     noise: PathNoise,
@@ -52,7 +50,7 @@ def rollout(
 
     With `mean_rewards`, a reward is the mean one where that is cheap, since it varies far less.
     """
-    form = affine_form(model) if mean_rewards else None
+    form = problem.affine if mean_rewards else None
     states, paths = np.asarray(states, dtype=float), np.arange(len(states))
     memory = behaviour.memory(states) if isinstance(behaviour, Foreign) else None
     for now in itertools.count() if steps is None else range(steps):
@@ -60,7 +58,7 @@ def rollout(
             return
         drawn, actions = noise(paths), memory.decide(states, paths) if memory else behaviour(states)
         if form is None:
-            successors, rewards, terminated = model.step(states, actions, drawn)
+            successors, rewards, terminated = problem.model.step(states, actions, drawn)
         else:
             successors = form.next_states(states, actions, drawn)
             rewards, terminated = form.expected_rewards(states, actions), np.zeros(len(paths), bool)
@@ -74,18 +72,14 @@ def rollout(
             states, paths = states.take(kept, axis=0), paths[kept]
 
 
-def fresh_noise(model: Model, rng: np.random.Generator) -> PathNoise:
-    return lambda paths: model.draw_noise(len(paths), rng)
+def fresh_noise(problem: Problem, rng: np.random.Generator) -> PathNoise:
+    return lambda paths: problem.draw_noise(len(paths), rng)
 
 
-def common_noise(model: Model, rng: np.random.Generator, count: int) -> PathNoise:
+def common_noise(problem: Problem, rng: np.random.Generator, count: int) -> PathNoise:
     """Ended paths draw too, so that no policy shifts the noise of another path."""
-    return lambda paths: model.noise(uniforms(rng, (count, model.noise_dim))[paths])
+    return lambda paths: problem.noise(uniforms(rng, (count, problem.noise_dim))[paths])
 
 
-def never_stopping(model: Model) -> Behaviour:
-    return lambda states: continue_actions(model, len(states))
-
-
-def at_random(model: Model, rng: np.random.Generator) -> Behaviour:
-    return lambda states: random_actions(model, states, rng)
+def at_random(problem: Problem, rng: np.random.Generator) -> Behaviour:
+    return lambda states: random_actions(problem, states, rng)

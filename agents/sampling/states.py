@@ -9,15 +9,15 @@ import numpy as np
 
 from falp.agents.common.protocols import Behaviour, Distribution, Policy
 from falp.agents.sampling.foreign import Foreign
-from falp.agents.sampling.rollouts import Step, at_random, fresh_noise, never_stopping, rollout
+from falp.agents.sampling.rollouts import Step, at_random, fresh_noise, rollout
 from falp.envs.core import checks
 from falp.envs.core.actions import has_a_choice, random_actions
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, dates_of
+from falp.envs.core.problem import Problem
 
-_BORROWED_SHARE = 0.15
-_STATES_A_WEIGHT = 5
-_EXPLORATION = 0.2
+_BORROWED_SHARE = 0.15  # see `path_states`
+_STATES_PER_WEIGHT = 5  # with fewer, a date's fit swings between its states
+_EXPLORATION = 0.2  # the share of random actions
 _LEAST_PATHS, _LONGEST_PATH = 32, 2000
 _SURVIVAL_RETRIES = 19
 
@@ -34,33 +34,33 @@ def check_distribution(name: str, distribution: Any) -> Distribution:
 
 
 def draw_states(
-    model: Model, name: str, distribution: Distribution, count: int, rng: np.random.Generator
+    problem: Problem, name: str, distribution: Distribution, count: int, rng: np.random.Generator
 ) -> Array:
     """`count` states. The default is uniform or, with a horizon, simulated paths."""
-    if distribution is None and model.horizon is not None:
-        return path_states(model, None, count, rng)
+    if distribution is None and problem.horizon is not None:
+        return path_states(problem, None, count, rng)
     if distribution is None or distribution == "uniform":
-        states = model.sample_states(count, rng)
-        if model.horizon is not None:
-            states[:, -1] = np.arange(count) % model.horizon
-        return with_a_choice(model, states, rng)
+        states = problem.model.sample_states(count, rng)
+        if problem.horizon is not None:
+            states[:, -1] = np.arange(count) % problem.horizon
+        return with_a_choice(problem, states, rng)
     if isinstance(distribution, str):
-        return np.asarray(model.initial_states(count, rng), dtype=float)
+        return np.asarray(problem.model.initial_states(count, rng), dtype=float)
     if hasattr(distribution, "predict"):
-        return visited_states(model, Foreign(distribution, model, name), count, rng)
-    return model.state_rows.parse_exactly(distribution(count, rng), count, f"{name}'s sample")
+        return visited_states(problem, Foreign(distribution, problem, name), count, rng)
+    return problem.state_rows.parse_exactly(distribution(count, rng), count, f"{name}'s sample")
 
 
-def with_a_choice(model: Model, states: Array, rng: np.random.Generator) -> Array:
+def with_a_choice(problem: Problem, states: Array, rng: np.random.Generator) -> Array:
     """`states`, with copies of the others in place of those that allow no action."""
-    if model.restricts_actions and not (live := has_a_choice(model, states)).all():
+    if problem.constrained and not (live := has_a_choice(problem, states)).all():
         states[~live] = rng.choice(states[live], (~live).sum())
     return states
 
 
 def exploring(policy: Policy, rng: np.random.Generator) -> Behaviour:
     """`policy`, except for a share of uniformly random actions."""
-    random = at_random(policy.model, rng)
+    random = at_random(policy.problem, rng)
 
     def decide(states: Array) -> Array:
         tried = random(states)
@@ -70,7 +70,7 @@ def exploring(policy: Policy, rng: np.random.Generator) -> Behaviour:
 
 
 def discounted_visits(
-    model: Model,
+    problem: Problem,
     behaviour: Behaviour,
     states: Array,
     steps: int,
@@ -78,72 +78,75 @@ def discounted_visits(
 ) -> Iterator[Step]:
     """Paths that restart with chance 1 - discount, and so weigh states as the return does."""
     for step in rollout(
-        model, behaviour, states, fresh_noise(model, rng), steps, mean_rewards=True
+        problem, behaviour, states, fresh_noise(problem, rng), steps, mean_rewards=True
     ):
-        ended = step.terminated | (rng.random(len(states)) > model.discount)
+        ended = step.terminated | (rng.random(len(states)) > problem.discount)
         if ended.any():
-            step.restart(ended, model.initial_states(int(ended.sum()), rng))
+            step.restart(ended, problem.model.initial_states(int(ended.sum()), rng))
         yield step
 
 
 def visited_states(
-    model: Model, behaviour: Behaviour, count: int, rng: np.random.Generator
+    problem: Problem, behaviour: Behaviour, count: int, rng: np.random.Generator
 ) -> Array:
     """`count` states in proportion to their discounted visits."""
-    if model.horizon is not None:
-        return path_states(model, behaviour, count, rng)
+    if problem.horizon is not None:
+        return path_states(problem, behaviour, count, rng)
     # Paths must be long enough to forget their start, even if most of their states then go unused.
-    longest = max(count // _LEAST_PATHS, _LONGEST_PATH if model.batched else 1)
-    steps = min(math.ceil(4 * model.effective_horizon), longest)
-    starts = model.initial_states(max(math.ceil(count / steps), _LEAST_PATHS), rng)
-    visits = [step.states for step in discounted_visits(model, behaviour, starts, steps, rng)]
+    longest = max(count // _LEAST_PATHS, _LONGEST_PATH if problem.batched else 1)
+    steps = min(math.ceil(4 * problem.effective_horizon), longest)
+    starts = problem.model.initial_states(max(math.ceil(count / steps), _LEAST_PATHS), rng)
+    visits = [step.states for step in discounted_visits(problem, behaviour, starts, steps, rng)]
     return rng.permutation(np.concatenate(visits))[:count]
 
 
 def path_states(
-    model: Model, behaviour: Behaviour | None, count: int, rng: np.random.Generator
+    problem: Problem, behaviour: Behaviour | None, count: int, rng: np.random.Generator
 ) -> Array:
     """Live states from simulated paths, equally many at every date.
 
     A path that ends is replaced by a copy of a survivor, so late dates are never short of states.
-    Some states are borrowed from other dates, because early ones lie too close together to fit on.
+    At early dates all paths are still near the start, which would leave the fit undetermined
+    around them. So a share of each date's states is borrowed from other dates.
     """
-    dates = model.horizon or 1
+    dates = problem.dates
     paths = math.ceil(count / dates)
-    layers = [np.asarray(model.initial_states(paths, rng), dtype=float)]
-    lasting = _habits(model, layers[0], rng) if model.stop_action is None else never_stopping(model)
+    layers = [np.asarray(problem.model.initial_states(paths, rng), dtype=float)]
+    lasting = (
+        problem.stopping.wait_actions if problem.stopping else _persistent(problem, layers[0], rng)
+    )
     behaviour = behaviour or lasting
-    for step in rollout(model, behaviour, layers[0], fresh_noise(model, rng), dates - 1):
-        layers.append(_survivors(model, (behaviour, lasting), step, rng))
+    for step in rollout(problem, behaviour, layers[0], fresh_noise(problem, rng), dates - 1):
+        layers.append(_survivors(problem, (behaviour, lasting), step, rng))
         step.successors, step.going_on[:] = layers[-1], True
     states = np.stack(layers, axis=1)
     borrowed = rng.random((paths, dates)) < _BORROWED_SHARE
     states[borrowed] = rng.choice(states.reshape(paths * dates, -1), int(borrowed.sum()))
     states[:, :, -1] = np.arange(dates)
-    return with_a_choice(model, states.reshape(paths * dates, -1)[:count], rng)
+    return with_a_choice(problem, states.reshape(paths * dates, -1)[:count], rng)
 
 
-def _habits(model: Model, starts: Array, rng: np.random.Generator) -> Behaviour:
-    """Each path leans to an action of its own, some strongly and some hardly at all.
+def _persistent(problem: Problem, starts: Array, rng: np.random.Generator) -> Behaviour:
+    """Random actions, of which each path repeats one favourite with a probability of its own.
 
-    Evenly random actions never do one thing for long, such as saving a stock for the last dates.
+    Independent random actions never do one thing for long, such as saving stock for the last dates.
     """
-    favourites, loyalty = random_actions(model, starts, rng), rng.random(len(starts)) ** 0.5
+    favourites, loyalty = random_actions(problem, starts, rng), rng.random(len(starts)) ** 0.5
 
     def decide(states: Array) -> Array:
-        loyal = (rng.random(len(states)) < loyalty) & model.allowed(states, favourites)
-        return np.where(loyal[:, None], favourites, random_actions(model, states, rng))
+        loyal = (rng.random(len(states)) < loyalty) & problem.model.allowed(states, favourites)
+        return np.where(loyal[:, None], favourites, random_actions(problem, states, rng))
 
     return decide
 
 
-def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:
+def by_date(problem: Problem, states: Array, n_weights: int = 0) -> list[Array]:
     """The live states of each date. One with too few for its weights borrows from the nearest."""
-    states = states[~model.is_terminal(states)]
-    dates = dates_of(model, states)
+    states = states[~problem.model.is_terminal(states)]
+    dates = problem.dates_of(states)
     states = states[np.argsort(dates, kind="stable")]
-    edges = np.searchsorted(np.sort(dates), np.arange((model.horizon or 1) + 1))
-    least, layers = min(_STATES_A_WEIGHT * n_weights, len(states)), []
+    edges = np.searchsorted(np.sort(dates), np.arange(problem.dates + 1))
+    least, layers = min(_STATES_PER_WEIGHT * n_weights, len(states)), []
     for date, (first, last) in enumerate(pairwise(edges)):
         if last - first < least:
             first = np.clip((first + last - least) // 2, 0, len(states) - least)
@@ -154,7 +157,7 @@ def by_date(model: Model, states: Array, n_weights: int = 0) -> list[Array]:
 
 
 def _survivors(
-    model: Model, behaviours: Sequence[Behaviour], step: Step, rng: np.random.Generator
+    problem: Problem, behaviours: Sequence[Behaviour], step: Step, rng: np.random.Generator
 ) -> Array:
     """As many live successors as `step` has rows.
 
@@ -165,12 +168,12 @@ def _survivors(
         for _ in range(_SURVIVAL_RETRIES):
             if len(alive) > count / 2:
                 break
-            (again,) = rollout(model, behaviour, step.states, fresh_noise(model, rng), 1)
+            (again,) = rollout(problem, behaviour, step.states, fresh_noise(problem, rng), 1)
             alive = np.concatenate([alive, again.successors[~again.terminated]])[:count]
         if len(alive):
             break
     if not len(alive):
         # No path gets this far, so any states will do; these keep the fit well posed.
-        alive = model.sample_states(count, rng)
+        alive = problem.model.sample_states(count, rng)
         alive[:, -1] = step.time + 1
     return np.concatenate([alive, rng.choice(alive, count - len(alive))])

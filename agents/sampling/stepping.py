@@ -1,37 +1,23 @@
 """Run a behaviour in a Gymnasium environment, one real step at a time."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from falp.agents.common.protocols import Behaviour
+from falp.agents.common.transitions import Transitions
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
 from falp.envs.core.spaces import SpaceRows
 
 _SEEDS = 2**31
 
 
-class Episode(NamedTuple):
-    """A log's columns, and whether the episode ran to its end or its limit."""
-
-    states: Array
-    actions: Array
-    rewards: Array
-    successors: Array
-    terminated: Array
-    whole: bool
-
-    def total(self, discount: float) -> float:
-        return float(self.rewards @ discount ** np.arange(len(self.rewards)))
-
-
-class Stepped(Model):
-    """The spaces and the discount of an environment that can only be stepped."""
+class Stepped:
+    """An environment that has no model, and so can only be reset and stepped."""
 
     def __init__(self, env: Any, discount: float) -> None:
         if not isinstance(env, gym.Env):
@@ -40,19 +26,14 @@ class Stepped(Model):
                 "becomes one through gym.make, and a model through falp.ModelEnv."
             )
         self.env, self.discount = env, discount
-        self.observation_space, self.action_space = env.observation_space, _action_space(env)
+        self.state_rows = SpaceRows(env.observation_space, "observation")
+        self.action_rows = SpaceRows(_action_space(env), "action")
         self.time_limit = time_limit_of(env)
-
-    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        raise NotImplementedError("an environment has only its own start")
-
-    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
-        raise NotImplementedError("an environment steps only from its own state")
 
     def episode(
         self, behaviour: Behaviour, rng: np.random.Generator, limit: int, budget: float = math.inf
-    ) -> Episode:
-        """At most `limit` steps. One that the `budget` cuts short is not whole."""
+    ) -> tuple[Transitions, bool]:
+        """At most `limit` steps, and whether they are a whole episode, not cut by the `budget`."""
         state = self._row(self.env.reset(seed=int(rng.integers(_SEEDS)))[0])
         rows, terminated, truncated = list[tuple[Any, ...]](), False, False
         while not (terminated or truncated) and len(rows) < min(limit, budget):
@@ -65,20 +46,19 @@ class Stepped(Model):
             rows.append((state[0], action[0], reward, successor[0], bool(terminated)))
             state = successor
         states, actions, rewards, successors, ended = map(np.array, zip(*rows, strict=True))
-        return Episode(
-            states,
-            actions,
-            rewards,
-            successors,
-            ended,
-            terminated or truncated or len(rows) == limit,
-        )
+        spaces = self.state_rows.space, self.action_rows.space
+        steps = Transitions(None, states, actions, rewards, successors, ended, *spaces)
+        return steps, terminated or truncated or len(rows) == limit
 
     def _row(self, obs: Any) -> Array:
         row = np.array(obs, dtype=float).reshape(1, -1)
         if row.shape[1] != self.state_rows.size or not np.isfinite(row).all():
             raise ValueError(f"env gave the observation {obs!r:.80}, which is not in its space")
         return self.state_rows.clip(row)
+
+
+def discounted_total(episode: Transitions, discount: float) -> float:
+    return float(episode.rewards @ discount ** np.arange(len(episode)))
 
 
 def time_limit_of(env: Any) -> int | None:

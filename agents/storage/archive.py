@@ -13,7 +13,8 @@ from gymnasium import spaces
 from falp.envs.adapters.classic import ClassicModel
 from falp.envs.adapters.tabular import TabularModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.describe import describe
+from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
@@ -59,6 +60,8 @@ def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
         return {kind: [encode(each, arrays, outside) for each in item]}
     if isinstance(item, dict):
         return {"dict": {key: encode(each, arrays, outside) for key, each in item.items()}}
+    if isinstance(item, Problem):  # all of it follows from the model
+        return {"problem": encode(item.model, arrays, outside)}
     if isinstance(item, spaces.Space):
         rows = SpaceRows(item, "saved")
         limits = encode([rows.low, rows.high], arrays, outside)
@@ -75,6 +78,10 @@ def decode(tree: Any, arrays: dict[str, Array], outside: dict[str, Any]) -> Any:
     match tree:
         case {"outside": name}:
             return outside[name]
+        case {"problem": {"outside": _}}:
+            return outside["problem"]
+        case {"problem": model}:
+            return describe(decode(model, arrays, outside))
         case {"array": name}:
             return arrays[name]
         case {"list": items}:
@@ -99,6 +106,6 @@ def _space(kind: str, low: Array, high: Array) -> spaces.Space[Any]:
 
 
 def _fields(item: Any) -> dict[str, Any]:
-    if isinstance(item, Model):
+    if isinstance(item, ClassicModel | InventoryModel | TabularModel):
         return item.parameters()
     return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}

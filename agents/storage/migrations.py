@@ -4,12 +4,16 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from falp.envs.core.model import Model
+from falp.envs.core.describe import describe
+from falp.envs.core.problem import Problem
 from falp.envs.inventory.model import InventoryModel
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Header = dict[str, Any]  # raw JSON
+
+_HOLD_A_PROBLEM = {"asset-coordinates", "coordinates", "greedy", "inventory-table", "one-hot"}
+_HOLD_A_PROBLEM |= {"order-up-to", "table-policy", "value-table"}
 
 
 def migrated(header: Header) -> Header:
@@ -36,15 +40,29 @@ def _from_version_1(header: Header) -> Header:
     return json.loads(json.dumps(header), object_hook=renamed) | {"discount_prices_orders": True}
 
 
+def _from_version_2(header: Header) -> Header:
+    def renamed(node: Header) -> Header:
+        match node:
+            case {"class": "log", "fields": {"dict": values}}:
+                values["model"] = None
+            case {"class": "dynamics", "fields": {"dict": values}}:
+                values["uncertainty_penalty"] = values.pop("distrust")
+            case {"class": tag, "fields": {"dict": values}} if tag in _HOLD_A_PROBLEM:
+                values["problem"] = {"problem": values.pop("model")}
+        return node
+
+    return json.loads(json.dumps(header), object_hook=renamed)
+
+
 def _instance(tag: str, **fields: Any) -> Header:
     return {"class": tag, "fields": {"dict": fields}}
 
 
-_MIGRATIONS = {1: _from_version_1}
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2}
 
 
-def as_priced_in(header: Header, model: Model) -> Model:
+def as_priced_in(header: Header, problem: Problem) -> Problem:
     """In version 1, an agent's own discount also repriced inventory's orders."""
-    if header.get("discount_prices_orders") and isinstance(model, InventoryModel):
-        return replace(model)
-    return model
+    if header.get("discount_prices_orders") and isinstance(problem.model, InventoryModel):
+        return describe(replace(problem.model))
+    return problem

@@ -12,7 +12,7 @@ import numpy as np
 from falp.agents.storage.archive import TAGS, decode, encode
 from falp.agents.storage.files import replacing
 from falp.agents.storage.migrations import FORMAT_VERSION, Header, as_priced_in, migrated
-from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
 from falp.envs.core.identity import fingerprint, require_match
@@ -41,7 +41,7 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
         setting = getattr(agent, name, None)
         if not (setting is None or isinstance(setting, str) or _storable_features(setting, name)):
             outside[id(setting)] = name
-    known, check = fingerprint(model), None
+    known, check = fingerprint(fit.policy.problem), None
     if "features" in outside.values():
         check = fit.policy.value(known["states"][:256])
     header = {
@@ -114,12 +114,15 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
         raise ValueError(
             f"{path} was fitted to your own model or payoff: pass it, as load(path, env=...)"
         )
-    if env is not None and not (model is not None and model.learned):
-        env = model_of(env, part("own_discount", {}), fallback=part("discount", {}))
-        env = as_priced_in(header, env)
-        require_match(known, env, f"env, given for {path},", "fit a new agent")
-    model = model_of(model or env, part("discount", {}))
-    outside = {name: objects.get(name, _Missing(name)) for name in needs} | {"model": model}
+    problem = None if model is None else problem_of(model, part("discount", {}))
+    if env is not None and not (problem and problem.estimated):
+        given = problem_of(env, part("own_discount", {}), fallback=part("discount", {}))
+        given = as_priced_in(header, given)
+        require_match(known, given, f"env, given for {path},", "fit a new agent")
+        problem = problem or problem_of(given.model, part("discount", {}))
+    assert problem is not None
+    outside = {name: objects.get(name, _Missing(name)) for name in needs}
+    outside |= {"model": problem.model, "problem": problem}
     if "features" in needs and objects.get("features") is None:
         raise ValueError(f"{path} uses your own features: pass load(path, features=...)")
     agent = part("agent", outside)

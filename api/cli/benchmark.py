@@ -11,9 +11,9 @@ from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, problems, results, roster
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.store import Store
-from falp.benchmarks.terminal import print_table
 from falp.cli.console import Commands, say
 from falp.envs.core import checks
+from falp.tools.output import print_table, write_csv
 
 _DEFAULT_AGENTS = ["falp", "self-guided", "base-stock", "lsm", "ppo"]
 
@@ -97,7 +97,7 @@ def _benchmark(options: argparse.Namespace) -> int:
     if store and finished:
         from falp.benchmarks.report import write_report
 
-        results.write_csv(frame, options.out / "results.csv")
+        write_csv(frame, options.out / "results.csv")
         write_report(finished, failures, frame, options.out / "report.html")
         print(f"Wrote {options.out / 'results.csv'} and {options.out / 'report.html'}")
     if failures:

@@ -9,10 +9,6 @@ from typing import Any
 import pandas as pd
 
 from falp.agents.common.progress import progress_bar
-from falp.benchmarks.jobs import Failed, run_jobs
-from falp.benchmarks.problems import parse_value
-from falp.benchmarks.results import write_csv
-from falp.benchmarks.terminal import print_table
 from falp.cli.console import Commands, say
 from falp.envs.core import checks
 from falp.planning.planner import Planner
@@ -28,6 +24,9 @@ from falp.planning.terms import term_names
 from falp.sales.product_files import read_stock, read_terms
 from falp.sales.reading import read_sales
 from falp.sales.spellings import is_number
+from falp.tools.jobs import Failed, run_jobs
+from falp.tools.output import print_table, write_csv
+from falp.tools.values import parse_value
 
 _EXAMPLE_TERMS = {"lifetime": 2, "lead_time": 1, "disposal_cost": 3, "lost_sale_cost": 7}
 _READING = ("dayfirst", "decimal", "missing", "returns", "encoding", "sheet")

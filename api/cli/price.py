@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from falp.benchmarks.problems import parse_value
-from falp.benchmarks.terminal import print_table
 from falp.cli.console import Commands, say
 from falp.envs.option.instances import option_model
 from falp.envs.option.model import OptionModel
 from falp.envs.option.payoffs import PAYOFFS
 from falp.pricing.price import Price, price
+from falp.tools.output import print_table
+from falp.tools.values import parse_value
 
 _USUAL = "j4-100"
 _PER_ASSET = ("spot", "volatility", "dividend")
@@ -73,7 +73,8 @@ def _price(options: argparse.Namespace) -> int:
 
 def _contract(model: OptionModel) -> dict[str, Any]:
     """All its terms, so that none that was left to a default goes unseen."""
-    terms, pairs = model.parameters(), model.correlation[np.triu_indices(model.n_assets, 1)]
+    terms = {each.name: getattr(model, each.name) for each in fields(model)}
+    pairs = model.correlation[np.triu_indices(model.n_assets, 1)]
     for name, values in (*((name, terms[name]) for name in _PER_ASSET), ("correlation", pairs)):
         if len(set(values)) <= 1:
             terms[name] = float(values[0]) if len(values) else 0.0

@@ -68,7 +68,7 @@ class Ordering:
 
     def order(self, stock: Array, day: int, level: float) -> float:
         """Stock and orders are scaled with the level, so that the same policy serves."""
-        model = cast(InventoryModel, self.policy.model)
+        model = cast(InventoryModel, self.policy.problem.model)
         scale = self.unit * level / self.level
         # Stock beyond the policy's range counts as a day older, which keeps the total right.
         newest_first = np.cumsum(stock[::-1]) / scale

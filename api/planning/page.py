@@ -11,9 +11,9 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from falp.agents.storage.files import write_text
-from falp.benchmarks.jobs import Failed
-from falp.benchmarks.report import data_url
 from falp.planning.shop import ProductPlan, Task, orders_table, readable
+from falp.tools.jobs import Failed
+from falp.tools.output import data_url
 
 _SHOWN_DAYS = 70
 _MAX_PICTURES = 200  # keeps the page small enough to open

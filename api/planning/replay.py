@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from falp.agents.baselines.tuning import tuned_levels
 from falp.envs.core.checks import Array
 from falp.envs.inventory.day import SHORTAGE, WASTE, play_day
 from falp.planning.history import History
@@ -47,7 +48,7 @@ def replay(terms: Terms, rule: Rule, history: History, days: range, trials: int 
     prices = [terms.holding_cost, terms.disposal_cost, terms.backlog_cost, terms.lost_sale_cost]
     for day in days:
         orders, demand = rule(stock, day), np.full(trials, sales[day])
-        shelf = terms.lifetime, terms.max_backlog, terms.lead_time == 0
+        shelf = terms.lifetime, terms.max_backlog, terms.lead_time == 0, True
         stock, units = play_day(stock, orders, demand, terms.lifo_share * demand, *shelf)
         costs = units @ prices + terms.order_cost * orders + terms.fixed_order_cost * (orders > 0)
         rows.append((orders, costs, units[:, WASTE], np.minimum(units[:, SHORTAGE], demand)))
@@ -62,14 +63,8 @@ def weekday_rule(terms: Terms, history: History, days: range, whole: bool) -> Ru
     def rule(levels: Array) -> Rule:
         return lambda stock, day: terms.orderable(levels[..., weekdays[day]] - stock.sum(1), whole)
 
-    cover = terms.lead_time + 1.5
-    grid, levels = (
-        np.linspace(0, 2 * cover * mean + (terms.pack_size or 0), 101),
-        np.full(7, cover * mean),
-    )
-    for weekday in list(range(7)) * 3:
-        trials = np.tile(levels, (len(grid), 1))
-        trials[:, weekday] = grid
-        costs = replay(terms, rule(trials), history, days[-_TUNING_DAYS:], len(grid)).costs
-        levels[weekday] = grid[costs.sum(axis=0).argmin()]
-    return rule(levels)
+    def returns(trials: Array) -> Array:
+        return -replay(terms, rule(trials), history, days[-_TUNING_DAYS:], len(trials)).costs.sum(0)
+
+    span = 0.0, 2 * (terms.lead_time + 1.5) * mean + (terms.pack_size or 0)
+    return rule(tuned_levels(returns, np.zeros(7), span, span[1] / 100, False))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from falp.benchmarks.jobs import Failed
 from falp.envs.core.checks import Array
 from falp.planning.forecast import LEAST_DAYS
 from falp.planning.planner import TRAINING_SHARE, Backtest, Planner
 from falp.planning.replay import Outcome
+from falp.tools.jobs import Failed
 
 
 class Task(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from falp.agents.common import progress
 from falp.agents.common.cores import shared
 from falp.agents.common.protocols import ValuePolicy
+from falp.agents.policies.stopping import stopping_of
 from falp.envs.core.checks import Array
 from falp.envs.option.model import OptionModel
 from falp.pricing.first_step import FirstStep
@@ -53,8 +54,8 @@ def estimate_holding(
 ) -> Holding:
     """Unless `paths` is given, they are added until the errors are small or the work is done."""
     known, twins = Scores(model).usable & greeks, first_twins(model)
-    leaders = np.unique(twins[known])
-    first = FirstStep(model, policy.value, len(leaders), rng)
+    leaders, threads = np.unique(twins[known]), stopping_of(policy.problem).thread_safe
+    first = FirstStep(model, policy.value, threads, len(leaders), rng)
     slopes = np.zeros((len(first.values), model.n_assets, 3))
     for leader in leaders:
         slopes[:, twins == leader] = first.slopes(leader)[:, None]
@@ -70,7 +71,7 @@ def estimate_holding(
     while True:
         while len(batches) < wanted:
             streams = rng.spawn(min(wanted - len(batches), 8))
-            batches += shared(batch, streams) if model.runs_own_code else map(batch, streams)
+            batches += shared(batch, streams) if threads else map(batch, streams)
             progress.advance(len(streams) / most)
         later = Corrections(*map(np.concatenate, zip(*batches, strict=True)))
         holding = Holding(

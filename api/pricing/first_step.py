@@ -18,10 +18,15 @@ class FirstStep:
     """Each method gives a row for each of `REPEATS` sets of points."""
 
     def __init__(
-        self, model: OptionModel, value: Value, assets: int, rng: np.random.Generator
+        self,
+        model: OptionModel,
+        value: Value,
+        thread_safe: bool,
+        assets: int,
+        rng: np.random.Generator,
     ) -> None:
         """`assets` is how many will be asked for their slopes, which shares out the work."""
-        self._model, self._value = model, value
+        self._model, self._value, self._thread_safe = model, value, thread_safe
         count = 2 ** int(np.log2(np.clip(_EVALUATIONS / REPEATS / (1 + 4 * assets), 256, 2048)))
         uniform = mirrored_points(REPEATS, count, model.n_assets, rng).reshape(-1, model.n_assets)
         self._normals = model.even_normals(uniform)
@@ -51,7 +56,7 @@ class FirstStep:
         return self._means(states)
 
     def _means(self, states: Array) -> Array:
-        values = in_chunks(self._value, SUCCESSORS_AT_ONCE, states, pure=self._model.runs_own_code)
+        values = in_chunks(self._value, SUCCESSORS_AT_ONCE, states, pure=self._thread_safe)
         return self._model.discount * values.reshape(REPEATS, -1).mean(axis=1)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from falp.agents.bounds.dual import walk
 from falp.agents.common.protocols import ValuePolicy
-from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, barrier_control, successor_values
+from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE
+from falp.agents.policies.stopping import stopping_of
 from falp.agents.sampling.rollouts import Step
 from falp.envs.core.checks import Array
 from falp.envs.core.points import shifted_points
@@ -85,7 +86,9 @@ class Paths:
 
     def corrections(self) -> Corrections:
         model, policy, starts = self._model, self._policy, first_states(self._model, self._first)
-        ends = walk(model, policy.decide, policy.value, starts, self._noise, self._lookahead)
+        ends = walk(
+            policy.problem, policy.decide, policy.value, starts, self._noise, self._lookahead
+        )
         values = policy.value(starts)
         earned, best = (model.discount * (each - values) for each in (ends.earned, ends.best))
         slopes = [earned[:, None] * score for score in self._scores.of_spot(self._first)]
@@ -114,15 +117,15 @@ class Paths:
 
     def _successors(self, states: Array, values: Array) -> tuple[Array, Array]:
         """The discounted mean value after one step, and its slope in that step's volatilities."""
-        model, value = self._model, self._policy.value
+        model, value, stopping = self._model, self._policy.value, stopping_of(self._policy.problem)
         if states[0, -1] == model.exercise_dates:
             return np.zeros(len(states)), np.zeros((len(states), model.n_assets))
         uniform = shifted_points(len(states), self._inner // 2, model.n_assets, self._rng)
         half = model.even_normals(uniform.reshape(-1, model.n_assets)).reshape(uniform.shape)
         normals = np.concatenate([half, -half], axis=1)
         growth = model.growth(normals.reshape(-1, model.n_assets)).reshape(normals.shape)
-        outcomes = model.outcomes_under(states, np.zeros((len(states), 1)), growth)
-        following = model.discount * successor_values(value, outcomes)
-        control = model.discount * barrier_control(model, value, states, outcomes)
+        outcomes = stopping.after_waiting(states, growth)
+        following = model.discount * outcomes.next_values(value)
+        control = model.discount * stopping.control_variate(value, states, outcomes)
         vegas = self._scores.of_volatility(normals, (following - values[:, None]) / self._inner)
         return following.mean(axis=1) + control, vegas

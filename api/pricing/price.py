@@ -11,14 +11,14 @@ from falp.agents.common.cores import own_threads
 from falp.agents.common.progress import hidden, progress_bar
 from falp.agents.common.streams import Purpose, stream
 from falp.agents.fitting.job import resolved_seed
-from falp.envs.adapters.resolve import model_of
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
 from falp.envs.option.model import OptionModel
 from falp.pricing.estimate import Estimate, Holding, estimate_holding, first_twins
 from falp.pricing.first_step import REPEATS
 
-# Student's, since part of the error is judged from so few samples.
+# A quantile of Student's t, since the first step's error is estimated from few repeats.
 _DEVIATIONS = float(stdtrit(REPEATS - 1, 0.975))
 _SPOT_BUMP, _VOLATILITY_BUMP, _BUMPED_PATHS = 0.02, 0.01, 2048
 
@@ -85,8 +85,8 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
         >>> result.value, round(result.delta.item(), 6)
         (10.0, -1.0)
     """
-    model = model_of(env, fallback=0.99)
-    if not (isinstance(model, OptionModel) and model.hints_hold):
+    problem = problem_of(env, fallback=0.99)
+    if not (problem.stopping and isinstance(model := problem.stopping.assets, OptionModel)):
         raise ValueError(
             "price needs env to be KnockOutBermudan-v0, and no subclass of it. For another "
             "stopping problem, fit an AdaptiveFALP and call falp.bound."

@@ -1,4 +1,4 @@
-"""From whatever the user passes as `env` to its model."""
+"""From whatever the user passes as `env` to the description of its problem."""
 
 import copy
 from typing import Any
@@ -10,15 +10,17 @@ from falp.envs.adapters.classic import CLASSIC_ENVS, ClassicModel
 from falp.envs.adapters.tabular import TabularModel, toy_text_parent
 from falp.envs.adapters.wrappers import NoModel, bare_env, is_overridden, private_copy
 from falp.envs.core.checker import check_discount, check_thoroughly
+from falp.envs.core.describe import describe
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _TRIAL_RESETS = 200
 
 
-def model_of(env: Any, discount: float | None = None, fallback: float | None = None) -> Model:
-    """The model of an environment, which is left untouched.
+def problem_of(env: Any, discount: float | None = None, fallback: float | None = None) -> Problem:
+    """The checked problem of an environment or a model, which is left untouched.
 
     `discount` replaces the problem's own; `fallback` serves only if the problem has none.
     """
@@ -29,7 +31,7 @@ def model_of(env: Any, discount: float | None = None, fallback: float | None = N
         _check_reset_keeps_the_start(source, parent)
         source = source.model
     if isinstance(source, Model):
-        return _with_discount(source if source.learned else check_thoroughly(source), discount)
+        return _with_discount(check_thoroughly(source), discount)
     if not isinstance(source, gym.Env):
         raise ValueError(
             "env must be a single Gymnasium environment, one of falp's vector environments or a "
@@ -52,16 +54,16 @@ def model_of(env: Any, discount: float | None = None, fallback: float | None = N
         )
     for candidate in (discount, getattr(source, "discount", None), fallback):
         if candidate is not None:
-            return adapter.from_env(source, check_discount(candidate, None))
+            return describe(adapter.from_env(source, check_discount(candidate, None)))
     raise ValueError(f"{type(source).__name__} has no discount factor; pass discount=0.99, say")
 
 
-def _with_discount(model: Model, discount: float | None) -> Model:
-    if discount is None or discount == model.discount:
-        return model
-    model = copy.copy(model)
+def _with_discount(problem: Problem, discount: float | None) -> Problem:
+    if discount is None or discount == problem.discount:
+        return problem
+    model = copy.copy(problem.model)
     model.discount = check_discount(discount, model.horizon)
-    return model
+    return describe(model)
 
 
 def _check_step_is_inherited(env: Any, parent: type) -> None:

@@ -11,8 +11,9 @@ from falp.envs.adapters.wrappers import bare_env, private_copy
 from falp.envs.core import checks
 from falp.envs.core.checker import check_discount
 from falp.envs.core.checks import Array
-from falp.envs.core.dice import dice_state
 from falp.envs.core.model import Model
+from falp.envs.core.random_state import random_state
+from falp.envs.core.spaces import SpaceRows
 from falp.envs.core.starts import observed_starts
 
 _SEEDS = 2**53
@@ -61,6 +62,8 @@ class SimulatorModel(Model):
         self.discount = check_discount(discount, None)
         self.observation_space = self.env.observation_space
         self.action_space = self.env.action_space
+        self.state_rows = SpaceRows(self.observation_space, "observation")
+        self.action_rows = SpaceRows(self.action_space, "action")
         self.noise_dim = 1
         seen = self._replay_an_episode()
         self.noise_dim = int(
@@ -88,13 +91,13 @@ class SimulatorModel(Model):
         following, rewards = np.empty(states.shape), np.empty(len(states))
         terminated = np.empty(len(states), dtype=bool)
         pairs = zip(self.state_rows.emit(states), self.action_rows.emit(actions), strict=True)
-        before = dice_state(self.env.np_random)
+        before = random_state(self.env.np_random)
         for row, (observation, action) in enumerate(pairs):
             self.set_state(self.env, observation)
             if self.noise_dim:
                 self.env.np_random = np.random.default_rng(int(noise[row, 0] * _SEEDS))
             following[row], rewards[row], terminated[row], _, _ = self.env.step(action)
-        if not self.noise_dim and dice_state(self.env.np_random) != before:
+        if not self.noise_dim and random_state(self.env.np_random) != before:
             raise _UnexpectedDraw(
                 f"{type(self.env).__name__} was taken to be deterministic, but a step drew a "
                 "random number. Pass random=True to SimulatorModel."

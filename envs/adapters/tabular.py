@@ -1,5 +1,6 @@
 """Finite problems given by a transition table, as in Gymnasium's toy-text environments."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -9,13 +10,15 @@ from gymnasium import spaces
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
 from falp.envs.core.actions import random_actions
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, Outcomes
+from falp.envs.core.describe import BuiltInModel, describe
+from falp.envs.core.outcomes import Expectation, Outcomes
+from falp.envs.core.problem import Finite, Problem
 from falp.envs.core.starts import frequencies_agree, observed_starts
 
 _TRIAL_STEPS = 500
 
 
-class TabularModel(Model):
+class TabularModel(BuiltInModel):
     """Arrays of shape (states, actions, cases), padded with cases of probability zero.
 
     A reward of minus infinity forbids its action.
@@ -57,16 +60,18 @@ class TabularModel(Model):
             _check_against_step(model, private_copy(env))
         return model
 
-    @property
-    def restricts_actions(self) -> bool:
-        return not self._allowed.all()
+    def refined(self, problem: Problem) -> Problem:
+        table, starts = Expectation(self._outcomes, self.successors), problem.listed_starts
+        return replace(
+            problem,
+            constrained=not self._allowed.all(),
+            own_expectation=table,
+            finite=Finite(table),
+            listed_starts=starts and starts._replace(draws=self.start_draws),
+        )
 
     def allowed(self, states: Array, actions: Array) -> Array:
         return self._allowed[_indices(states, actions)]
-
-    @property
-    def exact_outcomes(self) -> bool:
-        return True
 
     def parameters(self) -> dict[str, Any]:
         names = ("probabilities", "next_states", "rewards", "terminated", "start", "discount")
@@ -83,10 +88,10 @@ class TabularModel(Model):
         case = (*pair, (noise > self._cumulative[pair]).sum(axis=1))
         return self.next_states[case][:, None], self.rewards[case], self.terminated[case]
 
-    def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
-        return self.all_outcomes(states, actions)
+    def expected_rewards(self, states: Array, actions: Array) -> Array:
+        return self._outcomes(states, actions).mean_rewards
 
-    def all_outcomes(self, states: Array, actions: Array) -> Outcomes:
+    def _outcomes(self, states: Array, actions: Array) -> Outcomes:
         pair = _indices(states, actions)
         return Outcomes(
             self.next_states[pair][:, :, None],
@@ -94,9 +99,6 @@ class TabularModel(Model):
             self.terminated[pair],
             self.probabilities[pair],
         )
-
-    def outcome_count(self, count: int) -> int:
-        return self.successors
 
 
 def _indices(states: Array, actions: Array) -> tuple[Array, Array]:
@@ -133,8 +135,9 @@ def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
 def _check_against_step(model: TabularModel, env: Any) -> None:
     """Every real step must be one that the table lists."""
     rng, (state, _) = np.random.default_rng(0), env.reset(seed=0)
+    problem = describe(model)
     for _ in range(_TRIAL_STEPS):
-        action = int(random_actions(model, np.array([[float(state)]]), rng).item())
+        action = int(random_actions(problem, np.array([[float(state)]]), rng).item())
         try:
             following, _, terminated, truncated, _ = env.step(action)
         except NotImplementedError:

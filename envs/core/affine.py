@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, Outcomes
+from falp.envs.core.model import Model
 
 
 class AffineModel(Model):
@@ -54,36 +54,7 @@ class AffineModel(Model):
         shock = np.minimum(np.maximum(noise[:, 0], low), high)
         return drift + actions @ self.action_effect + shock[:, None] * self.noise_effect
 
-    def outcomes_under(
-        self, states: Array, actions: Array, noise: Array, weights: Array | None = None
-    ) -> Outcomes:
-        """As for any model, but with the exact mean reward in every case."""
-        if self.affine_form() is None:
-            return super().outcomes_under(states, actions, noise, weights)
-        drift, low, high = self.drift(states)
-        shocks = np.clip(noise[..., 0], low[:, None], high[:, None])
-        following = np.repeat((drift + actions @ self.action_effect)[:, None], shocks.shape[1], 1)
-        for entry in np.flatnonzero(self.noise_effect):
-            following[:, :, entry] += shocks * self.noise_effect[entry]
-        return Outcomes(
-            following,
-            np.broadcast_to(self.expected_rewards(states, actions)[:, None], shocks.shape),
-            np.zeros(shocks.shape, dtype=bool),
-            np.broadcast_to(1 / shocks.shape[1] if weights is None else weights, shocks.shape),
-        )
-
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         if self.affine_form() is None:
             return super().expected_rewards(states, actions)
         return self.state_rewards(states) + self.action_rewards(actions)
-
-
-def affine_form(model: Model) -> AffineModel | None:
-    """The model's affine form, if it offers one."""
-    return model.affine_form() if isinstance(model, AffineModel) else None
-
-
-def has_own_mean_rewards(model: Model) -> bool:
-    """Whether `expected_rewards` is anything but the mean over `outcomes`, or the affine form's."""
-    method = getattr(model.expected_rewards, "__func__", None)
-    return method not in (Model.expected_rewards, AffineModel.expected_rewards)

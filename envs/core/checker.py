@@ -8,8 +8,10 @@ import numpy as np
 from falp.envs.core import checks
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
+from falp.envs.core.describe import describe
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
-from falp.envs.core.model import Model, overrides
+from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 _PATHS = 32
 _STEPS = 40
@@ -38,34 +40,33 @@ def check_model(model: Any) -> Model:
         Traceback (most recent call last):
         ValueError: OptionModel.stop_action is 0, but that action does not end the episode ...
     """
-    return check_thoroughly(model, strict=True)
+    return check_thoroughly(model, strict=True).model
 
 
-def check_thoroughly(model: Any, strict: bool = False) -> Model:
+def check_thoroughly(model: Any, strict: bool = False) -> Problem:
     """Unless `strict`, random paths that stray from the space in the end give only a warning."""
-    check_protocol(model)
-    rng = np.random.default_rng(0)
-    states = np.vstack([_visited_states(model, rng, strict), _spread_states(model, rng)])
+    problem, rng = check_protocol(model), np.random.default_rng(0)
+    states = np.vstack([_visited_states(problem, rng, strict), _spread_states(problem, rng)])
     states = rng.permutation(states)
-    check_hints(model, states, random_actions(model, states, rng), rng)
-    return model
+    check_hints(problem, states, random_actions(problem, states, rng), rng)
+    return problem
 
 
-def check_protocol(model: Any) -> Model:
+def check_protocol(model: Any) -> Problem:
     """The attributes, and one step from the start, which is all that an environment needs."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be an instance of a falp.Model subclass; got {model!r}")
     name, rng = type(model).__name__, np.random.default_rng(0)
-    model.forget_derived()
     _check_attributes(model, name)
+    problem = describe(model)
     states = np.asarray(model.initial_states(_PATHS, rng), dtype=float)
-    _check_shape(f"{name}.initial_states", states, (_PATHS, model.state_rows.size))
-    model.state_rows.parse(states, f"{name}.initial_states")
-    allowed = model.allowed(states, model.action_rows.sample(_PATHS, rng))
+    _check_shape(f"{name}.initial_states", states, (_PATHS, problem.state_rows.size))
+    problem.state_rows.parse(states, f"{name}.initial_states")
+    allowed = model.allowed(states, problem.action_rows.sample(_PATHS, rng))
     _check_flags(f"{name}.allowed", allowed, _PATHS)
-    following, terminated = _checked_step(model, states, rng)
-    model.state_rows.parse(following[~terminated], f"{name}.step's next state")
-    return model
+    following, terminated = _checked_step(problem, states, rng)
+    problem.state_rows.parse(following[~terminated], f"{name}.step's next state")
+    return problem
 
 
 def check_discount(discount: Any, horizon: int | None) -> float:
@@ -87,16 +88,18 @@ def _check_attributes(model: Model, name: str) -> None:
         check_distribution_list(f"{name}.noise_cases", cases)
         if model.noise_dim == 0 and len(cases[1]) > 1:
             raise ValueError(f"{name} lists noise_cases, so its noise_dim must be at least 1")
+    if (starts := model.initial_distribution()) is not None:
+        check_distribution_list(f"{name}.initial_distribution", starts)
 
 
-def _checked_step(model: Model, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def _checked_step(problem: Problem, states: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """The next states and terminated flags under random actions."""
-    name, count = type(model).__name__, len(states)
-    arguments = states, random_actions(model, states, rng), model.draw_noise(count, rng)
+    name, count = type(problem.model).__name__, len(states)
+    arguments = states, random_actions(problem, states, rng), problem.draw_noise(count, rng)
     if np.shape(arguments[2])[:1] != (count,):
         raise ValueError(f"{name}.noise must return a row for each row of uniform numbers")
     copies = [np.array(argument) for argument in arguments]
-    result = model.step(*copies)
+    result = problem.model.step(*copies)
     if not (isinstance(result, tuple) and len(result) == 3):
         raise ValueError(f"{name}.step must return (next states, rewards, terminated)")
     for label, before, after in zip(("states", "actions", "noise"), arguments, copies, strict=True):
@@ -109,20 +112,20 @@ def _checked_step(model: Model, states: Array, rng: np.random.Generator) -> tupl
     if np.isneginf(rewards).any():
         raise ValueError(f"{name}.step's reward is -inf; forbid such actions through allowed")
     checks.finite_array(f"{name}.step's reward", rewards)
-    if model.horizon is not None:
-        check_dates(model, states, following, terminated)
+    if problem.horizon is not None:
+        check_dates(problem, states, following, terminated)
     return np.asarray(following, dtype=float), terminated
 
 
-def _visited_states(model: Model, rng: np.random.Generator, strict: bool) -> Array:
-    layers = [np.asarray(model.initial_states(_PATHS, rng), dtype=float)]
+def _visited_states(problem: Problem, rng: np.random.Generator, strict: bool) -> Array:
+    layers = [np.asarray(problem.model.initial_states(_PATHS, rng), dtype=float)]
     for _ in range(_STEPS):
-        following, terminated = _checked_step(model, layers[-1], rng)
+        following, terminated = _checked_step(problem, layers[-1], rng)
         if terminated.all():
             break
         try:
-            model.state_rows.parse(
-                following[~terminated], f"{type(model).__name__}.step's next state"
+            problem.state_rows.parse(
+                following[~terminated], f"{type(problem.model).__name__}.step's next state"
             )
         except ValueError as error:
             if strict:
@@ -133,15 +136,15 @@ def _visited_states(model: Model, rng: np.random.Generator, strict: bool) -> Arr
     return np.unique(np.vstack(layers), axis=0)
 
 
-def _spread_states(model: Model, rng: np.random.Generator) -> Array:
+def _spread_states(problem: Problem, rng: np.random.Generator) -> Array:
     """States like those that a fit samples, less any at which the model makes no sense."""
-    name, rows = type(model).__name__, model.state_rows
-    if not (rows.bounded or overrides(model, "states_at")):
+    name, rows = type(problem.model).__name__, problem.state_rows
+    if not problem.can_sample_states:
         return np.empty((0, rows.size))
-    states = model.states_at(rng.random((_SPREAD_STATES, rows.size)))
+    states = problem.model.states_at(rng.random((_SPREAD_STATES, rows.size)))
     _check_shape(f"{name}.states_at", states, (_SPREAD_STATES, rows.size))
     checks.finite_array(f"{name}.states_at's state", states)
-    return steppable(model, states.astype(float))
+    return steppable(problem, states.astype(float))
 
 
 def _check_flags(name: str, flags: Array, count: int) -> None:

@@ -10,36 +10,37 @@ from falp.envs.core.actions import action_masks, require_allowed
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
+from falp.envs.core.problem import Problem
 
 
 def starting_states(
-    model: Model, count: int, rng: np.random.Generator, options: dict[str, Any] | None
+    problem: Problem, count: int, rng: np.random.Generator, options: dict[str, Any] | None
 ) -> Array:
     """The model's initial states, or those that `reset` was given in its options."""
     for name in options or {}:
         checks.choice("reset option", name, ["state"])
     if not options:
-        return np.array(model.initial_states(count, rng), dtype=float)
-    states, _ = model.state_rows.parse(options["state"], 'options["state"]')
+        return np.array(problem.model.initial_states(count, rng), dtype=float)
+    states, _ = problem.state_rows.parse(options["state"], 'options["state"]')
     if len(states) not in (1, count):
         raise ValueError(f'options["state"] holds {len(states)} states; give one for each copy')
     return np.broadcast_to(states, (count, states.shape[1])).copy()
 
 
-def reports_masks(model: Model) -> bool:
-    return model.restricts_actions and model.action_rows.scalar
+def reports_masks(problem: Problem) -> bool:
+    return problem.constrained and problem.action_rows.scalar
 
 
-def current_masks(model: Model, states: Array, ended: Array) -> Array:
+def current_masks(problem: Problem, states: Array, ended: Array) -> Array:
     """Each state's allowed actions. After the end all are, since the next one is ignored."""
-    rows = model.action_rows
+    rows = problem.action_rows
     if not rows.scalar:
         raise ValueError(
             f"action_masks needs Discrete actions, not {rows.space}; use model.allowed"
         )
     masks = np.ones((len(states), int(rows.count)), dtype=bool)
     if not ended.all():
-        masks[~ended] = action_masks(model, states[~ended], rows.grid(masks.shape[1]))
+        masks[~ended] = action_masks(problem, states[~ended], rows.grid(masks.shape[1]))
     return masks
 
 
@@ -71,7 +72,7 @@ class ModelEnv(gym.Env[Any, Any]):
     metadata: dict[str, Any] = {"render_modes": []}
 
     def __init__(self, model: Model, render_mode: str | None = None) -> None:
-        self.model = check_protocol(model)
+        self.model, self._problem = model, check_protocol(model)
         self.observation_space = model.observation_space
         self.action_space = model.action_space
         self.render_mode = checked_render_mode(render_mode, self.metadata)
@@ -86,29 +87,31 @@ class ModelEnv(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=checks.optional_whole("seed", seed, 0))
-        self._states = starting_states(self.model, 1, self.np_random, options)
+        self._states = starting_states(self._problem, 1, self.np_random, options)
         self._ended = False
-        return self.model.state_rows.emit(self._states)[0], self._mask_info()
+        return self._problem.state_rows.emit(self._states)[0], self._mask_info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         model, states = self.model, self._current("step")
         if self._ended:
             raise gym.error.ResetNeeded("The episode has ended: call reset before the next step")
-        actions = model.action_rows.parse_exactly(action, 1)
-        require_allowed(model, states, actions)
-        noise = model.draw_noise(1, self.np_random)
+        actions = self._problem.action_rows.parse_exactly(action, 1)
+        require_allowed(self._problem, states, actions)
+        noise = self._problem.draw_noise(1, self.np_random)
         info = {name: value[0].item() for name, value in model.info(states, actions, noise).items()}
         self._states, rewards, terminated = model.step(states, actions, noise)
         self._ended = bool(terminated[0])
-        observation = model.state_rows.emit(self._states)[0]
+        observation = self._problem.state_rows.emit(self._states)[0]
         return observation, float(rewards[0]), self._ended, False, info | self._mask_info()
 
     def action_masks(self) -> Array:
         """Whether each action of a `Discrete` space is allowed now."""
-        return current_masks(self.model, self._current("action_masks"), np.array([self._ended]))[0]
+        return current_masks(self._problem, self._current("action_masks"), np.array([self._ended]))[
+            0
+        ]
 
     def _mask_info(self) -> dict[str, Any]:
-        if not reports_masks(self.model):
+        if not reports_masks(self._problem):
             return {}
         return {"action_mask": self.action_masks().astype(np.int8)}
 

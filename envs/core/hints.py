@@ -7,36 +7,37 @@ import numpy as np
 
 from falp.envs.core import checks
 from falp.envs.core.actions import random_actions, steppable
-from falp.envs.core.affine import AffineModel, affine_form, has_own_mean_rewards
+from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model, fine_quadrature, overrides, stepped_outcomes
+from falp.envs.core.describe import wrote
+from falp.envs.core.noise import fine_cases
 from falp.envs.core.points import even_points
+from falp.envs.core.problem import Problem
 from falp.envs.core.starts import frequencies_agree
-from falp.envs.core.stopping import can_stop, continue_actions, stop_actions, stop_rewards
-from falp.envs.core.symmetry import check_exchangeable
+from falp.envs.core.stopping import Stopping
+from falp.envs.core.symmetry import SIGMAS, check_exchangeable
 
 _DRAWS = 2048  # for a mean; a sixteenth of them if the model loops in Python
 _CONFIRMING_DRAWS = 2**18
-_SIGMAS = 6  # a right hint fails a statistical test about once in a billion
 
 
-def check_hints(model: Model, states: Array, actions: Array, rng: np.random.Generator) -> None:
+def check_hints(problem: Problem, states: Array, actions: Array, rng: np.random.Generator) -> None:
     """Test every hint at these allowed pairs."""
-    noise = model.draw_noise(len(states), rng)
-    _check_noise(model, states, actions, noise)
-    _check_starts(model, rng)
-    if model.horizon is not None:
-        _check_last_date(model, states, rng)
-    if model.stop_action is not None:
-        check_stopping(model, states, rng)
-    if overrides(model, "is_terminal"):
-        _check_terminal(model, states, actions, noise)
-    if (form := affine_form(model)) is not None:
-        _check_affine(form, states, actions, noise)
-    if form is not None or has_own_mean_rewards(model):
-        _check_mean_rewards(model, states[:64], actions[:64])
-    if len(model.exchangeable):
-        check_exchangeable(model, states[:6], actions[:6], _draws(model), rng)
+    noise = problem.draw_noise(len(states), rng)
+    _check_noise(problem, states, actions, noise)
+    _check_starts(problem, rng)
+    if problem.horizon is not None:
+        _check_last_date(problem, states, rng)
+    if problem.stopping is not None:
+        check_stopping(problem, problem.stopping, states, rng)
+    if wrote(problem.model, "is_terminal"):
+        _check_terminal(problem, states, actions, noise)
+    if problem.affine is not None:
+        _check_affine(problem, problem.affine, states, actions, noise)
+    if problem.knows_mean_rewards:
+        _check_mean_rewards(problem, states[:64], actions[:64])
+    if len(problem.exchangeable):
+        check_exchangeable(problem, states[:6], actions[:6], _draws(problem), rng)
 
 
 def check_distribution_list(name: str, listed: Any) -> tuple[Array, Array]:
@@ -52,17 +53,17 @@ def check_distribution_list(name: str, listed: Any) -> tuple[Array, Array]:
     return rows.reshape(len(chances), -1), chances
 
 
-def check_dates(model: Model, states: Array, following: Array, terminated: Array) -> None:
-    dates, horizon = states[:, -1], model.horizon or 0
+def check_dates(problem: Problem, states: Array, following: Array, terminated: Array) -> None:
+    dates, horizon = states[:, -1], problem.horizon or 0
     _require(
-        model,
+        problem,
         terminated | (following[:, -1] == dates + 1),
         states,
         "horizon is set, but step does not add one to the last state entry",
         "Keep the date there, or set horizon to None",
     )
     _require(
-        model,
+        problem,
         (dates >= 0) & (dates + ~terminated < horizon),
         states,
         f"horizon is {horizon}, but the dates do not run from 0 and end at {horizon - 1}",
@@ -70,62 +71,66 @@ def check_dates(model: Model, states: Array, following: Array, terminated: Array
     )
 
 
-def check_stopping(model: Model, states: Array, rng: np.random.Generator) -> None:
+def check_stopping(
+    problem: Problem, stopping: Stopping, states: Array, rng: np.random.Generator
+) -> None:
     """The martingale dual is a bound only if all of this holds, so it tests its own paths too."""
-    rows, stop = model.action_rows, model.stop_action
+    rows, stop = problem.action_rows, stopping.action
     if stop not in (0, 1) or not (rows.count == 2 and rows.size == 1 and rows.low[0] == 0):
-        raise ValueError(f"{type(model).__name__}.stop_action must be 0 or 1, of Discrete(2)")
+        raise ValueError(
+            f"{type(problem.model).__name__}.stop_action must be 0 or 1, of Discrete(2)"
+        )
     count, remedy = len(states), "Correct step or may_stop, or set stop_action to None"
-    noise, works = model.draw_noise(count, rng), can_stop(model, states)
-    stopping, waiting = stop_actions(model, count), continue_actions(model, count)
-    real = model.allowed(states, stopping)
-    stopping[~real] = waiting[~real]
-    stopped, payoffs, ended = model.step(states, stopping, noise)
-    again = model.step(states, stopping, model.draw_noise(count, rng))[1]
-    waited, fees, over = model.step(states, waiting, noise)
+    noise, works = problem.draw_noise(count, rng), stopping.can_stop(states)
+    stops, waiting = stopping.stop_actions(states), stopping.wait_actions(states)
+    forbidden = ~problem.model.allowed(states, stops)
+    stops[forbidden] = waiting[forbidden]
+    stopped, payoffs, ended = problem.model.step(states, stops, noise)
+    again = problem.model.step(states, stops, problem.draw_noise(count, rng))[1]
+    waited, fees, over = problem.model.step(states, waiting, noise)
     alike = (ended == over) & (over | _close(stopped, waited).all(axis=1)) & (payoffs == 0)
     for holds, fault in (
         (ended | ~works, "that action does not end the episode"),
         (_close(payoffs, again), "that action's reward is random"),
         (payoffs >= 0, "that action's reward is negative"),
-        (model.allowed(states, waiting), "the other action is not allowed"),
+        (problem.model.allowed(states, waiting), "the other action is not allowed"),
         (fees == 0, "the other action's reward is not zero"),
         (works | alike, "the two actions differ although may_stop is False"),
     ):
-        _require(model, holds, states, f"stop_action is {stop}, but {fault}", remedy)
+        _require(problem, holds, states, f"stop_action is {stop}, but {fault}", remedy)
     fault = "expected_rewards differs from step's reward for stop_action"
-    _require(model, _close(stop_rewards(model, states), payoffs), states, fault, "Correct it")
+    _require(problem, _close(stopping.payoffs(states), payoffs), states, fault, "Correct it")
 
 
-def _check_noise(model: Model, states: Array, actions: Array, noise: Array) -> None:
-    name = type(model).__name__
-    if model.listed_noise is not None:
+def _check_noise(problem: Problem, states: Array, actions: Array, noise: Array) -> None:
+    name = type(problem.model).__name__
+    if problem.listed_noise is not None:
         # Rows must not depend on their place in the batch either.
         first, second = (
-            model.step(states, actions, noise),
-            model.step(states[::-1], actions[::-1], noise[::-1]),
+            problem.model.step(states, actions, noise),
+            problem.model.step(states[::-1], actions[::-1], noise[::-1]),
         )
         for one, other in zip(first, second, strict=True):
             _require(
-                model,
+                problem,
                 _close(one, other[::-1]).reshape(len(states), -1).all(axis=1),
                 states,
                 "step gives two results for one state, action and noise",
                 "Take all that is random from its noise argument, and set noise_dim to match",
             )
-    if model.noise_dim == 0:
+    if problem.noise_dim == 0:
         return
-    drawn = np.asarray(model.noise(even_points(4 * _DRAWS, model.noise_dim)), dtype=float)
-    if model.listed_noise is not None:
-        rows, chances = model.listed_noise
+    drawn = np.asarray(problem.noise(even_points(4 * _DRAWS, problem.noise_dim)), dtype=float)
+    if problem.listed_noise is not None:
+        rows, chances = problem.listed_noise
         if rows.shape[1:] != drawn.shape[1:] or not frequencies_agree(rows, chances, drawn):
             raise ValueError(
                 f"{name}.noise_cases does not describe what noise draws; correct one of them, or "
                 "leave out noise, which then draws from the cases"
             )
-    if overrides(model, "quadrature"):
-        rows, weights = check_distribution_list(f"{name}.quadrature", model.quadrature(64))
-        fine, chances = fine_quadrature(model, _DRAWS)
+    if wrote(problem.model, "quadrature"):
+        rows, weights = check_distribution_list(f"{name}.quadrature", problem.model.quadrature(64))
+        fine, chances = problem.listed_noise or fine_cases(problem.noise, problem.noise_dim, _DRAWS)
         slack = 0.1 * (chances @ np.abs(fine - chances @ fine)) + 1e-6 * np.abs(chances @ fine)
         if (
             rows.shape[1:] != fine.shape[1:]
@@ -134,39 +139,45 @@ def _check_noise(model: Model, states: Array, actions: Array, noise: Array) -> N
             raise ValueError(f"{name}.quadrature has another mean than noise; correct or remove it")
 
 
-def _check_starts(model: Model, rng: np.random.Generator) -> None:
-    if (listed := model.initial_distribution()) is None or model.start_draws is not None:
+def _check_starts(problem: Problem, rng: np.random.Generator) -> None:
+    if problem.listed_starts is None or problem.listed_starts.draws is not None:
         return
-    name = f"{type(model).__name__}.initial_distribution"
-    rows, chances = check_distribution_list(name, listed)
-    drawn = np.asarray(model.initial_states(4 * _draws(model), rng), dtype=float)
+    name = f"{type(problem.model).__name__}.initial_distribution"
+    rows, chances, _ = problem.listed_starts
+    drawn = np.asarray(problem.model.initial_states(4 * _draws(problem), rng), dtype=float)
     if rows.shape[1] != drawn.shape[1] or not frequencies_agree(rows, chances, drawn):
         raise ValueError(f"{name} does not describe initial_states; correct or remove it")
 
 
-def _check_last_date(model: Model, states: Array, rng: np.random.Generator) -> None:
+def _check_last_date(problem: Problem, states: Array, rng: np.random.Generator) -> None:
     states = states.copy()
-    states[:, -1] = min((model.horizon or 0) - 1, model.state_rows.high[-1])
-    if not len(states := steppable(model, states)):
+    states[:, -1] = min((problem.horizon or 0) - 1, problem.state_rows.high[-1])
+    if not len(states := steppable(problem, states)):
         return
-    noise = model.draw_noise(len(states), rng)
-    following, _, terminated = model.step(states, random_actions(model, states, rng), noise)
-    check_dates(model, states, following, terminated)
+    noise = problem.draw_noise(len(states), rng)
+    following, _, terminated = problem.model.step(
+        states, random_actions(problem, states, rng), noise
+    )
+    check_dates(problem, states, following, terminated)
 
 
-def _check_terminal(model: Model, states: Array, actions: Array, noise: Array) -> None:
-    following, rewards, terminated = model.step(states, actions, noise)
-    idle = (rewards == 0) & (terminated | model.is_terminal(following))
+def _check_terminal(problem: Problem, states: Array, actions: Array, noise: Array) -> None:
+    following, rewards, terminated = problem.model.step(states, actions, noise)
+    idle = (rewards == 0) & (terminated | problem.model.is_terminal(following))
     fault = "is_terminal is True, but step can still earn or lose"
-    _require(model, idle | ~model.is_terminal(states), states, fault, "Correct or remove it")
+    _require(
+        problem, idle | ~problem.model.is_terminal(states), states, fault, "Correct or remove it"
+    )
 
 
-def _check_affine(form: AffineModel, states: Array, actions: Array, noise: Array) -> None:
+def _check_affine(
+    problem: Problem, form: AffineModel, states: Array, actions: Array, noise: Array
+) -> None:
     following, _, terminated = form.step(states, actions, noise)
     slack = 1e-6 * np.abs(following).max()
     agree = (np.abs(form.next_states(states, actions, noise) - following) <= slack).all(axis=1)
     _require(
-        form,
+        problem,
         agree & ~terminated,
         states,
         "step terminates, or moves otherwise than the affine form says,",
@@ -174,44 +185,46 @@ def _check_affine(form: AffineModel, states: Array, actions: Array, noise: Array
     )
 
 
-def _check_mean_rewards(model: Model, states: Array, actions: Array) -> None:
-    claimed = model.expected_rewards(states, actions)
+def _check_mean_rewards(problem: Problem, states: Array, actions: Array) -> None:
+    claimed = problem.mean_rewards(states, actions)
     if np.shape(claimed) != (len(states),):
-        raise ValueError(f"{type(model).__name__}.expected_rewards must give a number for each row")
+        raise ValueError(
+            f"{type(problem.model).__name__}.expected_rewards must give a number for each row"
+        )
 
     def agrees(rows: Array, draws: int) -> Array:
-        outcomes = stepped_outcomes(
-            model, states[rows], actions[rows], *fine_quadrature(model, draws)
-        )
+        outcomes = problem.fine_expectation(draws).outcomes(states[rows], actions[rows])
         means, sizes = outcomes.mean_rewards, (np.abs(outcomes.rewards) * outcomes.weights).sum(1)
         slack = 1e-6 * sizes + 1e-9 * sizes.max()
-        if not model.exact_outcomes:
+        if problem.finite is None:
             spread = (np.abs(outcomes.rewards - means[:, None]) * outcomes.weights).sum(axis=1)
             # Strata in one dimension are far more accurate than points in several.
-            share = 0.01 if model.noise_dim == 1 else _SIGMAS / math.sqrt(draws) + 0.01
+            share = 0.01 if problem.noise_dim == 1 else SIGMAS / math.sqrt(draws) + 0.01
             slack += share * spread + 1e-3 * spread.mean()
         return np.abs(claimed[rows] - means) <= slack
 
-    affordable = max(2_000_000 // (_draws(model) * states.shape[1]), 4)
+    affordable = max(2_000_000 // (_draws(problem) * states.shape[1]), 4)
     rows = np.arange(min(len(states), affordable))
     # A rare, large reward can fool the quick test, so its complaints are confirmed.
-    for row in rows[~agrees(rows, _draws(model))][:3, None]:
+    for row in rows[~agrees(rows, _draws(problem))][:3, None]:
         fault = "step's mean reward differs from expected_rewards" + (
-            ", which is state_rewards plus action_rewards," if affine_form(model) else ""
+            ", which is state_rewards plus action_rewards," if problem.affine else ""
         )
-        draws = _CONFIRMING_DRAWS if model.batched else 4 * _DRAWS
-        _require(model, agrees(row, draws), states[row], fault, "Correct or remove the hint")
+        draws = _CONFIRMING_DRAWS if problem.batched else 4 * _DRAWS
+        _require(problem, agrees(row, draws), states[row], fault, "Correct or remove the hint")
 
 
-def _draws(model: Model) -> int:
-    return _DRAWS if model.batched else _DRAWS // 16
+def _draws(problem: Problem) -> int:
+    return _DRAWS if problem.batched else _DRAWS // 16
 
 
 def _close(one: Array, other: Array) -> Array:
     return np.isclose(one, other, rtol=1e-6, atol=0)
 
 
-def _require(model: Model, holds: Array | np.bool, states: Array, fault: str, remedy: str) -> None:
+def _require(
+    problem: Problem, holds: Array | np.bool, states: Array, fault: str, remedy: str
+) -> None:
     if not holds.all():
         state = states[np.argmin(holds)]
-        raise ValueError(f"{type(model).__name__}.{fault} at the state {state}. {remedy}.")
+        raise ValueError(f"{type(problem.model).__name__}.{fault} at the state {state}. {remedy}.")

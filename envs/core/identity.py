@@ -6,66 +6,75 @@ import numpy as np
 
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
 from falp.envs.core.points import uniforms
+from falp.envs.core.problem import Problem
+from falp.envs.core.spaces import SpaceRows
 
 _PROBES = 64
 
 
-def probes(model: Model) -> dict[str, Array]:
+def probes(problem: Problem) -> dict[str, Array]:
     """States, actions and uniform numbers on which to compare problems."""
     rng = np.random.default_rng(0)
-    states = [model.initial_states(_PROBES // 4, rng)]
+    states = [problem.model.initial_states(_PROBES // 4, rng)]
     while sum(map(len, states)) < _PROBES:
-        actions = random_actions(model, states[-1], rng)
-        following, _, ended = model.step(states[-1], actions, model.draw_noise(len(actions), rng))
+        actions = random_actions(problem, states[-1], rng)
+        following, _, ended = problem.model.step(
+            states[-1], actions, problem.draw_noise(len(actions), rng)
+        )
         states.append(np.where(ended[:, None], states[-1], following))
-    if model.state_rows.bounded:
-        states.append(steppable(model, model.sample_states(_PROBES, rng)))
-    if model.state_rows.count <= 100_000:
-        states += [steppable(model, model.state_rows.grid(100_000))] * 8
+    if problem.state_rows.bounded:
+        states.append(steppable(problem, problem.model.sample_states(_PROBES, rng)))
+    if problem.state_rows.count <= 100_000:
+        states += [steppable(problem, problem.state_rows.grid(100_000))] * 8
     rows = np.concatenate(states).astype(float)
     return {
         "states": rows,
-        "actions": random_actions(model, rows, rng),
-        "uniform": uniforms(rng, (len(rows), model.noise_dim)),
+        "actions": random_actions(problem, rows, rng),
+        "uniform": uniforms(rng, (len(rows), problem.noise_dim)),
     }
 
 
-def outline(model: Model) -> dict[str, Array]:
-    states, actions = model.state_rows, model.action_rows
+def spaces_outline(states: SpaceRows, actions: SpaceRows) -> dict[str, Array]:
     return {
         "observation space": np.array([*states.low, *states.high, states.integer]),
         "action space": np.array([*actions.low, *actions.high, actions.integer]),
-        "discount": np.array([model.discount]),
-        "horizon or noise": np.array([model.horizon or 0, model.noise_dim]),
     }
 
 
-def permissions(model: Model, at: dict[str, Array]) -> dict[str, Array]:
+def outline(problem: Problem) -> dict[str, Array]:
+    return spaces_outline(problem.state_rows, problem.action_rows) | {
+        "discount": np.array([problem.discount]),
+        "horizon or noise": np.array([problem.horizon or 0, problem.noise_dim]),
+    }
+
+
+def permissions(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
     tried = np.roll(at["actions"], 1, axis=0), at["actions"]
-    return {"allowed actions": np.append(*(model.allowed(at["states"], each) for each in tried))}
+    return {
+        "allowed actions": np.append(*(problem.model.allowed(at["states"], each) for each in tried))
+    }
 
 
-def behaviour(model: Model, at: dict[str, Array]) -> dict[str, Array]:
-    following, rewards, terminated = model.step(
-        at["states"], at["actions"], model.noise(at["uniform"])
+def behaviour(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
+    following, rewards, terminated = problem.model.step(
+        at["states"], at["actions"], problem.noise(at["uniform"])
     )
     return {
         "transitions": np.column_stack([following, terminated]),
-        "rewards": np.append(rewards, model.expected_rewards(at["states"], at["actions"])),
+        "rewards": np.append(rewards, problem.mean_rewards(at["states"], at["actions"])),
     }
 
 
-def fingerprint(model: Model) -> dict[str, Array]:
-    at = probes(model)
-    return at | outline(model) | permissions(model, at) | behaviour(model, at)
+def fingerprint(problem: Problem) -> dict[str, Array]:
+    at = probes(problem)
+    return at | outline(problem) | permissions(problem, at) | behaviour(problem, at)
 
 
-def require_match(known: dict[str, Array], model: Model, name: str, remedy: str) -> None:
+def require_match(known: dict[str, Array], problem: Problem, name: str, remedy: str) -> None:
     """Refuse a model that differs from the fingerprint in anything but where it starts."""
     for describe in (outline, partial(permissions, at=known), partial(behaviour, at=known)):
-        for aspect, values in describe(model).items():
+        for aspect, values in describe(problem).items():
             expected = known.get(aspect, np.ones(values.shape))  # older files allow every action
             if values.shape != expected.shape or not np.allclose(values, expected, 1e-6, 1e-9):
                 raise ValueError(
@@ -74,15 +83,17 @@ def require_match(known: dict[str, Array], model: Model, name: str, remedy: str)
                 )
 
 
-def require_same_problem(fitted: Model, model: Model, name: str, remedy: str) -> None:
-    if model is not fitted:
-        require_match(fingerprint(fitted), model, name, remedy)
+def require_same_problem(fitted: Problem, problem: Problem, name: str, remedy: str) -> None:
+    if problem.model is not fitted.model:
+        require_match(fingerprint(fitted), problem, name, remedy)
 
 
-def require_same_spaces(fitted: Model, model: Model, name: str, remedy: str) -> None:
-    known, given = outline(fitted), outline(model)
-    for aspect in ("observation space", "action space"):
-        if not np.array_equal(known[aspect], given[aspect]):
+def require_same_spaces(
+    fitted: Problem, states: SpaceRows, actions: SpaceRows, name: str, remedy: str
+) -> None:
+    known = outline(fitted)
+    for aspect, given in spaces_outline(states, actions).items():
+        if not np.array_equal(known[aspect], given):
             raise ValueError(
                 f"{name} has another {aspect} than the agent. Pass its own, or {remedy}."
             )

@@ -1,32 +1,18 @@
-"""The model protocol: a problem's dynamics, written once, as batched functions."""
+"""The model protocol: a problem's dynamics, written once, as batched functions.
+
+It holds only what a user writes. What follows from that is worked out in `describe.py`.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import fields
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from falp.envs.core.checks import Array
-from falp.envs.core.points import even_points, fine_points, uniforms
+from falp.envs.core.noise import default_quadrature, draw_listed, listed_noise
+from falp.envs.core.outcomes import stepped_outcomes
 from falp.envs.core.spaces import SpaceRows
-
-_CHEAP_CASES = 128  # up to here, exact expectations cost little more than sampled ones
-_SCANNED_DRAWS, _MAX_SCANNED_NOISE = 16_384, 16
-
-
-class Outcomes(NamedTuple):
-    """What may follow each of `n` state-action pairs, as `m` weighted cases."""
-
-    states: Array  # (n, m, state entries)
-    rewards: Array  # (n, m)
-    terminated: Array  # (n, m)
-    weights: Array  # (n, m), each row summing to one
-
-    @property
-    def mean_rewards(self) -> Array:
-        return (self.rewards * self.weights).sum(axis=1)
 
 
 class Model(ABC):
@@ -78,8 +64,6 @@ class Model(ABC):
     stop_action: int | None = None
     successors: int = 32
     batched: bool = True
-    learned: bool = False  # set by models that are estimated from steps, and so prove nothing
-    start_draws: int | None = None  # set by adapters that know their starts only from a sample
 
     @abstractmethod
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
@@ -94,10 +78,7 @@ class Model(ABC):
 
         The default draws from `noise_cases` if there are any, and otherwise changes nothing.
         """
-        if self.noise_dim == 0 or self.listed_noise is None:
-            return uniform
-        rows, chances = self.listed_noise
-        return rows[np.searchsorted(np.cumsum(chances[:-1]), uniform[:, 0])]
+        return draw_listed(listed_noise(self.noise_dim, self.noise_cases()), uniform)
 
     def noise_cases(self) -> tuple[Array, Array] | None:
         """Every row of noise and its probability, if they can be listed."""
@@ -114,14 +95,15 @@ class Model(ABC):
 
     def states_at(self, unit: Array) -> Array:
         """Map the unit cube onto the reachable states. The default is the observation space."""
-        states = self.state_rows.from_unit(unit)
+        states = SpaceRows(self.observation_space, "observation").from_unit(unit)
         if self.horizon is not None:
             states[:, -1] = np.minimum(np.floor(unit[:, -1] * self.horizon), self.horizon - 1)
         return states
 
     def sample_states(self, count: int, rng: np.random.Generator) -> Array:
-        """States spread evenly over the reachable set."""
-        return self.states_at(rng.random((count, self.state_rows.size)))
+        """States spread evenly over the reachable set. The default uses `states_at`."""
+        size = SpaceRows(self.observation_space, "observation").size
+        return self.states_at(rng.random((count, size)))
 
     def initial_distribution(self) -> tuple[Array, Array] | None:
         """Every starting state and its probability, if they can be listed."""
@@ -137,157 +119,14 @@ class Model(ABC):
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
         """Rows of noise and their weights: a short list of cases whole, or else `count` points."""
-        cases = self.listed_noise or self._few_cases()
-        if cases is not None and len(cases[1]) <= max(count, _CHEAP_CASES):
-            return cases
-        return self.noise(even_points(count, self.noise_dim)), np.full(count, 1 / count)
-
-    def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
-        """The result of each pair under each row of the quadrature."""
-        return self.outcomes_under(states, actions, *self._quadrature(count))
-
-    def all_outcomes(self, states: Array, actions: Array) -> Outcomes:
-        """Every result of each pair, with its true probability. It needs `exact_outcomes`."""
-        assert self.listed_noise is not None
-        return stepped_outcomes(self, states, actions, *self.listed_noise)
-
-    def outcome_count(self, count: int) -> int:
-        """How many cases `outcomes` gives when it is asked for `count`."""
-        return len(self._quadrature(count)[1])
-
-    def outcomes_under(
-        self, states: Array, actions: Array, noise: Array, weights: Array | None = None
-    ) -> Outcomes:
-        """As `stepped_outcomes`, which a subclass may know a faster way to."""
-        return stepped_outcomes(self, states, actions, noise, weights)
+        listed = listed_noise(self.noise_dim, self.noise_cases())
+        return default_quadrature(self.noise, self.noise_dim, listed, count)
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
-        """The mean reward of each pair."""
-        return self.outcomes(states, actions, self.successors).mean_rewards
+        """The mean reward of each pair. The default averages `step` over the `quadrature`."""
+        noise, weights = self.quadrature(self.successors)
+        return stepped_outcomes(self.step, states, actions, noise, weights).mean_rewards
 
     def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
         """What an environment reports about a step, one value for each row."""
         return {}
-
-    def parameters(self) -> dict[str, Any]:
-        """The arguments that rebuild a built-in model from a saved file."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
-
-    def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
-        return self.noise(uniforms(rng, (count, self.noise_dim)))
-
-    @property
-    def exact_outcomes(self) -> bool:
-        """Whether `all_outcomes` can list every case."""
-        return self.listed_noise is not None
-
-    @property
-    def case_count(self) -> int:
-        """How many cases `all_outcomes` gives."""
-        return self.outcome_count(1) if self.listed_noise is None else len(self.listed_noise[1])
-
-    @property
-    def states_repeat(self) -> bool:
-        """Whether the same states come up again and again, as whole-number ones do."""
-        finite = self.exact_outcomes and self.action_rows.integer and self.noise_dim > 0
-        return self.state_rows.integer or finite
-
-    @property
-    def restricts_actions(self) -> bool:
-        return overrides(self, "allowed")
-
-    @property
-    def effective_horizon(self) -> float:
-        """The discounted return of a reward of one at every step."""
-        if self.horizon is None:
-            return 1 / (1 - self.discount) if self.discount < 1 else np.inf
-        return float(np.sum(self.discount ** np.arange(self.horizon)))
-
-    @cached_property
-    def listed_noise(self) -> tuple[Array, Array] | None:
-        """The rows of noise that can occur, and their probabilities, if the noise is finite."""
-        if self.noise_dim == 0:
-            return np.empty((1, 0)), np.ones(1)
-        if (cases := self.noise_cases()) is None:
-            return None
-        rows, chances = (np.asarray(part, dtype=float) for part in cases)
-        return rows.reshape(len(chances), -1)[chances > 0], chances[chances > 0] / chances.sum()
-
-    @cached_property
-    def state_rows(self) -> SpaceRows:
-        return SpaceRows(self.observation_space, "observation")
-
-    @cached_property
-    def action_rows(self) -> SpaceRows:
-        return SpaceRows(self.action_space, "action")
-
-    def forget_derived(self) -> None:
-        """Drop what was worked out from the attributes, which may have been edited since."""
-        for name in ("listed_noise", "state_rows", "action_rows", "_quadratures"):
-            vars(self).pop(name, None)
-
-    def _few_cases(self) -> tuple[Array, Array] | None:
-        """Noise that is not listed, but takes few values, with their observed frequencies."""
-        if self.noise_dim > _MAX_SCANNED_NOISE:
-            return None
-        drawn = self.noise(even_points(_SCANNED_DRAWS, self.noise_dim))
-        if drawn.ndim != 2 or len(np.unique(drawn[:, 0])) > _CHEAP_CASES:
-            return None
-        rows, counts = np.unique(drawn, axis=0, return_counts=True)
-        return rows, counts / _SCANNED_DRAWS
-
-    def _quadrature(self, count: int) -> tuple[Array, Array]:
-        if count not in self._quadratures:
-            self._quadratures[count] = self.quadrature(count)
-        return self._quadratures[count]
-
-    @cached_property
-    def _quadratures(self) -> dict[int, tuple[Array, Array]]:
-        return {}
-
-
-def stepped_outcomes(
-    model: Model, states: Array, actions: Array, noise: Array, weights: Array | None = None
-) -> Outcomes:
-    """Each pair's result by `step`, under rows of noise that all share or that each has its own of.
-
-    Without `weights` the rows are equally likely.
-    """
-    n, (m, width) = len(states), noise.shape[-2:]
-    rows = np.tile(noise, (n, 1)) if noise.ndim == 2 else noise.reshape(n * m, width)
-    following, rewards, terminated = model.step(
-        np.repeat(states, m, axis=0), np.repeat(actions, m, axis=0), rows
-    )
-    return Outcomes(
-        following.reshape(n, m, states.shape[1]),
-        rewards.reshape(n, m),
-        terminated.reshape(n, m),
-        np.broadcast_to(1 / m if weights is None else weights, (n, m)),
-    )
-
-
-def fine_quadrature(model: Model, count: int) -> tuple[Array, Array]:
-    """Rows of noise and weights that owe nothing to `quadrature`, to test it against."""
-    if model.listed_noise is not None:
-        return model.listed_noise
-    points, weights = fine_points(count, model.noise_dim)
-    rows, which = np.unique(model.noise(points), axis=0, return_inverse=True)
-    return rows, np.bincount(which.ravel(), weights)
-
-
-def overrides(model: Model, method: str) -> bool:
-    """Whether the model has its own version of one of `Model`'s methods."""
-    own = getattr(model, method)
-    return getattr(own, "__func__", own) is not getattr(Model, method)
-
-
-def dates_of(model: Model, states: Array) -> Array:
-    """Each state's date, which is 0 throughout for a problem with no horizon."""
-    if model.horizon is None:
-        return np.zeros(len(states), dtype=int)
-    return np.minimum(np.rint(states[:, -1]).astype(int), model.horizon - 1)
-
-
-def pair_count(model: Model) -> float:
-    """The number of state-action pairs, infinite unless both spaces are discrete."""
-    return model.state_rows.count * model.action_rows.count

@@ -44,6 +44,6 @@ def shifted_points(sets: int, count: int, dim: int, rng: np.random.Generator) ->
 
 
 def mirrored_points(sets: int, count: int, dim: int, rng: np.random.Generator) -> Array:
-    """Likewise, with the second half of each set mirroring the first."""
+    """As `shifted_points`, with antithetic pairs: each set's second half mirrors its first."""
     half = shifted_points(sets, -(-count // 2), dim, rng)
     return np.concatenate([half, 1 - half], axis=1)[:, :count]

@@ -1,17 +1,16 @@
 """What is known of where a problem starts."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
 from falp.envs.core.checks import Array
-from falp.envs.core.dice import dice_state
-from falp.envs.core.model import Model
+from falp.envs.core.random_state import random_state
 
-_DRAWS = 200_000
-_SLOW_DRAWS = 5000
+SLOW_DRAWS = 5000  # starts that are sampled where each takes a Python call
 
 
 class Starts(NamedTuple):
@@ -33,20 +32,20 @@ class Starts(NamedTuple):
         return mean, 0.0 if self.draws is None else math.sqrt(variance / (self.draws - 1))
 
 
-def starts_of(model: Model, rng: np.random.Generator, draws: int = _DRAWS) -> Starts:
-    """The listed starts, or one that takes no random number, or else a sample."""
-    if (listed := model.initial_distribution()) is not None:
-        states, weights = (np.asarray(part, dtype=float) for part in listed)
-        return Starts(states[weights > 0], weights[weights > 0], model.start_draws)
-    before = dice_state(rng)
-    starts = Starts.counted(np.asarray(model.initial_states(1000, rng), dtype=float), False)
-    if starts.draws is None and dice_state(rng) == before:
+def sampled_starts(
+    initial_states: Callable[[int, np.random.Generator], Array],
+    rng: np.random.Generator,
+    draws: int,
+) -> Starts:
+    """The one start, if finding it takes no random number, and otherwise a sample."""
+    before = random_state(rng)
+    starts = Starts.counted(np.asarray(initial_states(1000, rng), dtype=float), False)
+    if starts.draws is None and random_state(rng) == before:
         return starts
-    draws = draws if model.batched else min(draws, _SLOW_DRAWS)
-    return Starts.counted(np.asarray(model.initial_states(draws, rng), dtype=float), True)
+    return Starts.counted(np.asarray(initial_states(draws, rng), dtype=float), True)
 
 
-def observed_starts(env: gym.Env[Any, Any], draws: int = _SLOW_DRAWS) -> Starts:
+def observed_starts(env: gym.Env[Any, Any], draws: int = SLOW_DRAWS) -> Starts:
     """The starts of an environment that may be reset freely."""
 
     def resets(count: int) -> Array:
@@ -55,15 +54,15 @@ def observed_starts(env: gym.Env[Any, Any], draws: int = _SLOW_DRAWS) -> Starts:
 
     env.np_random = np.random.default_rng(0)
     env.reset(seed=0)
-    before = dice_state(env.np_random)
+    before = random_state(env.np_random)
     starts = Starts.counted(resets(200), False)
-    if starts.draws is None and dice_state(env.np_random) == before:
+    if starts.draws is None and random_state(env.np_random) == before:
         return starts
     return Starts.counted(resets(draws), True)
 
 
 def frequencies_agree(rows: Array, chances: Array, drawn: Array) -> bool:
-    """Whether `drawn` could be a sample of these rows, at odds of about a billion to one."""
+    """Whether `drawn` could be a sample of these rows. A true one fails once in a billion."""
     both = np.vstack([rows, drawn]).astype(np.float32)
     which = np.unique(both, axis=0, return_inverse=True)[1].ravel()
     expected = np.bincount(which[: len(rows)], chances, which.max() + 1) * len(drawn)

@@ -1,30 +1,80 @@
-"""The two actions of a stopping problem, for models that set `stop_action`."""
+"""The stopping part of a problem, for models that set `stop_action`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
+from falp.envs.core.outcomes import Outcomes, stepped_outcomes
 
 
-def stop_actions(model: Model, count: int) -> Array:
-    return np.full((count, 1), float(model.stop_action or 0))
+class Assets(Protocol):
+    """What a contract on prices can tell an agent, so that it draws features that suit them."""
+
+    n_assets: int  # the first state entries are the prices
+    barrier: float | None  # a price at or above it ends the episode
+
+    @property
+    def one_dimensional(self) -> bool:
+        """Whether the best policy needs only one price, or only the moneyness."""
+
+    def moneyness(self, states: Array) -> Array:
+        """The payoff before it is cut off at zero, if that is known, and otherwise the payoff."""
 
 
-def continue_actions(model: Model, count: int) -> Array:
-    return 1 - stop_actions(model, count)
+@dataclass(frozen=True, eq=False)
+class Stopping:
+    """One of two actions ends the episode for a sure payoff, and the other waits for nothing.
 
+    These methods suit any model. The option has its own, with less sampling noise.
+    """
 
-def can_stop(model: Model, states: Array) -> Array:
-    works = model.may_stop(states)
-    if model.restricts_actions:
-        return works & model.allowed(states, stop_actions(model, len(states)))
-    return works
+    model: Model
+    action: int
+    constrained: bool  # whether `allowed` may forbid stopping
+    knows_payoffs: bool  # whether `expected_rewards` gives them, more cheaply than `step`
+    thread_safe: bool = False  # True only if no code of the user's is called
+    assets: Assets | None = None
 
+    def stop_actions(self, states: Array) -> Array:
+        return np.full((len(states), 1), float(self.action))
 
-def stop_rewards(model: Model, states: Array) -> Array:
-    """What stopping pays, which is zero where it does not work."""
-    if not model.restricts_actions:
-        return model.expected_rewards(states, stop_actions(model, len(states)))
-    rewards, works = np.zeros(len(states)), can_stop(model, states)
-    rewards[works] = model.expected_rewards(states[works], stop_actions(model, works.sum()))
-    return rewards
+    def wait_actions(self, states: Array) -> Array:
+        return 1 - self.stop_actions(states)
+
+    def can_stop(self, states: Array) -> Array:
+        works = self.model.may_stop(states)
+        if self.constrained:
+            return works & self.model.allowed(states, self.stop_actions(states))
+        return works
+
+    def payoffs(self, states: Array) -> Array:
+        """What stopping pays, which is zero where it does not work."""
+        if not self.constrained:
+            return self._sure_rewards(states)
+        payoffs, works = np.zeros(len(states)), self.can_stop(states)
+        payoffs[works] = self._sure_rewards(states[works])
+        return payoffs
+
+    def after_waiting(self, states: Array, noise: Array) -> Outcomes:
+        return stepped_outcomes(self.model.step, states, self.wait_actions(states), noise)
+
+    def even_noise(self, points: Array) -> Array:
+        """The noise for Sobol points, which are spread most evenly in their first entries."""
+        return self.model.noise(points)
+
+    def control_variate(
+        self, value: Callable[[Array], Array], states: Array, outcomes: Outcomes
+    ) -> Array:
+        """A term of mean zero that cancels sampling noise in the mean value of random outcomes."""
+        return np.zeros(len(states))
+
+    def _sure_rewards(self, states: Array) -> Array:
+        model, actions = self.model, self.stop_actions(states)
+        if self.knows_payoffs:
+            return model.expected_rewards(states, actions)
+        any_noise = model.noise(np.full((len(states), model.noise_dim), 0.5))
+        return np.asarray(model.step(states, actions, any_noise)[1], dtype=float)

@@ -53,7 +53,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
-        self.model = check_protocol(model)
+        self.model, self._problem = model, check_protocol(model)
         self.num_envs = checks.whole("num_envs", num_envs)
         limit = None if max_episode_steps == -1 else max_episode_steps
         self.max_episode_steps = checks.optional_whole("max_episode_steps", limit)
@@ -68,7 +68,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(model.action_space, self.num_envs)
         self._streams, self._started = Streams(self.num_envs, model.noise_dim), False
         self._unused_rng = np.random.default_rng(0)
-        self._states = np.empty((self.num_envs, model.state_rows.size))
+        self._states = np.empty((self.num_envs, self._problem.state_rows.size))
         self._steps = np.zeros(self.num_envs, dtype=int)
         self._ended = np.zeros(self.num_envs, dtype=bool)
 
@@ -89,13 +89,13 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         seeds, copies = self._seeds(seed), np.flatnonzero(mask)
         given = None
         if options:
-            given = starting_states(self.model, self.num_envs, self._unused_rng, options)[copies]
+            given = starting_states(self._problem, self.num_envs, self._unused_rng, options)[copies]
         super().reset(seed=seeds[0])
         for copy in copies.tolist():
             self._streams.seed(copy, seeds[copy])
         self._restart(copies, given)
         self._started = True
-        return self.model.state_rows.emit(self._states), self._mask_info(mask)
+        return self._problem.state_rows.emit(self._states), self._mask_info(mask)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         self._require_started("step")
@@ -114,12 +114,12 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
             info = self._restart_at_once(info, terminated)
         info |= self._mask_info(everyone, terminated & self._ended)
-        return self.model.state_rows.emit(self._states), rewards, terminated, truncated, info
+        return self._problem.state_rows.emit(self._states), rewards, terminated, truncated, info
 
     def action_masks(self) -> Array:
         """Whether each action of a `Discrete` space (column) is allowed in each copy (row)."""
         self._require_started("action_masks")
-        return current_masks(self.model, self._states, self._ended)
+        return current_masks(self._problem, self._states, self._ended)
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -132,11 +132,13 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         model, states = self.model, self._states[running]
         if len(running) < self.num_envs and np.shape(actions)[:1] == (self.num_envs,):
             actions = np.asarray(actions)[running]
-            rows = model.action_rows.parse_exactly(actions, len(running), "actions")
+            rows = self._problem.action_rows.parse_exactly(actions, len(running), "actions")
         else:
-            rows = model.action_rows.parse_exactly(actions, self.num_envs, "actions")[running]
-        require_allowed(model, states, rows)
-        noise, info = model.noise(self._streams.uniform(running)), {}
+            rows = self._problem.action_rows.parse_exactly(actions, self.num_envs, "actions")[
+                running
+            ]
+        require_allowed(self._problem, states, rows)
+        noise, info = self._problem.noise(self._streams.uniform(running)), {}
         for name, values in model.info(states, rows, noise).items():
             info[name], info[f"_{name}"] = np.zeros(self.num_envs, values.dtype), ~self._ended
             info[name][running] = values
@@ -162,7 +164,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         """Move the last observation and report of the copies that ended aside, and restart them."""
         ended, last = self._ended.copy(), np.full(self.num_envs, None, dtype=object)
         for copy in np.flatnonzero(ended):
-            last[copy] = self.model.state_rows.emit(self._states[copy, None])[0]
+            last[copy] = self._problem.state_rows.emit(self._states[copy, None])[0]
         final = {name: values * ended for name, values in info.items()}
         final |= self._mask_info(ended, terminated)
         going = {} if ended.all() else {name: values * ~ended for name, values in info.items()}
@@ -175,10 +177,10 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         }
 
     def _mask_info(self, copies: Array, terminated: Array | None = None) -> dict[str, Any]:
-        if not reports_masks(self.model):
+        if not reports_masks(self._problem):
             return {}
         masks = current_masks(
-            self.model, self._states, ~copies if terminated is None else terminated
+            self._problem, self._states, ~copies if terminated is None else terminated
         )
         return {"action_mask": (masks & copies[:, None]).astype(np.int8), "_action_mask": copies}
 

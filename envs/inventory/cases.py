@@ -47,9 +47,11 @@ def usual_cases(days: Sequence[Demand], share: float, whole: bool, count: int) -
 
 
 def _thinned(demand: Array, newest: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Likely cases stay. Each rare one gives its weight to the nearest of those that do."""
+    """At most `_USUAL_CASES` cases. Each that is dropped gives its weight to the nearest kept."""
     kept = np.sort(np.argsort(-weights)[:_USUAL_CASES])
-    if weights[kept].sum() < 0.95:  # the likeliest would leave too much out, so spread them
+    if weights[kept].sum() < 0.95:
+        # The likeliest cases miss too much, so take cases from the whole range instead. Spacing
+        # them by the roots of their weights gives the tails more than their share.
         marks = (np.arange(_USUAL_CASES) + 0.5) / _USUAL_CASES * np.sqrt(weights).sum()
         kept = np.unique(np.searchsorted(np.cumsum(np.sqrt(weights)), marks))
     distances = np.abs(demand[:, None] - demand[kept]) + 0.5 * np.abs(

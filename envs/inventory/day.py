@@ -1,4 +1,4 @@
-"""One day on the shelf, for any shelf life, lead time and order of issue."""
+"""The inventory's dynamics: one day on the shelf, for any shelf life, lead time and issuing."""
 
 import numpy as np
 
@@ -16,16 +16,19 @@ def play_day(
     lifetime: int | None,
     max_backlog: float,
     same_day: bool,
+    netted: bool,
 ) -> tuple[Array, Array]:
     """The next stock and open orders, and the units kept, wasted, short and lost.
 
-    `from_newest` of the demand takes the newest stock first, and the rest the oldest.
+    `from_newest` of the demand takes the newest stock first, and the rest the oldest. Unless
+    `netted`, the next state has the paper's layout: younger stock stays on the books as it was,
+    and what was sold of it makes the first entry negative.
     """
     following, units = np.zeros(stock.shape), np.empty((len(stock), 4))
     stock, orders, demand, newest = (
         np.ascontiguousarray(each, dtype=float) for each in (stock, orders, demand, from_newest)
     )
-    terms = lifetime or 1, lifetime is not None, float(max_backlog), same_day
+    terms = lifetime or 1, lifetime is not None, float(max_backlog), same_day, netted
     _play(stock, orders, demand, newest, *terms, following, units)
     return following, units
 
@@ -40,6 +43,7 @@ def _play(
     expires: bool,
     max_backlog: float,
     same_day: bool,
+    netted: bool,
     following: Array,
     units: Array,
 ) -> None:
@@ -67,3 +71,8 @@ def _play(
         for place in range(size):
             following[row, place] = line[place + 1]
         following[row, 0] += line[0] - waste - owed
+        if not netted:
+            for place in range(1, ages - 1):
+                booked = stock[row, place + 1]
+                following[row, 0] -= booked - following[row, place]
+                following[row, place] = booked

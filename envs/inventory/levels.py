@@ -19,6 +19,7 @@ def highest_position(days: Sequence[Demand], cover: int, ratio: float, max_order
     """
     busiest = max(days, key=lambda day: day.mean + day.std)
     totals = busiest.quantile(even_points(_DRAWS, cover)).sum(axis=1)
+    # The margin, of a fifth of the shortage chance and one unit, covers the error of sampling.
     level = float(np.quantile(totals, 1 - 0.8 * (1 - ratio))) + 1
     if max_order < busiest.quantile(np.array(0.99)):
         spare = max(max_order - np.mean([day.mean for day in days]), 0.05 * max_order)

@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,11 @@ from gymnasium import spaces
 from falp.envs.core import checks
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Outcomes, fine_quadrature, stepped_outcomes
+from falp.envs.core.describe import BuiltInModel
+from falp.envs.core.noise import fine_cases
+from falp.envs.core.outcomes import Expectation, Outcomes, stepped_outcomes
+from falp.envs.core.problem import Finite, Problem
+from falp.envs.core.spaces import SpaceRows
 from falp.envs.inventory.cases import Cases, exact_cases, split, usual_cases
 from falp.envs.inventory.day import play_day
 from falp.envs.inventory.demand import Demand
@@ -24,7 +28,7 @@ _COSTS = ("order_cost", "holding_cost", "disposal_cost", "backlog_cost", "lost_s
 
 
 @dataclass(eq=False)
-class InventoryModel(AffineModel):
+class InventoryModel(AffineModel, BuiltInModel):
     """The state is `lifetime` ages of stock, oldest first, then `lead_time - 1` open orders.
 
     A negative first entry is demand still owed, to be netted against the younger stock. With no
@@ -54,9 +58,11 @@ class InventoryModel(AffineModel):
         self.ages = self.lifetime or 1
         self.stock_entries = size = max(self.ages + self.lead_time - 1, 1)
         self._set_spaces()
+        self.state_rows = SpaceRows(self.observation_space, "observation")
         self.shared_units = self.demand_cycle is None
         self.successors = 16
-        self._own_discount = self.discount  # prices orders, whatever discount a fit then uses
+        # An order is paid for on delivery. That delay keeps this discount, if a fit uses another.
+        self._own_discount = self.discount
         self.action_effect = np.eye(size)[-1:] * (self.pack_size or 1)
         self.noise_effect = -np.eye(size)[0]
         if self.initial_state is None:
@@ -132,7 +138,8 @@ class InventoryModel(AffineModel):
         return self if plain else None
 
     def parameters(self) -> dict[str, Any]:
-        return super().parameters() | {"discount": self._own_discount}
+        arguments = {each.name: getattr(self, each.name) for each in fields(self)}
+        return arguments | {"discount": self._own_discount}
 
     def units(self, actions: Array) -> Array:
         return actions[:, 0] * (self.pack_size or 1)
@@ -165,32 +172,20 @@ class InventoryModel(AffineModel):
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
         if self.affine_form() is None:
-            return fine_quadrature(self, 2048)  # `outcomes` has shorter lists, one for each day
+            # Agents do not use this, but the shorter list for each day that `refined` gives.
+            return fine_cases(self.noise, self.noise_dim, 2048)
         nodes, weights = self.demand.quadrature(count)
         return nodes[:, None], weights
 
-    @property
-    def exact_outcomes(self) -> bool:
-        return self._exact_cases is not None
-
-    @property
-    def case_count(self) -> int:
-        return 0 if self._exact_cases is None else self._exact_cases.weights.shape[1]
-
-    def outcome_count(self, count: int) -> int:
-        if self.affine_form() is None:
-            return self._usual_cases.weights.shape[1]
-        return super().outcome_count(count)
-
-    def outcomes(self, states: Array, actions: Array, count: int) -> Outcomes:
-        if self.affine_form() is None:
-            return self._outcomes_of(self._usual_cases, states, actions)
-        return super().outcomes(states, actions, count)
-
-    def all_outcomes(self, states: Array, actions: Array) -> Outcomes:
-        if self.demand_cycle is None or self._exact_cases is None:
-            return super().all_outcomes(states, actions)
-        return self._outcomes_of(self._exact_cases, states, actions)
+    def refined(self, problem: Problem) -> Problem:
+        """Each day of a cycle has its own demands, so each gets its own list of cases."""
+        if self.demand_cycle is not None and self._exact_cases is not None:
+            finite = Finite(self._over(self._exact_cases), promising=self.promising)
+            problem = replace(problem, finite=finite)
+        if self.affine_form() is not None:
+            return problem
+        usual = usual_cases(self.days, self.lifo_share, self.whole_demand, 2 * self.successors)
+        return replace(problem, own_expectation=self._over(usual))
 
     def promising(self, states: Array, actions: Array) -> Array:
         """Stock that never expires could pile up without end, but never pays beyond a level."""
@@ -214,6 +209,9 @@ class InventoryModel(AffineModel):
         report["demand"] = noise[np.arange(len(noise)), self.day_of(states)]
         return report | dict(zip(("waste", "shortage", "lost_sales"), units.T[1:], strict=True))
 
+    # The next three methods restate `step` in the affine form, and `check_model` tests them against
+    # it. They make expected Fourier features exact, and a lookahead 20 times faster.
+
     def drift(self, states: Array) -> tuple[Array, Array, Array]:
         # Demand below the oldest stock changes nothing, if that stock expires anyway.
         # Demand beyond the stock on hand and the backlog limit is lost.
@@ -223,9 +221,13 @@ class InventoryModel(AffineModel):
         return shifted, self._expiring(states), self._on_hand(states) + self.max_backlog
 
     def state_rewards(self, states: Array) -> Array:
-        stock = self._stock_levels(states)
-        units = self._units(stock, self.demand.mean, self.demand.expected_excess(stock))
-        return -(self._unit_costs @ units)
+        expiring, on_hand = self._expiring(states), self._on_hand(states)
+        # The mean demand beyond the expiring stock, beyond all stock, and beyond the backlog limit.
+        beyond, short, lost = self.demand.expected_excess(
+            np.array([expiring, on_hand, on_hand + self.max_backlog])
+        )
+        kept, waste = on_hand - expiring - beyond + short, expiring - self.demand.mean + beyond
+        return -(self._unit_costs @ np.maximum([kept, waste, short, lost], 0.0))
 
     def action_rewards(self, actions: Array) -> Array:
         return -self.order_price * self.units(actions) - self.fixed_order_cost * (actions[:, 0] > 0)
@@ -237,7 +239,8 @@ class InventoryModel(AffineModel):
         states[:, 0] = floor + unit[:, 0] * (top - floor)
         if self.demand_cycle is not None:
             states[:, -1] = np.minimum(np.floor(unit[:, -1] * len(self.days)), len(self.days) - 1)
-        if self.states_repeat and self.whole_demand and not self.as_in_the_paper:
+        discrete = isinstance(self.action_space, spaces.Discrete)
+        if discrete and self._exact_cases and self.whole_demand and not self.as_in_the_paper:
             return self.state_rows.clip(np.rint(states))
         return states
 
@@ -253,24 +256,23 @@ class InventoryModel(AffineModel):
 
     def _play(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array]:
         """The next states, and a row of units kept, wasted, short and lost for each."""
-        if self.affine_form() is not None:
-            stock, demand = self._stock_levels(states), noise[:, 0]
-            units = self._units(stock, demand, np.maximum(demand - stock, 0.0))
-            return self.state_rows.clip(self.next_states(states, actions, noise)), units.T
         days, rows = self.day_of(states), np.arange(len(states))
         demand = noise[rows, days]
         newest = noise[rows, len(self.days) + days] if self.lifo_share else np.zeros(len(rows))
-        terms = self.lifetime, self.max_backlog, self.lead_time == 0
+        terms = self.lifetime, self.max_backlog, self.lead_time == 0, self.affine_form() is None
         stock = states[:, : self.stock_entries]
         following, units = play_day(stock, self.units(actions), demand, newest, *terms)
         if self.demand_cycle is not None:
             following = np.column_stack([following, (days + 1) % len(self.days)])
-        return following, units
+        return self.state_rows.clip(following), units
+
+    def _over(self, cases: Cases) -> Expectation:
+        return Expectation(partial(self._outcomes_of, cases), cases.weights.shape[1])
 
     def _outcomes_of(self, cases: Cases, states: Array, actions: Array) -> Outcomes:
         days = self.day_of(states)
         return stepped_outcomes(
-            self, states, actions, self._noise_rows(cases)[days], cases.weights[days]
+            self.step, states, actions, self._noise_rows(cases)[days], cases.weights[days]
         )
 
     def _noise_rows(self, cases: Cases) -> Array:
@@ -281,10 +283,6 @@ class InventoryModel(AffineModel):
     @cached_property
     def _exact_cases(self) -> Cases | None:
         return exact_cases(self.days, self.lifo_share, self.whole_demand)
-
-    @cached_property
-    def _usual_cases(self) -> Cases:
-        return usual_cases(self.days, self.lifo_share, self.whole_demand, 2 * self.successors)
 
     @cached_property
     def _highest_position(self) -> float:
@@ -312,18 +310,6 @@ class InventoryModel(AffineModel):
     def _expiring(self, states: Array) -> Array:
         """The stock that expires today, less what is owed."""
         return np.minimum(states[:, 0], 0.0) if self.lifetime is None else states[:, 0]
-
-    def _stock_levels(self, states: Array) -> Array:
-        """The demands at which the expiring stock, all stock and the backlog limit run out."""
-        on_hand = self._on_hand(states)
-        return np.array([self._expiring(states), on_hand, on_hand + self.max_backlog])
-
-    @staticmethod
-    def _units(stock: Array, demand: Array | float, excess: Array) -> Array:
-        """Units kept, wasted, short and lost. Being linear, it holds for means as for draws."""
-        waste = stock[0] - demand + excess[0]
-        kept = stock[1] - stock[0] - excess[0] + excess[1]
-        return np.maximum([kept, waste, excess[1], excess[2]], 0.0)
 
 
 def whole_orders(model: InventoryModel) -> int:

@@ -1,6 +1,6 @@
 """A knock-out Bermudan option on geometric Brownian motions (Pakiman et al., section 7.1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,22 @@ from gymnasium import spaces
 from scipy.special import ndtr, ndtri
 
 from falp.envs.core import checks
-from falp.envs.core.assets import AssetModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Outcomes
+from falp.envs.core.describe import BuiltInModel
+from falp.envs.core.outcomes import Outcomes
+from falp.envs.core.problem import Problem
 from falp.envs.option.payoffs import PAYOFFS, check_payoff, checked_payoffs
+from falp.envs.option.stopping import OptionStopping
 
 MAX_ASSETS = 200
 MAX_DATES = 5_000
-CONTINUE, EXERCISE = 0, 1
+EXERCISE = 1
 
 _MAX_PRICE = 1e30
 
 
 @dataclass(eq=False)
-class OptionModel(AssetModel):
+class OptionModel(BuiltInModel):
     """The state is the prices, a knocked-out flag and the date."""
 
     n_assets: int
@@ -85,6 +87,19 @@ class OptionModel(AssetModel):
             )
         return np.broadcast_to(values, self.n_assets).copy()
 
+    def refined(self, problem: Problem) -> Problem:
+        if type(self) is not OptionModel or {"step", "noise"} & vars(self).keys():
+            return problem  # the prices may no longer move as `OptionStopping` assumes
+        stopping = OptionStopping(
+            self,
+            EXERCISE,
+            problem.constrained,
+            knows_payoffs=True,
+            thread_safe=not callable(self.payoff),
+            assets=self,
+        )
+        return replace(problem, stopping=stopping) if self.stop_action == EXERCISE else problem
+
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return np.tile([*self.spot, self._breached(self.spot[None])[0], 0.0], (count, 1))
 
@@ -95,10 +110,8 @@ class OptionModel(AssetModel):
     def growth(self, normals: Array) -> Array:
         return np.exp(self._log_drift + normals @ self._loadings)
 
-    def even_noise(self, uniform: Array) -> Array:
-        return self.growth(self.even_normals(uniform))
-
     def even_normals(self, uniform: Array) -> Array:
+        """Normals for Sobol points, whose first and most even entry moves what the payoff is on."""
         return ndtri(uniform) if self.turn is None else ndtri(uniform) @ self.turn
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -113,21 +126,17 @@ class OptionModel(AssetModel):
         following[:, -1] = date + ~over
         return following, self.expected_rewards(states, actions), over | (following[:, -2] > 0)
 
-    def outcomes_under(
-        self, states: Array, actions: Array, noise: Array, weights: Array | None = None
-    ) -> Outcomes:
-        """Live states that all wait, as in most lookaheads, need none of `step`'s other cases."""
-        ending = (actions[:, 0] == EXERCISE) | (np.rint(states[:, -1]) == self.exercise_dates)
-        if not self.hints_hold or (ending | self.is_terminal(states)).any():
-            return super().outcomes_under(states, actions, noise, weights)
-        shape = len(states), noise.shape[-2]
+    def after_waiting(self, states: Array, noise: Array) -> Outcomes | None:
+        """`step` for live states before the last date, in half the time. None for any others."""
+        if ((np.rint(states[:, -1]) == self.exercise_dates) | self.is_terminal(states)).any():
+            return None
         prices = np.minimum(states[:, None, :-2] * noise, _MAX_PRICE)
-        ended = self._breached(prices.reshape(-1, self.n_assets)).reshape(shape)
-        following = np.empty((*shape, states.shape[1]))
+        ended = self._breached(prices.reshape(-1, self.n_assets)).reshape(prices.shape[:2])
+        following = np.empty((*ended.shape, states.shape[1]))
         following[..., :-2], following[..., -2] = prices, ended
         following[..., -1] = np.rint(states[:, -1:]) + 1
-        chances = np.broadcast_to(1 / shape[1] if weights is None else weights, shape)
-        return Outcomes(following, np.zeros(shape), ended, chances)
+        weights = np.broadcast_to(1 / ended.shape[1], ended.shape)
+        return Outcomes(following, np.zeros(ended.shape), ended, weights)
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         exercised = (actions[:, 0] == EXERCISE) & self.may_stop(states)
@@ -150,23 +159,16 @@ class OptionModel(AssetModel):
         return sign * (underlying(_by_asset(prices), axis=0) - self.strike)
 
     def crossing_chances(self, states: Array) -> Array:
+        """Each price's chance of being at or above the barrier at the next date."""
         with np.errstate(divide="ignore"):
             excess = np.log(states[:, :-2] / self.barrier) + self._log_drift
         return ndtr(excess / np.maximum(np.linalg.norm(self._loadings, axis=0), 1e-100))
-
-    @property
-    def hints_hold(self) -> bool:
-        return type(self) is OptionModel and not {"step", "noise"} & vars(self).keys()
 
     @property
     def one_dimensional(self) -> bool:
         """A geometric mean moves as one asset does."""
         geometric = not callable(self.payoff) and self.payoff.startswith("geometric")
         return self.n_assets == 1 or (geometric and self.barrier is None)
-
-    @property
-    def runs_own_code(self) -> bool:
-        return not callable(self.payoff)
 
     def may_stop(self, states: Array) -> Array:
         return (states[:, -1] > 0.5) | self.exercise_now

@@ -2,7 +2,7 @@
 
 A cut is a linear form in (stock entries, 1) that lies below the optimal cost everywhere. A plane is
 the same in (stock entries, order, 1). `_dual_plane` and `_cut_between` give a valid one from any
-choice of cuts, so the search that makes that choice can be as rough as it likes.
+choice of cuts, so the search that makes that choice may be inexact.
 """
 
 import numpy as np

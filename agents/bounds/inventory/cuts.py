@@ -10,7 +10,8 @@ from falp.agents.common.cores import shared
 from falp.envs.core.checks import Array
 
 _BANDS = 80  # of first slopes. Only the highest cut of each enters an envelope.
-_BY_SLOPE = 0.6  # 0 would give the bands equal numbers of cuts, and 1 equal ranges of slopes
+# 0 would give the bands equal numbers of cuts, and 1 equal ranges of slopes, which is 2% looser.
+_BY_SLOPE = 0.6
 _PIECE = 64  # states given to a thread at once
 _MEMORY, _NEW_USAGE = 0.8, 5.0  # what a round leaves of a cut's usage, and what a new cut has
 

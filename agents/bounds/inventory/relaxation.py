@@ -2,6 +2,7 @@
 
 Both are charged as usual, so no policy costs less than before, and the problem becomes convex.
 After demand the manager picks the net stock `y`, between `-max_backlog` and a ceiling.
+This is another problem than the one in `envs/inventory`, so it has dynamics of its own.
 """
 
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
+from falp.envs.core.spaces import SpaceRows
 from falp.envs.inventory.model import InventoryModel
 
 _STRATA = 128  # of demand. Each stands at its mean, which can only lower a convex cost.
@@ -46,7 +48,7 @@ def relaxations(model: Model) -> list[Relaxation]:
     on_hand = places[: model.ages + one_place].sum(axis=0)
     younger = places[1 : model.ages].sum(axis=0)
     expires = model.lifetime is not None
-    largest = model.units(model.action_rows.high[None])[0]
+    largest = model.units(SpaceRows(model.action_space, "action").high[None])[0]
     return [
         Relaxation(
             on_hand,

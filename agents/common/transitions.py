@@ -1,0 +1,135 @@
+"""The one container of steps, whether sampled from a model or really taken."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from falp.agents.storage.archive import saved
+from falp.envs.core import checks
+from falp.envs.core.checks import Array
+from falp.envs.core.model import Model
+from falp.envs.core.spaces import SpaceRows
+
+
+@saved("log")
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Steps, one row each: sampled from a model, or logged. `fit` takes them as its `env`.
+
+    Attributes:
+        model: The problem. Agents take expectations over all successors through it. A log has None.
+        states, actions: The pairs.
+        rewards: Each pair's mean reward or, in a log, the one that was earned.
+        successors, terminated: One drawn outcome of each.
+        observation_space, action_space: Those of the problem.
+
+    Example:
+        >>> sample = falp.sample_transitions(gym.make("PerishableInventory-v0"), 1000)
+        >>> len(sample), sample.states.shape, sample.actions.shape
+        (1000, (1000, 3), (1000, 1))
+    """
+
+    model: Model | None = field(repr=False)
+    states: Array
+    actions: Array
+    rewards: Array
+    successors: Array
+    terminated: Array
+    observation_space: Any = field(default=None, repr=False)
+    action_space: Any = field(default=None, repr=False)
+
+    @staticmethod
+    def from_arrays(
+        states: Any,
+        actions: Any,
+        rewards: Any,
+        successors: Any,
+        terminated: Any,
+        *,
+        observation_space: Any,
+        action_space: Any,
+    ) -> "Transitions":
+        """Your own log of steps, for `fit`. The agent's `discount` gives the discount.
+
+        Args:
+            states, actions, rewards, successors: One row for each step, best in their true order.
+            terminated: Whether the episode ended there. A time limit or a gap in the log is no end.
+            observation_space, action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
+
+        Returns:
+            `Transitions` with no `model`.
+
+        Raises:
+            ValueError: For unequal lengths, NaN or a value outside its space, by name and row.
+
+        Example:
+            >>> spaces = {"observation_space": gym.spaces.Discrete(1)}
+            >>> spaces["action_space"] = gym.spaces.Discrete(2)
+            >>> zeros, levers = np.zeros(200), np.arange(200) % 2
+            >>> log = falp.Transitions.from_arrays(zeros, levers, levers, zeros, zeros, **spaces)
+            >>> round(falp.FALP(discount=0.9).fit(log).value(0), 3)
+            10.0
+        """
+        observations = SpaceRows(observation_space, "observation")
+        columns = {
+            "states": _column("states", states, observations),
+            "actions": _column("actions", actions, SpaceRows(action_space, "action")),
+            "rewards": _column("rewards", rewards, None),
+            "successors": _column("successors", successors, observations),
+            "terminated": _column("terminated", terminated, None),
+        }
+        count = len(columns["states"])
+        for name, array in columns.items():
+            if len(array) != count:
+                raise ValueError(
+                    f"{name} has {len(array):,} rows but states has {count:,}; give one row of "
+                    "each for every step"
+                )
+        if not count:
+            raise ValueError("states is empty; give one row for every step")
+        if len(bad := np.flatnonzero((columns["terminated"] != 0) & (columns["terminated"] != 1))):
+            value = columns["terminated"][bad[0]]
+            raise ValueError(f"terminated is {value:g} in row {bad[0]}; it must be True or False")
+        columns["terminated"] = columns["terminated"] == 1
+        spaces = {"observation_space": observation_space, "action_space": action_space}
+        return Transitions(None, **columns, **spaces)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def part(self, rows: slice | Array) -> "Transitions":
+        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+
+
+_COLUMNS = ("states", "actions", "rewards", "successors", "terminated")
+
+
+def joined(*parts: Transitions) -> Transitions:
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
+    }
+    return replace(parts[0], **columns)
+
+
+def same_steps(one: Transitions, other: Transitions) -> bool:
+    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in _COLUMNS)
+
+
+def episode_starts(log: Transitions) -> Array:
+    """The states that do not follow from the row before. In a shuffled log, that is all."""
+    follows = (log.states[1:] == log.successors[:-1]).all(axis=1) & ~log.terminated[:-1]
+    return log.states[np.append(True, ~follows)]
+
+
+def _column(name: str, value: Any, space: SpaceRows | None) -> Array:
+    array = checks.floats(name, value)
+    width = 1 if space is None else space.size
+    if array.shape[1:] != (width,) and not (array.ndim == 1 and (width == 1 or not len(array))):
+        raise ValueError(f"{name} has shape {array.shape}; give a row of {width} for every step")
+    array = array.reshape(len(array), width)
+    if space is not None:
+        return space.parse(array, name)[0]
+    if len(bad := np.flatnonzero(~np.isfinite(array))):
+        raise ValueError(f"{name} is {array[bad[0], 0]} in row {bad[0]}; correct or drop that row")
+    return array[:, 0]

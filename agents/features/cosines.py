@@ -1,0 +1,176 @@
+"""Compiled kernels for Fourier features, cos(phase + frequencies . x): most of a fit's time.
+
+A polynomial is 20 times faster than NumPy's cosine, which is vectorised only with AVX-512.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from falp.envs.core.checks import Array
+from falp.envs.core.compiler import compiled, helper
+
+
+def _series(degree: int) -> list[float]:
+    """sin(2 pi u) / u as a polynomial in u squared, for |u| <= 1/4."""
+    fit = Chebyshev.interpolate(
+        lambda square: 2 * np.pi * np.sinc(2 * np.sqrt(square)), degree, [0, 1 / 16]
+    )
+    return [float(term.real) for term in fit.convert(kind=Polynomial).coef]
+
+
+_SERIES = tuple(_series(7))  # accurate to 1e-15
+_SHORT_SERIES = tuple(map(np.float32, _series(4)))  # accurate to 1e-7
+_TURNS = 1 / (2 * math.pi)
+_QUARTER = math.pi / 2
+
+
+class Cosines:
+    """A feature for each column of `frequencies`, which has a row for each coordinate."""
+
+    def __init__(self, phases: Array, frequencies: Array) -> None:
+        self.phases, self.frequencies = _plain(phases), _plain(frequencies)
+
+    def at(self, points: Array) -> Array:
+        """Each feature (column) at each point (row)."""
+        result = np.empty((len(points), len(self.phases)))
+        _matrix(_plain(points), self.phases, self.frequencies, result)
+        return result
+
+    def sums(self, points: Array, weights: Array) -> Array:
+        """`at(points) @ weights`, without holding the matrix."""
+        result = np.empty(len(points))
+        _sums(_plain(points), self.phases, self.frequencies, _plain(weights), result)
+        return result
+
+    def single_precision_sums(self, points: Array, weights: Array) -> Array:
+        """The same in single precision, which is three times faster."""
+        result = np.empty(len(points))
+        parts = points, _TURNS * self.phases, _TURNS * self.frequencies, weights
+        points, phases, frequencies, weights = (
+            np.array(part, np.float32, order="C") for part in parts
+        )
+        _single_precision_sums(points, phases, frequencies, weights, result)
+        return result
+
+    def mixed(
+        self, points: Array, slopes: Array, shifts: Array, masses: Array, spans: Array, sums: Array
+    ) -> Array:
+        """E exp(i (angle + slope * noise)) for clipped noise, at each point, for each feature.
+
+        The noise is at one of its two limits, `shifts`, with probabilities `masses`. What lies
+        between them is the difference of two rows of the cumulative `sums`, which `spans` names.
+        In `sums` and in the result, real parts come first and imaginary parts after them.
+        """
+        result = np.empty((len(points), 2 * len(self.phases)))
+        points, slopes, shifts, masses, sums = map(_plain, (points, slopes, shifts, masses, sums))
+        _mixed(points, self.phases, self.frequencies, slopes, shifts, masses, sums, spans, result)
+        return result
+
+
+def _plain(array: Array) -> Array:
+    """One layout and type, so that each kernel is compiled once."""
+    plain = np.ascontiguousarray(array, dtype=float)
+    return plain if plain.flags.writeable else plain.copy()
+
+
+@helper
+def _cos(angle: float) -> float:
+    turns = angle * _TURNS
+    u = 0.25 - abs(turns - np.rint(turns))
+    # Estrin's scheme, whose short chains keep the processor's pipelines full.
+    c, u2 = _SERIES, u * u
+    u4 = u2 * u2
+    low = (c[0] + c[1] * u2) + (c[2] + c[3] * u2) * u4
+    high = (c[4] + c[5] * u2) + (c[6] + c[7] * u2) * u4
+    return u * (low + high * (u4 * u4))
+
+
+@helper
+def _fill_angles(point: Array, phases: Array, frequencies: Array, angles: Array) -> None:
+    count, size = len(phases), len(point)
+    for feature in range(count):
+        angles[feature] = phases[feature]
+    # Four coordinates a pass, since the passes are limited by memory and not by arithmetic.
+    for entry in range(0, size - 3, 4):
+        a, b, c, d = point[entry], point[entry + 1], point[entry + 2], point[entry + 3]
+        for feature in range(count):
+            angles[feature] += (
+                a * frequencies[entry, feature] + b * frequencies[entry + 1, feature]
+            ) + (c * frequencies[entry + 2, feature] + d * frequencies[entry + 3, feature])
+    for entry in range(size - size % 4, size):
+        a = point[entry]
+        for feature in range(count):
+            angles[feature] += a * frequencies[entry, feature]
+
+
+@compiled
+def _matrix(points: Array, phases: Array, frequencies: Array, result: Array) -> None:
+    for row in range(len(points)):
+        angles = result[row]
+        _fill_angles(points[row], phases, frequencies, angles)
+        for feature in range(len(phases)):
+            angles[feature] = _cos(angles[feature])
+
+
+@compiled
+def _sums(points: Array, phases: Array, frequencies: Array, weights: Array, result: Array) -> None:
+    angles = np.empty(len(phases))
+    for row in range(len(points)):
+        _fill_angles(points[row], phases, frequencies, angles)
+        total = 0.0
+        for feature in range(len(phases)):
+            total += weights[feature] * _cos(angles[feature])
+        result[row] = total
+
+
+@compiled
+def _single_precision_sums(
+    points: Array, phases: Array, frequencies: Array, weights: Array, result: Array
+) -> None:
+    turns, c = np.empty(len(phases), np.float32), _SHORT_SERIES
+    for row in range(len(points)):
+        _fill_angles(points[row], phases, frequencies, turns)
+        total = np.float32(0)
+        for feature in range(len(phases)):
+            u = np.float32(0.25) - abs(turns[feature] - np.rint(turns[feature]))
+            u2 = u * u
+            total += (
+                weights[feature] * u * (c[0] + u2 * (c[1] + u2 * (c[2] + u2 * (c[3] + u2 * c[4]))))
+            )
+        result[row] = total
+
+
+@compiled
+def _mixed(
+    points: Array,
+    phases: Array,
+    frequencies: Array,
+    slopes: Array,
+    shifts: Array,
+    masses: Array,
+    sums: Array,
+    spans: Array,
+    result: Array,
+) -> None:
+    count = len(phases)
+    angles = np.empty(count)
+    for row in range(len(points)):
+        _fill_angles(points[row], phases, frequencies, angles)
+        first, last, parts = sums[spans[row, 0]], sums[spans[row, 1]], result[row]
+        for feature in range(count):
+            cos, sin = _cos(angles[feature]), _cos(angles[feature] - _QUARTER)
+            real, imaginary = (
+                first[feature] - last[feature],
+                first[count + feature] - last[count + feature],
+            )
+            parts[feature] = cos * real - sin * imaginary
+            parts[count + feature] = sin * real + cos * imaginary
+        for atom in range(2):
+            mass, shift = masses[row, atom], shifts[row, atom]
+            if mass > 0:
+                for feature in range(count):
+                    angle = angles[feature] + slopes[feature] * shift
+                    parts[feature] += mass * _cos(angle)
+                    parts[count + feature] += mass * _cos(angle - _QUARTER)

@@ -1,0 +1,1 @@
+"""What the commands, the planner and the benchmarks share: jobs, typed values and output."""

@@ -1,0 +1,156 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from problems import SMALL_ADAPTIVE, Regulator, inventory, observations, shortfall, start
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import falp
+from falp.agents.adaptive.actor_critic import ActorCritic
+from falp.agents.adaptive.policy_iteration import PolicyIteration
+from falp.agents.adaptive.smoothed_lp import SmoothedLP
+from falp.agents.adaptive.stage import Proposal
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import zero_value
+
+QUICK = {"rollout_steps": 100_000}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {},
+        {"lifetime": 3, "max_backlog": 0, "demand": stats.poisson(4), "integer_orders": True},
+        {"lifetime": 1, "lead_time": 3, "max_order": 12, "demand": [0] * 7 + [3, 8, 12]},
+    ],
+)
+def test_it_is_near_optimal_and_beats_base_stock(arguments):
+    env = inventory(**arguments)
+    agent, exact = falp.AdaptiveFALP(exact=False).fit(env), falp.solve_exact(env)
+    assert shortfall(agent, exact, env) < 0.003
+    assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
+    assert agent.value(start(env)) == pytest.approx(exact.value(start(env)), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed"), [("3d-4", 1), ("3d-8", 0)])
+def test_it_recovers_from_a_poor_first_policy(name, seed):
+    """Orders can be ten times the demand, and the first LP is then far from optimal."""
+    env = inventory(instance=name)
+    agent = falp.AdaptiveFALP(seed=seed).fit(env)
+    assert agent.history[0].validation < 2 * agent.history[-2].validation < 0
+    assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
+
+
+@pytest.mark.slow
+def test_action_values_give_the_true_loss_from_a_wrong_order():
+    env, state = inventory(integer_orders=True), [2, 4, 4]
+    ours, true = (
+        agent.action_values(state)
+        for agent in (falp.AdaptiveFALP(**QUICK).fit(env), falp.solve_exact(env))
+    )
+    best, wrong = true.argmax(), true.argmax() + np.array([-3, 3])
+    assert ours.max() == pytest.approx(true.max(), rel=0.02)
+    assert ours[best] - ours[wrong] == pytest.approx(true[best] - true[wrong], rel=0.5)
+
+
+@pytest.mark.slow
+def test_the_stages_are_named_and_end_when_more_cannot_pay():
+    agent = falp.AdaptiveFALP().fit(inventory())
+    stages = [record.stage for record in agent.history]
+    assert list(dict.fromkeys(stages)) == ["LP", "actor-critic", "policy iteration"]
+    assert len(stages) < 8 < agent.plan.iterations
+    assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 4000)
+
+
+class Reorder(falp.Model):
+    """A fixed charge makes the best order jump, and demand follows a cycle of three days."""
+
+    observation_space = gym.spaces.MultiDiscrete([41, 3], start=[-10, 0])
+    action_space, discount = gym.spaces.Discrete(21), 0.99
+
+    def initial_states(self, count, rng):
+        return np.zeros((count, 2))
+
+    def noise_cases(self):
+        return [0, 1, 2, 3], [0.2, 0.4, 0.3, 0.1]
+
+    def step(self, states, actions, noise):
+        left = states[:, 0] + actions[:, 0] - noise[:, 0] * (1 + 2 * (states[:, 1] == 1))
+        cost = 25 * (actions[:, 0] > 0) + 0.5 * np.maximum(left, 0) + 6 * np.maximum(-left, 0)
+        following = np.column_stack([np.clip(left, -10, 30), (states[:, 1] + 1) % 3])
+        return following, -cost, np.zeros(len(states), dtype=bool)
+
+
+@pytest.mark.slow
+def test_a_policy_with_jumps_and_a_cycle_is_found_by_a_real_lookahead():
+    model, state = Reorder(), [2, 1]
+    agent, exact = falp.AdaptiveFALP(exact=False, **QUICK).fit(model), falp.solve_exact(model)
+    assert "exact" not in [record.stage for record in agent.history]
+    assert shortfall(agent, exact, model, 300) < 0.005
+    ours, true = agent.action_values(state), exact.action_values(state)
+    assert ours - ours.max() == pytest.approx(true - true.max(), abs=3)
+
+
+@pytest.mark.slow
+def test_results_do_not_depend_on_the_number_of_threads():
+    def values(threads):
+        with threadpool_limits(threads):
+            return falp.AdaptiveFALP(iterations=2).fit(inventory()).value(observations(inventory()))
+
+    assert np.array_equal(values(1), values(2))
+
+
+@pytest.mark.slow
+def test_units_do_not_matter():
+    def cost(units, money):
+        env = inventory(
+            demand=np.array([1, 4, 5, 9]) * units,
+            **{"max_order": 10 * units, "max_backlog": 10 * units},
+            **{f"{kind}_cost": rate * money for kind, rate in rates.items()},
+        )
+        agent = falp.AdaptiveFALP().fit(env)
+        return falp.evaluate(agent, env).mean / (units * money)
+
+    rates = {"order": 20, "holding": 2, "disposal": 5, "backlog": 10, "lost_sale": 100}
+    assert [cost(100, 1), cost(1, 100)] == pytest.approx([cost(1, 1)] * 2, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [None, 4])
+def test_a_users_model_reaches_its_riccati_value(horizon):
+    model = Regulator(horizon)
+    score = falp.evaluate(falp.AdaptiveFALP(n_features=40, **QUICK).fit(model), model, 4000)
+    assert score.mean == pytest.approx(model.optimum(), rel=0.01)
+
+
+@pytest.mark.slow
+def test_min_improvement_waits_for_every_kind_of_stage():
+    env = inventory(instance="5d-1")
+    agent = falp.AdaptiveFALP(min_improvement=0.02).fit(env)
+    assert agent.history[-1].stage == "policy iteration"
+    assert (
+        -falp.evaluate(agent, env, 2000, seed=2021).mean < 1.002 * 1284.79
+    )  # the optimal policy's
+
+
+@pytest.mark.slow
+def test_a_worse_iterate_is_not_adopted(monkeypatch):
+    env = inventory()
+    agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(env)
+    before = agent.predict(observations(env))[0]
+    myopic = Greedy(agent.fitted.policy.problem, zero_value, agent.actions.astype(float))
+    for stage in (ActorCritic, PolicyIteration, SmoothedLP):
+        monkeypatch.setattr(stage, "propose", lambda stage, now: Proposal(myopic, {}))
+    assert agent.partial_fit(env).history[-1].validation < 2 * agent.history[0].validation
+    assert np.array_equal(agent.predict(observations(env))[0], before)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("history", [[0, 0], [7], [3, 4, 5] * 100 + [500]])
+def test_awkward_histories_work(history):
+    env = inventory(demand=history)
+    agent = falp.AdaptiveFALP().fit(env)
+    ours, rule = (falp.evaluate(each, env).mean for each in (agent, falp.BaseStock().fit(env)))
+    assert ours >= 1.02 * rule - 1

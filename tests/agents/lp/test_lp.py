@@ -1,0 +1,104 @@
+import cvxpy
+import numpy as np
+import pytest
+from problems import inventory
+from scipy.optimize import linprog
+
+import falp
+from falp.agents.features.basis import Basis
+from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Fourier
+from falp.agents.lp import rows as rows_module
+from falp.agents.lp import solvers
+from falp.agents.lp.row_generation import solve_tall
+from falp.agents.lp.rows import Rows
+from falp.envs.core.describe import describe
+
+
+def drawn_basis(sample, count):
+    coordinates = Coordinates.standardised(describe(sample.model), sample.states)
+    return Basis.drawn(Fourier((1.0,)), count, coordinates, np.random.default_rng(0))
+
+
+@pytest.fixture(scope="module")
+def lp():
+    sample = falp.sample_transitions(inventory(), 4000)
+    basis = drawn_basis(sample, 25)
+    objective = basis.matrix(sample.states).mean(axis=0)
+    return objective, basis.bellman_rows(sample.states, sample.actions), sample.rewards
+
+
+@pytest.mark.parametrize("solver", [None, "CLARABEL", "SCS", "HIGHS", "NORMAL_EQUATIONS"])
+def test_row_generation_gives_the_whole_lps_optimum_with_any_solver(lp, solver):
+    objective, rows, limits = lp
+    whole = linprog(objective, -rows, -limits, bounds=(None, None))
+    solution = solve_tall(objective, [Rows.of(rows, limits)], solver)
+    assert solution.solver == (solver or "PIQP") and solution.rounds > 1
+    assert objective @ solution.weights == pytest.approx(whole.fun, rel=1e-5)
+    assert (rows @ solution.weights >= limits - 1e-2).all()
+    assert solution.duals[0] @ limits == pytest.approx(whole.fun, rel=1e-4)
+
+
+def test_streamed_rows_give_the_same_optimum(lp, monkeypatch):
+    objective, rows, limits = lp
+    held = solve_tall(objective, [Rows.of(rows, limits)])
+    monkeypatch.setattr(rows_module, "HELD_BYTES", rows.nbytes // 10)
+    block = Rows.of(rows, limits)
+    assert block.streamed
+    streamed = solve_tall(objective, [block])
+    assert objective @ streamed.weights == pytest.approx(objective @ held.weights, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_smoothed_solver_agrees_with_clarabel_on_the_primal(seed):
+    rng = np.random.default_rng(seed)
+    rows = np.column_stack([np.ones(500), rng.normal(size=(500, 12))])
+    limits, objective, price = rng.standard_t(3, 500), rows.mean(axis=0), (2 + 4 * seed) / 500
+    x = cvxpy.Variable(13)
+    cost = objective @ x + price * cvxpy.sum(cvxpy.pos(limits - rows @ x))
+    best = cvxpy.Problem(cvxpy.Minimize(cost)).solve(solver="CLARABEL")
+    solution = solvers.solve_lp(objective, rows, limits, 100, price=price)
+    x.value = solution.x
+    assert solution.solver == "NORMAL_EQUATIONS"
+    assert cost.value == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"lifetime": 1, "lead_time": 1}, {"lifetime": 4, "max_backlog": 0}]
+)
+def test_closed_form_expectations_equal_a_sum_over_demands(arguments):
+    history = [0, 1, 1, 4.5, 9, 30]
+    sample = falp.sample_transitions(inventory(demand=history, **arguments), 200)
+    basis = drawn_basis(sample, 20)
+    following = [
+        sample.model.step(sample.states, sample.actions, np.full((200, 1), d)) for d in history
+    ]
+    expected = np.mean([basis.matrix(states) for states, _, _ in following], axis=0)
+    assert basis.closed_form is not None
+    np.testing.assert_allclose(basis.expected(sample.states, sample.actions), expected, atol=1e-10)
+
+
+def test_a_wrong_answer_falls_back_and_then_raises(lp, monkeypatch):
+    objective, rows, limits = lp
+    honest, liars = solvers._solve_primal, {"SCS"}
+
+    def solve(*problem):
+        x, duals = honest(*problem[:-1], "PIQP")
+        return (-x if problem[-1] in liars else x), duals
+
+    monkeypatch.setattr(solvers, "_solve_primal", solve)
+    with pytest.warns(UserWarning, match="Fell back to PIQP. SCS"):
+        assert solve_tall(objective, [Rows.of(rows, limits)], "SCS").solver == "PIQP"
+    liars |= {"PIQP", "CLARABEL"}
+    with pytest.raises(falp.SolverError, match="PIQP.*CLARABEL"):
+        solve_tall(objective, [Rows.of(rows, limits)])
+
+
+def test_too_few_constraints_are_not_silent():
+    with pytest.warns(RuntimeWarning, match="Raise n_constraints"):
+        falp.FALP(n_features=60, n_constraints=70).fit(inventory())
+
+
+def test_proposition_two():
+    # 40 ln 20 + 302 + 6040 ln 40 = 22702.66
+    assert falp.constraints_needed(150, 0.05) == 22703

@@ -1,0 +1,69 @@
+import copy
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from problems import Regulator, Shelf, inventory, short_option
+
+import falp
+from falp.envs.core.describe import describe
+
+
+def test_a_model_holds_only_what_the_manual_lists():
+    manual = (Path(__file__).parents[3] / "docs" / "own-problem.md").read_text(encoding="utf-8")
+    members = {*vars(falp.Model), *falp.Model.__annotations__}
+    assert [name for name in members if name[0] != "_" and f"`{name}" not in manual] == []
+
+
+def test_each_kind_of_structure_has_its_part():
+    def parts(model):
+        problem = describe(model)
+        return [name for name in ("finite", "affine", "stopping") if getattr(problem, name)]
+
+    assert parts(Regulator()) == []
+    assert parts(Shelf()) == ["finite"]
+    assert parts(inventory().unwrapped.model) == ["affine"]
+    assert parts(inventory(demand_cycle=[1, 2]).unwrapped.model) == ["finite"]
+    assert parts(short_option().unwrapped.model) == ["stopping"]
+
+
+def test_the_documented_defaults_agree_with_the_listed_noise():
+    model, pair = Shelf(), (np.array([[1.0]]), np.array([[1.0]]))
+    assert model.noise(np.array([[0.05], [0.5], [0.99]])).ravel().tolist() == [0, 2, 4]
+    assert model.quadrature(2)[1] == pytest.approx(model.noise_cases()[1])
+    assert model.expected_rewards(*pair) == pytest.approx(2 * (0.2 + 2 * 0.7) - 3 - 0.2)
+
+
+PAIR = np.array([[1.0]]), np.array([[1.0]])
+MOVED = {
+    "state_rows": (lambda rows: rows.count, 13),
+    "action_rows": (lambda rows: rows.high.item(), 12),
+    "effective_horizon": (float, 20),
+    "exact_outcomes": (bool, True),
+    "restricts_actions": (bool, True),
+    "states_repeat": (bool, True),
+    "learned": (bool, False),
+    "case_count": (int, 5),
+    "start_draws": (lambda draws: draws, None),
+    "forget_derived": (lambda call: call(), None),
+    "listed_noise": (lambda cases: cases[1][2], 0.4),
+    "outcome_count": (lambda call: call(32), 5),
+    "outcomes": (lambda call: call(*PAIR, 32).mean_rewards.item(), 0),
+    "all_outcomes": (lambda call: call(*PAIR).states.sum(), 3),
+    "outcomes_under": (lambda call: call(*PAIR, np.ones((1, 1))).mean_rewards.item(), -1.2),
+    "draw_noise": (lambda call: call(1000, np.random.default_rng(0)).max(), 4),
+}
+
+
+@pytest.mark.parametrize("name", MOVED)
+def test_a_member_that_moved_still_answers_with_a_warning(name):
+    use, expected = MOVED[name]
+    with pytest.warns(DeprecationWarning, match=f"Model.{name}"):
+        assert use(getattr(Shelf(), name)) == pytest.approx(expected)
+
+
+def test_the_shim_hides_no_mistake_and_leaves_copying_alone():
+    with pytest.raises(AttributeError, match="stat_rows"):
+        _ = Shelf().stat_rows
+    assert pickle.loads(pickle.dumps(copy.deepcopy(Shelf(5)))).top == 5
