@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 from falp.agents.common.fit import Fit
 from falp.agents.fitting.job import Job
+from falp.agents.fitting.paper_features import add_features, draw_features
 from falp.agents.fitting.paper_plan import PaperAgent, PaperPlan
 from falp.agents.fitting.paper_steps import (
-    add_features,
     draw_constraints,
-    draw_features,
     draw_relevance,
     last_solution,
     state_lp,
@@ -55,7 +54,7 @@ class FALP(PaperAgent):
         constraints: The distribution of the sampled states, in the same forms. The default is
             uniform or, with a horizon, simulated paths.
         joint: With a horizon, solve all dates in one LP. It suits few features only.
-        solver: Any CVXPY solver's name. The default is PIQP, then Clarabel if that fails.
+        solver: Any CVXPY solver's name. The default is PIQP, and others if that fails.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: The default is one. Each further one, like `partial_fit`, adds a sixth more

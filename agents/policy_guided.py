@@ -12,10 +12,10 @@ from falp.agents.common.fit import Fit
 from falp.agents.common.streams import Draw
 from falp.agents.falp import FALP
 from falp.agents.fitting.job import Job
+from falp.agents.fitting.paper_features import draw_features
 from falp.agents.fitting.paper_plan import PaperPlan
 from falp.agents.fitting.paper_steps import (
     draw_constraints,
-    draw_features,
     draw_relevance,
     last_solution,
     state_lp,

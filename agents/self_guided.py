@@ -3,23 +3,29 @@
 Features arrive in batches. Each LP also requires that its value function be no worse than the
 previous one at every sampled state. The duals of those guiding constraints reweight the
 state-relevance distribution towards the states that the new features would have neglected.
+
+By default the sample grows too, and the agent acts by its best iterate. Neither is in the paper.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from falp.agents.common import defaults
 from falp.agents.common.fit import Fit
 from falp.agents.common.limits import MAX_FEATURES
+from falp.agents.common.transitions import joined
 from falp.agents.falp import FALP
+from falp.agents.fitting.best_iterate import best_iterates
 from falp.agents.fitting.job import Job
+from falp.agents.fitting.paper_features import add_features, draw_features
 from falp.agents.fitting.paper_plan import PaperPlan
 from falp.agents.fitting.paper_steps import (
-    add_features,
+    add_visits,
     draw_constraints,
-    draw_features,
     draw_relevance,
     last_solution,
     state_lp,
@@ -34,18 +40,19 @@ from falp.envs.core.checks import Array
 
 def self_guided_falp(job: Job, plan: PaperPlan, last: Solution | None) -> Iterator[Solution]:
     sample = draw_constraints(job, plan)
-    relevance = draw_relevance(job, plan, sample)
     for _ in range(plan.iterations):
-        # (i) Draw a batch of features.
+        # (i) Add rows where the last policy goes, and draw a batch of features at that scale.
+        visits = add_visits(job, plan, last) if last else ()
         if last is None:
             basis = draw_features(job, plan, sample, plan.batch_size)
         else:
-            basis = add_features(job, plan, last.policy.value.basis)
+            basis = add_features(job, plan, last.policy.value.basis, [sample, *visits])
         # (ii) State the LP, add the guiding rows, and solve.
-        lp = state_lp(plan, basis, sample)
+        lp = state_lp(plan, basis, joined(sample, *visits))
         if last is not None:
             lp = lp.with_guiding_rows(last.policy.value)
-        last = lp.solve(relevance, near=last)
+        last = lp.solve(draw_relevance(job, plan, sample, visits), near=last)
+        last = replace(last, state=replace(last.state, visits=visits))
         yield last  # the stopping rules of section 4.3 may end the loop here
 
 
@@ -55,11 +62,15 @@ class SelfGuidedFALP(FALP):
     """The paper's main method. Every default suits the problem's size, and `plan` shows them.
 
     Args:
-        batch_size: Features added in each iteration. The default is a sixth of `n_features`, or
-            a fifth with a horizon.
+        batch_size: Features added in each iteration. By default there are six batches, three
+            with a horizon, and eight for several actions with a discount above 0.98.
         n_features: Random features to draw, in all.
         iterations: The default is as many as reach `n_features`.
-        features, n_constraints, bandwidth, relevance, constraints, joint, solver: As for `FALP`.
+        n_constraints: Rows in all. About a third are drawn first, and each later iteration adds its
+            share of the rest, where the last policy goes.
+        constraints: As for `FALP`. Giving it, or fitting to `Transitions`, keeps the sample fixed,
+            and the agent then acts by its last iterate, as in the paper.
+        features, bandwidth, relevance, joint, solver: As for `FALP`.
         discount, seed, time_limit, min_improvement, target_gap: Likewise.
 
     Raises:
@@ -70,7 +81,8 @@ class SelfGuidedFALP(FALP):
         >>> history = agent.fit(gym.make("PerishableInventory-v0")).history
         >>> [record.n_features for record in history]
         [10, 20, 30]
-        >>> history[2].objective < history[1].objective < history[0].objective
+        >>> best = history[history[-1].best_iteration - 1]
+        >>> best.validation > history[0].validation
         True
     """
 
@@ -87,12 +99,27 @@ class SelfGuidedFALP(FALP):
         batch = min(self.batch_size or plan.batch_size, self.n_features or MAX_FEATURES)
         needed = -(-plan.n_features // batch)
         most = needed if self.n_features else MAX_FEATURES // batch
-        return replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
+        plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
+        if not self._follows_policy(job) or job.problem.stopping or needed == 1:
+            return plan  # when to stop does not change where the states go
+        later_rows = plan.n_constraints * (1 - defaults.FIRST_SHARE)
+        return replace(plan, visit_rows=math.ceil(later_rows / (needed - 1)), keeps_best=True)
+
+    def _follows_policy(self, job: Job) -> bool:
+        own_sample = self.constraints is not None or job.transitions is not None
+        complete = defaults.takes_all_pairs(job.problem) and self.n_constraints is None
+        return job.problem.effort.simulates_cheaply and not (own_sample or complete)
+
+    def _usual_sizes(self, job: Job) -> defaults.Sizes:
+        if self._follows_policy(job):
+            return defaults.growing_sample_sizes(job.problem)
+        return super()._usual_sizes(job)
 
     def _algorithm(
         self, job: Job, plan: PaperPlan, fit: Fit[Greedy[LinearValue], Guidance] | None
     ) -> Iterator[Solution]:
-        return self_guided_falp(job, plan, last_solution(fit))
+        iterates = self_guided_falp(job, plan, last_solution(fit))
+        return best_iterates(iterates, job.seed, fit) if plan.keeps_best else iterates
 
     def implied_relevance(self, env: Any) -> tuple[Array, Array]:
         """The relevance with which plain FALP would give the last iterate (section 4.2).
@@ -115,6 +142,6 @@ class SelfGuidedFALP(FALP):
         """
         guidance, job = self.fitted.state, self._continued_job(env)
         plan = self._plan(job)
-        states = draw_relevance(job, plan, draw_constraints(job, plan))
+        states = draw_relevance(job, plan, draw_constraints(job, plan), guidance.visits)
         weights = np.append(np.full(len(states), 1 / len(states)), guidance.guiding_duals)
         return np.vstack([states, guidance.guided_states]), weights / weights.sum()

@@ -15,12 +15,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from falp.agents.common import defaults
 from falp.agents.common.agent import Agent
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.sampling.evaluation import Score, evaluate
+from falp.agents.sampling.stepping import own_discount, time_limit_of
 from falp.benchmarks.beds import BEDS
 from falp.benchmarks.policy_maps import policy_map
-from falp.benchmarks.problems import CONTROL, make_env
+from falp.benchmarks.problems import is_inventory, is_long_run, is_option, make_env
 from falp.benchmarks.roster import make_agent
 
 FORMAT_VERSION = 1
@@ -40,7 +42,7 @@ class Cell:
     overrides: dict[str, Any] = field(default_factory=dict)
     steps: int | None = None
     bound: bool = False
-    source: str | None = None  # a digest of a user's agent, so that an edit is a new setting
+    source: str | None = None  # a digest of a user's code, so that an edit is a new setting
     evaluation_seed: int = EVALUATION_SEED
     release: str = field(default_factory=lambda: metadata.version("falp"))
 
@@ -104,6 +106,7 @@ def _measure(cell: Cell) -> dict[str, Any]:
         agent.fit(env, **options)
         fit_seconds, started = curve.seconds(), time.perf_counter()
         score = _score(cell, agent, env, cell.episodes)
+        has_map = is_inventory(cell.instance) or is_option(cell.instance)
         batches = np.array_split(score.returns, min(_BATCHES, cell.episodes))
         record: dict[str, Any] = {
             "mean": score.mean,
@@ -112,7 +115,7 @@ def _measure(cell: Cell) -> dict[str, Any]:
             "fit_seconds": fit_seconds,
             "evaluation_seconds": time.perf_counter() - started,
             "curve": curve.finished(agent, fit_seconds, score.mean),
-            "policy_map": None if cell.instance in CONTROL else policy_map(agent, env),
+            "policy_map": policy_map(agent, env) if has_map else None,
         }
         if isinstance(agent, Agent):
             record["solved"] = agent.history[-1].error is not None and cell.steps is None
@@ -134,10 +137,12 @@ def _measure(cell: Cell) -> dict[str, Any]:
 
 
 def _score(cell: Cell, agent: Any, env: Any, episodes: int) -> Score:
-    """An episode's total for control, a step's mean for the test beds, or the discounted return."""
-    if cell.instance in BEDS:
+    """A period's long-run mean, the discounted return or, with no discount, an episode's total."""
+    if is_long_run(cell.instance):
         return evaluate(agent, env, episodes, cell.evaluation_seed, average=True)
-    discount = 1.0 if cell.instance in CONTROL else None
+    discount = None
+    if own_discount(env) is None:
+        discount = 1.0 if time_limit_of(env) else defaults.DISCOUNT
     return evaluate(agent, env, episodes, cell.evaluation_seed, discount=discount)
 
 

@@ -10,6 +10,8 @@ from falp.agents.sampling.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.beds import BEDS
 from falp.benchmarks.cell import Cell, failure, run_cell
+from falp.benchmarks.networks import NETWORKS
+from falp.benchmarks.own_code import is_own, source_digest, source_file
 from falp.benchmarks.store import Store
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
@@ -17,6 +19,7 @@ from falp.tools.jobs import Failed, run_jobs
 
 STEPS = 500_000
 CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower
+_STEPPED_EPISODES = 50
 BOUNDED = ("adaptive", "falp", "self-guided", "policy-guided", "lsm")
 
 
@@ -40,18 +43,19 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
         raise ValueError("--instances and --agents must each name at least one; see: falp list")
     seeds, steps = checks.whole("--seeds", grid.seeds), checks.whole("--steps", grid.steps)
     episodes = checks.optional_whole("--episodes", grid.episodes, 2)
+    for agent in grid.agents:
+        roster.check_agent(agent)
     known = {name: None for each in instances for name in problems.parameter_names(each)}
     for name in grid.overrides:
         checks.choice("--set parameter", name, known)
-    for agent in grid.agents:
-        roster.check_agent(agent)
     cells = []
     for instance in instances:
         names = problems.parameter_names(instance)
         overrides = {name: value for name, value in grid.overrides.items() if name in names}
-        env, control = problems.make_env(instance, overrides), instance in problems.CONTROL
+        env = problems.make_env(instance, overrides)
+        control = not problems.has_model(instance, env)
         setting = Stepped(env, 1.0) if control else problem_of(env)
-        default = _usual_episodes(instance)
+        default = _STEPPED_EPISODES if control else _usual_episodes(instance)
         for agent in dict.fromkeys(grid.agents):
             name, options = roster.parse_agent(agent)
             taken = steps if name in roster.SB3_AGENTS else None
@@ -66,8 +70,8 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
                     episodes or default,
                     overrides,
                     steps=taken,
-                    bound=agent in grid.bounds and not (control or instance in BEDS),
-                    source=roster.source_digest(agent),
+                    bound=agent in grid.bounds and not (control or problems.is_long_run(instance)),
+                    source=source_digest(name, instance),
                 )
                 for seed in range(repeats if roster.takes(agent, setting) else 0)
             ]
@@ -76,8 +80,8 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
 
 
 def _usual_episodes(instance: str) -> int:
-    if instance in problems.CONTROL:
-        return 50
+    if instance in NETWORKS or is_own(instance):
+        return 100  # a lookahead that searches takes a good part of a millisecond
     return 500 if instance in BEDS else 2_000 if problems.is_inventory(instance) else 20_000
 
 
@@ -111,8 +115,8 @@ def run(
 
 
 def _lone_modules(cells: list[Cell]) -> Iterator[Path]:
-    """Users' agents that are a single file, which can be sent to a cluster's workers."""
-    for agent in {cell.agent for cell in cells}:
-        file, module = roster.source_file(agent), roster.parse_agent(agent)[0].partition(":")[0]
-        if file is not None and file.stem == module:
+    """Users' agents and problems that are a single file, which a cluster can be sent."""
+    names = {name for cell in cells for name in (roster.parse_agent(cell.agent)[0], cell.instance)}
+    for name in names:
+        if (file := source_file(name)) and file.stem == name.partition(":")[0]:
             yield file

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from falp.agents.sampling.states import draw_states
 from falp.envs.core.checks import Array
+from falp.envs.core.describe import describe
 from falp.envs.core.model import Model
 from falp.envs.inventory.model import InventoryModel
 
@@ -15,7 +17,8 @@ def paper_settings(model: Model) -> dict[str, Any]:
         return {
             "features": "fourier",
             "n_features": 500,
-            "n_constraints": 3000 * (model.horizon or 1),
+            "n_constraints": 3000 * model.horizon if model.horizon else 200_000,
+            "constraints": partial(draw_states, describe(model), "constraints", None),
         }
     size = model.state_rows.size
     count = 150 if size <= 3 else min(60 * size, 600)

@@ -12,7 +12,7 @@ _PRECISE = 400_000
 _WIDE = "falp(paper=true,n_features=1000)"
 _ALSO_SOLVABLE = ["perish-3-2-fifo", "perish-3-2-mixed", "perish-3-2-lifo"]
 _ALSO_SOLVABLE += ["lost-poisson-4-4", "lost-poisson-39-4", "lost-geometric-19-4"]
-_INGREDIENTS = ("lp", "actor_critic", "policy_iteration", "keep_best")
+_INGREDIENTS = ("path_gradient", "actor_critic", "policy_iteration", "keep_best")
 _ABLATED = ["adaptive", *(f"ablated(without={name})" for name in _INGREDIENTS)]
 
 
@@ -65,6 +65,10 @@ PRESETS = {
             Grid(_ALSO_SOLVABLE, ["adaptive(exact=false)"]),
             Grid(["lost-poisson-9-10"], ["ppo"]),
         ],
+    ),
+    "networks": Preset(
+        "several decisions at once: our agents, each field's rule and PPO",
+        [Grid(["networks"], ["adaptive(exact=false)", "self-guided", "rule", "ppo"])],
     ),
     "published": Preset(
         "all 33 instances, with PPO and the paper's own settings on two of each group",

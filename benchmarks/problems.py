@@ -1,6 +1,7 @@
 """The problems that the command line can name, and their published reference figures."""
 
 import csv
+import inspect
 import re
 from functools import cache
 from importlib import resources
@@ -8,9 +9,16 @@ from typing import Any
 
 import gymnasium as gym
 
+from falp.agents.sampling.stepping import own_discount
 from falp.benchmarks.beds import BEDS, LOST_SALES, PERISHABLES
+from falp.benchmarks.networks import NETWORKS
+from falp.benchmarks.own_code import imported, is_own
+from falp.envs.adapters.resolve import problem_of
+from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import checks
+from falp.envs.core.env import ModelEnv
 from falp.envs.core.instances import argument_names
+from falp.envs.core.model import Model
 from falp.envs.inventory.instances import INVENTORY_INSTANCES
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.instances import OPTION_INSTANCES
@@ -31,7 +39,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
-PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *CONTROL]
+PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *NETWORKS, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
     "options": list(OPTION_INSTANCES),
@@ -40,13 +48,14 @@ GROUPS: dict[str, list[str]] = {
     "max-call": [name for name in _OPTIONS if name.startswith("max-call")],
     "perishables": list(PERISHABLES),
     "lost-sales": list(LOST_SALES),
+    "networks": list(NETWORKS),
     "control": CONTROL,
 }
 
 
 def expand(names: list[str]) -> list[str]:
     """Instances and groups, as a list of distinct instances."""
-    known = [checks.choice("instance", name, [*GROUPS, *PROBLEMS]) for name in names]
+    known = [n if is_own(n) else checks.choice("instance", n, [*GROUPS, *PROBLEMS]) for n in names]
     return list(dict.fromkeys(each for name in known for each in GROUPS.get(name, [name])))
 
 
@@ -58,15 +67,36 @@ def is_option(instance: str) -> bool:
     return instance in _OPTIONS
 
 
+def is_long_run(instance: str) -> bool:
+    """Whether it is scored by the long-run cost of a period."""
+    return instance in BEDS or instance in NETWORKS
+
+
+def has_model(instance: str, env: Any) -> bool:
+    """If not, every agent learns it from steps."""
+    if instance in CONTROL or own_discount(env) is None:
+        return False
+    try:
+        problem_of(env)
+    except NoModel:
+        return False
+    return True
+
+
 def parameter_names(instance: str) -> list[str]:
     if instance in CONTROL:
         return []
+    if instance in NETWORKS or is_own(instance):
+        parameters = inspect.signature(_maker(instance)).parameters.values()
+        return [each.name for each in parameters if each.default is not each.empty]
     return argument_names(InventoryModel if is_inventory(instance) else OptionModel)
 
 
 def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
     if instance in CONTROL:
         return gym.make(instance)
+    if instance in NETWORKS or is_own(instance):
+        return _made(instance, overrides)
     if is_option(instance):
         return gym.make("falp:KnockOutBermudan-v0", **_OPTIONS[instance] | overrides)
     arguments = BEDS.get(instance, {"instance": instance}) | overrides
@@ -75,6 +105,29 @@ def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
     if isinstance(arguments.get("demand"), str):
         arguments["demand"] = _distribution(arguments["demand"])
     return gym.make("falp:PerishableInventory-v0", **arguments)
+
+
+def _maker(instance: str) -> Any:
+    maker = NETWORKS.get(instance) or imported(instance, "Instance")
+    if not callable(maker):
+        raise ValueError(f"Instance {instance!r} must be a class or a function; got {maker!r:.80}")
+    return maker
+
+
+def _made(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
+    try:
+        made = _maker(instance)(**overrides)
+    except TypeError as error:
+        raise ValueError(
+            f"Instance {instance!r} cannot be made ({error}). Give each argument a default, or "
+            "name a function that takes none."
+        ) from error
+    if not isinstance(made, Model | gym.Env):
+        raise ValueError(
+            f"Instance {instance!r} must give a falp.Model or a Gymnasium environment; got "
+            f"{made!r:.80}"
+        )
+    return ModelEnv(made) if isinstance(made, Model) else made
 
 
 def _distribution(text: str) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from falp.benchmarks.problems import is_inventory, is_option, reference
+from falp.benchmarks.problems import is_inventory, is_long_run, is_option, reference
 
 Cells = list[dict[str, Any]]
-_BASELINES = ("base-stock", "lsm")
+_BASELINES = ("base-stock", "lsm", "rule")
 
 
 def problem_name(record: dict[str, Any]) -> str:
@@ -29,7 +29,8 @@ def by_problem(records: Cells) -> dict[str, Cells]:
 
 def sign_of(record: dict[str, Any]) -> int:
     """What turns a return into the figure that people read: a cost, a price or itself."""
-    return -1 if is_inventory(record["settings"]["instance"]) else 1
+    instance = record["settings"]["instance"]
+    return -1 if is_inventory(instance) or is_long_run(instance) else 1
 
 
 def shortfall(mean: Any, target: float) -> Any:
@@ -78,9 +79,9 @@ def _paired_gap(record: dict[str, Any], group: Cells, agents: tuple[str, ...]) -
 
 
 def controlled(record: dict[str, Any], group: Cells) -> tuple[float, float]:
-    """The cell's mean return and its error, less the luck of the common paths where that is known.
+    """The cell's mean return and its error, with a control variate where there is one.
 
-    It is known from a policy whose return was also measured precisely, on other paths.
+    That is another policy on the same paths, whose return was also measured precisely on others.
     """
     estimates = [(record["mean"], record["stderr"])]
     for other in group:

@@ -1,14 +1,10 @@
 """The agents that the command line can name, as `name` or `name(option=value, ...)`."""
 
-import hashlib
 import importlib
 import importlib.util
 import inspect
-import os
 import re
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from falp.agents.adaptive.agent import AdaptiveFALP
@@ -22,6 +18,8 @@ from falp.agents.policy_guided import PolicyGuidedFALP
 from falp.agents.sampling.stepping import Stepped
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.ablation import Ablated
+from falp.benchmarks.networks import FieldRule, Network
+from falp.benchmarks.own_code import imported
 from falp.benchmarks.paper import paper_settings
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
@@ -60,6 +58,11 @@ ROSTER = {
     "alp-dfm": Entry(FALP, "the ALP on LSM's features; options", _option),
     "base-stock": Entry(BaseStock, "the best order-up-to level; inventory", _inventory),
     "lsm": Entry(LSM, "least-squares Monte Carlo; options", _option),
+    "rule": Entry(
+        FieldRule,
+        "the field's usual policy, tuned; networks",
+        lambda setting: isinstance(setting, Problem) and isinstance(setting.model, Network),
+    ),
     "exact": Entry(
         Exact,
         "dynamic programming; inventory that is small enough",
@@ -72,7 +75,7 @@ ROSTER = {
     "dqn": Entry(
         None,
         "stable-baselines3 DQN; options, or inventory with integer_orders=true",
-        lambda setting: setting.action_rows.integer,
+        lambda setting: setting.action_rows.scalar,
     ),
 }
 _FEATURES = {"lns": lns_features, "alp-dfm": lsm_features}
@@ -125,7 +128,7 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
         from falp.benchmarks.sb3 import SB3Agent
 
         return SB3Agent(name.upper(), **{"steps": steps, "seed": seed} | options)
-    make = ROSTER[name].make if name in ROSTER else _user_class(name)
+    make = ROSTER[name].make if name in ROSTER else imported(name, "Agent")
     if name in LEARNERS:
         options.pop("steps", None)  # it goes to fit
     if name in _PAPER_AGENTS and options.pop("paper", False):
@@ -155,32 +158,4 @@ def check_agent(spec: str) -> None:
             checks.choice(f"{name} option", option, inspect.signature(ROSTER[name].make).parameters)
         ROSTER[name].make(**options)
     else:
-        _user_class(name)
-
-
-def source_file(spec: str) -> Path | None:
-    """The file that defines a user's agent."""
-    name, _ = parse_agent(spec)
-    if name in ROSTER:
-        return None
-    _user_class(name)
-    file = getattr(sys.modules[name.partition(":")[0]], "__file__", None)
-    return Path(file) if file else None
-
-
-def source_digest(spec: str) -> str | None:
-    file = source_file(spec)
-    return hashlib.sha256(file.read_bytes()).hexdigest()[:16] if file else None
-
-
-def _user_class(name: str) -> Any:
-    module, _, attribute = name.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"Agent {name!r} cannot be imported ({error}). Write module:Class, with the module "
-            "installed or in the current folder."
-        ) from error
+        imported(name, "Agent")

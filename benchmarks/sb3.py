@@ -1,5 +1,6 @@
 """Stable-baselines3 agents, set up to do as well as they can on our problems."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,14 +13,14 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from falp.agents.common import defaults
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.sampling.stepping import Stepped, own_discount
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
+from falp.envs.core.actions import within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import Model
 from falp.envs.core.problem import Problem
-from falp.envs.core.spaces import SpaceRows
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _COPIES = 16
@@ -48,8 +49,15 @@ _CONTROL_SETTINGS: dict[str, dict[str, Any]] = {
 class _Translation:
     """What the learner sees and sends: exchangeable entries sorted, and actions in [-1, 1]."""
 
-    def __init__(self, rows: SpaceRows, exchangeable: tuple[int, ...] = ()) -> None:
-        self.rows, self.exchangeable, self.action_space = rows, exchangeable, rows.space
+    def __init__(self, setting: Problem | Stepped) -> None:
+        self.problem = setting if isinstance(setting, Problem) else None
+        self.exchangeable = self.problem.exchangeable if self.problem else ()
+        self.rows = rows = setting.action_rows
+        self.action_space, self.observation_space = rows.space, setting.state_rows.space
+        if self.problem and isinstance(self.observation_space, spaces.MultiDiscrete):
+            # These are counts, such as stocks and queues. SB3 would take them for unordered labels.
+            low, high = setting.state_rows.low, setting.state_rows.high
+            self.observation_space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
         if not rows.integer:
             self.action_space = spaces.Box(-1, 1, (rows.size,), dtype=np.float32)
 
@@ -60,11 +68,17 @@ class _Translation:
         ordered[..., entries] = np.sort(ordered[..., entries], axis=-1)
         return ordered
 
-    def actions(self, actions: Array) -> Array:
-        rows = self.rows
-        if rows.integer:
+    def actions(self, actions: Array, observations: Any = None) -> Array:
+        """An action that the model forbids is cut back, as our own agents' are."""
+        rows, problem = self.rows, self.problem
+        if not rows.integer:
+            actions = rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(np.float32)
+        elif isinstance(rows.space, spaces.Box):
+            actions = np.rint(actions).astype(rows.space.dtype)
+        if problem is None or not problem.constrained:
             return actions
-        return rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(np.float32)
+        states, wanted = problem.state_rows.parse(observations)[0], rows.parse(actions)[0]
+        return rows.emit(within_limits(problem, states, wanted)).reshape(actions.shape)
 
 
 class _TrainingEnv(VecEnv):
@@ -72,15 +86,17 @@ class _TrainingEnv(VecEnv):
 
     def __init__(self, model: Model, translation: _Translation, seed: int) -> None:
         self._translation = translation
-        self._env = ModelVectorEnv(model, _COPIES, None if model.horizon else _EPISODE_STEPS)
+        steps = None if model.horizon else max(_EPISODE_STEPS, round(2 / (1.0001 - model.discount)))
+        self._env = ModelVectorEnv(model, _COPIES, steps)
         self._env.reset(seed=seed * _COPIES)
-        super().__init__(_COPIES, model.observation_space, translation.action_space)
+        super().__init__(_COPIES, translation.observation_space, translation.action_space)
 
     def reset(self) -> Array:
-        return self._translation.observations(self._env.reset()[0])
+        self._seen = self._env.reset()[0]
+        return self._translation.observations(self._seen)
 
     def step_async(self, actions: Array) -> None:
-        self._actions = self._translation.actions(actions)
+        self._actions = self._translation.actions(actions, self._seen)
 
     def step_wait(self) -> Any:
         observations, rewards, terminated, truncated, _ = self._env.step(self._actions)
@@ -88,10 +104,11 @@ class _TrainingEnv(VecEnv):
         infos: list[dict[str, Any]] = [{} for _ in range(_COPIES)]
         if done.any():
             last = self._translation.observations(observations)
-            for copy in np.flatnonzero(done):
-                infos[copy]["terminal_observation"] = last[copy]
-                infos[copy]["TimeLimit.truncated"] = not terminated[copy]
+            for row in np.flatnonzero(done):
+                infos[row]["terminal_observation"] = last[row]
+                infos[row]["TimeLimit.truncated"] = not terminated[row]
             observations, _ = self._env.reset(options={"reset_mask": done})
+        self._seen = observations
         return self._translation.observations(observations), rewards, done, infos
 
     def close(self) -> None:
@@ -134,7 +151,7 @@ class SB3Agent:
         discount = min(setting.discount, 1.0)
         self._normaliser = VecNormalize(
             training,
-            norm_obs=not setting.state_rows.integer,
+            norm_obs=isinstance(training.observation_space, spaces.Box),
             # A replay buffer would hold targets on a scale that keeps moving.
             norm_reward=self.algorithm == "PPO" or not isinstance(setting, Stepped),
             clip_reward=np.inf,  # the default would cut the first large payoffs
@@ -173,13 +190,13 @@ class SB3Agent:
         """Copies of the model if the environment has one of its own, and otherwise of itself."""
         if isinstance(env.unwrapped, ModelEnv):
             problem = problem_of(env, self.discount)
-            self._translation = _Translation(problem.action_rows, problem.exchangeable)
+            self._translation = _Translation(problem)
             return problem, _TrainingEnv(problem.model, self._translation, self.seed)
-        stepped = Stepped(env, self.discount or defaults.DISCOUNT)
-        translation = self._translation = _Translation(stepped.action_rows)
+        stepped = Stepped(env, self.discount or own_discount(env) or defaults.DISCOUNT)
+        translation = self._translation = _Translation(stepped)
 
         def make() -> gym.Env[Any, Any]:
-            inner = gym.make(env.spec)
+            inner = copy.deepcopy(env) if env.spec is None else gym.make(env.spec)
             return gym.wrappers.TransformAction(
                 inner, translation.actions, translation.action_space
             )
@@ -216,4 +233,4 @@ class SB3Agent:
     ) -> tuple[Array, None]:
         seen = self._normaliser.normalize_obs(self._translation.observations(obs))
         actions, _ = self.learner.predict(seen, deterministic=deterministic)
-        return self._translation.actions(actions), None
+        return self._translation.actions(actions, obs), None

@@ -1,8 +1,9 @@
-"""Users' agents for the benchmark's tests."""
+"""Users' agents and environments for the benchmark's tests."""
 
 import os
 import time
 
+import gymnasium as gym
 import numpy as np
 
 
@@ -25,3 +26,7 @@ class Raises(Fixed):
 class Dies(Fixed):
     def fit(self, env):
         os._exit(7)
+
+
+def pole():
+    return gym.make("CartPole-v1")

@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 import falp
 
@@ -182,6 +182,34 @@ class Shelf(falp.Model):
         return table_env(
             {stock: {order: cases(stock, order) for order in every} for stock in every}
         )
+
+
+class LinearSystem(falp.Model):
+    """Several entries of each kind, with quadratic costs. `predict` is the Riccati policy."""
+
+    discount = 0.9
+
+    def __init__(self, states=3, actions=2):
+        rng = np.random.default_rng(states)
+        self.moves, self.pushes = np.roll(np.eye(states), 1, 0), rng.normal(size=(states, actions))
+        self.pushes /= np.linalg.norm(self.pushes, 2)
+        self.observation_space = gym.spaces.Box(-15, 15, (states,))
+        self.action_space, self.noise_dim = gym.spaces.Box(-6, 6, (actions,)), states
+        a, b = (self.discount**0.5 * each for each in (self.moves, self.pushes))
+        self.curvature = linalg.solve_discrete_are(a, b, np.eye(states), np.eye(actions))
+        bent = b.T @ self.curvature
+        self.gain = np.linalg.solve(np.eye(actions) + bent @ b, bent @ a)
+
+    def initial_states(self, count, rng):
+        return np.ones((count, self.noise_dim))
+
+    def step(self, states, actions, noise):
+        following = states @ self.moves.T + actions @ self.pushes.T + 3 * (noise - 0.5)
+        costs = (states**2).sum(axis=1) + (actions**2).sum(axis=1)
+        return following.clip(-15, 15), -costs, np.zeros(len(states), bool)
+
+    def predict(self, obs):
+        return (-obs @ self.gain.T).clip(-6, 6), None
 
 
 class Regulator(falp.Model):

@@ -69,6 +69,10 @@ NEWER = {
         lambda: short_option(payoff="geometric-put", exercise_now=True),
         lambda env: falp.AdaptiveFALP(**TINY).fit(env),
     ),
+    "network": (
+        lambda: inventory(max_order=200, max_backlog=200),
+        lambda env: falp.AdaptiveFALP(**TINY, iterations=1).fit(env),
+    ),
     "learned": (inventory, lambda env: falp.FALP(**TINY).fit(env, steps=600)),
     "learned-table": (_lake, lambda env: falp.AdaptiveFALP().fit(env, steps=1000)),
 }

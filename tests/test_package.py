@@ -101,3 +101,10 @@ def test_the_manuals_tables_match_the_committed_results():
     for path in pages(ROOT / "docs"):
         page = path.read_text(encoding="utf-8")
         assert filled(page, Tables(ROOT / "docs" / "results")) == page
+
+
+@pytest.mark.slow
+def test_the_airline_example_holds_seats_back_and_ignores_the_request(monkeypatch):
+    ran = run_example("airline", monkeypatch)
+    assert ran.gain.mean > 0.15 * ran.simple.mean
+    assert ran.agent.fitted.policy.value.basis.coordinates.redrawn == (6,)

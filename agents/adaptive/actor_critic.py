@@ -1,9 +1,13 @@
-"""Actor-critic, for actions that are amounts.
+"""Actor-critic, for a single amount or a few whole numbers.
 
 The critic is the actor's value function, by least-squares temporal differences. Its lookahead at
 three actions around the actor's own gives a parabola, and a Newton step moves the actor towards its
 peak. A full lookahead would trust the critic far from its states, where its errors are large. Each
 step draws new states and features, and later steps shrink, so the critics' errors average out.
+
+Path gradients do the same job for any number of entries. This stays because its expectations are
+exact: on 10-D inventory, whose costs come from rare shortages, it is twice as fast. On whole
+numbers, where finite differences are coarse, it also comes a few tenths of a percent nearer.
 """
 
 from collections.abc import Sequence
@@ -11,10 +15,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falp.agents.adaptive.bases import ridge_basis
+from falp.agents.adaptive.bases import SMOOTH_REACH, ridge_basis
 from falp.agents.adaptive.policy_values import PolicyEvaluator
 from falp.agents.adaptive.stage import Proposal, Situation, Stage, starting_policy
-from falp.agents.common import defaults, progress
+from falp.agents.common import progress
 from falp.agents.common.fit import Measures
 from falp.agents.common.numerics import mean_products
 from falp.agents.common.protocols import Policy
@@ -24,16 +28,17 @@ from falp.agents.features.families import Fourier
 from falp.agents.features.ridges import ridges
 from falp.agents.policies.actor import Actor, Peak, nearest_actions
 from falp.agents.policies.bellman import Bellman
+from falp.agents.sampling.exploration import NoisyPolicy
 from falp.agents.sampling.states import visited_states
 from falp.envs.core.checks import Array
 
 _MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000
 _STEPS = 3  # in a round
-_FULL_STEPS = 3  # before averaging begins
+_FULL_STEPS = 2  # before averaging begins
 _FEATURES, _BANDWIDTHS = 64, (0.5, 1.0, 2.0)
 _RIDGE_SHARE = 0.6
 _CURVE_PENALTY = 2.0  # over all features: the linear part moves freely, the rest only on evidence
-_NOISE, _WIDTH = 0.3, 0.15  # of exploration and of the parabola, in deviations of the actions
+_NOISE, _WIDTH = 0.25, 0.15  # of exploration and of the parabola, in deviations of the actions
 _SETTLED = 5e-5  # a predicted gain, as a share of the return
 
 
@@ -47,21 +52,18 @@ class ActorCritic(Stage):
         gains = []
         for step in range(done, done + _STEPS):
             progress.advance(1 / _STEPS)
-            states, scale = _explored(policy, now.plan.improvement_states, step, now.rng)
-            # The first features were drawn for the states of a policy that has since been bettered.
-            if not isinstance(policy, Actor) or step in (0, 2):
-                peak = _imitation(policy, states, now.rng)
-            else:
-                peak = policy.peak
+            noisy = NoisyPolicy(policy, now.rng, _NOISE)
+            count = min(now.plan.improvement_states, _MAX_STATES)
+            states = visited_states(policy.problem, noisy, count, now.rng)
+            peak = policy.peak if isinstance(policy, Actor) else _imitation(policy, states, now.rng)
             basis = ridge_basis(
                 peak.coordinates.problem,
                 states,
                 min(now.plan.improvement_features, _MAX_CRITIC_FEATURES),
                 now.rng,
-                _BANDWIDTHS,
             )
             length = 1.0 if step < _FULL_STEPS else 0.8 / (step - _FULL_STEPS + 2) ** 0.75
-            policy, gain = _newton_step(peak, basis, states, scale, length)
+            policy, gain = _newton_step(peak, basis, states, noisy.scale, length)
             gains.append(gain)
         assert isinstance(policy, Actor)
         # Near the optimum a predicted gain is the critic's noise, of which averaging leaves a part.
@@ -69,42 +71,19 @@ class ActorCritic(Stage):
         return Proposal(policy, Measures(n_features=basis.size - 1), bool(left < _SETTLED))
 
 
-def _explored(
-    policy: Policy, count: int, step: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """States that the policy visits with noise on its actions, and the scale of those actions."""
-    problem, rows = policy.problem, policy.problem.action_rows
-    span = rows.high - rows.low
-    least = np.maximum(span * 0.1 / (1 + step) ** 1.5, 1.5 * rows.integer)
-    scale = np.maximum(least, 1e-300)
-
-    def behaviour(states: Array) -> Array:
-        nonlocal scale
-        actions = policy.decide(states)
-        scale = 0.8 * scale + 0.2 * np.clip(actions.std(axis=0), least, np.maximum(span / 4, least))
-        return nearest_actions(
-            problem, states, actions + _NOISE * scale * rng.normal(size=actions.shape)
-        )
-
-    return visited_states(problem, behaviour, min(count, _MAX_STATES), rng), scale
-
-
 def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     """Draw features that suit these states, and fit them to the policy."""
-    coordinates, rows = Coordinates.standardised(policy.problem, states), policy.problem.action_rows
-    along = ridges(coordinates, states, defaults.RIDGE_REACH * states.std(axis=0), rng)
+    coordinates = Coordinates.standardised(policy.problem, states)
+    along = ridges(coordinates, states, SMOOTH_REACH * states.std(axis=0), rng)
     bandwidths = tuple(np.divide(_BANDWIDTHS, np.sqrt(coordinates.size)))
     parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(_FEATURES, coordinates.size, rng)
     frequencies = parameters[:, 1:].T.copy()
     peak = Peak(coordinates, parameters[:, 0].copy(), frequencies, np.empty(0))
-    wanted, shrinkage = policy.decide(states), 30.0
-    if isinstance(policy, Actor):
-        # Far beyond a limit the slope is never felt, so the actor could not come back.
-        span = rows.high - rows.low
-        wanted, shrinkage = np.clip(policy.peak(states), rows.low - span, rows.high + span), 0.01
     matrix = peak.matrix(states)
-    system = mean_products(matrix, matrix) + shrinkage * _penalty(peak)
-    return replace(peak, weights=np.linalg.solve(system, mean_products(matrix, wanted)))
+    system = mean_products(matrix, matrix) + _penalty(peak)
+    return replace(
+        peak, weights=np.linalg.solve(system, mean_products(matrix, policy.decide(states)))
+    )
 
 
 def _newton_step(

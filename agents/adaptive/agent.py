@@ -10,7 +10,7 @@ import numpy as np
 
 from falp.agents.adaptive.schedule import stages_for
 from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
-from falp.agents.adaptive.verdict import compare, judge
+from falp.agents.adaptive.verdict import judge
 from falp.agents.common import defaults
 from falp.agents.common.fit import Fit, Iterate, Measures
 from falp.agents.common.limits import require_memory
@@ -18,7 +18,8 @@ from falp.agents.common.protocols import ValuePolicy
 from falp.agents.common.streams import Draw
 from falp.agents.fitting.job import Job
 from falp.agents.fitting.loop import IterativeAgent
-from falp.agents.fitting.validation import validation_returns
+from falp.agents.fitting.validation import side_by_side, validation_returns
+from falp.agents.policies.candidates import require_few_entries
 from falp.agents.policies.table import TablePolicy
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
@@ -36,7 +37,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         n_features: Random features in each fit of the value function.
         n_constraints: States sampled for each such fit, over all dates.
         rollout_steps: A limit on the simulated steps that supply the later stages' states.
-        solver: Any CVXPY solver's name. The default is built for the smoothed LP.
+        solver: Any CVXPY solver's name. It applies where the first stage is an LP.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: Rounds to run, over all stages. By default each ends when more cannot pay.
@@ -65,6 +66,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         self.exact = None if self.exact is None else checks.flag("exact", self.exact)
 
     def _plan(self, job: Job) -> AdaptivePlan:
+        require_few_entries(job.problem)
         problem, stages = job.problem, self._stages(job.problem)
         features = self.n_features or defaults.adaptive_feature_count(problem)
         rows = defaults.adaptive_state_count(problem, features)
@@ -76,7 +78,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         return AdaptivePlan(
             seed=job.seed,
             discount=problem.discount,
-            iterations=self.iterations or sum(stage.rounds for stage in stages),
+            iterations=self.iterations or sum(stage.rounds + stage.restarts for stage in stages),
             n_features=features,
             n_constraints=rows,
             solver=self.solver,
@@ -113,7 +115,12 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
     ) -> Iterate[ValuePolicy, Search]:
         """One proposal, its validation, and where the search then stands."""
         position, rounds = (search.position, search.rounds) if search else (0, 0)
-        own = search.latest if search and 0 < rounds < stages[position].rounds else None
+        restarts = search.restarts if search else 0
+        own = (
+            search.latest
+            if search and rounds + restarts > 0 and rounds < stages[position].rounds
+            else None
+        )
         now = Situation(job, plan, rng, best, own, rounds)
         while (proposal := stages[position].propose(now)) is None:
             position += 1
@@ -122,16 +129,21 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         if isinstance(policy, TablePolicy):  # an optimum needs no validation
             return Iterate(policy, Search(len(stages), policy, None, leader=position), measures)
         if best is None or search is None:
-            returns = validation_returns(policy, job.seed, pilot=True)
-            state = Search(position, policy, returns, 1, leader=position)
+            returns, again = (
+                validation_returns(policy, job.seed, pilot=True),
+                min(stage.restarts, 1),
+            )
+            state = Search(position, policy, returns, 1 - again, 0, again, position)
             score = float(returns.mean())
         else:
-            trial = compare(policy, best, search.best_returns, job.seed)
+            trial = side_by_side(policy, best, search.best_returns, job.seed)
             verdict, score = self._judge(stage, trial), trial.score
             misses = 0 if verdict.promising else search.misses + 1
-            restarts = stage.restarts_from is not None and rounds >= stage.restarts_from
-            counted = 0 if restarts and trial.large_gain else rounds + 1
-            state = Search(position, policy, trial.ours, counted, misses, leader=position)
+            # After a large gain it is too early to take smaller steps, so the round is not counted.
+            again = int(trial.large_gain and restarts < stage.restarts)
+            state = Search(
+                position, policy, trial.ours, rounds + 1 - again, misses, restarts + again, position
+            )
             if not verdict.adopt:
                 policy, state = (
                     best,
@@ -140,7 +152,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         measures = Measures(n_features=plan.n_features, validation=score) | measures
         if proposal.converged or state.rounds >= stage.rounds or state.misses >= stage.patience:
             following = len(stages) if rounds >= stage.rounds else _next(stages, state)
-            state = replace(state, position=following, rounds=0, misses=0)
+            state = replace(state, position=following, rounds=0, misses=0, restarts=0)
         return Iterate(policy, state, measures)
 
     def _comparable_scores(self, fit: Fit[ValuePolicy, Search]) -> list[float]:

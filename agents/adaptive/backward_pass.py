@@ -10,12 +10,14 @@ import numpy as np
 
 from falp.agents.adaptive.bases import draw_basis
 from falp.agents.adaptive.stage import Proposal, Situation, Stage
-from falp.agents.common import progress
+from falp.agents.common import defaults, progress
 from falp.agents.common.numerics import in_chunks, mean_products
 from falp.agents.features.assets import asset_basis
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
-from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, Bellman
+from falp.agents.features.families import Fourier
+from falp.agents.features.structure import redrawn_entries, sparse_directions
+from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, date_targets
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.stopping import StoppingRule, sampled_continuation
 from falp.agents.policies.values import LinearValue
@@ -57,7 +59,10 @@ def _basis(problem: Problem, states: Array, count: int, rng: np.random.Generator
     # The payoff is a useful coordinate, unless sorting the entries already reveals it.
     unsorted = problem.stopping is not None and not problem.exchangeable
     coordinates = Coordinates.standardised(problem, states, with_payoff=unsorted)
-    return draw_basis(coordinates.isotropic(), count, _BANDWIDTHS, rng)
+    coordinates = coordinates.isotropic().without(*redrawn_entries(problem, states, rng))
+    along = None if problem.stopping else sparse_directions(coordinates, states, rng)
+    family = Fourier(_BANDWIDTHS, along, defaults.SPARSE_SHARE)
+    return draw_basis(coordinates, count, family, rng)
 
 
 def _fit_date(
@@ -70,7 +75,7 @@ def _fit_date(
         return sampled_continuation(problem, value, states, blocks[drawn])
 
     if problem.stopping is None:
-        targets = Bellman(problem, following)(states)
+        targets = date_targets(following, states, defaults.REDRAWS)
     else:
         drawn, pure = rng.integers(len(blocks), size=len(states)), problem.stopping.thread_safe
         targets = in_chunks(continuing, SUCCESSORS_AT_ONCE // _SUCCESSORS, states, drawn, pure=pure)

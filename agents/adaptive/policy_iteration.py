@@ -15,13 +15,14 @@ from falp.agents.common import defaults, progress
 from falp.agents.common.fit import Measures
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.families import Fourier
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.policies.greedy import Greedy
 from falp.agents.sampling.states import draw_states, exploring, visited_states
 from falp.envs.core.checks import Array
 
 _IMPROVEMENTS = 3  # on each sample of states
-_UNIFORM_SHARE = 0.1  # keeps the values sane where the policy has not yet been
+_UNIFORM_SHARE = 0.1  # keeps the values from going far wrong where the policy has not yet been
 _SETTLED = 2e-4  # a predicted gain, as a share of the return
 
 
@@ -37,7 +38,7 @@ class PolicyIteration(Stage):
         uniform = draw_states(problem, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
         drawn = np.vstack([visited_states(problem, exploring(policy, rng), count, rng), uniform])
         states, visits = np.unique(drawn, axis=0, return_counts=True)
-        # Rare states count for more than their visits, since a wrong value there is a trap.
+        # Rare states count for more than their visits, since the lookahead seeks out errors there.
         evaluator = PolicyEvaluator(
             self._basis(now, rng.permutation(states)), states, np.sqrt(visits)
         )
@@ -58,4 +59,4 @@ class PolicyIteration(Stage):
         finest = float(np.clip(16 / problem.state_rows.size, 2, 8))
         bandwidths = finest / 8, finest / 4, finest / 2, finest
         coordinates = Coordinates.standardised(problem, states).isotropic()
-        return draw_basis(coordinates, count, bandwidths, now.rng)
+        return draw_basis(coordinates, count, Fourier(bandwidths), now.rng)

@@ -9,9 +9,7 @@ import numpy as np
 from falp.agents.common.fit import Measures, Plan
 from falp.agents.common.protocols import Policy, ValuePolicy
 from falp.agents.fitting.job import Job
-from falp.agents.policies.candidates import candidate_actions
-from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.values import zero_value
+from falp.agents.policies.constant import best_constant
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 
@@ -26,6 +24,7 @@ class Search:
     best_returns: Array | None  # on the validation paths, or on the first few
     rounds: int = 0  # that this stage has made
     misses: int = 0  # its latest rounds in a row that gained nothing
+    restarts: int = 0  # that this stage has had
     leader: int = 0  # the position of the stage that made the best iterate
 
 
@@ -64,8 +63,7 @@ class Stage(ABC):
 
     rounds: int = 1
     patience: int = 1  # rounds in a row that may gain nothing
-    # From this round on, a large gain restarts the count: it is too early to average.
-    restarts_from: int | None = None
+    restarts: int = 0  # further rounds that it may take, one for each that gains much
     only_if_leading: bool = False  # skip it unless a stage of its name made the best iterate
 
     @abstractmethod
@@ -74,5 +72,5 @@ class Stage(ABC):
 
 
 def starting_policy(now: Situation) -> Policy:
-    """The best so far or, before there is one, the policy that looks only at the next reward."""
-    return now.best or Greedy(now.job.problem, zero_value, candidate_actions(now.job.problem))
+    """The best so far or, before there is one, the best constant action."""
+    return now.best or best_constant(now.job.problem, now.job.seed)[0]

@@ -1,7 +1,10 @@
 """Every default size, as a function of the problem's properties, with its reason."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from falp.agents.common.limits import MAX_FEATURES
 from falp.envs.core.problem import Problem
 
 DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one in RL
@@ -9,7 +12,7 @@ DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one 
 # The paper's agents
 
 
-_MANY_DATES = 30
+_MANY_DATES, _LONG_HORIZON = 30, 50
 MAX_ONE_HOT = 2_500  # states; the LP is dense, with a column for each
 
 
@@ -46,9 +49,29 @@ def feature_count(problem: Problem, constraints: int, joint: bool) -> int:
     return max(min(count, constraints // (problem.horizon or 10) // 6), 2)
 
 
-def batch_size(problem: Problem, features: int) -> int:
-    """The paper's six batches for inventory and five for options."""
-    return -(-features // (5 if problem.horizon else problem.effort.feature_batches))
+class Sizes(NamedTuple):
+    constraints: int
+    most_features: int
+    batches: int  # in which the features arrive
+
+
+def fixed_sample_sizes(problem: Problem) -> Sizes:
+    """The paper's six batches for inventory, and five for options."""
+    batches = 5 if problem.horizon else problem.effort.feature_batches
+    return Sizes(constraint_count(problem), MAX_FEATURES, batches)
+
+
+def growing_sample_sizes(problem: Problem) -> Sizes:
+    """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
+    if problem.horizon is not None:
+        return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3)
+    if problem.action_rows.size > 1 and problem.effective_horizon > _LONG_HORIZON:
+        return Sizes(54_000, 280, 8)  # the first policies are far off, and take more rounds to mend
+    most = 300 if problem.action_rows.size == 1 else 210  # each feature slows a search down
+    return Sizes(32_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)
+
+
+FIRST_SHARE = 0.35  # of a growing sample, which is drawn before there is a policy
 
 
 def bandwidths(problem: Problem, features: int) -> tuple[float, float]:
@@ -61,9 +84,11 @@ def bandwidths(problem: Problem, features: int) -> tuple[float, float]:
 
 
 RIDGE_SHARE = 0.8  # of the features; the rest cover what the rewards' gradients do not show
-# The deviations of the state over which a ridge feature's phase moves by a radian. Higher
-# frequencies overfit, and lower ones miss the kinks of the rewards.
-RIDGE_REACH = 0.9
+SPARSE_SHARE = 0.7  # likewise, for features of one or two entries
+# The deviations of the state over which the fastest ridge feature's phase moves by a radian. Kinks
+# need high frequencies, which overfit unless the rows are dense, as they are where a policy goes.
+RIDGE_REACH, VISITED_RIDGE_REACH = 0.45, 0.17
+REDRAWS = 16  # over which a state's target is averaged, if features do not see some entries
 POLICY_GUIDED_ITERATIONS = 5  # as in the paper
 RELEVANCE_STATES = 50_000  # they only estimate a mean, which more would not move
 VISITED_STATES = 20_000  # likewise, and each costs a lookahead
@@ -83,7 +108,7 @@ def adaptive_feature_count(problem: Problem) -> int:
 
 def adaptive_state_count(problem: Problem, features: int) -> int:
     if problem.horizon is None:
-        return 40 * features  # a smoothed LP needs far fewer rows than a hard one
+        return 80 * features  # its LP only gives a first policy
     if problem.stopping is None or not problem.batched:
         return 1000 * problem.horizon  # each state costs a lookahead over every action
     # An option's regression targets have little sampling noise, thanks to its control variate and

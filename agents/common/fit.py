@@ -31,6 +31,8 @@ class Record:
         error: For an exact solution, a proved limit on the error of its value at the start.
         steps: When learning from steps, how many have been taken. `validation` is then the mean
             return of this round's policy in real episodes.
+        best_iteration: The iteration whose policy the agent acts by after this one, if that is
+            chosen on validation paths. Otherwise the agent acts by its latest.
 
     Example:
         >>> agent = falp.FALP(n_features=20, n_constraints=2000)
@@ -51,6 +53,7 @@ class Record:
     stage: str | None = None
     error: float | None = None
     steps: int | None = None
+    best_iteration: int | None = None
 
 
 class Measures(TypedDict, total=False):
@@ -65,6 +68,7 @@ class Measures(TypedDict, total=False):
     gap: float
     stage: str
     error: float
+    best_iteration: int
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ from falp.envs.core.problem import Problem
 
 MAX_FEATURES = 5_000
 MAX_CONSTRAINTS = 50_000_000
+MAX_ACTION_ENTRIES = 60
 
 
 def require_memory(

@@ -106,6 +106,8 @@ _COLUMNS = ("states", "actions", "rewards", "successors", "terminated")
 
 
 def joined(*parts: Transitions) -> Transitions:
+    if len(parts) == 1:
+        return parts[0]
     columns: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
     }

@@ -19,13 +19,16 @@ _NEGLIGIBLE = 0.01  # an entry that fades below this is left out
 class Coordinates:
     """The map `(raw(states) - centre) @ axes`.
 
-    `with_payoff` appends the reward for stopping.
+    `with_payoff` appends the reward for stopping. Features do not see the `redrawn` entries, so
+    they fit the mean value over those. `one_successor` says that the noise affects nothing else.
     """
 
     problem: Problem
     centre: Array
     axes: Array
     with_payoff: bool = False
+    redrawn: tuple[int, ...] = ()
+    one_successor: bool = False
 
     # Whether features may be summed in single precision. An LP's weights cancel too much for that.
     single_precision: ClassVar[bool] = False
@@ -51,6 +54,11 @@ class Coordinates:
         if problem.model.shared_units:
             return replace(plain, axes=np.eye(len(plain.axes)) * plain.axes.max())
         return plain._shrunk_by_rank(states) or (plain.isotropic() if problem.horizon else plain)
+
+    def without(self, redrawn: tuple[int, ...], one_successor: bool) -> "Coordinates":
+        axes = self.axes.copy()
+        axes[list(redrawn)] = 0.0
+        return replace(self, axes=axes, redrawn=redrawn, one_successor=one_successor)
 
     def isotropic(self) -> "Coordinates":
         """Coordinates in which a standard normal frequency has unit length in any dimension."""

@@ -12,6 +12,8 @@ from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
+_SLOWER = 1.5  # favours low frequencies along a ridge, since most of a value function is smooth
+
 
 class Features(ABC):
     """A family of random basis functions. Agents add the constant themselves.
@@ -61,18 +63,21 @@ def _affine(points: Array, parameters: Array) -> Array:
 class Fourier(Features):
     """cos(phase + frequency . x), each with normal frequencies of one of `bandwidths`.
 
-    If there are `ridges`, most frequencies are instead a random fraction of one of those rows.
+    If there are `ridges`, a share of the frequencies are instead random fractions of those rows.
     """
 
     bandwidths: tuple[float, ...]
     ridges: Array | None = field(default=None, repr=False)
     ridge_share: float = field(default=defaults.RIDGE_SHARE, repr=False)
+    scales: Array | None = field(default=None, repr=False)  # of the bandwidth, in each coordinate
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
         frequencies = rng.normal(size=(count, dim)) * rng.choice(self.bandwidths, (count, 1))
+        if self.scales is not None:
+            frequencies *= self.scales
         if self.ridges is not None:
             along = int(self.ridge_share * count)
-            frequencies[:along] = rng.choice(self.ridges, along) * rng.random((along, 1))
+            frequencies[:along] = rng.choice(self.ridges, along) * rng.random((along, 1)) ** _SLOWER
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 
     def evaluate(self, points: Array, parameters: Array) -> Array:

@@ -11,10 +11,13 @@ import numpy as np
 
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.sampling.rollouts import rollout
+from falp.envs.core.actions import within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
+_SAME_WAY, _MANY = 0.99, 0.01  # a cosine, and a share of the ridges
 _PATHS = 300  # along which gradients are measured
+_COPIES, _MAX_STEPS = 4000, 16  # caps on the nudged copies of those paths, and on their length
 _DIRECTIONS = 1000  # that are kept, for features to be drawn from
 
 
@@ -23,23 +26,35 @@ def ridges(
 ) -> Array | None:
     """Frequencies whose phase moves by at most a radian over `reach`, a distance in each entry.
 
-    None if states are sorted or dated, actions can be forbidden, or rewards show no direction.
+    None if states are sorted or dated, or if rewards show no direction.
     """
     problem = coordinates.problem
-    if problem.constrained or not coordinates.affine:
+    if not coordinates.affine:
         return None
     reach = np.where(reach > 0, reach, 1.0)
     rows = problem.state_rows
     whole = (states % 1 == 0).all(axis=0)
     nudge = np.minimum(np.where(whole, 1.0, 1e-3 * reach), rows.high - rows.low)
-    gradients = _reward_gradients(problem, states[:_PATHS], nudge, rng)
+    gradients = _reward_gradients(
+        problem, states[: max(min(_PATHS, _COPIES // (len(reach) + 1)), 1)], nudge, rng
+    )
     lengths = np.linalg.norm(gradients * reach, axis=1)
     chances = np.sqrt(lengths) * (lengths > 1e-6 * lengths.max())
     if not chances.sum() > 0:
         return None
     directions = rng.choice(gradients, _DIRECTIONS, p=chances / chances.sum())
-    directions /= np.abs(directions * reach).max(axis=1, keepdims=True)
+    directions /= np.linalg.norm(directions * reach, axis=1, keepdims=True)
     return directions @ np.linalg.pinv(coordinates.axes).T
+
+
+def few_directions(along: Array) -> bool:
+    """Whether most of the ridges point the same way as many others.
+
+    They do if rewards have kinks, which lie in a few directions and need high frequencies. They do
+    not if rewards are smooth in all entries, and plain Fourier features then do better.
+    """
+    units = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)
+    return bool(np.median((np.abs(units @ units.T) > _SAME_WAY).mean(axis=1)) > _MANY)
 
 
 def _reward_gradients(
@@ -50,14 +65,15 @@ def _reward_gradients(
     copies = (states[:, None] + np.vstack([np.zeros(size), np.diag(nudge)])).reshape(-1, size)
 
     def behaviour(copies: Array) -> Array:
-        return np.repeat(problem.action_rows.sample(count, rng), size + 1, axis=0)
+        actions = np.repeat(problem.action_rows.sample(count, rng), size + 1, axis=0)
+        return within_limits(problem, copies, actions)
 
     def noise(paths: Array) -> Array:
         return np.repeat(problem.draw_noise(count, rng), size + 1, axis=0)
 
     gradients = []
-    for step in rollout(problem, behaviour, copies, noise, size + 2):
-        rewards = problem.mean_rewards(step.states, step.actions).reshape(count, size + 1)
+    for step in rollout(problem, behaviour, copies, noise, min(size + 2, _MAX_STEPS), True):
+        rewards = step.rewards.reshape(count, size + 1)
         gradients.append(
             problem.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / (nudge + 1e-300)
         )

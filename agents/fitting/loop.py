@@ -22,10 +22,12 @@ from falp.agents.common.limits import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.common.transitions import Transitions, same_steps
+from falp.agents.fitting.alerts import warn_if_worse_than_constant, warned_of_slowness
 from falp.agents.fitting.from_steps import fits_from_steps, round_count
 from falp.agents.fitting.job import Job, learning_discount, resolved_seed
 from falp.agents.fitting.validation import relative_gain, validation_returns
 from falp.agents.lp.solvers import check_solver
+from falp.agents.policies.candidates import searches
 from falp.agents.sampling.stepping import Stepped, own_discount
 from falp.envs.core import checks
 from falp.envs.core.identity import require_same_problem, require_same_spaces
@@ -174,15 +176,16 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                 "call fit",
             )
 
-        def fit_to(job: Job) -> Fit[V, S]:
-            plan = self._plan(job)
-            with progress.hidden():
-                return deque(islice(self._fits(job, plan, None), plan.iterations), maxlen=1)[0]
-
         seed = fit.seed if fit else resolved_seed(self.seed)
         # With no stated discount, what the user counts is an episode's total.
-        fits = fits_from_steps(stepped, steps, seed, stated or 1.0, fit_to, fit)
+        fits = fits_from_steps(stepped, steps, seed, stated or 1.0, self._last_fit, fit)
         return self._run(fits, fit, round_count(steps), callback, resumed=fit is not None)
+
+    def _last_fit(self, job: Job) -> Fit[V, S]:
+        """A whole fit that is one step of another, and so leaves the agent as it is."""
+        plan = self._plan(job)
+        with progress.hidden():
+            return deque(islice(self._fits(job, plan, None), plan.iterations), maxlen=1)[0]
 
     def _fits(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Fit[V, S]]:
         """Each iterate, measured and timed. The clock stops while the caller has it."""
@@ -207,7 +210,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         callback: Callable[[Self], object] | None,
         resumed: bool = False,
     ) -> Self:
-        name, reason = type(self).__name__, None
+        name, reason, warned = type(self).__name__, None, self.time_limit is not None
         try:
             with own_threads(), progress_bar(name, count) as show:
                 for done, fit in enumerate(islice(fits, count), start=1):
@@ -218,6 +221,9 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                     reason = "callback" if stopped else self._reason_to_stop(fit)
                     if reason:
                         break
+                    warned = warned or warned_of_slowness(fit.history, count - done)
+                if fit is not None and not (reason or resumed) and _worth_checking(fit):
+                    warn_if_worse_than_constant(fit.policy, fit.seed)
         except (KeyboardInterrupt, SolverError) as error:
             if fit is None:
                 raise
@@ -261,3 +267,10 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def _comparable_scores(self, fit: Fit[V, S]) -> list[float]:
         """The validation returns by which `min_improvement` judges the last."""
         return [record.validation for record in fit.history if record.validation is not None]
+
+
+def _worth_checking(fit: Fit[V, S]) -> bool:
+    """Whether to simulate the final policy: if the fit did so anyway, or it has several actions."""
+    problem = fit.policy.problem
+    simulated = fit.history[-1].validation is not None or searches(problem)
+    return simulated and problem.effort.simulates_cheaply and problem.stopping is None

@@ -1,5 +1,6 @@
 """The settings of the paper's three agents, and what they come to on one problem."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from falp.agents.fitting.job import Job
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.lp.program import Guidance
 from falp.agents.lp.rows import HELD_BYTES
+from falp.agents.policies.candidates import require_few_entries
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import check_distribution
@@ -40,6 +42,8 @@ class PaperPlan(Plan):
     relevance: Distribution
     constraints: Distribution
     joint: bool
+    visit_rows: int = 0  # that each later iteration adds, where the last policy goes
+    keeps_best: bool = False  # whether it acts by its best iterate on validation paths
 
 
 @dataclass(eq=False, kw_only=True)
@@ -61,9 +65,13 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
     def _plan(self, job: Job) -> PaperPlan:
         problem, tuned = job.problem, self.bandwidth == CROSS_VALIDATE
         require_discounting(problem)
-        rows = self.n_constraints or defaults.constraint_count(problem)
+        require_few_entries(problem)
+        usual = self._usual_sizes(job)
+        rows = self.n_constraints or usual.constraints
         rows = rows if job.transitions is None else len(job.transitions)
-        count = self.n_features or defaults.feature_count(problem, rows, self.joint)
+        count = self.n_features or min(
+            defaults.feature_count(problem, rows, self.joint), usual.most_features
+        )
         family = features_for(problem, self.features, (1.0,) if tuned else self.bandwidth, count)
         fixed = fixed_count(family, problem.model.initial_states(3, job.rng(Draw.SAMPLE)))
         # Ridge features are flexible enough to go badly wrong at states that the objective ignores.
@@ -77,9 +85,9 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
             n_constraints=rows,
             solver=self.solver,
             features=family,
-            batch_size=0 if fixed else defaults.batch_size(problem, count),
+            batch_size=0 if fixed else math.ceil(count / usual.batches),
             default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
-            ridges=unset and not problem.state_rows.integer,
+            ridges=unset,
             relevance=self.relevance,
             constraints=self.constraints,
             joint=self.joint,
@@ -88,6 +96,9 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         if tuned:
             family = cross_validate(job, self.features, rows, self.constraints, self.solver)
         return replace(plan, features=family)
+
+    def _usual_sizes(self, job: Job) -> defaults.Sizes:
+        return defaults.fixed_sample_sizes(job.problem)
 
 
 def refuse_oversize(problem: Problem, plan: PaperPlan, n_features: int) -> None:

@@ -23,6 +23,7 @@ _EFFORT = Effort(
     most_features=240,
     feature_batches=3,
     action_intervals=20,
+    simulates_cheaply=False,
     validation_paths=48,
     negligible_discount=0.05,
 )

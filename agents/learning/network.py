@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
+from falp.agents.common.adam import Adam
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 
@@ -48,13 +49,10 @@ class Network:
         ]
         network = replace(network, layers=views)
         points, targets = network._points(inputs), targets.astype(np.float32)
-        mean, square = np.zeros_like(flat), np.zeros_like(flat)
+        optimiser = Adam(flat, _DECAY)
         for step, rows in enumerate(rng.choice(len(points), (steps, _BATCH), p=chances), start=1):
             gradient = network._gradient(points[rows], targets[rows], logistic=chances is not None)
-            mean += 0.1 * (gradient - mean)
-            square += 0.01 * (gradient * gradient - square)
-            rate = _RATE * min(step / 50, 1.0) * (1 - step / (steps + 1))
-            flat -= rate * (mean / (np.sqrt(square / (1 - 0.99**step)) + 1e-8) + _DECAY * flat)
+            optimiser.descend(gradient, _RATE * min(step / 50, 1.0) * (1 - step / (steps + 1)))
         return network
 
     def __call__(self, inputs: Array) -> Array:

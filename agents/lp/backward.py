@@ -17,7 +17,7 @@ from falp.agents.common.numerics import rms
 from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
 from falp.agents.lp.row_generation import TallSolution, orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
-from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.bellman import date_targets
 from falp.agents.policies.greedy import Greedy, Screen
 from falp.agents.policies.stopping import continuation
 from falp.agents.policies.values import LinearValue
@@ -86,7 +86,7 @@ class BackwardLP(ApproximateLP):
             transform = orthonormaliser(matrix, _CUTOFF)
         screen = np.zeros(self.basis.size), np.inf
         if (stopping := problem.stopping) is None:
-            targets = Bellman(problem, following)(states)
+            targets = date_targets(following, states, defaults.REDRAWS)
         else:
             continuing = continuation(problem, following, states, self._fitting_expectation)
             payoffs = stopping.payoffs(states)

@@ -27,11 +27,15 @@ BINDING = 1e-12  # the least dual that counts
 @saved("guidance")
 @dataclass(frozen=True, eq=False)
 class Guidance:
-    """What one LP passes to the next: rows to start from, and the guiding rows that bind."""
+    """What one iteration passes to the next."""
 
-    tight: list[Array]
-    guided_states: Array
+    tight: list[Array]  # the rows to start from
+    guided_states: Array  # those whose guiding row binds
     guiding_duals: Array
+    visits: tuple[Transitions, ...] = ()  # the rows that each iteration so far has added
+    # If the agent acts by its best iterate: the latest, and the best one's validation returns.
+    latest: Greedy[LinearValue] | None = None
+    best_returns: Array | None = None
 
 
 Solution = Iterate[Greedy[LinearValue], Guidance]
@@ -43,6 +47,9 @@ class ApproximateLP(ABC):
     sample: Transitions
     solver: str | None
     guide: LinearValue | None = None
+    cutoff: float | None = (
+        None  # drop combinations of features that are this small, with no horizon
+    )
 
     def with_guiding_rows(self, previous: LinearValue) -> Self:
         """This LP, less the solutions that are worse than `previous` at some sampled state."""

@@ -56,7 +56,6 @@ def solve_refined(
     limits: Array,
     scale: Scale,
     solver: str | None = None,
-    price: float = np.inf,
     rewards: Array | None = None,
     exact: bool = False,
 ) -> Refined:
@@ -68,18 +67,17 @@ def solve_refined(
     (unit, box), x, at_box = scale, np.zeros(len(objective)), False
     for attempt in range(_PASSES):
         shown = np.clip((limits - rows @ x) / unit, -_RANGE, _RANGE)
-        solution = solve_lp(objective, rows, shown, box, solver, price)
+        solution = solve_lp(objective, rows, shown, box, solver)
         x = x + unit * solution.x
         at_box |= attempt == 0 and bool(np.abs(solution.x).max() > 0.99 * box)
         # An interior-point solver gives slack rows tiny duals in place of zero. Times a huge true
         # slack, those would look like a large error, so rows that were clipped get exact duals.
         loose = np.abs(rows @ solution.x - shown) > _RANGE / 2
         duals = np.where(loose & (shown == -_RANGE), 0.0, solution.duals)
-        duals = np.where(loose & (shown == _RANGE) & (price < np.inf), price, duals)
         slacks = rows @ x - limits
-        violation, gap = optimality_errors(slacks, duals, price)
+        violation, gap = optimality_errors(slacks, duals)
         error = max(violation, gap / (duals.sum() or 1.0))
-        wanted = _wanted(sizes, np.where(duals < 0.99 * price, duals, 0.0), exact) or 1e-6 * unit
+        wanted = _wanted(sizes, duals, exact) or 1e-6 * unit
         if error <= max(wanted, _ROUNDING * np.abs(x).max()):
             break
         unit, box = 100 * error, _RANGE

@@ -15,8 +15,9 @@ from falp.envs.core.checks import Array
 NULL_CUTOFF = 1e-9
 _TOLERANCE = 1e-6
 _MAX_ROUNDS = 100
+_DROPPING_ROUNDS = 10  # slack rows are dropped only in these, so that the search cannot cycle
 # Rows for each weight: in the first LP, in it after a warm start, added in a round, and kept.
-_FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 2, 3
+_FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 3, 3
 
 
 @dataclass(eq=False)
@@ -63,14 +64,15 @@ def solve_tall(
     main = blocks[0]
     origin = np.zeros(main.columns) if origin is None else origin
     if transform is None:
-        transform = orthonormaliser(main.take(_leading(len(main), max(12 * main.columns, 4000))))
+        transform = orthonormaliser(main.take(_some_rows(len(main), max(12 * main.columns, 4000))))
     rank, scale = transform.shape[1], Scale.of(main.limits)
     costs = objective @ transform
     cost_scale = np.linalg.norm(costs) or 1.0
     working = [np.empty(0, dtype=int) for _ in blocks]
     working[: len(start)] = start
     first = _FIRST if len(working[0]) < rank else _FIRST_IF_WARM
-    working[0] = np.union1d(working[0], _leading(len(main), max(first * rank, 300)))
+    working[0] = np.union1d(working[0], _some_rows(len(main), max(first * rank, 300)))
+    recent: list[Array] = []
     for rounds in range(1, _MAX_ROUNDS + 1):
         raw = np.vstack([block.take(rows) for block, rows in zip(blocks, working, strict=True)])
         limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
@@ -83,14 +85,14 @@ def solve_tall(
         tolerance = min(_TOLERANCE * scale.unit, solution.wanted) + 1e-15 * np.abs(weights).sum()
         for everywhere in (False, True)[: 1 + any(block.streamed for block in blocks)]:
             violations = [block.violations(weights, everywhere) for block in blocks]
-            added = [
-                _rows_to_add(shortfall, rows, tolerance, max(_ADD * rank, 100))
+            violated = [
+                np.setdiff1d(np.flatnonzero(shortfall > tolerance), rows, assume_unique=True)
                 for shortfall, rows in zip(violations, working, strict=True)
             ]
-            if any(map(len, added)):
+            if any(map(len, violated)):
                 break
-        tight = _tightest(violations, working, max(_KEEP * rank, 300))
-        if not any(map(len, added)):
+        if not any(map(len, violated)):
+            tight = _tightest(violations, working, max(_KEEP * rank, 300))
             parts = np.split(solution.duals * cost_scale, np.cumsum(list(map(len, working)))[:-1])
             duals = [
                 np.bincount(rows, part, len(block))
@@ -101,9 +103,17 @@ def solve_tall(
                 _warn_of_scales(max(solution.error, violation))
             name, at_box = solution.solver, solution.at_box
             return TallSolution(weights, duals, tight, violation, rounds, name, at_box)
-        # Slack rows are dropped only early on; a working set that then only grows cannot cycle.
-        kept = tight if rounds <= 15 else working
-        working = [np.union1d(rows, new) for rows, new in zip(kept, added, strict=True)]
+        # Early solutions swing widely, so their running mean tells better which rows will bind.
+        recent = [
+            (old + new) / 2 for old, new in zip(recent or violations, violations, strict=True)
+        ]
+        count = max(_ADD * rank, 100)
+        added = [_rows_to_add(*each, count) for each in zip(violated, recent, working, strict=True)]
+        if rounds <= _DROPPING_ROUNDS:
+            binding = _tightest(violations, working, rank + rank // 4)
+            tight = _tightest(recent, working, max(_KEEP * rank, 300))
+            working = list(map(np.union1d, binding, tight))
+        working = list(map(np.union1d, working, added))
     raise SolverError(f"Row generation did not settle in {_MAX_ROUNDS} rounds; try fewer features")
 
 
@@ -116,24 +126,22 @@ def _warn_of_scales(error: float) -> None:
     )
 
 
-def _leading(total: int, count: int) -> Array:
-    """The first `count` rows, or all of them if that is not many more."""
-    return np.arange(total if total <= 2 * count else count)
+def _some_rows(total: int, count: int) -> Array:
+    """`count` rows from all over the sample, or all of them if that is not many more."""
+    if total <= 2 * count:
+        return np.arange(total)
+    return np.sort(np.random.default_rng(0).choice(total, count, replace=False))
 
 
-def _rows_to_add(violations: Array, working: Array, tolerance: float, count: int) -> Array:
-    """`count` rows from outside the working set, or none if all are satisfied."""
-    outside = violations.copy()
-    outside[working] = -np.inf
-    violated = np.flatnonzero(outside > tolerance)
-    if len(violated) >= count:
-        # The very worst rows crowd into a few spots; an even pick halves the number of rounds.
-        return violated[np.linspace(0, len(violated) - 1, count).astype(int)]
+def _rows_to_add(violated: Array, recent: Array, working: Array, count: int) -> Array:
+    """Half are the worst of late. Those crowd into a few spots, so half are an even pick."""
     if not len(violated):
         return violated
-    count = min(count, len(outside))
-    worst = np.argpartition(outside, -count)[-count:]
-    return worst[outside[worst] > -np.inf]
+    outside, half = recent.copy(), min(count // 2, len(recent))
+    outside[working] = -np.inf
+    worst = np.argpartition(outside, -half)[-half:]
+    even = violated[np.linspace(0, len(violated) - 1, half).astype(int)]
+    return np.union1d(even, worst[outside[worst] > -np.inf])
 
 
 def _tightest(violations: list[Array], working: list[Array], count: int) -> list[Array]:

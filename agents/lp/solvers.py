@@ -10,6 +10,8 @@ from falp.envs.core import checks
 from falp.envs.core.checks import Array
 
 NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
+# In order. Clarabel is the most robust, but takes 20 times as long on dense rows.
+_DEFAULTS = ("PIQP", NORMAL_EQUATIONS, "CLARABEL")
 _OPTIONS: dict[str, dict[str, Any]] = {
     "PIQP": {"backend": "dense"},
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
@@ -39,27 +41,23 @@ def solve_lp(
     limits: Array,
     box: float,
     solver: str | None = None,
-    price: float = np.inf,
 ) -> LPSolution:
     """Minimise `objective @ x` subject to `rows @ x >= limits` and `|x| <= box`.
 
-    A finite `price` smooths the LP: each unit of a row's violation is allowed at that cost.
     The data should be scaled so that the limits are of order one.
     """
-    smoothed = price < np.inf
-    defaults = (NORMAL_EQUATIONS, "CLARABEL") if smoothed else ("PIQP", "CLARABEL")
     failures: list[str] = []
-    for name in dict.fromkeys([solver or defaults[0], *defaults]):
-        form = _solve_dual if smoothed or name == NORMAL_EQUATIONS else _solve_primal
+    for name in dict.fromkeys([solver or _DEFAULTS[0], *_DEFAULTS]):
+        form = _solve_dual if name == NORMAL_EQUATIONS else _solve_primal
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                x, duals = form(objective, rows, limits, box, price, name)
+                x, duals = form(objective, rows, limits, box, name)
         except SolverError as error:
             failures.append(f"{name}: {error}")
             continue
-        solution = LPSolution(x, np.clip(duals, 0.0, price), name)
-        if flaw := _flaw(objective, rows, limits, box, price, solution):
+        solution = LPSolution(x, np.maximum(duals, 0.0), name)
+        if flaw := _flaw(objective, rows, limits, box, solution):
             failures.append(f"{name}: {flaw}")
             continue
         if failures and solver is not None:
@@ -71,19 +69,17 @@ def solve_lp(
     )
 
 
-def optimality_errors(slacks: Array, duals: Array, price: float) -> tuple[float, float]:
-    """The largest violation that is not paid for, and the complementarity gap."""
-    if price == np.inf:
-        return max(-float(slacks.min()), 0.0), float(duals @ np.abs(slacks))
-    return 0.0, float(duals @ np.maximum(slacks, 0) + (price - duals) @ np.maximum(-slacks, 0))
+def optimality_errors(slacks: Array, duals: Array) -> tuple[float, float]:
+    """The largest violation, and the complementarity gap."""
+    return max(-float(slacks.min()), 0.0), float(duals @ np.abs(slacks))
 
 
 def _flaw(
-    objective: Array, rows: Array, limits: Array, box: float, price: float, solution: LPSolution
+    objective: Array, rows: Array, limits: Array, box: float, solution: LPSolution
 ) -> str | None:
     """Why an answer is not optimal, whatever status its solver gave it."""
     x, duals, _ = solution
-    violation, gap = optimality_errors(rows @ x - limits, duals, price)
+    violation, gap = optimality_errors(rows @ x - limits, duals)
     if not violation <= _MAX_VIOLATION * max(np.abs(x).max(), 1.0):
         return f"its answer violates a constraint by {violation:.2g}"
     free = np.abs(x) < 0.99 * box
@@ -94,7 +90,7 @@ def _flaw(
 
 
 def _solve_primal(
-    objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
+    objective: Array, rows: Array, limits: Array, box: float, solver: str
 ) -> tuple[Array, Array]:
     import cvxpy as cp
 
@@ -106,19 +102,16 @@ def _solve_primal(
 
 
 def _solve_dual(
-    objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
+    objective: Array, rows: Array, limits: Array, box: float, solver: str
 ) -> tuple[Array, Array]:
     import cvxpy as cp
 
     count, identity = len(rows), np.eye(len(objective))
-    # Duals of order one suit interior-point methods; unscaled they are of order 1 / count.
-    scale = max(1 / price, 1.0)
-    upper = np.append(np.full(count, price * scale), np.full(2 * len(objective), np.inf))
-    duals = cp.Variable(len(upper), bounds=[np.zeros(len(upper)), upper])
+    duals = cp.Variable(count + 2 * len(objective), bounds=[0, None])
     gains = np.append(limits, np.full(2 * len(objective), -box))
-    equations = np.vstack([rows, identity, -identity]).T @ duals == objective * scale
+    equations = np.vstack([rows, identity, -identity]).T @ duals == objective
     _run(cp.Problem(cp.Minimize(-gains @ duals), [equations]), solver)
-    return np.asarray(equations.dual_value), np.asarray(duals.value)[:count] / scale
+    return np.asarray(equations.dual_value), np.asarray(duals.value)[:count]
 
 
 def _run(problem: Any, solver: str) -> None:

@@ -3,6 +3,7 @@
 With a horizon this is the paper's joint LP, in which each date has its own block of columns.
 """
 
+import math
 import warnings
 from functools import cached_property, partial
 
@@ -21,6 +22,8 @@ from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date
 from falp.envs.core.checks import Array
 
+_ROWS_FOR_DIRECTIONS = 20_000
+
 
 class WholeLP(ApproximateLP):
     def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
@@ -29,7 +32,10 @@ class WholeLP(ApproximateLP):
         blocks, origin, slack = [self._bellman_rows], None, None
         if self.guide is not None:
             origin, previous = self.guide.weights.ravel(), self.guide(states)
-            slack = GUIDING_SLACK * rms(previous) + self._lift(origin)
+            shortfalls = self._bellman_rows.violations(origin, everywhere=True)
+            # The previous values may violate new rows. Raised by `lift` they meet them all.
+            lift = max(float(shortfalls.max()), 0.0) * problem.effective_horizon
+            slack = GUIDING_SLACK * rms(previous) + lift
             blocks.append(self._guiding_rows(previous + slack))
         solver, transform = self.solver, None
         if self.exact:
@@ -39,7 +45,12 @@ class WholeLP(ApproximateLP):
             layers = by_date(problem, states, self.basis.size)
             transform = block_diag(*(self._directions(layer) for layer in layers))
             solver = solver or "CLARABEL"
+        elif self.cutoff is not None:
+            every = np.arange(0, len(states), math.ceil(len(states) / _ROWS_FOR_DIRECTIONS))
+            transform = orthonormaliser(self._bellman_rows.take(every), self.cutoff)
         start = [rows[rows < len(states)] for rows in near.state.tight] if near else []
+        if origin is not None and start:  # and from the rows that the previous values violate most
+            start[0] = np.union1d(start[0], np.argsort(-shortfalls)[: 2 * len(origin)])
         solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
         if solution.at_box:
             warnings.warn(
@@ -78,12 +89,6 @@ class WholeLP(ApproximateLP):
         if not len(states):
             return np.eye(self.basis.size)
         return orthonormaliser(self.basis.matrix(states), 1e-6)
-
-    def _lift(self, weights: Array) -> float:
-        """The constant that makes these weights feasible, which is zero on their own sample."""
-        problem = self.basis.problem
-        shortfall = max(float(self._bellman_rows.violations(weights, everywhere=True).max()), 0.0)
-        return shortfall * problem.effective_horizon
 
     @cached_property
     def _bellman_rows(self) -> Rows:

@@ -5,7 +5,7 @@ behind it: a closed form for the affine form, and a coarse-to-fine search along 
 which is used only if it agrees with a full scan at trial states.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +14,21 @@ from falp.agents.common.memo import remembered
 from falp.agents.common.numerics import in_chunks
 from falp.agents.common.protocols import Value
 from falp.agents.features.affine_fourier import AffineFourier
-from falp.agents.policies.candidates import COARSE_SCAN, candidate_actions, lie_on_a_line
+from falp.agents.features.structure import with_redraws
+from falp.agents.policies.candidates import (
+    COARSE_SCAN,
+    candidate_actions,
+    lie_on_a_line,
+    search_expectation,
+    searches,
+)
+from falp.agents.policies.search import PairScores, searched_actions
 from falp.agents.policies.values import LinearValue
 from falp.envs.core.actions import last_allowed, nearest_allowed
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
 from falp.envs.core.outcomes import Expectation
+from falp.envs.core.points import shifted_points
 from falp.envs.core.problem import Problem
 
 SUCCESSORS_AT_ONCE = 8192
@@ -44,7 +53,11 @@ def backup(
 
 
 class Bellman:
-    """The operator on one value function, over `actions` or else the model's usual candidates."""
+    """The operator on one value function.
+
+    It chooses among `actions` if they are given. Otherwise it uses the problem's usual candidates
+    or, where actions have several entries, a search.
+    """
 
     def __init__(
         self,
@@ -53,6 +66,14 @@ class Bellman:
         actions: Array | None = None,
         over: Expectation | None = None,
     ) -> None:
+        self.searches = actions is None and searches(problem)
+        if (
+            over is None
+            and isinstance(value, LinearValue)
+            and value.basis.coordinates.one_successor
+        ):
+            any_noise = problem.noise(np.full((1, problem.noise_dim), 0.5))
+            over = Expectation.over(problem.model.step, (any_noise, np.ones(1)))
         self.problem, self.value, self.over = problem, value, over
         self.actions = candidate_actions(problem) if actions is None else actions
         plain = over is None and not problem.constrained
@@ -61,10 +82,15 @@ class Bellman:
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
+        if self.searches:
+            return self.of(states, self.best_actions(states))
         best = in_chunks(lambda part: self._best_to_edges(part)[1], _STATES_AT_ONCE, states)
         return best + self.closed_form.form.state_rewards(states) if self.closed_form else best
 
     def best_actions(self, states: Array) -> Array:
+        if self.searches:
+            search = partial(searched_actions, self.problem, self._search_scores)
+            return in_chunks(search, _STATES_AT_ONCE // self.problem.action_rows.size, states)
         actions = in_chunks(lambda part: self._best_to_edges(part)[0], _STATES_AT_ONCE, states)
         if (
             self.problem.constrained
@@ -92,6 +118,12 @@ class Bellman:
             SUCCESSORS_AT_ONCE // len(every),
             states,
         )
+
+    @cached_property
+    def _search_scores(self) -> PairScores:
+        if self.closed_form or self.over:
+            return self.of
+        return partial(backup, self.problem, self._value, over=search_expectation(self.problem))
 
     def _best(self, states: Array) -> tuple[Array, Array]:
         """The best action's index, and its score less what a closed form leaves out."""
@@ -157,6 +189,19 @@ class Bellman:
         scores = np.full(indices.size, -np.inf)
         scores[rows] = self.of(states[rows], actions[rows])
         return scores.reshape(indices.shape)
+
+
+def date_targets(following: LinearValue, states: Array, redraws: int) -> Array:
+    """(TV)(s) at states of one date, averaged over any entries that the features do not see."""
+    problem, entries = following.basis.problem, following.basis.coordinates.redrawn
+    bellman = Bellman(problem, following)
+    if not entries:
+        return bellman(states)
+    # Each date gets other points, so that the quadrature's errors cancel over the dates.
+    rng = np.random.default_rng(int(states[0, -1]))
+    noise = problem.noise(shifted_points(1, redraws, problem.noise_dim, rng)[0])
+    copies = with_redraws(problem, entries, states, noise, rng)
+    return bellman(copies).reshape(len(states), -1).mean(axis=1)
 
 
 class _ClosedForm(NamedTuple):

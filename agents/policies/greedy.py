@@ -9,7 +9,7 @@ import numpy as np
 from falp.agents.common.memo import remembered
 from falp.agents.common.protocols import Behaviour, Value
 from falp.agents.policies.bellman import Bellman
-from falp.agents.policies.candidates import candidate_actions
+from falp.agents.policies.candidates import candidate_actions, searches
 from falp.agents.policies.stopping import continuation, stop_or_continue, stopping_of
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
@@ -35,20 +35,22 @@ class Screen:
 @saved("greedy")
 @dataclass(frozen=True, eq=False)
 class Greedy(Generic[V]):
-    """Takes the best-scoring of `actions`."""
+    """Takes the best-scoring of `actions` or, if it `searches`, the best that a search finds."""
 
     problem: Problem
     value: V
     actions: Array
     screen: Screen | None = None
+    searches: bool = False
 
     @classmethod
     def of(cls, value: LinearValue, screen: Screen | None = None) -> "Greedy[LinearValue]":
-        return Greedy(value.basis.problem, value, candidate_actions(value.basis.problem), screen)
+        problem = value.basis.problem
+        return Greedy(problem, value, candidate_actions(problem), screen, searches(problem))
 
     @cached_property
     def bellman(self) -> Bellman:
-        return Bellman(self.problem, self.value, self.actions)
+        return Bellman(self.problem, self.value, None if self.searches else self.actions)
 
     def scores(self, states: Array) -> Array:
         if self.problem.stopping is None:

@@ -164,6 +164,7 @@ def simulate(
     seed: int | None,
     purpose: Purpose,
     negligible: float = _NEGLIGIBLE_DISCOUNT,
+    mean_rewards: bool = False,
 ) -> Score:
     if problem.effective_horizon == np.inf:
         steps = _EPISODE_STEPS
@@ -173,7 +174,12 @@ def simulate(
         raise ValueError(f"discount {problem.discount} needs {steps:,} steps an episode; lower it")
     blocks = [
         _returns(
-            decide, problem, min(_BLOCK, episodes - first), steps, stream(purpose, seed, first)
+            decide,
+            problem,
+            min(_BLOCK, episodes - first),
+            steps,
+            stream(purpose, seed, first),
+            mean_rewards,
         )
         for first in range(0, episodes, _BLOCK)
     ]
@@ -181,11 +187,18 @@ def simulate(
 
 
 def _returns(
-    decide: Behaviour, problem: Problem, count: int, steps: int, rng: np.random.Generator
+    decide: Behaviour,
+    problem: Problem,
+    count: int,
+    steps: int,
+    rng: np.random.Generator,
+    mean_rewards: bool,
 ) -> Array:
     starts, returns = problem.model.initial_states(count, rng), np.zeros(count)
     endless = problem.effective_horizon == np.inf
-    for step in rollout(problem, decide, starts, common_noise(problem, rng, count), steps):
+    for step in rollout(
+        problem, decide, starts, common_noise(problem, rng, count), steps, mean_rewards
+    ):
         weights: float | Array = problem.discount**step.time
         if endless and step.time > 0.99 * steps and step.rewards.any():
             raise ValueError(

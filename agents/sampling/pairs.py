@@ -68,13 +68,20 @@ def draw_transitions(
     uniform = distribution == "uniform" or (distribution is None and everywhere)
     if uniform and problem.pair_count <= count:
         states, actions = all_pairs(problem)
-        # Shuffled, since the LP takes its directions and first rows from the front.
+        # Shuffled, since the relevance states are taken from the front.
         order = np.resize(rng.permutation(len(states)), count)
         states, actions = states[order], actions[order]
     else:
         states = draw_states(problem, "constraints", distribution, count, rng)
         actions = random_actions(problem, states, rng)
-    successors, _, terminated = problem.model.step(states, actions, problem.draw_noise(count, rng))
+    return transitions_at(problem, states, actions, rng)
+
+
+def transitions_at(
+    problem: Problem, states: Array, actions: Array, rng: np.random.Generator
+) -> Transitions:
+    noise = problem.draw_noise(len(states), rng)
+    successors, _, terminated = problem.model.step(states, actions, noise)
     rewards = in_chunks(problem.mean_rewards, 4096, states, actions)
     checks.finite_array("The model's reward", rewards)
     spaces = problem.state_rows.space, problem.action_rows.space

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -50,18 +51,14 @@ def rollout(
 
     With `mean_rewards`, a reward is the mean one where that is cheap, since it varies far less.
     """
-    form = problem.affine if mean_rewards else None
+    advance = partial(smooth_step, problem) if mean_rewards else problem.model.step
     states, paths = np.asarray(states, dtype=float), np.arange(len(states))
     memory = behaviour.memory(states) if isinstance(behaviour, Foreign) else None
     for now in itertools.count() if steps is None else range(steps):
         if not len(paths):
             return
         drawn, actions = noise(paths), memory.decide(states, paths) if memory else behaviour(states)
-        if form is None:
-            successors, rewards, terminated = problem.model.step(states, actions, drawn)
-        else:
-            successors = form.next_states(states, actions, drawn)
-            rewards, terminated = form.expected_rewards(states, actions), np.zeros(len(paths), bool)
+        successors, rewards, terminated = advance(states, actions, drawn)
         step = Step(now, paths, states, actions, rewards, successors, terminated, ~terminated)
         yield step
         if memory and step.restarted is not None:
@@ -70,6 +67,16 @@ def rollout(
         if not step.going_on.all():
             kept = np.flatnonzero(step.going_on)
             states, paths = states.take(kept, axis=0), paths[kept]
+
+
+def smooth_step(
+    problem: Problem, states: Array, actions: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """`step`, with the mean reward in place of the drawn one where that is cheap."""
+    if (form := problem.affine) is None:
+        return problem.model.step(states, actions, noise)
+    successors, ended = form.next_states(states, actions, noise), np.zeros(len(states), bool)
+    return successors, form.expected_rewards(states, actions), ended
 
 
 def fresh_noise(problem: Problem, rng: np.random.Generator) -> PathNoise:

@@ -9,6 +9,8 @@ import pandas as pd
 
 from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, problems, results, roster
+from falp.benchmarks.networks import NETWORKS
+from falp.benchmarks.own_code import is_own
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.store import Store
 from falp.cli.console import Commands, say
@@ -25,7 +27,9 @@ def add_commands(commands: Commands) -> None:
     benchmark = commands.add_parser("benchmark", help="fit and compare agents")
     benchmark.set_defaults(run=_benchmark)
     add = benchmark.add_argument
-    add("--instances", help="instances or groups, separated by commas (default: 3d-1)")
+    add(
+        "--instances", help="instances, groups or module:Class, separated by commas (default: 3d-1)"
+    )
     add(
         "--agents",
         help="names, name(option=value) or module:Class, separated by commas (default: falp, "
@@ -53,6 +57,7 @@ def add_commands(commands: Commands) -> None:
 def _list(options: argparse.Namespace) -> int:
     groups = {name: " ".join(members) for name, members in problems.GROUPS.items()}
     groups["all"] = "3d, 5d, 10d and options"
+    groups["module:Class"] = "your own falp.Model or Gymnasium environment, or a function for one"
     agents = {name: entry.description for name, entry in roster.ROSTER.items()}
     agents["NAME(steps=N)"] = "one of the first four, learning from N steps and no model"
     agents["NAME(paper=true)"] = "a paper's agent, with the paper's sample, features and sizes"
@@ -138,8 +143,10 @@ def _custom_grid(
     instances: list[str], agents: list[str] | None, options: argparse.Namespace
 ) -> grid.Grid:
     if agents is None:
-        inventory_only = all(map(problems.is_inventory, problems.expand(instances)))
-        agents = _DEFAULT_AGENTS + ([] if inventory_only else ["dqn"])
+        names = problems.expand(instances)
+        agents = _DEFAULT_AGENTS + ([] if all(map(problems.is_inventory, names)) else ["dqn"])
+        if any(name in NETWORKS or is_own(name) for name in names):
+            agents = ["adaptive", *agents[1:-1], "rule"]
         if not roster.sb3_installed():
             say(f"Leaving out PPO, which needs stable-baselines3: {roster.INSTALL_BASELINES}")
             agents = [agent for agent in agents if agent not in roster.SB3_AGENTS]

@@ -10,8 +10,15 @@ from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
 
 _REDRAWS = 8
-_HALVINGS = 10
+_MAX_LISTED_TOGETHER = 256  # actions with several entries; any more are searched and not listed
+_LIMIT_BITS = 15  # a limit is found to within 2^-15 of the distance searched
+_FEW_ROWS = 64
 _LISTED, _SCANNED = 1_000_000, 1025  # discrete and continuous actions tried when few are allowed
+
+
+def is_searched(rows: SpaceRows) -> bool:
+    """Whether actions have several entries, and are too many to try them all."""
+    return rows.size > 1 and rows.count > _MAX_LISTED_TOGETHER
 
 
 def random_actions(problem: Problem, states: Array, rng: np.random.Generator) -> Array:
@@ -36,6 +43,12 @@ def _drawn(problem: Problem, states: Array, rng: np.random.Generator) -> tuple[A
         if not len(refused):
             return actions, found
         actions[refused] = rows.sample(len(refused), rng)
+    if is_searched(rows):
+        # The allowed share of a large space can be tiny, so refused draws are shrunk into it.
+        anchors, found[refused] = _anchors(problem, states[refused])
+        wanted = anchors + rng.random((len(refused), 1)) * (actions[refused] - anchors)
+        actions[refused] = _shrunk(problem, states[refused], anchors, rows.nearest(wanted))
+        return actions, found
     grid = _grid(rows)
     for part in _parts(refused, grid):
         masks = action_masks(problem, states[part], grid)
@@ -90,15 +103,70 @@ def nearest_allowed(problem: Problem, states: Array, wanted: Array) -> Array:
     return actions
 
 
+def within_limits(problem: Problem, states: Array, wanted: Array) -> Array:
+    """`wanted`, with each forbidden action cut back until its state allows it."""
+    if not problem.constrained:
+        return wanted
+    refused, actions = np.flatnonzero(~problem.model.allowed(states, wanted)), wanted.copy()
+    if len(refused) and problem.action_rows.count <= _MAX_LISTED_TOGETHER:
+        return nearest_allowed(problem, states, wanted)
+    if len(refused):
+        anchors, found = _anchors(problem, states[refused])
+        require_a_choice(states[refused], found)
+        actions[refused] = _shrunk(problem, states[refused], anchors, wanted[refused])
+    return actions
+
+
 def last_allowed(problem: Problem, states: Array, inside: Array, outside: Array) -> Array:
     """An allowed action near the limit between each allowed `inside` and forbidden `outside`."""
-    reached, step = inside, outside - inside
-    for _ in range(_HALVINGS):
-        step = step / 2
-        reached = reached + step * problem.model.allowed(states, reached + step)[:, None]
-    # One step back, so that rounding to the space's type cannot cross the limit.
-    safe = problem.action_rows.clip(reached - step)
-    return np.where(problem.model.allowed(states, safe)[:, None], safe, inside)
+    rows, allowed, reached = problem.action_rows, problem.model.allowed, np.zeros(len(states))
+    # Few rows are quickest in few calls, and many in few trials. Both find the same point.
+    bits = 5 if len(states) <= _FEW_ROWS else 1
+    ahead, repeated = np.arange(1, 2**bits), np.repeat(states, 2**bits - 1, axis=0)
+
+    def at(shares: Array) -> Array:
+        moves = shares[:, :, None] * (outside - inside)[:, None]
+        return (inside[:, None] + (np.trunc(moves) if rows.integer else moves)).reshape(
+            -1, rows.size
+        )
+
+    for known in range(bits, _LIMIT_BITS + 1, bits):
+        passed = allowed(repeated, at(reached[:, None] + ahead / 2**known))
+        reached += passed.reshape(len(states), -1).cumprod(axis=1).sum(axis=1) / 2**known
+    if not rows.integer:  # one step back, so that rounding to the space's type cannot cross it
+        reached = np.maximum(reached - 2.0**-_LIMIT_BITS, 0.0)
+    safe = rows.nearest(at(reached[:, None]))
+    return np.where(allowed(states, safe)[:, None], safe, inside)
+
+
+def _anchors(problem: Problem, states: Array) -> tuple[Array, Array]:
+    """An allowed action for each state, as near to doing nothing as may be, and if there is one."""
+    rows = problem.action_rows
+    nothing = rows.nearest(np.zeros((1, rows.size)))
+    anchors = np.repeat(nothing, len(states), axis=0)
+    found = np.array(problem.model.allowed(states, anchors))
+    if not found.all():
+        grid = rows.grid(_SCANNED)
+        grid = grid[np.abs(grid - nothing).sum(axis=1).argsort(kind="stable")]
+        for part in _parts(np.flatnonzero(~found), grid):
+            masks = action_masks(problem, states[part], grid)
+            anchors[part], found[part] = grid[masks.argmax(axis=1)], masks.any(axis=1)
+    return anchors, found
+
+
+def _shrunk(problem: Problem, states: Array, anchors: Array, wanted: Array) -> Array:
+    """Cut each entry back to its own limit and then, if they share one too, all in proportion."""
+    size, allowed, actions = wanted.shape[1], problem.model.allowed, wanted.copy()
+    if size > 1:
+        alone = np.where(np.eye(size, dtype=bool), wanted[:, None], anchors[:, None])
+        refused = ~allowed(np.repeat(states, size, axis=0), alone.reshape(-1, size))
+        row, entry = np.divmod(np.flatnonzero(refused), size)
+        if len(row):
+            limits = last_allowed(problem, states[row], anchors[row], alone[row, entry])
+            actions[row, entry] = limits[np.arange(len(row)), entry]
+    if (over := ~allowed(states, actions)).any():
+        actions[over] = last_allowed(problem, states[over], anchors[over], actions[over])
+    return actions
 
 
 def _grid(rows: SpaceRows) -> Array:

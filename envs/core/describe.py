@@ -47,7 +47,7 @@ def describe(model: Model) -> Problem:
         constrained=constrained,
         can_sample_states=state_rows.bounded or wrote(model, "states_at"),
         knows_mean_rewards=knows_mean_rewards,
-        effort=Effort() if model.batched else Effort(constraints=20_000),
+        effort=Effort() if model.batched else Effort(constraints=20_000, simulates_cheaply=False),
         finite=Finite(Expectation.over(model.step, listed), listed, promising) if listed else None,
         affine=affine,
         stopping=stopping,

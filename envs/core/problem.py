@@ -39,6 +39,7 @@ class Effort:
     most_features: int = 360
     feature_batches: int = 6  # as in the paper
     action_intervals: int = 100  # between the candidates for one continuous action
+    simulates_cheaply: bool = True  # enough for a lookahead to be followed in every iteration
     validation_paths: int = 1000
     negligible_discount: float = 0.01  # a validation path ends when its discount falls to this
 

@@ -8,8 +8,10 @@ from gymnasium import spaces
 
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
+from falp.envs.core.points import even_points
 
 _ROUNDING = 1e-6  # float32 arithmetic in a wrapper may land just outside a bound
+_MAX_GRID_ENTRIES = 10  # with more, even the corners are too many
 
 
 class SpaceRows:
@@ -126,7 +128,19 @@ class SpaceRows:
         """About `budget` evenly spread members, or all of them if there are no more."""
         if self.count <= budget:
             return self.whole_numbers()
+        if self.size > _MAX_GRID_ENTRIES:
+            return self.spread(min(budget, 2**_MAX_GRID_ENTRIES))
         axes = np.linspace(self.low, self.high, max(2, round(budget ** (1 / self.size)))).T
         rows = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, self.size)
-        members = np.rint(rows) if self.integer else rows.astype(self.space.dtype).astype(float)
-        return np.unique(members, axis=0)
+        return np.unique(self.nearest(rows), axis=0)
+
+    def spread(self, count: int) -> Array:
+        """The lowest, middle and highest member, and Sobol points to make about `count` in all."""
+        diagonal = np.outer([0.0, 0.5, 1.0], np.ones(self.size))
+        unit = np.vstack([diagonal, even_points(count - 3, self.size)])
+        return np.unique(self.nearest(self.from_unit(unit)), axis=0)
+
+    def nearest(self, rows: Array) -> Array:
+        """The nearest members, rounded as the space's type rounds them."""
+        rows = self.clip(rows)
+        return np.rint(rows) if self.integer else rows.astype(self.space.dtype).astype(float)

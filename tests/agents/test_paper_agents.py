@@ -94,7 +94,8 @@ def test_implied_relevance_turns_the_guided_lp_into_a_plain_one():
 @pytest.mark.parametrize("kind", [falp.FALP, falp.SelfGuidedFALP, falp.PolicyGuidedFALP])
 def test_seeds_decide_the_fit(env, kind):
     def values(seed, source=env):
-        return kind(**SMALL, iterations=2, seed=seed).fit(source).value(observations(env))
+        agent = kind(**SMALL, iterations=2, seed=seed, constraints="uniform")
+        return agent.fit(source).value(observations(env))
 
     assert np.array_equal(values(1), values(1))
     assert np.array_equal(values(1), values(1, falp.sample_transitions(env, 3000, seed=1)))

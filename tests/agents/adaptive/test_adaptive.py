@@ -7,8 +7,9 @@ from threadpoolctl import threadpool_limits
 
 import falp
 from falp.agents.adaptive.actor_critic import ActorCritic
+from falp.agents.adaptive.guided_lp import GuidedLP
+from falp.agents.adaptive.network_training import PathGradient
 from falp.agents.adaptive.policy_iteration import PolicyIteration
-from falp.agents.adaptive.smoothed_lp import SmoothedLP
 from falp.agents.adaptive.stage import Proposal
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import zero_value
@@ -34,13 +35,21 @@ def test_it_is_near_optimal_and_beats_base_stock(arguments):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "seed"), [("3d-4", 1), ("3d-8", 0)])
-def test_it_recovers_from_a_poor_first_policy(name, seed):
-    """Orders can be ten times the demand, and the first LP is then far from optimal."""
-    env = inventory(instance=name)
-    agent = falp.AdaptiveFALP(seed=seed).fit(env)
-    assert agent.history[0].validation < 2 * agent.history[-2].validation < 0
-    assert shortfall(agent, falp.BaseStock().fit(env), env) < 0
+@pytest.mark.parametrize(("top", "seed"), [(50, 0), (50, 1), (200, 2), (200, 3)])
+def test_limits_far_above_the_demand_do_no_harm(top, seed):
+    env = inventory(max_order=top, max_backlog=top)
+    assert shortfall(falp.AdaptiveFALP(seed=seed).fit(env), falp.BaseStock().fit(env), env) < 0
+
+
+@pytest.mark.slow
+def test_a_demand_of_all_or_nothing_is_planned_for():
+    costs = {"order": 0, "holding": 1, "disposal": 1, "backlog": 2, "lost_sale": 2}
+    terms = {f"{name}_cost": cost for name, cost in costs.items()}
+    terms |= {"lifetime": 2, "lead_time": 1, "initial_state": [0, 0]}
+    env = inventory(demand=[0, 10_000], max_order=20_000, max_backlog=20_000, **terms)
+    in_lots = inventory(demand=[0, 1], max_order=2, max_backlog=2, **terms)
+    score = falp.evaluate(falp.AdaptiveFALP().fit(env), env, 20_000)
+    assert score.mean > 1.005e4 * falp.solve_exact(in_lots).value([0, 0]) - 3 * score.stderr
 
 
 @pytest.mark.slow
@@ -59,9 +68,9 @@ def test_action_values_give_the_true_loss_from_a_wrong_order():
 def test_the_stages_are_named_and_end_when_more_cannot_pay():
     agent = falp.AdaptiveFALP().fit(inventory())
     stages = [record.stage for record in agent.history]
-    assert list(dict.fromkeys(stages)) == ["LP", "actor-critic", "policy iteration"]
+    assert list(dict.fromkeys(stages)) == ["path gradient", "actor-critic"]
     assert len(stages) < 8 < agent.plan.iterations
-    assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 4000)
+    assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 8000)
 
 
 class Reorder(falp.Model):
@@ -129,7 +138,7 @@ def test_a_users_model_reaches_its_riccati_value(horizon):
 def test_min_improvement_waits_for_every_kind_of_stage():
     env = inventory(instance="5d-1")
     agent = falp.AdaptiveFALP(min_improvement=0.02).fit(env)
-    assert agent.history[-1].stage == "policy iteration"
+    assert agent.history[-1].stage == "actor-critic"
     assert (
         -falp.evaluate(agent, env, 2000, seed=2021).mean < 1.002 * 1284.79
     )  # the optimal policy's
@@ -141,7 +150,7 @@ def test_a_worse_iterate_is_not_adopted(monkeypatch):
     agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(env)
     before = agent.predict(observations(env))[0]
     myopic = Greedy(agent.fitted.policy.problem, zero_value, agent.actions.astype(float))
-    for stage in (ActorCritic, PolicyIteration, SmoothedLP):
+    for stage in (ActorCritic, PolicyIteration, PathGradient, GuidedLP):
         monkeypatch.setattr(stage, "propose", lambda stage, now: Proposal(myopic, {}))
     assert agent.partial_fit(env).history[-1].validation < 2 * agent.history[0].validation
     assert np.array_equal(agent.predict(observations(env))[0], before)

@@ -1,4 +1,3 @@
-import cvxpy
 import numpy as np
 import pytest
 from problems import inventory
@@ -49,20 +48,6 @@ def test_streamed_rows_give_the_same_optimum(lp, monkeypatch):
     assert objective @ streamed.weights == pytest.approx(objective @ held.weights, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_smoothed_solver_agrees_with_clarabel_on_the_primal(seed):
-    rng = np.random.default_rng(seed)
-    rows = np.column_stack([np.ones(500), rng.normal(size=(500, 12))])
-    limits, objective, price = rng.standard_t(3, 500), rows.mean(axis=0), (2 + 4 * seed) / 500
-    x = cvxpy.Variable(13)
-    cost = objective @ x + price * cvxpy.sum(cvxpy.pos(limits - rows @ x))
-    best = cvxpy.Problem(cvxpy.Minimize(cost)).solve(solver="CLARABEL")
-    solution = solvers.solve_lp(objective, rows, limits, 100, price=price)
-    x.value = solution.x
-    assert solution.solver == "NORMAL_EQUATIONS"
-    assert cost.value == pytest.approx(best, rel=1e-6)
-
-
 @pytest.mark.parametrize(
     "arguments", [{}, {"lifetime": 1, "lead_time": 1}, {"lifetime": 4, "max_backlog": 0}]
 )
@@ -89,7 +74,8 @@ def test_a_wrong_answer_falls_back_and_then_raises(lp, monkeypatch):
     monkeypatch.setattr(solvers, "_solve_primal", solve)
     with pytest.warns(UserWarning, match="Fell back to PIQP. SCS"):
         assert solve_tall(objective, [Rows.of(rows, limits)], "SCS").solver == "PIQP"
-    liars |= {"PIQP", "CLARABEL"}
+    liars |= {"PIQP", "NORMAL_EQUATIONS", "CLARABEL"}
+    monkeypatch.setattr(solvers, "_solve_dual", solve)
     with pytest.raises(falp.SolverError, match="PIQP.*CLARABEL"):
         solve_tall(objective, [Rows.of(rows, limits)])
 

@@ -1,0 +1,107 @@
+"""The search for the best action, where actions have several entries and are too many to list.
+
+It is a pattern search, run for all states at once. Each round probes every entry on both sides of
+the best action so far, and fits a parabola to each entry's three scores. It then tries moving all
+entries to their peaks together, and keeps the best action that it has seen. Only scores are
+needed, so whole numbers, kinks and any kind of feature will do. Like any local search, it can miss
+a narrow peak that is far from its starting points.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from falp.envs.core.actions import within_limits
+from falp.envs.core.checks import Array
+from falp.envs.core.problem import Problem
+
+_STARTS = 12  # actions spread over the space, from the best of which the search begins
+_FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 1 / 100  # as shares of an entry's range
+_SHRINK = 3.0  # the most by which a round divides a stride
+_MAX_ROUNDS = 16
+# Continuous actions are rounded to this many steps. That hides the last-digit differences between
+# batch sizes, so that a state gets the same action alone as in a batch.
+_LATTICE = 4096
+
+PairScores = Callable[[Array, Array], Array]
+
+
+def searched_actions(problem: Problem, score: PairScores, states: Array) -> Array:
+    search, rows = _Search(problem, score, states), problem.action_rows
+    span, everyone = rows.high - rows.low, np.arange(len(states))
+    search.attempt(everyone, np.tile(rows.spread(_STARTS), (len(states), 1, 1)))
+    least = np.ones(rows.size) if rows.integer else _LAST_STRIDE * span
+    strides = np.tile(np.maximum(_FIRST_STRIDE * span, least), (len(states), 1))
+    active, last_moves = everyone, np.zeros(strides.shape)
+    for _ in range(_MAX_ROUNDS):
+        before, stride = search.actions[active], strides[active]
+        search.improve(active, np.rint(stride) if rows.integer else stride, last_moves[active])
+        last_moves[active] = moves = search.actions[active] - before
+        strides[active] = np.maximum(np.clip(np.abs(moves), stride / _SHRINK, stride), least)
+        active = active[((stride > least) | (np.abs(moves) > least / 2)).any(axis=1)]
+        if not len(active):
+            break
+    # A fixed charge can make it best to leave one entry at its lowest, far from the smooth peak.
+    lowest = np.where(np.eye(rows.size, dtype=bool), rows.low, search.actions[:, None])
+    search.attempt(everyone, lowest)
+    return search.actions
+
+
+class _Search:
+    """The best action so far at each state, and its score."""
+
+    def __init__(self, problem: Problem, score: PairScores, states: Array) -> None:
+        self._problem, self._score, self._states = problem, score, states
+        self.actions = np.zeros((len(states), problem.action_rows.size))
+        self.scores = np.full(len(states), -np.inf)
+
+    def attempt(self, which: Array, wanted: Array) -> Array:
+        """Score several actions for each of these states, and keep any that is better."""
+        rows, (count, tries, size) = self._problem.action_rows, wanted.shape
+        unit = 1.0 if rows.integer else np.maximum((rows.high - rows.low) / _LATTICE, 1e-300)
+        actions = rows.clip(rows.low + unit * np.rint((wanted - rows.low) / unit)).reshape(-1, size)
+        states = np.repeat(self._states[which], tries, axis=0)
+        actions = within_limits(self._problem, states, actions)
+        scores = self._score(states, actions).reshape(count, tries)
+        best = np.arange(count), scores.argmax(axis=1)
+        better = scores[best] > self.scores[which] + 1e-12 * np.abs(scores[best])
+        self.actions[which[better]] = actions.reshape(wanted.shape)[best][better]
+        self.scores[which[better]] = scores[best][better]
+        return scores
+
+    def improve(self, which: Array, strides: Array, last_moves: Array) -> None:
+        rows, centre, base = self._problem.action_rows, self.actions[which], self.scores[which]
+        down, up = rows.clip(centre - strides) - centre, rows.clip(centre + strides) - centre
+        # At the edge of the space, the probe that has no room goes further the other way.
+        offsets = np.stack([np.where(down == 0, 2 * up, down), np.where(up == 0, 2 * down, up)], 1)
+        offsets = rows.clip(centre[:, None] + offsets) - centre[:, None]
+        probes = (offsets[..., None] * np.eye(rows.size)).reshape(len(which), -1, rows.size)
+        gains = (self.attempt(which, centre[:, None] + probes) - base[:, None]).reshape(
+            offsets.shape
+        )
+        peaks = np.clip(_peaks(offsets, gains), -2 * strides, 2 * strides)
+        moves = [peaks, peaks / 2, peaks + last_moves, _exchange(offsets, gains)]
+        self.attempt(which, centre[:, None] + np.stack(moves, axis=1))
+
+
+def _peaks(offsets: Array, gains: Array) -> Array:
+    """Each entry's best move: the peak of its parabola or, if there is none, its best probe."""
+    (first, second), slopes = offsets.swapaxes(0, 1), gains / np.where(offsets == 0, 1, offsets)
+    curvature = (slopes[:, 1] - slopes[:, 0]) / np.where(first == second, np.inf, second - first)
+    peaked = curvature < 0
+    vertex = (first - slopes[:, 0] / np.where(peaked, curvature, -1.0)) / 2
+    probe = np.where(gains[:, 0] > gains[:, 1], first, second) * (gains.max(axis=1) > 0)
+    return np.where(peaked, vertex, probe)
+
+
+def _exchange(offsets: Array, gains: Array) -> Array:
+    """The best rise of one entry with the best fall of another, for entries that substitute."""
+    every, move = np.arange(len(gains)), np.zeros(gains[:, 0].shape)
+    rises = np.where(offsets[:, 1] > 0, gains[:, 1], -np.inf)
+    falls = np.where(offsets[:, 0] < 0, gains[:, 0], -np.inf)
+    risen = rises.argmax(axis=1)
+    falls[every, risen] = -np.inf
+    fallen = falls.argmax(axis=1)
+    move[every, risen] = offsets[every, 1, risen]
+    move[every, fallen] += offsets[every, 0, fallen]
+    return move

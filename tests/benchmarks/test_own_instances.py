@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+from problems import Shelf, table_values
+from scipy import stats
+
+import falp
+from falp.agents.common.streams import Purpose
+from falp.agents.sampling.evaluation import long_run_means
+from falp.benchmarks.networks import NETWORKS, Chain, FieldRule
+from falp.cli.main import main
+from falp.envs.core.describe import describe
+
+SMALL_FALP = "falp(n_features=20,n_constraints=2000)"
+
+
+def benchmark(out, instance, agents, *more):
+    flags = ["--instances", instance, "--agents", agents, "--episodes", "20", "--out", str(out)]
+    return main(["benchmark", *flags, "--no-bounds", *more])
+
+
+@pytest.mark.slow
+def test_a_users_model_is_compared_with_ppo_within_its_limits(tmp_path):
+    agents = "adaptive,ppo(n_steps=16,steps=256)"
+    assert benchmark(tmp_path, "problems:Shelf", agents, "--set", "top=5") == 0
+    ours, ppo = pd.read_csv(tmp_path / "results.csv")["mean"]
+    assert ppo <= ours == pytest.approx(table_values(Shelf(5).as_table(100), 0.95)[0], rel=0.15)
+    assert "problems:Shelf (top=5)" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_users_environment_with_no_model_is_learned_from_steps(tmp_path):
+    assert benchmark(tmp_path, "bench_agents:pole", SMALL_FALP, "--steps", "300") == 0
+    assert pd.read_csv(tmp_path / "results.csv")["steps"].tolist() == [300]
+
+
+@pytest.mark.parametrize(
+    ("instance", "message"),
+    [
+        ("problems:Nothing", "cannot be imported"),
+        ("problems:SMALL", "must be a class or a function"),
+        ("problems:Constant", "Give each argument a default"),
+        ("problems:Bumps", "must give a falp.Model"),
+    ],
+)
+def test_a_bad_instance_is_refused_by_name(instance, message, tmp_path, capsys):
+    assert benchmark(tmp_path, instance, SMALL_FALP) == 2
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_each_network_is_a_valid_model_whose_rule_beats_a_constant_order(name):
+    model = falp.check_model(NETWORKS[name]())
+    problem = describe(model)
+
+    def cost(decide):
+        return -long_run_means(decide, problem, 20, 1000, 0, Purpose.EVALUATION).mean
+
+    rule = cost(lambda states: problem.action_rows.nearest(model.rule(states, model.levels)))
+    assert rule < cost(lambda states: np.zeros((len(states), problem.action_rows.size)))
+
+
+def test_a_chain_of_one_stage_gets_the_newsvendors_level():
+    rule = FieldRule().fit(Chain(stages=1))
+    assert rule.levels.item() == pytest.approx(stats.norm(30, 27**0.5).ppf(12 / 13), abs=0.6)
