@@ -69,7 +69,7 @@ class FALP(PaperAgent):
     Example:
         >>> env = gym.make("PerishableInventory-v0")
         >>> agent = falp.FALP(n_constraints=5000).fit(env)
-        >>> agent.plan.n_features, bool(agent.act([0, 0, 0]) > agent.act([10, 10, 10]))
+        >>> agent.plan.n_features, bool(agent.act([2, 3, 3]) > agent.act([7, 7, 7]))
         (83, True)
     """
 

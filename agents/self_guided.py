@@ -137,8 +137,8 @@ class SelfGuidedFALP(FALP):
             >>> env = gym.make("PerishableInventory-v0")
             >>> agent = falp.SelfGuidedFALP(n_features=12, n_constraints=1000).fit(env)
             >>> states, weights = agent.implied_relevance(env)
-            >>> len(states) == len(weights) >= 1000
-            True
+            >>> len(states) == len(weights), round(float(weights.sum()), 9)
+            (True, 1.0)
         """
         guidance, job = self.fitted.state, self._continued_job(env)
         plan = self._plan(job)

@@ -20,3 +20,8 @@ def reseeded(request):
         if shift:
             patch.setattr(np.random, "SeedSequence", shifted)
         yield
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("reseed") and item.get_closest_marker("same_seeds"):
+        pytest.skip("other processes keep their seeds")

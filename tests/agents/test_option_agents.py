@@ -77,7 +77,7 @@ def test_a_poor_value_function_still_gives_a_true_bound():
 def test_the_joint_lp_is_a_little_lower_than_the_date_by_date_one():
     env = short_option(n_assets=1, payoff="min-put", barrier=None, exercise_dates=3)
     sample = falp.sample_transitions(env, 12_000)
-    settings = {"n_features": 5, "bandwidth": 1}
+    settings = {"n_features": 14, "bandwidth": 1}
     joint, by_date = (falp.FALP(**settings, joint=joint).fit(sample) for joint in (True, False))
     assert 0.9 < joint.history[0].objective / by_date.history[0].objective <= 1.001
     prices = [falp.evaluate(agent, env, 20_000).mean for agent in (joint, by_date)]

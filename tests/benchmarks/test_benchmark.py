@@ -30,6 +30,7 @@ def stamps(out):
 
 
 @pytest.mark.slow
+@pytest.mark.same_seeds
 def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     agents, flags = f"{FALP},exact,base-stock", ["--seeds", "2", "--jobs", "2", "--no-bounds"]
     assert benchmark(tmp_path, agents, *flags) == 0

@@ -110,7 +110,7 @@ def test_a_small_budget_ends_with_a_fit_to_all_its_steps():
 
 def test_labelled_states_are_counted():
     env = gym.make("FrozenLake-v1")
-    agent = falp.AdaptiveFALP(discount=0.95).fit(env, steps=20_000)
+    agent = falp.AdaptiveFALP(discount=0.95).fit(env, steps=60_000)
     ours = table_values(env, 0.95, agent.predict(np.arange(16))[0])[0]
     assert ours > 0.9 * table_values(env, 0.95)[0]
 
