@@ -25,7 +25,7 @@ from falp.agents.common.protocols import Policy
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
-from falp.agents.features.ridges import ridges
+from falp.agents.features.ridges import across_regimes, ridges
 from falp.agents.policies.actor import Actor, Peak, nearest_actions
 from falp.agents.policies.bellman import Bellman
 from falp.agents.sampling.exploration import NoisyPolicy
@@ -77,6 +77,7 @@ def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     along = ridges(coordinates, states, SMOOTH_REACH * states.std(axis=0), rng)
     bandwidths = tuple(np.divide(_BANDWIDTHS, np.sqrt(coordinates.size)))
     parameters = Fourier(bandwidths, along, _RIDGE_SHARE).draw(_FEATURES, coordinates.size, rng)
+    parameters = across_regimes(parameters, coordinates, states, rng)
     frequencies = parameters[:, 1:].T.copy()
     peak = Peak(coordinates, parameters[:, 0].copy(), frequencies, np.empty(0))
     matrix = peak.matrix(states)

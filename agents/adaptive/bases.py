@@ -5,7 +5,7 @@ import numpy as np
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
-from falp.agents.features.ridges import few_directions, ridges
+from falp.agents.features.ridges import across_regimes, few_directions, ridges
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
@@ -32,4 +32,6 @@ def ridge_basis(problem: Problem, states: Array, count: int, rng: np.random.Gene
     along = ridges(coordinates, states, SMOOTH_REACH * states.std(axis=0), rng)
     if along is None or not few_directions(along):
         return draw_basis(coordinates, count, Fourier(_PLAIN), rng)
-    return Basis.drawn(Fourier(_BESIDE_RIDGES, along, _RIDGE_SHARE), count, coordinates, rng)
+    family = Fourier(_BESIDE_RIDGES, along, _RIDGE_SHARE)
+    parameters = family.draw(count, coordinates.size, rng)
+    return Basis(family, across_regimes(parameters, coordinates, states, rng), coordinates)

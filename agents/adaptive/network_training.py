@@ -26,10 +26,8 @@ from falp.envs.core.problem import Problem
 
 _HIDDEN = 32
 _STATES = 3000  # visited ones, which set the network's units and on which its values are fitted
-_RATE, _JITTER = (
-    0.015,
-    0.3,
-)  # Adam's step, and the noise on actions, in the network's units
+_RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
+_SMALL_STATE = 24  # entries, up to which the full step is taken
 _COOLING = 0.5  # both shrink by this in each round that follows no large gain
 _PATHS, _LEAST_PATHS = 32, 8
 _JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
@@ -103,6 +101,8 @@ def _ascend(
     count = int(np.clip(_JACOBIAN_FLOATS / (2 * counted * width**2), _LEAST_PATHS, _PATHS))
     states, weights = rng.choice(visited, count), (network.first, network.second)
     optimisers, usual = [Adam(layer) for layer in weights], 0.0
+    # Adam moves every weight by about one step, so an action moves by more if it has more inputs.
+    step = heat * _RATE * min(1, _SMALL_STATE / size)
     for update in range(1, updates + 1):
         progress.advance(1 / updates)
         paths = simulated_paths(problem, network, states, 2 * counted, heat * _JITTER, rng)
@@ -110,7 +110,7 @@ def _ascend(
         # A rare, huge gradient is cut down, since it would set Adam's scale for a long time.
         length = math.hypot(*map(np.linalg.norm, gradients))
         usual = 0.9 * usual + 0.1 * min(length, 3 * usual) if usual else length
-        rate = heat * _RATE * min(update / 10, 1, 2 * (1 - update / (updates + 1)))
+        rate = step * min(update / 10, 1, 2 * (1 - update / (updates + 1)))
         for optimiser, gradient in zip(optimisers, gradients, strict=True):
             optimiser.descend(-gradient / (max(usual, length / 3) or 1.0), rate)
         states, again = paths.states[counted], rng.random(count) > problem.discount**counted

@@ -14,13 +14,21 @@ Returns = Callable[[Array], Array]
 
 
 def tuned_levels(
-    returns: Returns, start: Array, span: tuple[float, float], resolution: float, whole: bool
+    returns: Returns,
+    start: Array,
+    span: tuple[float, float],
+    resolution: float,
+    whole: bool,
+    coarse: int = _COARSE,
 ) -> Array:
-    """Move all levels together and then, if there are several, each by itself."""
+    """Move all levels together and then, if there are several, each by itself.
+
+    Where many trials cost little more than one, a larger `coarse` scan saves the later ones.
+    """
     offsets = np.rint(start - start.mean()) if whole else start - start.mean()
-    levels = _best_on_line(returns, offsets, np.ones(len(start)), span, resolution, whole)
+    levels = _best_on_line(returns, offsets, np.ones(len(start)), span, resolution, whole, coarse)
     for one in np.tile(np.eye(len(start)), (_SWEEPS * (len(start) > 1), 1)):
-        levels = _best_on_line(returns, levels * (1 - one), one, span, resolution, whole)
+        levels = _best_on_line(returns, levels * (1 - one), one, span, resolution, whole, coarse)
     return levels
 
 
@@ -31,10 +39,11 @@ def _best_on_line(
     span: tuple[float, float],
     resolution: float,
     whole: bool,
+    coarse: int,
 ) -> Array:
     """Scan the span, and then ever more finely between the neighbours of the best point."""
     known: dict[float, float] = {}
-    points = np.append(span[0], np.linspace(max(span[0], 0), span[1], _COARSE - 1))
+    points = np.append(span[0], np.linspace(max(span[0], 0), span[1], coarse - 1))
     while True:
         points = np.unique(np.rint(points) if whole else points)
         if new := [point for point in points if point not in known]:

@@ -67,7 +67,7 @@ def growing_sample_sizes(problem: Problem) -> Sizes:
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3)
     if problem.action_rows.size > 1 and problem.effective_horizon > _LONG_HORIZON:
         return Sizes(54_000, 280, 8)  # the first policies are far off, and take more rounds to mend
-    most = 300 if problem.action_rows.size == 1 else 210  # each feature slows a search down
+    most = 300 if problem.action_rows.size == 1 else 260  # each feature slows a search down
     return Sizes(32_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)
 
 

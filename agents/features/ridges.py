@@ -18,6 +18,7 @@ from falp.envs.core.problem import Problem
 _SAME_WAY, _MANY = 0.99, 0.01  # a cosine, and a share of the ridges
 _PATHS = 300  # along which gradients are measured
 _COPIES, _MAX_STEPS = 4000, 16  # caps on the nudged copies of those paths, and on their length
+_MOST_REGIMES = 14
 _DIRECTIONS = 1000  # that are kept, for features to be drawn from
 
 
@@ -45,6 +46,35 @@ def ridges(
     directions = rng.choice(gradients, _DIRECTIONS, p=chances / chances.sum())
     directions /= np.linalg.norm(directions * reach, axis=1, keepdims=True)
     return directions @ np.linalg.pinv(coordinates.axes).T
+
+
+def across_regimes(
+    parameters: Array, coordinates: Coordinates, states: Array, rng: np.random.Generator
+) -> Array:
+    """These Fourier features, with most of them varying freely from one regime to the next.
+
+    A regime is an entry with a few whole values that moves by itself, such as the weekday. Its
+    order means little, so values are not smooth in it.
+    """
+    problem, states = coordinates.problem, states[:_PATHS]
+    counts = np.array([len(np.unique(column)) for column in states.T])
+    few = (states % 1 == 0).all(axis=0) & (counts > 2) & (counts <= _MOST_REGIMES)
+    if not coordinates.affine or not few.any():
+        return parameters
+    noise = problem.draw_noise(len(states), rng)
+
+    def following(states: Array) -> Array:
+        actions = within_limits(problem, states, problem.action_rows.sample(len(states), rng))
+        return problem.model.step(states, actions, noise)[0]
+
+    frequencies, usual = np.zeros((len(parameters), states.shape[1])), following(states)
+    for entry in np.flatnonzero(few):
+        others = np.where(np.arange(len(few)) == entry, states, rng.permutation(states))
+        if (following(others)[:, entry] == usual[:, entry]).all():
+            frequencies[:, entry] = rng.uniform(-np.pi, np.pi, len(parameters))
+    frequencies[: len(parameters) // 4] = 0
+    turned = frequencies @ np.linalg.pinv(coordinates.axes).T
+    return np.column_stack([parameters[:, 0], parameters[:, 1:] + turned])
 
 
 def few_directions(along: Array) -> bool:

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+
 from falp.agents.common.fit import Record
 from falp.agents.common.protocols import Policy
 from falp.agents.policies.constant import best_constant, returns_on_few_paths
@@ -37,8 +39,9 @@ def warn_if_worse_than_constant(policy: Policy, seed: int) -> None:
     if behind.mean > _FAR_WORSE * abs(theirs.mean()) + 2 * behind.stderr:
         warnings.warn(
             f"The fitted policy returns about {own.mean():.4g}, and always taking the action "
-            f"{constant.action.round(3)} returns {theirs.mean():.4g}. Raise n_features and "
-            "n_constraints, narrow the spaces, or try AdaptiveFALP with its defaults.",
+            f"{np.array2string(constant.action.round(3), threshold=6)} returns "
+            f"{theirs.mean():.4g}. Raise n_features and n_constraints, narrow the spaces, or try "
+            "AdaptiveFALP with its defaults.",
             RuntimeWarning,
             stacklevel=4,
         )

@@ -19,8 +19,10 @@ from falp.planning.shop import (
     orders_table,
     plan_product,
     readable,
+    source_of_gain,
 )
 from falp.planning.terms import term_names
+from falp.sales.dated_files import EVERY_PRODUCT, read_marks
 from falp.sales.product_files import read_stock, read_terms
 from falp.sales.reading import read_sales
 from falp.sales.spellings import is_number
@@ -51,7 +53,7 @@ def add_commands(commands: Commands) -> None:
     plan = commands.add_parser("plan", help="turn a sales file into each product's next order")
     plan.set_defaults(run=_plan)
     add = plan.add_argument
-    add("sales", nargs="?", type=Path, help="a CSV, TSV or xlsx file of daily sales")
+    add("sales", nargs="?", type=Path, help="a CSV file or a workbook of daily sales")
     add("--example", action="store_true", help="run on generated sales instead")
     add(
         "--stock",
@@ -73,6 +75,9 @@ def add_commands(commands: Commands) -> None:
         metavar="DATES",
         help="days of closure, such as 2026-12-25,2026-12-26",
     )
+    add("--sold-out", type=Path, metavar="FILE", help="rows of date and product that sold out")
+    add("--expect", type=Path, metavar="FILE", help="rows of date, product and your own forecast")
+    add("--only", metavar="NAMES", help="plan only these products, separated by commas")
     add("--out", type=Path, metavar="DIR", help="write orders.csv and plan.html here")
     add("--jobs", type=int, help="products to plan at once (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="plan the products on this Dask cluster")
@@ -86,7 +91,11 @@ def add_commands(commands: Commands) -> None:
             help=text,
         )
     add = plan.add_argument_group("for a file that is ambiguous").add_argument
-    add("--columns", metavar="NAMES", help="the products' columns, or PRODUCT,QUANTITY")
+    add(
+        "--columns",
+        metavar="NAMES",
+        help="the products' columns, PRODUCT,QUANTITY, or PRODUCT if each row is one unit",
+    )
     add(
         "--day-first",
         dest="dayfirst",
@@ -110,7 +119,10 @@ def add_commands(commands: Commands) -> None:
 
 def _plan(options: argparse.Namespace) -> int:
     jobs = checks.whole("--jobs", (os.cpu_count() or 1) if options.jobs is None else options.jobs)
-    tasks, plans = _tasks(_sales(options), options)
+    sales = _sales(options)
+    reading = _reading(sales)
+    print(reading, flush=True)  # first, so that a misreading shows before any waiting
+    tasks, plans, strays = _tasks(sales, options)
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
     pending = [task for task in tasks if task.product not in plans]
@@ -119,7 +131,10 @@ def _plan(options: argparse.Namespace) -> int:
         for done, (task, result) in enumerate(results, start=1):
             plans[task.product] = result
             show(done)
-    table, remarks = orders_table(tasks, plans), _remarks(tasks)
+    table, remarks = (
+        orders_table(tasks, plans),
+        [*strays, *_remarks(tasks), *source_of_gain(plans.values())],
+    )
     print(f"Orders to place on the morning of {pd.Timestamp(table['date'][0]):%A %Y-%m-%d}:")
     print_table(readable(table), text_columns=1)
     print("\n".join(remarks))
@@ -127,7 +142,7 @@ def _plan(options: argparse.Namespace) -> int:
         from falp.planning.page import write_page
 
         write_csv(table, options.out / "orders.csv", names="product")
-        write_page(tasks, plans, remarks, options.out / "plan.html")
+        write_page(tasks, plans, [reading, *remarks], options.out / "plan.html")
         print(f"Wrote {options.out / 'orders.csv'} and {options.out / 'plan.html'}")
     failures = sum(isinstance(plan, Failed) for plan in plans.values())
     if failures:
@@ -140,35 +155,70 @@ def _sales(options: argparse.Namespace) -> pd.DataFrame:
         raise ValueError("give a sales file or --example; see: falp plan --help")
     if options.example:
         return example_sales()
-    columns = options.columns and [name.strip() for name in next(csv.reader([options.columns]))]
+    columns = options.columns and _names(options.columns)
     return read_sales(options.sales, columns=columns, **{n: getattr(options, n) for n in _READING})
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+
+
+def _reading(sales: pd.DataFrame) -> str:
+    totals, first, last = sales.sum().sort_values(ascending=False), sales.index[0], sales.index[-1]
+    largest = checks.some_of(f"{total:,.0f} {name}" for name, total in totals.items())
+    return (
+        f"{sales.attrs.get('reading', 'These sales are made up.')} From {first:%Y-%m-%d} to "
+        f"{last:%Y-%m-%d}, {totals.sum():,.0f} units were sold: {largest}."
+    )
 
 
 def _tasks(
     sales: pd.DataFrame, options: argparse.Namespace
-) -> tuple[list[Task], dict[str, ProductPlan | Failed]]:
-    """A task for each product, and the failures of those whose own terms are wrong."""
-    products = list(sales.columns)
+) -> tuple[list[Task], dict[str, ProductPlan | Failed], list[str]]:
+    """A task for each product, the failures of those with wrong terms, and remarks on the files."""
+    products, strays = list(sales.columns), list[str]()
+    spelled = {product.casefold(): product for product in products}
+
+    def matched(by_name: dict[str, Any], flag: str) -> dict[str, Any]:
+        """With the sales file's own spellings of the names."""
+        named = {spelled.get(name.casefold(), name): entry for name, entry in by_name.items()}
+        if unknown := [name for name in named if name and name not in products]:
+            strays.append(
+                f"In {flag} but not in the sales, so not planned: {checks.some_of(unknown)}."
+            )
+        return named
+
+    def marks(path: Path | None, flag: str) -> dict[str, pd.Series]:
+        how = flag == "--sold-out", options.dayfirst, options.decimal, options.encoding
+        return matched(read_marks(path, *how), flag) if path else {}
+
     flags = (_EXAMPLE_TERMS if options.example else {}) | {
         n: v for n, v in vars(options).items() if n in _TERM_HELP
     }
     flags["closed"] = [date.strip() for date in options.closed.split(",") if date.strip()]
-    own = read_terms(options.products, term_names(), options.encoding) if options.products else {}
-    own, stock = (
-        _matched(own, products, "--products"),
-        _matched(_stock(options, products), products, "--stock"),
-    )
+    own, how = {}, (options.encoding, options.decimal)
+    if options.products:
+        own = matched(read_terms(options.products, term_names(), *how), "--products")
+    stock = matched(_stock(options, products), "--stock")
+    sold_out, expected = marks(options.sold_out, "--sold-out"), marks(options.expect, "--expect")
+    wanted = products if options.only is None else _names(options.only)
+    wanted = [
+        checks.choice("--only product", spelled.get(n.casefold(), n), products) for n in wanted
+    ]
+    if not wanted:
+        raise ValueError("--only names no product; give some, or leave it out")
     tasks, failures = [], dict[str, ProductPlan | Failed]()
-    for product in products:
-        planner = None
+    for product in (wanted := list(dict.fromkeys(wanted))):
+        planner, days = None, sold_out.get(product, sold_out.get(EVERY_PRODUCT))
         try:
-            planner = Planner(**flags | own.get(product, {}))
+            planner = Planner(**flags | own.get(product, {}), expected=expected.get(product))
         except ValueError as error:
             failures[product] = Failed(str(error))
-            if len(failures) == len(products):
+            if len(failures) == len(wanted):
                 raise
-        tasks.append(Task(product, sales[product], planner, stock.get(product)))  # type: ignore[arg-type]
-    return tasks, failures
+        flagged = None if days is None else days > 0
+        tasks.append(Task(product, sales[product], planner, stock.get(product), flagged))  # type: ignore[arg-type]
+    return tasks, failures, strays
 
 
 def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[float]]:
@@ -177,9 +227,15 @@ def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[f
         name, _, numbers = given.rpartition("=")
         cells = [cell.strip() for cell in numbers.split(",")]
         if Path(given).is_file() or not all(map(is_number, cells)):
-            stock |= read_stock(Path(given), options.encoding)
+            stock |= read_stock(Path(given), options.encoding, options.decimal)
         elif name or len(products) == 1:
-            stock[name.strip() or products[0]] = [float(cell) for cell in cells]
+            spelled, name = (
+                {each.casefold(): each for each in products},
+                name.strip() or products[0],
+            )
+            stock[
+                checks.choice("--stock product", spelled.get(name.casefold(), name), products)
+            ] = [float(cell) for cell in cells]
         else:
             raise ValueError(
                 f"--stock {given} names no product; write --stock '{products[0]}={given}', or "
@@ -188,21 +244,15 @@ def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[f
     return stock
 
 
-def _matched(by_name: dict[str, Any], products: list[str], flag: str) -> dict[str, Any]:
-    """With the sales file's own spellings of the names."""
-    spelled = {product.casefold(): product for product in products}
-    return {
-        checks.choice(f"{flag} product", spelled.get(name.casefold(), name), products): entry
-        for name, entry in by_name.items()
-    }
-
-
 def _remarks(tasks: list[Task]) -> list[str]:
     remarks = [
         "Cost, waste and fill rate are from a backtest on the last 30% of the days. In brackets is "
-        "the weekday rule, an order-up-to level for each weekday.",
-        "Sales hide demand that was not met, and promotions are not modelled.",
+        "the better of two simple rules, chosen on the days before.",
     ]
+    if all(task.sold_out is None for task in tasks):
+        remarks.append(
+            "With no --sold-out, a product that often sells out is ordered too sparingly."
+        )
     if unknown := [task.product for task in tasks if task.stock is None]:
         which = (
             ""

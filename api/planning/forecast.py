@@ -9,6 +9,7 @@ from falp.agents.common.numerics import rms
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
 from falp.planning.history import History
+from falp.planning.zeros import zeros_in
 
 LEAST_DAYS = 14
 
@@ -16,12 +17,16 @@ _RATES = (0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45)  # of exponential smoothing
 _BLENDS = (0.4, 0.7, 1.0)  # the quick level's share, the rest being the slow one's
 _SLOW_RATE = 0.015
 _FACTOR_RATE = 0.003  # weekly patterns change over seasons and years
-_MEMORY = 730  # days
+MEMORY = 730  # days
 _WARM_UP = 7
 _EMPIRICAL_DAYS, _EMPIRICAL_MEAN = 100, 5.0  # below these, past errors are too few or too lumpy
 _QUANTILES = 400
 _OUTLIER, _ALARM = 4.0, 2.5  # deviations of one day, and of the last few
 _ALARM_RATE = 0.25
+_MODERATE = 0.07, 0.7  # a rate and a blend
+_IMPUTATIONS = 4
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
+_LARGEST_ERROR = 8  # times the typical one. A burst's first days would otherwise set the spread
 
 
 @saved("forecaster")
@@ -39,23 +44,35 @@ class Forecaster:
     @classmethod
     def fitted(cls, history: History, lead_time: int) -> "Forecaster":
         """With the smoothing that would have forecast best, as far ahead as an order must."""
-        history = _from_first_sale(history.last(_MEMORY))
-        known = history.sales[~np.isnan(history.sales)]
-        closes = _zero_closes(history)
-        factors = _factors(history, closes)
+        history = _from_first_sale(history.last(MEMORY))
+        known, closed = history.sales[~np.isnan(history.sales)], zeros_in(history).closed
+        history, ahead = _without_gaps(history), min(max(lead_time, 1), _WARM_UP)
+        closes, whole = _zero_closes(history), bool((known % 1 == 0).all())
         blank = cls(
-            factors, closes, bool((known % 1 == 0).all()), 0.07, 0.7, 0.5, np.inf, np.zeros(1)
+            _factors(history, closes, closed), closes, whole, *_MODERATE, 0.5, np.inf, np.zeros(1)
         )
-        ahead = min(max(lead_time, 1), _WARM_UP)
-        blank = blank._with_errors(history, ahead)
+        blank, seen = blank._with_errors(history, ahead), history
+        # Demand on the days that sold out, and the forecast, each depend on the other.
+        for _ in range(_IMPUTATIONS * seen.sold_out.any()):
+            history = blank._imputed(seen, history)
+            scattered = blank._imputed(seen, history, scatter=True)
+            blank = replace(blank, factors=_factors(history, closes, closed))
+            blank = blank._with_errors(history, ahead, scattered)
         # A short history cannot tell smoothings apart, and keeps a moderate one.
         if len(known) >= 8 * 7:
             trials = [replace(blank, rate=r, blend=b) for r in _RATES for b in _BLENDS]
             blank = min(trials, key=lambda trial: trial._loss(history, ahead))
-        return blank._with_errors(history, ahead)
+        return blank._with_errors(history, ahead, blank._imputed(seen, history, scatter=True))
+
+    def demands(self, history: History) -> History:
+        """The sales as evidence of demand: with closures left out, and sold-out days raised."""
+        seen = history = _without_gaps(history)
+        for _ in range(_IMPUTATIONS * seen.sold_out.any()):
+            history = self._imputed(seen, history)
+        return history
 
     def levels(self, history: History) -> Array:
-        """The level after each day, from that day and earlier ones alone."""
+        """The level after each day of these `demands`, from that day and earlier ones alone."""
         sales, factors = self._informative(history), self.factors[history.weekdays]
         levels = self._smoothed(sales, factors)
         if self.spread == np.inf:  # errors are not known yet
@@ -72,18 +89,13 @@ class Forecaster:
         return levels + shift - np.clip(shift, -chance, chance)
 
     def level(self, history: History) -> float:
-        """Today's level. It fades while zeros go on, and is back with the first sale."""
-        history = history.last(_MEMORY)
-        told = history.sales[~np.isnan(history.sales) & (self.factors[history.weekdays] > 0)]
-        zeros = len(told) - np.flatnonzero(np.append(1, told))[-1]
-        fading = 0.5 ** max(zeros - 2, 0) if self.zero_closes.any() else 1.0
-        return float(self.levels(history)[-1]) * fading
+        return float(self.levels(self.demands(history.last(MEMORY)))[-1])
 
-    def demand(self, level: float, weekday: int) -> Array:
-        """Equally likely demands, sorted."""
+    def demand(self, mean: float) -> Array:
+        """Equally likely demands of a day with this mean, sorted."""
         from scipy import stats
 
-        mean, chances = level * self.factors[weekday], (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+        chances = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         if not mean > 0:
             return np.zeros(_QUANTILES)
         variance = max(self.spread * mean**self.power, 1e-3 * mean) ** 2
@@ -93,6 +105,28 @@ class Forecaster:
             success = min(mean / variance, 0.999)
             return stats.nbinom.ppf(chances, mean * success / (1 - success), success)
         return stats.gamma.ppf(chances, mean**2 / variance, scale=variance / mean)
+
+    def _imputed(self, seen: History, guess: History, scatter: bool = False) -> History:
+        """`seen`, with each sold-out day at the mean of the demands that are at least its sales.
+
+        The forecasts come from the last `guess`. Means vary less than demands do, so for measuring
+        the errors, each day may instead `scatter` to some quantile of those demands.
+        """
+        from scipy.stats import norm
+
+        out, levels = np.flatnonzero(seen.sold_out & ~np.isnan(seen.sales)), self.levels(guess)
+        means = levels[np.maximum(out - 1, 0)] * self.factors[seen.weekdays[out]]
+        # A product that always sells out shows no errors, but it cannot be steadier than chance.
+        deviations = np.maximum(self._deviation(means), np.sqrt(means) * self.whole + 0.05 * means)
+        deviations = np.nan_to_num(deviations, posinf=0.0) + 1e-12
+        least = np.clip((seen.sales[out] - 0.5 * self.whole - means) / deviations, -6, 6)
+        if scatter:
+            errors = norm.isf(norm.sf(least) * (1 - out * _GOLDEN % 1))
+        else:
+            errors = norm.pdf(least) / norm.sf(least)
+        sales = seen.sales.copy()
+        sales[out] = np.maximum(sales[out], means + deviations * errors)
+        return seen._replace(sales=sales)
 
     def _informative(self, history: History) -> Array:
         closed = (history.sales == 0) & self.zero_closes[history.weekdays]
@@ -105,9 +139,11 @@ class Forecaster:
     def _deviation(self, means: Array) -> Array:
         return self.spread * np.maximum(means, float(self.whole)) ** self.power
 
-    def _pairs(self, history: History, ahead: int) -> tuple[Array, Array]:
-        """Sales, and what was forecast for them `ahead` days before."""
-        sales = self._informative(history)[_WARM_UP:]
+    def _pairs(
+        self, history: History, ahead: int, actual: History | None = None
+    ) -> tuple[Array, Array]:
+        """Sales, or the `actual` ones, and what was forecast for them `ahead` days before."""
+        sales = self._informative(history if actual is None else actual)[_WARM_UP:]
         means = (np.roll(self.levels(history), ahead) * self.factors[history.weekdays])[_WARM_UP:]
         known = ~np.isnan(sales)
         return sales[known], np.maximum(
@@ -118,8 +154,10 @@ class Forecaster:
         sales, means = self._pairs(history, ahead)
         return float(np.sum(np.abs(sales - means) ** 1.5))
 
-    def _with_errors(self, history: History, ahead: int) -> "Forecaster":
-        sales, means = self._pairs(history, ahead)
+    def _with_errors(
+        self, history: History, ahead: int, scattered: History | None = None
+    ) -> "Forecaster":
+        sales, means = self._pairs(history, ahead, scattered)
         if len(sales) < 2 or (sales == means).all():
             return replace(self, spread=0.0)
 
@@ -130,6 +168,8 @@ class Forecaster:
 
         power = min((0.5, 0.75, 1.0), key=surprise) if len(sales) >= _EMPIRICAL_DAYS else 0.5
         errors = (sales - means) / means**power
+        largest = _LARGEST_ERROR * np.quantile(np.abs(errors), 0.7) or np.inf
+        errors = np.clip(errors, -largest, largest)
         spread = rms(errors)
         # The factors were fitted to these very days, which flatters a short history.
         honest = spread * math.sqrt(1 + min(7 / len(sales), 1.0))
@@ -144,6 +184,11 @@ def _smoothed(sales: Array, factors: Array, rate: float) -> Array:
     sums = np.array([sales[known], factors[known]])
     totals, weights = lfilter([1.0], [1.0, rate - 1], sums) if known.any() else sums
     return np.append(0.0, totals / weights)[np.cumsum(known)]
+
+
+def _without_gaps(history: History) -> History:
+    gaps = zeros_in(history).unexplained | (history.sold_out & (history.sales == 0))
+    return history._replace(sales=np.where(gaps, np.nan, history.sales))
 
 
 def _from_first_sale(history: History) -> History:
@@ -170,7 +215,7 @@ def _zero_closes(history: History) -> Array:
     )
 
 
-def _factors(history: History, closes: Array) -> Array:
+def _factors(history: History, closes: Array, closed: Array) -> Array:
     """Each weekday's share, shrunk towards the others' as far as noise could explain the gaps."""
     weekdays = history.weekdays
     sales = np.where((history.sales == 0) & closes[weekdays], np.nan, history.sales)
@@ -178,9 +223,9 @@ def _factors(history: History, closes: Array) -> Array:
     counts, totals = (np.bincount(weekdays[known], each, 7) for each in (None, sales[known]))
     # A weekday with no sales is closed, unless a slow seller could well have missed them all.
     usual = totals.sum() / max(counts.sum(), 1)
-    shut = (counts == 0) | ((totals == 0) & (counts * usual > 5))
+    shut = closed | (counts == 0) | ((totals == 0) & (counts * usual > 5))
     known &= ~shut[weekdays]
-    if not totals.any():
+    if not totals[~shut].any():
         return np.ones(7)
     window = np.convolve(np.ones(7), np.ones(21))
     around = [
@@ -195,5 +240,7 @@ def _factors(history: History, closes: Array) -> Array:
     residuals = (weights * (sales - levels * factors[weekdays])) ** 2
     noise = residuals.sum() / (exposures**2).sum() * len(sales) / max(len(sales) - 7, 1)
     signal = max(np.var(factors[~shut]) - noise, 0.0)
-    factors = np.where(shut, 0.0, 1 + (factors - 1) * signal / (signal + noise or 1.0))
+    # A quiet weekday has small errors too, and so is shrunk less.
+    trust = signal / (signal + noise * np.minimum(factors + 0.01, 1.0) + 1e-300)
+    factors = np.where(shut, 0.0, 1 + (factors - 1) * trust)
     return factors / factors[~shut].mean()

@@ -3,25 +3,32 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.adaptive.policy_iteration import PolicyIteration
+from falp.agents.common.cores import own_threads
 from falp.agents.common.protocols import Policy
+from falp.agents.common.streams import Purpose, stream
+from falp.agents.exact.solve import solve_finite
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
+from falp.envs.core.describe import describe
+from falp.envs.core.starts import Starts
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
+from falp.planning.monotone import Orders, grid_states, monotone_orders
 from falp.planning.terms import Terms
 
 _TRANSITIONS = 3e7  # what an exact solve may cost: a few seconds
-_FINEST, _COARSEST = 40, 16  # steps up to the largest order
+_APPROXIMATE: dict[str, Any] = {"n_features": 150, "rollout_steps": 120_000}
+_ROUNDS = 4
+_FINEST, _COARSEST = 24, 16  # steps up to the largest order
 _STRATA = 16  # of a day's demand, in an approximate fit
 _TIE_BREAK = 1e-3
-_OFFSETS = (np.arange(8)[:, None] + 0.5) / 8
 
 
 @saved("ordering")
@@ -61,37 +68,57 @@ class Ordering:
             pack_size=packs and min(round(packs / unit) if on_grid else packs / unit, most),
             integer_orders=on_grid,
         )
-        agent = AdaptiveFALP(seed=seed, exact=None if on_grid else False)
-        # Without a fixed cost the best order is smooth, so one round of policy iteration will do.
-        agent.fit(model, None if terms.fixed_order_cost else _before_policy_iteration)
-        return cls(agent.fitted.policy, level, unit)
+        return cls(_solved(model) if on_grid else _approximated(model, seed), level, unit)
 
     def order(self, stock: Array, day: int, level: float) -> float:
         """Stock and orders are scaled with the level, so that the same policy serves."""
-        model = cast(InventoryModel, self.policy.problem.model)
+        if day not in self._orders:
+            self._orders[day] = monotone_orders(self.policy, day)
         scale = self.unit * level / self.level
-        # Stock beyond the policy's range counts as a day older, which keeps the total right.
-        newest_first = np.cumsum(stock[::-1]) / scale
-        if model.integer_orders:
-            newest_first = np.floor(newest_first + _OFFSETS)  # the corners around the true stock
-        states = np.diff(np.atleast_2d(newest_first), prepend=0.0)[:, ::-1].copy()
-        for entry in range(len(stock) - 1, 0, -1):
-            states[:, entry - 1] += np.maximum(states[:, entry] - model.max_order, 0.0)
-        states = model.state_rows.clip(np.column_stack([states, np.full(len(states), day)]))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "This state cannot be reached")
-            orders = np.sort(model.units(self.policy.decide(states)))
-        # Where the best order jumps, one in between would be worse than either.
-        return scale * float(orders[len(orders) // 2] if model.fixed_order_cost else orders.mean())
+        return scale * self._orders[day](stock / scale)
+
+    @cached_property
+    def _orders(self) -> dict[int, Orders]:
+        return {}
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Ordering, (self.policy, self.level, self.unit)
+
+
+def newsvendor_order(terms: Terms, demands: Array, stock: float, whole: bool) -> float:
+    """For goods that last a day, with no backlog, each day's order can be found by itself."""
+    shortfalls = np.maximum(demands - stock, 0.0)
+    step = terms.pack_size or 1.0 * whole
+    amounts = np.unique(terms.orderable(np.append(0.0, [shortfalls, shortfalls + step]), whole))
+    surplus = amounts[:, None] - shortfalls
+    lost = terms.lost_sale_cost + terms.backlog_cost
+    costs = np.maximum(terms.disposal_cost * surplus, -lost * surplus).mean(axis=1)
+    costs += terms.order_cost * amounts
+    best = costs.argmin()
+    return float(amounts[best]) if costs[0] - costs[best] > terms.fixed_order_cost else 0.0
 
 
 def is_quick(terms: Terms) -> bool:
-    """Whether a fit takes about a second, so that several levels can each have their own."""
+    """Whether a fit takes under a second, so that several levels can each have their own."""
     return terms.stock_entries <= 2 and terms.lifo_share in (0, 1)
 
 
-def _before_policy_iteration(agent: AdaptiveFALP) -> bool:
-    return agent.history[-1].stage != PolicyIteration.name
+def _solved(model: InventoryModel) -> Policy:
+    """Exactly, and for every stock on the grid, since a shop's need not follow from our orders."""
+    states = grid_states(model, range(len(model.days)))
+    starts = Starts(states, np.full(len(states), 1 / len(states)), None)
+    with own_threads():
+        return solve_finite(
+            replace(describe(model), listed_starts=starts), stream(Purpose.FIT, 0)
+        ).policy
+
+
+def _approximated(model: InventoryModel, seed: int | None) -> Policy:
+    # Without a fixed cost the best order is smooth, and the first few rounds find it.
+    rounds = None if model.fixed_order_cost else _ROUNDS
+    agent = AdaptiveFALP(seed=seed, exact=False, iterations=rounds, **_APPROXIMATE)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return agent.fit(model).fitted.policy
 
 
 def _largest_order(terms: Terms, demands: Sequence[Array]) -> float:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -12,28 +13,23 @@ from falp.agents.storage import saving
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
-from falp.planning.forecast import LEAST_DAYS, Forecaster
-from falp.planning.history import History, date_of, day_numbers, weekday_of
-from falp.planning.ordering import Ordering, is_quick
-from falp.planning.replay import Outcome, replay, weekday_rule
+from falp.planning.backtest import TRAINING_SHARE, Backtest, run_backtest
+from falp.planning.forecast import LEAST_DAYS, MEMORY, Forecaster
+from falp.planning.history import History, date_of, day_numbers, expected_demands, weekday_of
+from falp.planning.monotone import Orders
+from falp.planning.ordering import Ordering, is_quick, newsvendor_order
+from falp.planning.outlook import Outlook, outlook
 from falp.planning.terms import Terms
+from falp.planning.zeros import zeros_in
 
 _STEP = 1.4  # between the levels that get a policy of their own
 _FARTHEST = 8  # steps from the fitted level
 _SLOW_SELLER = 5  # units a day, below which their being whole matters
-_WEEK = np.arange(4, 11)  # day numbers from a Monday
-TRAINING_SHARE = 0.7
-
-
-@dataclass(frozen=True, eq=False)
-class Backtest:
-    """The planner and the weekday rule on the same last days, both fitted to those before."""
-
-    planner: Outcome
-    rule: Outcome
-    dates: Array = field(repr=False)
-    forecasts: Array = field(repr=False)
-    orders: Array = field(repr=False)  # the planner's
+_FEW_UNITS = 15  # a day, below which a policy counts single units
+_REMEMBERED = 8 * 7  # days
+_ALIKE = 0.1  # days whose forecasts are within this share of the usual week's get its policy
+_COVER = 28  # days for which goods that keep are ordered, at most, unless an order has a fixed cost
+_KEEPS = 7  # days of shelf life beyond which leftovers outlast a burst
 
 
 @saved("planner-fit")
@@ -50,7 +46,8 @@ class _Fitted:
 class Planner(Terms):
     """Orders for one product, from its sales. It follows their level and their weekly pattern.
 
-    Sales hide demand that was not met, and promotions are not modelled.
+    More stock never brings a larger order. Tell it of days that sold out, or it will take their
+    sales for the demand, and of promotions through `expected`.
 
     Args:
         lifetime: Days on which a unit can be sold, or None if it keeps.
@@ -63,6 +60,8 @@ class Planner(Terms):
         lifo_share: The share of demand that takes the newest stock.
         discount: Of one day.
         closed: Dates on which the shop was or will be closed.
+        expected: A dated Series of your own mean demand, for a promotion, a holiday or another
+            tool's forecast. It replaces the planner's forecast on those days.
         seed: Equal seeds give equal fits.
 
     Raises:
@@ -79,26 +78,32 @@ class Planner(Terms):
 
     closed: Any = ()
     seed: int | None = 0
+    expected: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.closed = tuple(str(date_of(day)) for day in day_numbers("closed", self.closed))
         self.seed = checks.optional_whole("seed", self.seed, 0)
         self._fit: _Fitted | None = None
-        self._around_closures: dict[tuple[int, int, tuple[int, ...]], Ordering] = {}
+        if not isinstance(self.expected, dict):  # which is how a saved planner holds it
+            self.expected = {str(date_of(d)): x for d, x in expected_demands(self.expected).items()}
+        self._for_unusual_days: dict[tuple[float, ...], Ordering] = {}
+        self._for_new_weeks: dict[tuple[bool, ...], _Fitted] = {}
 
-    def fit(self, series: Any) -> Self:
+    def fit(self, series: Any, sold_out: Any = None) -> Self:
         """Fit the forecast and the policies.
 
         Args:
             series: A pandas Series of one product's sales, with dates for its index. NaN and days
                 that it leaves out are days on which the shop was closed.
+            sold_out: A dated Series of flags, or a list of dates, on which the product sold out, so
+                that demand was at least the sales.
 
         Returns:
             The planner.
 
         Raises:
-            ValueError: If sales are negative, or fewer than 14 days are known.
+            ValueError: If sales are negative or not daily, or fewer than 14 days are known.
 
         Example:
             >>> import pandas as pd
@@ -106,9 +111,13 @@ class Planner(Terms):
             >>> falp.Planner(holding_cost=1, lost_sale_cost=9).fit(sales).forecast(sales, 2)
             array([4., 4.])
         """
-        return self._fit_to(History.of(series, "series", self._closed_days()))
+        history = History.of(series, "series", self._closed_days(), sold_out)
+        self._fit, self._for_unusual_days, self._for_new_weeks = self._fitted_to(history), {}, {}
+        return self
 
-    def order(self, stock: Any, recent: Any, closed: Any = ()) -> float:
+    def order(
+        self, stock: Any, recent: Any, closed: Any = (), sold_out: Any = None, expected: Any = None
+    ) -> float:
         """The order to place on the morning after the last day of `recent`.
 
         Args:
@@ -116,6 +125,8 @@ class Planner(Terms):
                 soonest first: `lifetime + lead_time - 1` numbers, and at least one.
             recent: Sales up to the day before, as for `fit`. The more the better.
             closed: Further dates of closure. The first order ahead of one fits a policy for it.
+            sold_out: As for `fit`.
+            expected: Further mean demands, as for the planner. They get a policy likewise.
 
         Returns:
             Units, in whole packs if there is a `pack_size`, and whole if sales are. Nothing is
@@ -133,26 +144,30 @@ class Planner(Terms):
             (4.0, 0.0)
         """
         days = self._closed_days(closed)
-        return self._order(self._checked_stock(stock), History.of(recent, "recent", days), days)
+        history = History.of(recent, "recent", days, sold_out)
+        amount, view = self._order(self._checked_stock(stock), history, days, self._means(expected))
+        if view.discontinued and not amount:
+            warnings.warn(f"Nothing is ordered: {view.notes[0]} (sold_out= here)", stacklevel=2)
+        return amount
 
-    def forecast(self, recent: Any, days: int = 7) -> Array:
+    def forecast(self, recent: Any, days: int = 7, sold_out: Any = None) -> Array:
         """The mean demand of each of the `days` that follow `recent`."""
-        history = History.of(recent, "recent", closed := self._closed_days())
-        ahead = history.next_day + np.arange(checks.whole("days", days))
-        factors = self._fitted.forecaster.factors[weekday_of(ahead)] * ~np.isin(ahead, closed)
-        return (self._level(history) * factors).round(9)
+        history = History.of(recent, "recent", closed := self._closed_days(), sold_out)
+        count = checks.whole("days", days)
+        return self._outlook(history, count, closed, self._means())[1].means.round(9)
 
-    def backtest(self, series: Any) -> Backtest:
-        """Replay the last 30% of the days, beside an order-up-to level for each weekday.
+    def backtest(self, series: Any, sold_out: Any = None) -> Backtest:
+        """Replay the last 30% of the days, beside the better of two simple rules.
 
-        Both are fitted afresh to the days before, and each order sees only earlier sales.
+        All are fitted afresh to the days before, and each order sees only earlier sales.
 
         Args:
-            series: As for `fit`.
+            series, sold_out: As for `fit`. A day that sold out is replayed at its estimated demand.
 
         Returns:
             `planner` and `rule`, each with a day's mean `cost` and `waste` and the `fill_rate`,
-            and the `dates` with the planner's `forecasts` and `orders`.
+            and the `dates` with the planner's `forecasts` and `orders`. `weekday_rule` and
+            `forecast_rule` have both rules, and `rule_name` says which did better before.
 
         Raises:
             ValueError: If the first 70% hold fewer than 14 known days.
@@ -164,22 +179,31 @@ class Planner(Terms):
             >>> len(result.dates), result.planner.waste
             (9, 0.0)
         """
-        history = History.of(series, "series", closed := self._closed_days())
+        history = History.of(series, "series", closed := self._closed_days(), sold_out)
         split = int(TRAINING_SHARE * len(history.sales))
-        twin, days = replace(self)._fit_to(history.until(split)), range(split, len(history.sales))
-        forecaster = twin._fitted.forecaster
+        twin, expected = replace(self), self._means()
+        twin._fit = twin._fitted_to(history.until(split))
+        forecaster = twin._fit.forecaster
+        demands = forecaster.demands(self._ordinary(history, expected))
+        # The forecast rule needs each morning's forecasts, on the days before the split too.
+        days = history.days[:, None] + np.arange(self._reach)
+        ahead = (
+            np.append(0, forecaster.levels(demands)[:-1])[:, None]
+            * forecaster.factors[weekday_of(days)]
+        )
+        for day in expected.keys() & set(days.ravel()):
+            ahead[days == day] = expected[day]
+        ahead, orders = ahead * ~np.isin(days, closed), {}
+        for day in range(split, len(history.sales)):
+            orders[day], view = twin._orders(history.until(day), closed, expected)
+            ahead[day] = view.means[: self._reach]
+        raised = np.where(history.sold_out, np.fmax(demands.sales, history.sales), history.sales)
+        actual = history._replace(sales=np.rint(raised) if forecaster.whole else raised)
 
         def planned(stock: Array, day: int) -> Array:
-            return np.array([twin._order(stock[0], history.until(day), closed)])
+            return np.array([orders[day](stock[0])])
 
-        rule = weekday_rule(self, history, range(split), forecaster.whole)
-        ours, theirs = (replay(self, each, history, days) for each in (planned, rule))
-        forecasts = (
-            forecaster.levels(history)[split - 1 : -1]
-            * forecaster.factors[history.weekdays[split:]]
-        )
-        dates = date_of(history.first) + np.array(days)
-        return Backtest(ours.outcome, theirs.outcome, dates, forecasts, ours.orders[:, 0])
+        return run_backtest(self, actual, split, forecaster.whole, planned, ahead)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file, atomically, for `falp.load`."""
@@ -191,72 +215,137 @@ class Planner(Terms):
             raise RuntimeError("This Planner is not fitted: call fit(series) first")
         return self._fit
 
-    def _fit_to(self, history: History) -> Self:
+    @property
+    def _reach(self) -> int:
+        """Today, and the later days on which today's order can be sold."""
+        return self.lead_time + min(self.lifetime or _COVER, _COVER)
+
+    @property
+    def _lasts_a_day(self) -> bool:
+        return self.lifetime == 1 and not self.max_backlog
+
+    def _fitted_to(self, history: History) -> _Fitted:
         if (known := np.isfinite(history.sales).sum()) < LEAST_DAYS:
             raise ValueError(f"series has {known} days of sales to fit on, and needs {LEAST_DAYS}")
+        history = self._ordinary(history, self._means())
         forecaster = Forecaster.fitted(history, self.lead_time)
-        level = float(forecaster.levels(history)[-1])
-        fitted = _Fitted(forecaster, tuple(history.last(8 * 7)), level, [])  # type: ignore[arg-type]
-        for rung in (-1, 0, 1) if is_quick(self) else (0,):
-            if level > 0:
-                fitted.orderings.append(self._ordering(forecaster, level * _STEP**rung, _WEEK))
-        self._fit, self._around_closures = fitted, {}
-        return self
+        latest = forecaster.demands(history).last(_REMEMBERED)
+        level = outlook(forecaster, history, 1, (), {}, self._keeps).level
+        fitted = _Fitted(forecaster, (latest.first, latest.sales), level, [])
+        if level > 0 and not self._lasts_a_day:
+            self._usual_ordering(fitted, level)
+        return fitted
 
-    def _order(self, stock: Array, history: History, closed: Sequence[int]) -> float:
-        fitted, level, today = self._fitted, self._level(history), history.next_day
-        delivery = today + self.lead_time
-        if delivery in closed or not fitted.forecaster.factors[weekday_of(delivery)]:
-            return 0.0
-        if level <= 1e-3 * fitted.level:
-            return 0.0
-        ordering, day = self._usual_ordering(level), weekday_of(today)
-        reach = self.lead_time + (self.lifetime or 7)
-        cycle = today + np.arange(7 * math.ceil((reach + 4) / 7))
-        shut = np.isin(cycle, closed) & (fitted.forecaster.factors[weekday_of(cycle)] > 0)
-        if shut[:reach].any():
-            key = fitted.orderings.index(ordering), day, tuple(np.flatnonzero(shut).tolist())
-            if key not in self._around_closures:
-                self._around_closures[key] = self._ordering(
-                    fitted.forecaster, ordering.level, cycle, shut
-                )
-            ordering, day = self._around_closures[key], 0
-        amount = np.array(ordering.order(stock, day, level))
-        return float(self.orderable(amount, fitted.forecaster.whole))
+    @property
+    def _keeps(self) -> bool:
+        return (self.lifetime or np.inf) > _KEEPS
 
-    def _usual_ordering(self, level: float) -> Ordering:
+    def _outlook(
+        self, history: History, count: int, closed: Sequence[int], expected: dict[int, float]
+    ) -> tuple[_Fitted, Outlook]:
+        """If a weekday has closed or opened since the fit, this fits again, and keeps that."""
+        fitted, history = self._fitted, self._ordinary(self._lengthened(history), expected)
+        shut, weeks = zeros_in(history.last(MEMORY)).closed, history.last(7)
+        was_shut = fitted.forecaster.factors == 0
+        sold = np.bincount(weeks.weekdays, weeks.sales > 0, 7) > 0
+        if (shut & ~was_shut).any() or (sold & was_shut).any():
+            if (key := tuple(shut | (was_shut & ~sold))) not in self._for_new_weeks:
+                self._for_new_weeks[key] = self._fitted_to(history)
+            fitted = self._for_new_weeks[key]
+        return fitted, outlook(fitted.forecaster, history, count, closed, expected, self._keeps)
+
+    def _order(
+        self, stock: Array, history: History, closed: Sequence[int], expected: dict[int, float]
+    ) -> tuple[float, Outlook]:
+        order, view = self._orders(history, closed, expected)
+        return order(stock), view
+
+    def _orders(
+        self, history: History, closed: Sequence[int], expected: dict[int, float]
+    ) -> tuple[Orders, Outlook]:
+        """Today's order as a function of the stock, and the outlook that it rests on."""
+        fitted, view = self._outlook(history, self._reach + 10, closed, expected)
+        forecaster, lead = fitted.forecaster, self.lead_time
+        if view.means[lead] <= 1e-3 * min(fitted.level, 1.0):
+            return lambda stock: 0.0, view
+        if self._lasts_a_day:
+            demands = forecaster.demand(view.means[lead])
+            return lambda stock: newsvendor_order(
+                self, demands, stock[0] * (not lead), forecaster.whole
+            ), view
+        ordering, day, level = self._ordering_for(fitted, view, history.next_day)
+        # However the policy reckons, stock beyond several times all that could sell needs no more.
+        cover = view.means[: self._reach].sum() * (1 + 3 * bool(self.fixed_order_cost))
+        most = 3 * cover + forecaster.demand(view.means[: self._reach].max())[-1] + self.max_backlog
+        most += self.pack_size or 0
+
+        def order(stock: Array) -> float:
+            lasting = np.maximum(stock[lead if self.lifetime else 0 :], 0).sum()
+            amount = min(ordering.order(stock, day, level), most - lasting)
+            return float(self.orderable(np.array(amount), forecaster.whole))
+
+        return order, view
+
+    def _ordering_for(
+        self, fitted: _Fitted, view: Outlook, today: int
+    ) -> tuple[Ordering, int, float]:
+        """A policy, today's place in its cycle, and the level to scale it to."""
+        reach = self.lead_time + min(self.lifetime or 7, 7)
+        factors = fitted.forecaster.factors[weekday_of(today + np.arange(len(view.means)))]
+        level = view.means[self.lead_time] / (factors[self.lead_time] or np.inf)
+        if np.allclose(view.means[:reach], level * factors[:reach], rtol=_ALIKE):
+            return self._usual_ordering(fitted, level), weekday_of(today), level
+        # A closure or a promotion lies ahead, so a policy is fitted to these very days.
+        means = view.means[: 7 * math.ceil((reach + 4) / 7)]
+        level = float(means[:reach].mean())
+        rung = _STEP ** round(math.log(level, _STEP))
+        key = rung, *np.round(means / level, 2)
+        if key not in self._for_unusual_days:
+            self._for_unusual_days[key] = self._ordering(fitted, rung, means / level)
+        return self._for_unusual_days[key], 0, level
+
+    def _usual_ordering(self, fitted: _Fitted, level: float) -> Ordering:
         """The policy for the nearest level. Where scale matters, a distant level gets its own."""
-        fitted = self._fitted
-        rung = round(math.log(level / (fitted.level or 1.0), _STEP))
+        steps = math.log(level / (fitted.level or 1.0), _STEP)
         slow = fitted.forecaster.whole and level < _SLOW_SELLER
         scale_matters = slow or self.fixed_order_cost or self.pack_size or self.max_order
-        if not is_quick(self):
-            rung = 4 * round(rung / 4)
-        farthest = _FARTHEST if scale_matters else int(is_quick(self))
-        rung = int(np.clip(rung, -farthest, farthest))
-        wanted = (fitted.level or 1.0) * _STEP**rung
+        # Single units scale badly, but their small problems are quick enough for finer levels.
+        stride = 0.5 if fitted.forecaster.whole and level < _FEW_UNITS else 1
+        stride = stride if is_quick(self) else 4
+        rung = stride * round(steps / stride)
+        farthest = _FARTHEST if scale_matters or is_quick(self) else 0
+        wanted = (fitted.level or 1.0) * _STEP ** float(np.clip(rung, -farthest, farthest))
         for ordering in fitted.orderings:
             if math.isclose(ordering.level, wanted):
                 return ordering
-        fitted.orderings.append(self._ordering(fitted.forecaster, wanted, _WEEK))
+        fitted.orderings.append(self._ordering(fitted, wanted, fitted.forecaster.factors))
         return fitted.orderings[-1]
 
-    def _ordering(
-        self, forecaster: Forecaster, level: float, days: Array, shut: Array | bool = False
-    ) -> Ordering:
-        demands = [forecaster.demand(level, weekday) for weekday in weekday_of(days)]
-        open_days = np.broadcast_to(np.logical_not(shut), len(days))
-        demands = [demand * is_open for demand, is_open in zip(demands, open_days, strict=True)]
-        return Ordering.fitted(self, demands, level, forecaster.whole, self.seed)
+    def _ordering(self, fitted: _Fitted, level: float, factors: Array) -> Ordering:
+        demands = [fitted.forecaster.demand(level * factor) for factor in factors]
+        return Ordering.fitted(self, demands, level, fitted.forecaster.whole, self.seed)
 
-    def _level(self, history: History) -> float:
-        """A short `recent` is lengthened with the fitted days that came before it."""
+    def _lengthened(self, history: History) -> History:
+        """A short `recent`, with the fitted days that came before it."""
         first, sales = self._fitted.history
-        if len(history.sales) < len(sales) and history.first > first:
-            earlier = np.full(history.first - first, np.nan)
-            earlier[: len(sales)] = sales[: len(earlier)]
-            history = History(first, np.append(earlier, history.sales))
-        return self._fitted.forecaster.level(history)
+        if len(history.sales) >= len(sales) or history.first <= first:
+            return history
+        earlier = np.full(history.first - first, np.nan)
+        earlier[: len(sales)] = sales[: len(earlier)]
+        flags = np.append(np.zeros(len(earlier), dtype=bool), history.sold_out)
+        return History(first, np.append(earlier, history.sales), flags)
+
+    @staticmethod
+    def _ordinary(history: History, expected: dict[int, float]) -> History:
+        """Past promotions say nothing of usual demand. But a forecast for most days is none."""
+        special = np.isin(history.days, list(expected))
+        if not special.any() or special[-_REMEMBERED:].mean() > 0.5 or special.mean() > 0.5:
+            return history
+        return history._replace(sales=np.where(special, np.nan, history.sales))
+
+    def _means(self, more: Any = None) -> dict[int, float]:
+        days = np.array(list(self.expected), dtype="datetime64[D]").astype(int).tolist()
+        return dict(zip(days, self.expected.values(), strict=True)) | expected_demands(more)
 
     def _closed_days(self, more: Any = ()) -> list[int]:
         days = np.array(self.closed, dtype="datetime64[D]").astype(int).tolist()

@@ -1,17 +1,14 @@
-"""Run ordering rules on sales that really happened, and tune the rule that shops use."""
+"""Run ordering rules on sales that really happened."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.baselines.tuning import tuned_levels
 from falp.envs.core.checks import Array
 from falp.envs.inventory.day import SHORTAGE, WASTE, play_day
 from falp.planning.history import History
 from falp.planning.terms import Terms
-
-_TUNING_DAYS = 730
 
 # From a row of stock for each trial, and the day's position in the history, to their orders.
 Rule = Callable[[Array, int], Array]
@@ -40,6 +37,11 @@ class Replay(NamedTuple):
         return Outcome(float(self.costs.mean()), float(self.waste.mean()), float(met))
 
 
+def next_morning(terms: Terms, stock: Array, orders: Array, demand: Array) -> tuple[Array, Array]:
+    shelf = terms.lifetime, terms.max_backlog, terms.lead_time == 0, True
+    return play_day(stock, orders, demand, terms.lifo_share * demand, *shelf)
+
+
 def replay(terms: Terms, rule: Rule, history: History, days: range, trials: int = 1) -> Replay:
     sales, rows = np.nan_to_num(history.sales), []
     # Every rule starts with the same modest stock, from what was known by then.
@@ -48,23 +50,8 @@ def replay(terms: Terms, rule: Rule, history: History, days: range, trials: int 
     prices = [terms.holding_cost, terms.disposal_cost, terms.backlog_cost, terms.lost_sale_cost]
     for day in days:
         orders, demand = rule(stock, day), np.full(trials, sales[day])
-        shelf = terms.lifetime, terms.max_backlog, terms.lead_time == 0, True
-        stock, units = play_day(stock, orders, demand, terms.lifo_share * demand, *shelf)
+        stock, units = next_morning(terms, stock, orders, demand)
         costs = units @ prices + terms.order_cost * orders + terms.fixed_order_cost * (orders > 0)
         rows.append((orders, costs, units[:, WASTE], np.minimum(units[:, SHORTAGE], demand)))
     orders, costs, waste, short = np.array(rows).transpose(1, 0, 2)
     return Replay(orders, costs, waste, short, float(sales[days].sum()))
-
-
-def weekday_rule(terms: Terms, history: History, days: range, whole: bool) -> Rule:
-    """An order-up-to level for each weekday, each tuned in turn on these days."""
-    weekdays, mean = history.weekdays, np.nan_to_num(history.sales[days]).mean()
-
-    def rule(levels: Array) -> Rule:
-        return lambda stock, day: terms.orderable(levels[..., weekdays[day]] - stock.sum(1), whole)
-
-    def returns(trials: Array) -> Array:
-        return -replay(terms, rule(trials), history, days[-_TUNING_DAYS:], len(trials)).costs.sum(0)
-
-    span = 0.0, 2 * (terms.lead_time + 1.5) * mean + (terms.pack_size or 0)
-    return rule(tuned_levels(returns, np.zeros(7), span, span[1] / 100, False))

@@ -1,16 +1,22 @@
 """A whole shop's plan: each product's next order, and how the planner did on its past."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from falp.envs.core.checks import Array
+from falp.planning.backtest import TRAINING_SHARE, Backtest
 from falp.planning.forecast import LEAST_DAYS
-from falp.planning.planner import TRAINING_SHARE, Backtest, Planner
+from falp.planning.history import History
+from falp.planning.planner import Planner
 from falp.planning.replay import Outcome
+from falp.planning.terms import Terms
 from falp.tools.jobs import Failed
+
+_LONG_LIFE = 28  # days over which an order of goods that keep should sell
 
 
 class Task(NamedTuple):
@@ -18,20 +24,40 @@ class Task(NamedTuple):
     sales: pd.Series
     planner: Planner
     stock: list[float] | None
+    sold_out: Any = None
 
 
 class ProductPlan(NamedTuple):
     order: float
     forecast: Array  # for the next week
     backtest: Backtest | None
+    notes: list[str]
 
 
 def plan_product(task: Task) -> ProductPlan:
-    planner, sales = task.planner.fit(task.sales), task.sales
-    stock = [0.0] * planner.stock_entries if task.stock is None else task.stock
-    order = planner.order(stock, sales)
-    enough = sales[: int(TRAINING_SHARE * len(sales))].count() >= LEAST_DAYS
-    return ProductPlan(order, planner.forecast(sales), planner.backtest(sales) if enough else None)
+    planner, sales = task.planner.fit(task.sales, task.sold_out), task.sales
+    stock = planner._checked_stock(
+        [0.0] * planner.stock_entries if task.stock is None else task.stock
+    )
+    history = History.of(sales, "sales", closed := planner._closed_days(), task.sold_out)
+    order, view = planner._order(stock, history, closed, planner._means())
+    notes, past = [*_size_notes(planner, order, view.means, history), *view.notes], None
+    if sales[: int(TRAINING_SHARE * len(sales))].count() < LEAST_DAYS:
+        notes.append("too few days for a backtest")
+    elif (past := planner.backtest(sales, task.sold_out)).rule.cost < past.planner.cost:
+        notes.append(f"the {past.rule_name} rule wins")
+    return ProductPlan(order, view.means[:7], past, notes)
+
+
+def _size_notes(terms: Terms, order: float, means: Array, history: History) -> Iterator[str]:
+    """The order is compared with both the forecast and the sales, since either may mislead."""
+    life = min(terms.lifetime or _LONG_LIFE, _LONG_LIFE)
+    forecast = means[terms.lead_time :][:life].sum()
+    recent = np.nan_to_num(history.sales[-8 * 7 :])
+    ever = np.convolve(recent, np.ones(life)).max()
+    if order > 2 * (sellable := min(forecast, ever)) + 3 * math.sqrt(sellable) + 1:
+        cause = "the pack size" if order == terms.pack_size else "the terms and the sales"
+        yield f"far above the {sellable:,.0f} that could sell in {life} day(s); check {cause}"
 
 
 def orders_table(tasks: Sequence[Task], plans: Mapping[str, ProductPlan | Failed]) -> pd.DataFrame:
@@ -40,20 +66,32 @@ def orders_table(tasks: Sequence[Task], plans: Mapping[str, ProductPlan | Failed
     for task in tasks:
         plan, day = plans[task.product], task.sales.index[-1] + pd.Timedelta(days=1)
         row: dict[str, Any] = {"product": task.product, "date": f"{day:%Y-%m-%d}"}
+        row["total_sales"] = task.sales.sum()
         if isinstance(plan, Failed):
             rows.append(row | {"note": f"failed: {plan.reason}"})
             continue
-        row |= {
-            "order": plan.order,
-            "forecast": plan.forecast[0],
-            "note": "too few days for a backtest",
-        }
+        row |= {"order": plan.order, "forecast": plan.forecast[0], "note": ". ".join(plan.notes)}
         if (past := plan.backtest) is not None:
             row |= past.planner._asdict() | {f"rule_{k}": v for k, v in past.rule._asdict().items()}
-            row["note"] = "the weekday rule wins" if past.rule.cost < past.planner.cost else ""
+            row["rule"] = past.rule_name
         rows.append(row)
     measures = [*Outcome._fields, *(f"rule_{name}" for name in Outcome._fields)]
-    return pd.DataFrame(rows, columns=["product", "date", "order", "forecast", *measures, "note"])
+    columns = ["product", "date", "order", "forecast", *measures, "note", "rule", "total_sales"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def source_of_gain(plans: Iterable[ProductPlan | Failed]) -> list[str]:
+    """A sentence that splits the backtests' saving between the forecast and the fitted policy."""
+    pasts = [plan.backtest for plan in plans if isinstance(plan, ProductPlan) and plan.backtest]
+    if not pasts:
+        return []
+    costs = [(p.weekday_rule.cost, p.forecast_rule.cost, p.planner.cost) for p in pasts]
+    weekday, forecast, ours = np.sum(costs, axis=0)
+    return [
+        f"In all, a day cost {weekday:,.2f} with a fixed level for each weekday, {forecast:,.2f} "
+        f"with a simple rule on our forecast, and {ours:,.2f} with the planner. The first "
+        "difference is due to the forecast, and only the second to the fitted policy."
+    ]
 
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:
@@ -69,6 +107,7 @@ def readable(table: pd.DataFrame) -> pd.DataFrame:
             "order": [
                 "" if pd.isna(order) else f"{round(order, 2):,.10g}" for order in table["order"]
             ],
+            "total sales": [f"{total:,.0f}" for total in table["total_sales"]],
             "cost a day": pairs("cost", ",.2f"),
             "waste a day": pairs("waste", ",.2f"),
             "fill rate": pairs("fill_rate", ".1%"),

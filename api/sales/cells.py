@@ -1,22 +1,22 @@
-"""A CSV, TSV or xlsx file as rows of text, whatever its encoding and separator."""
+"""A text file or a workbook as rows of text, whatever its encoding and separator."""
 
 import codecs
 import csv
-import datetime
 import io
 import os
 import re
 import unicodedata
 import warnings
-import zipfile
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from falp.envs.core import checks
+from falp.sales.spellings import date_parts, is_number
+from falp.sales.workbook import SIGNATURES, sheet_rows
 
 MAX_BYTES = 50_000_000
-_MAX_UNPACKED = 10 * MAX_BYTES
 _JOINER = "\u200d"  # part of some emoji and scripts
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,7 +29,7 @@ _MARKS = (
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: tuple[str, ...]
 
 
 def read_rows(path: Any, encoding: str | None = None, sheet: str | None = None) -> list[Row]:
@@ -37,29 +37,26 @@ def read_rows(path: Any, encoding: str | None = None, sheet: str | None = None) 
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a str or a Path; got {path!r:.60}")
     path = Path(path).expanduser()
-    _require_size(path, path.stat().st_size, MAX_BYTES)
-    data = path.read_bytes()
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path} is an old or locked Excel file; save it as .xlsx or CSV")
-    raw = (
-        _sheet_rows(path, data, sheet)
-        if data.startswith(b"PK\x03\x04")
-        else _text_rows(path, _decoded(path, data, encoding))
-    )
-    rows = [Row(line, [_tidy(cell) for cell in cells]) for line, cells in raw]
-    rows = [row for row in rows if any(row.cells)]
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB. Sum "
+            "it by day, or split it by product."
+        )
+    data, tidy = path.read_bytes(), lru_cache(maxsize=None)(_tidy)  # most cells are repeats
+    if data.startswith(SIGNATURES):
+        raw: Iterable[tuple[int, list[str]]] = enumerate(sheet_rows(path, data, sheet), start=1)
+    else:
+        raw = _text_rows(path, _decoded(path, data, encoding))
+    rows = [Row(line, row) for line, cells in raw if any(row := tuple(map(tidy, cells)))]
     if not rows:
         raise ValueError(f"{path} is empty")
     width = max(len(row.cells) for row in rows)
-    return [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
-
-
-def _require_size(path: Path, size: int, limit: int) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB. Sum it by "
-            "day, or split it by product."
-        )
+    return [
+        row
+        if len(row.cells) == width
+        else Row(row.line, row.cells + ("",) * (width - len(row.cells)))
+        for row in rows
+    ]
 
 
 def _tidy(cell: str) -> str:
@@ -86,62 +83,36 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
     return text if damaged else data.decode("cp1252", errors="replace")
 
 
-def _text_rows(path: Path, text: str) -> list[tuple[int, list[str]]]:
-    def split(text: str, separator: str) -> list[tuple[int, list[str]]]:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
-        )
-        return [(reader.line_num, cells) for cells in reader]
+def _text_rows(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
+    def reader(text: str, separator: str) -> Any:
+        lines = io.StringIO(text, newline=None)
+        return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
     def regularity(separator: str) -> tuple[int, bool]:
         """How many lines have the usual number of cells. A comma may be a decimal one."""
-        widths = Counter(
-            len(cells) for _, cells in split(text[:100_000], separator) if len(cells) > 1
-        )
+        widths = Counter(len(row) for row in reader(text[:100_000], separator) if len(row) > 1)
         return max(widths.values(), default=0), separator != ","
 
+    stated, line = re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE), 0
     try:
-        if stated := re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE):
-            return split(text, stated[1])[1:]
-        return split(text, max(",;\t|", key=regularity))
+        separator = stated[1] if stated else max(",;\t|", key=regularity)
+        for cells in (rows := reader(text, separator)):
+            if rows.line_num > line + 1 and _swallows_rows(cells, separator):
+                raise csv.Error("a cell holds the lines after it")
+            if line or not stated:
+                yield line + 1, cells
+            line = rows.line_num
     except csv.Error as error:
-        raise ValueError(f"{path} is not a CSV, TSV or xlsx file: {error}") from error
+        raise ValueError(
+            f'{path} has a quote (") in line {line + 1} that is never closed, or is no CSV file: '
+            f"{error}. Close or remove that quote."
+        ) from error
 
 
-def _sheet_rows(path: Path, data: bytes, sheet: str | None) -> list[tuple[int, list[str]]]:
-    import openpyxl
-
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    except zipfile.BadZipFile as error:
-        raise ValueError(f"{path} is cut short or damaged; save it again") from error
-    _require_size(path, unpacked, _MAX_UNPACKED)
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {
-                page.title: list(page.iter_rows(values_only=True)) for page in book.worksheets
-            }
-    except Exception as error:  # openpyxl raises many kinds
-        raise ValueError(f"{path} cannot be read as an xlsx workbook; save it again") from error
-    # A sheet with one column holds only notes.
-    filled = [
-        name
-        for name, rows in sheets.items()
-        if sum(any(cell is not None for cell in row[1:]) for row in rows) > 1
-    ]
-    if sheet is None and len(filled) > 1:
-        raise ValueError(f"{path} has the sheets {', '.join(filled)}; choose one with --sheet")
-    chosen = (
-        next(iter(filled or sheets)) if sheet is None else checks.choice("sheet", sheet, sheets)
+def _swallows_rows(cells: list[str], separator: str) -> bool:
+    """Whether a cell of several lines holds rows of the table, and not just a long note."""
+    later = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
+    return any(
+        len(row) > 1 and any(date_parts(cell) or is_number(cell.strip()) for cell in row)
+        for row in later
     )
-    return [(line, list(map(_text, row))) for line, row in enumerate(sheets[chosen], start=1)]
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.date):
-        return cell.strftime("%Y-%m-%d")
-    if isinstance(cell, float):
-        # A true number has no doubtful separators, and the exponent tells it from text that has.
-        return f"{cell:.0f}" if cell.is_integer() else f"{cell:.15e}"
-    return "" if cell is None else str(cell)

@@ -1,126 +1,133 @@
-"""Find the table in a file's rows: its header, its dates, and which columns hold what."""
+"""Find the table in a file's rows: its header, its dates and its other columns."""
 
 import datetime
 import re
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from falp.envs.core import checks
 from falp.sales.cells import Row
-from falp.sales.spellings import BLANKS, WEEKDAY, date_parts, dates_from, is_number
+from falp.sales.roles import is_product
+from falp.sales.spellings import WEEKDAY, DateParts, date_parts, dates_from, is_number
 
 _TOTAL = re.compile(
     r"((grand|sub|daily|weekly|monthly)[ -]?)?(totals?|sum|summe|gesamt):?", re.IGNORECASE
 )
 
 _DATE = re.compile(r"date|day|datum|tag|fecha", re.IGNORECASE)
-_PRODUCT = re.compile(
-    r"product|item|sku|article|artikel|produ[ki]t|name|description", re.IGNORECASE
-)
-_QUANTITY = re.compile(r"quantity|qty|units|sold|sales|count|menge|anzahl|demand", re.IGNORECASE)
-_NO_PRODUCT = re.compile(
-    r"(^|[\W_])(temp(erature)?|rain(fall)?|humid(ity)?|price|revenue|turnover|cost|holiday|promo(tion)?"
-    r"|discount|weekday|weekend|week|month|year|id|index|store|customers|stock|closed)([\W_]|$)",
+_PERIOD = re.compile(
+    r"\d{4}[-/ ]?(w|q|m|kw)? ?\d\d?|(week|wk|w|kw|q) ?\d\d?([-/ ,]+\d{2,4})?|\d\d?[-/.]\d{4}"
+    r"|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*([-/ .']+\d{2,4})?",
     re.IGNORECASE,
 )
+_TOP = 500  # rows in which the layout is looked for
 
 
 class Table(NamedTuple):
     dates: list[datetime.date]
     lines: list[int]
-    columns: dict[str, list[str]]  # by name, without the dates
+    columns: dict[str, Sequence[str]]  # by name, without the dates
+    dates_name: str
+    left_out: list[str]  # the rows and columns that are not part of it, in words
 
 
 def table_in(rows: list[Row], dayfirst: bool | None) -> Table:
     """Titles, notes, totals and repeats of the header are left out."""
+    rows, left_out = _with_dates_down(rows)
     column, serials = _date_column(rows)
     start = _first_row(rows, column, serials)
-    header = rows[start - 1]
-    dated, parts = list[Row](), []
-    for row in rows[start:]:
-        if any(map(_TOTAL.fullmatch, row.cells)) or row.cells == header.cells:
-            continue
-        if (found := date_parts(row.cells[column], serials)) is not None:
+    header, body = rows[start - 1], rows[start:]
+    totals = set(filter(_TOTAL.fullmatch, {cell for row in body for cell in row.cells}))
+    parts = {text: date_parts(text, serials) for text in {row.cells[column] for row in body}}
+    dated, skipped = list[Row](), list[str]()
+    for row in body:
+        if parts[row.cells[column]] is not None and totals.isdisjoint(row.cells):
             dated.append(row)
-            parts.append(found)
-        elif _has_figures(row, column) and not (row is rows[-1] and _sums_up(row, dated)):
+        elif _is_remark(row, header, column, totals) or (row is rows[-1] and _sums_up(row, dated)):
+            skipped.append(str(row.line))
+        else:
             raise ValueError(
                 f"line {row.line} has figures, but {row.cells[column]!r} is no date; correct it"
             )
-    lines, columns = [row.line for row in dated], dict[str, list[str]]()
+    if not dated:
+        raise ValueError("every line with a date is a total; give the sales of each day")
+    left_out += [f"line(s) {checks.some_of(skipped)}, as totals or notes"] * bool(skipped)
+    columns = dict[str, Sequence[str]]()
     for position, name in enumerate(header.cells):
         cells = [row.cells[position] for row in dated]
-        if position != column and any(cells) and not _is_bookkeeping(name, cells):
-            if not name or name.casefold() in map(str.casefold, columns):
-                fault = f"repeats the name {name!r}" if name else "has figures but no name"
-                raise ValueError(f"column {position + 1} {fault} in line {header.line}; name it")
+        if position == column or not (name or any(cells)):
+            continue
+        if not any(cells) or _is_bookkeeping(name, cells):
+            left_out.append(f"column {name or position + 1}")
+        elif not name or name.casefold() in map(str.casefold, columns):
+            fault = f"repeats the name {name!r}" if name else "has figures but no name"
+            raise ValueError(f"column {position + 1} {fault} in line {header.line}; name it")
+        else:
             columns[name] = cells
-    return Table(dates_from(parts, lines, dayfirst), lines, columns)
+    first_lines = {row.cells[column]: row.line for row in reversed(dated)}
+    found = [cast(DateParts, parts[text]) for text in first_lines]
+    days = dict(zip(first_lines, dates_from(found, [*first_lines.values()], dayfirst), strict=True))
+    dates, lines = [days[row.cells[column]] for row in dated], [row.line for row in dated]
+    return Table(dates, lines, columns, header.cells[column] or "the first column", left_out)
 
 
-def roles(table: Table, chosen: Sequence[str] | None) -> tuple[str | None, list[str]]:
-    """The column that names each row's product, if any, and the columns of quantities."""
-    names = list(table.columns)
-    if chosen is not None:
-        spelled = {name.casefold(): name for name in names}
-        names = [
-            checks.choice("column", spelled.get(name.casefold(), name), names) for name in chosen
-        ]
-    texts = [name for name in names if not _is_numeric(table.columns[name])]
-    repeats = len(set(table.dates)) < len(table.dates)
-    labels = [
-        name
-        for name in names
-        if _PRODUCT.search(name) and (name in texts or repeats) and not _QUANTITY.search(name)
-    ]
-    labels = labels or (texts if repeats or len(names) == 2 else [])
-    if labels:
-        figures = [name for name in names if name not in texts and name not in labels]
-        figures = [name for name in figures if _QUANTITY.search(name)] or figures
-        if len(labels) != 1 or len(figures) != 1:
-            raise ValueError(
-                f"it is unclear which of {', '.join(names)} are the product and the quantity. Pass "
-                "--columns PRODUCT,QUANTITY (columns= in Python)."
-            )
-        return labels[0], figures
-    doubtful = [
-        name for name in names if name in texts or (chosen is None and _NO_PRODUCT.search(name))
-    ]
-    if doubtful or not names:
-        raise ValueError(
-            f"these columns may not be products: {', '.join(doubtful) or 'all'}. Name those that "
-            f"are with --columns (columns= in Python), from: {', '.join(table.columns)}"
-        )
-    return None, names
+def _is_remark(row: Row, header: Row, column: int, totals: set[str]) -> bool:
+    """A total, a repeated header, or a note. A name beside a blank date may be a sale."""
+    if not totals.isdisjoint(row.cells) or row.cells == header.cells:
+        return True
+    return not _has_figures(row, column) and bool(row.cells[0] or row.cells[column])
+
+
+def _with_dates_down(rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """If dates run across the top, a row for each, numbered by its column, and what that omits."""
+    counts = [sum(date_parts(cell) is not None for cell in row.cells) for row in rows[:_TOP]]
+    top = counts.index(max(counts))
+    if max(counts) < 3 or sum(count > 0 for count in counts[top + 1 :]) > len(counts[top:]) / 2:
+        return rows, []
+    columns = list(zip(*(row.cells for row in rows[top:] if any(row.cells[1:])), strict=True))
+    first = next(i for i, cells in enumerate(columns) if date_parts(cells[0]))
+    if not first:
+        raise ValueError("the dates run across the top, but no column before them names products")
+    names = next((i for i in range(first) if is_product(columns[i][0])), 0)
+    left_out = [f"column {columns[i][0] or i + 1}" for i in range(first) if i != names]
+    dated = [Row(number, cells) for number, cells in enumerate(columns, start=1)][first:]
+    return [Row(names + 1, ("the top row", *columns[names][1:])), *dated], left_out
 
 
 def _date_column(rows: list[Row]) -> tuple[int, bool]:
     """Its position, and whether it holds a spreadsheet's serial numbers."""
-    top = rows[:500]
+    top, positions = rows[:_TOP], range(len(rows[0].cells))
     for serials in (False, True):
+        named = [not serials or any(_DATE.search(r.cells[i]) for r in top[:20]) for i in positions]
         counts = [
-            sum(
-                date_parts(row.cells[i], serials) is not None and _has_figures(row, i)
-                for row in top
-            )
-            * (not serials or any(_DATE.search(row.cells[i]) for row in top[:20]))
-            for i in range(len(top[0].cells))
+            named[i] and sum(date_parts(row.cells[i], serials) is not None for row in top)
+            for i in positions
         ]
         if max(counts):
             return counts.index(max(counts)), serials
+    if (
+        sum(bool(_PERIOD.fullmatch(cell)) and not cell.isdigit() for r in top for cell in r.cells)
+        > 2
+    ):
+        raise ValueError("the figures are weekly or monthly. Export the sales of each day instead.")
     raise ValueError(
-        "no column holds dates with figures beside them. Give a row for each day, with a date such "
-        "as 2026-12-24 and a column for each product, or rows of date, product and quantity."
+        "no column holds dates. Give a row for each day, with a date such as 2026-12-24 and a "
+        "column for each product, or rows of date, product and quantity."
     )
 
 
 def _first_row(rows: list[Row], column: int, serials: bool) -> int:
-    """The position of the row after the header. The first days may have no figures."""
-    dated = [date_parts(row.cells[column], serials) is not None for row in rows]
-    first = next(i for i, row in enumerate(rows) if dated[i] and _has_figures(row, column))
+    """The position of the row after the header. A title may hold a date, but nothing beside it."""
+    top = rows[:_TOP]
+    dated = [date_parts(row.cells[column], serials) is not None for row in top]
+    # The first days may have no figures, and a file with a row for each unit has none at all.
+    candidates = [i for i in range(len(top)) if dated[i]]
+    first = max(
+        candidates, key=lambda i: (_has_figures(top[i], column), sum(map(bool, top[i].cells)) > 1)
+    )
     for position in range(first - 1, -1, -1):
         row = rows[position]
-        names = sum(map(bool, row.cells)) > bool(row.cells[column])
+        names = sum(map(bool, row.cells)) > bool(row.cells[column]) or len(row.cells) == 1
         # A product's name may be a number, but then the dates' column has a name too.
         undated = position > 0 and not row.cells[column] and _has_figures(row, column)
         if names and not (dated[position] or undated):
@@ -150,10 +157,4 @@ def _is_bookkeeping(name: str, cells: list[str]) -> bool:
     )
     if counting and name.lower() in ("", "#", "unnamed: 0"):
         return True
-    return bool(_TOTAL.fullmatch(name)) or all(map(WEEKDAY.fullmatch, cells))
-
-
-def _is_numeric(cells: list[str]) -> bool:
-    """Mostly numbers, so that a stray word is reported as a mistake in its line."""
-    filled = [cell for cell in cells if cell.lower() not in BLANKS]
-    return sum(map(is_number, filled)) >= 0.8 * len(filled)
+    return bool(_TOTAL.fullmatch(name)) or all(map(WEEKDAY.fullmatch, set(cells)))

@@ -2,20 +2,23 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from falp.envs.core import checks
 from falp.sales.cells import read_rows
-from falp.sales.layout import Table, roles, table_in
-from falp.sales.spellings import decimal_mark, number_from
+from falp.sales.layout import Table, table_in
+from falp.sales.roles import Roles, roles
+from falp.sales.spellings import decimal_mark, number_from, require_daily, stated_mark
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MAX_CELLS = 20_000_000
+UNNAMED = "(no name)"
 
 
 def read_sales(
@@ -31,11 +34,13 @@ def read_sales(
 ) -> "pd.DataFrame":
     """Read a file with a column for each product, or with rows of date, product and quantity.
 
-    The arguments after `path` are needed only if the file is ambiguous, and the error then says so.
+    Dates may run down or across. The arguments after `path` are needed only if the file
+    is ambiguous, and the error then says so.
 
     Args:
-        path: A CSV, TSV or xlsx file of at most 50 MB.
-        columns: The products' columns, or else the product's and the quantity's.
+        path: A CSV, TSV, xlsx, xls or ods file of at most 50 MB.
+        columns: The products' columns, or else the product's and the quantity's. The product's
+            alone means that each row is one unit sold.
         dayfirst: Whether 01/02 is the first of February.
         decimal: "point" or "comma".
         missing: What a day with no figure was: "closed", which gives NaN, or "zero".
@@ -45,6 +50,7 @@ def read_sales(
 
     Returns:
         A DataFrame with a row for every day, in order, and a column for each product.
+        `attrs["reading"]` says in words which columns were read as what, and what was left out.
 
     Raises:
         ValueError: If the file is ambiguous, too large or malformed, naming the line or the remedy.
@@ -66,29 +72,57 @@ def read_sales(
             checks.choice(name, value, options)
     dayfirst = None if dayfirst is None else checks.flag("dayfirst", dayfirst)
     rows = read_rows(path, encoding, sheet)
-    try:
+    with naming(path):
         table = table_in(rows, dayfirst)
-        label, quantities = roles(table, [columns] if isinstance(columns, str) else columns)
-        entries = _entries(table, label, quantities, decimal, returns)
-        if label is None and len(set(table.dates)) < len(table.dates):
+        days = np.array(sorted(set(table.dates)), dtype="datetime64[D]").astype(int)
+        require_daily(days, "the figures")
+        repeats = len(days) < len(table.dates)
+        parts = roles(table.columns, repeats, [columns] if isinstance(columns, str) else columns)
+        entries = entries_of(table, parts, decimal, returns)
+        if parts.product is None and repeats:
             warnings.warn(
                 f"{path} has several rows for some dates, which were summed", stacklevel=2
             )
-        return _by_day(entries, label is not None, missing)
+        frame = _by_day(entries, parts.product is not None, missing)
+    if UNNAMED in frame:
+        warnings.warn(f"{path} has lines with no product, listed as {UNNAMED}", stacklevel=2)
+    frame.attrs["reading"] = _in_words(table, parts)
+    return frame
+
+
+@contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         raise ValueError(f"In {path}, {error}") from None
 
 
-def _entries(
-    table: Table, label: str | None, quantities: list[str], decimal: str | None, returns: str | None
+def _in_words(table: Table, parts: Roles) -> str:
+    products = f"a product from each of {checks.some_of(parts.quantities)}"
+    if parts.product is not None:
+        quantities = (
+            f"quantities from {parts.quantities[0]}" if parts.quantities else "one unit a row"
+        )
+        products = f"products from {parts.product}, and {quantities}"
+    unused = [name for name in table.columns if name not in (parts.product, *parts.quantities)]
+    left_out = [f"column {name}" for name in unused] + table.left_out
+    rest = f" Left out: {'; '.join(left_out[:8])}{'; and more' * (len(left_out) > 8)}."
+    return f"Read dates from {table.dates_name}, {products}." + rest * bool(left_out)
+
+
+def entries_of(
+    table: Table, parts: Roles, decimal: str | None, returns: str | None
 ) -> "pd.DataFrame":
     """A row of date, product and quantity for each figure."""
     import pandas as pd
 
-    used = [cell for name in quantities for cell in table.columns[name]]
-    every = (cell for cells in table.columns.values() for cell in cells)
-    mark = {"point": ".", "comma": ","}.get(decimal or "") or decimal_mark(every, set(used))
-    lines = table.lines * len(quantities)
+    label, quantities = parts
+    used = [cell for name in quantities for cell in table.columns[name]] or ["1"] * len(table.lines)
+    copies = len(quantities) or 1
+    every = (cell for cells in table.columns.values() for cell in set(cells))
+    mark = stated_mark(decimal) or decimal_mark(every, set(used))
+    lines = table.lines * copies
     first_lines = dict(zip(used[::-1], lines[::-1], strict=True))
     numbers = {text: number_from(text, mark, first_lines[text]) for text in dict.fromkeys(used)}
     amounts = np.array([numbers[text] for text in used])
@@ -101,12 +135,11 @@ def _entries(
     if label is None:
         products = [name for name in quantities for _ in table.lines]
     else:
-        if "" in table.columns[label]:
-            raise ValueError(f"line {table.lines[table.columns[label].index('')]} names no product")
-        spellings: dict[str, str] = {}
+        spellings = {"": UNNAMED}
         products = [spellings.setdefault(name.casefold(), name) for name in table.columns[label]]
     amounts = np.maximum(amounts, 0.0) if returns == "ignore" else amounts
-    dates = pd.to_datetime(table.dates * len(quantities))
+    codes, days = pd.factorize(np.array(table.dates, dtype=object))
+    dates = pd.to_datetime(days)[np.tile(codes, copies)]
     return pd.DataFrame({"date": dates, "product": products, "quantity": amounts})
 
 

@@ -8,6 +8,10 @@ from functools import lru_cache
 from typing import NamedTuple
 from unicodedata import normalize
 
+import numpy as np
+
+from falp.envs.core.checks import Array
+
 WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?", re.IGNORECASE)
 BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "closed"}
 
@@ -85,14 +89,30 @@ def dates_from(
     return dates
 
 
+def require_daily(days: Array, what: str) -> None:
+    """Refuse distinct, sorted day numbers that are a week or more apart throughout."""
+    gaps = np.diff(days)
+    if len(gaps) > 1 and np.median(gaps) >= 7 and (gaps < 7).sum() <= min(2, len(gaps) // 3):
+        period = "weekly" if np.median(gaps) < 28 else "monthly"
+        raise ValueError(
+            f"{what} are {period}, and orders need the sales of each day. If sales really happen "
+            "only on these days, list the days between them too, as 0 or as closed."
+        )
+
+
 def is_number(text: str) -> bool:
-    return _NUMBER.fullmatch(_bare(text)) is not None
+    return text.isdecimal() or _NUMBER.fullmatch(_bare(text)) is not None
+
+
+def stated_mark(decimal: str | None) -> str | None:
+    return {"point": ".", "comma": ",", ".": ".", ",": ","}.get(decimal or "")
 
 
 def decimal_mark(texts: Iterable[str], used: Iterable[str]) -> str:
     """The mark that `texts` show to be the decimal one. Those `used` must not stay in doubt."""
     marks = set()
-    for text in {_bare(text) for text in texts if is_number(text) and "e" not in text.lower()}:
+    marked_texts = (text for text in texts if not text.isalnum() and "e" not in text.lower())
+    for text in {_bare(text) for text in marked_texts if is_number(text)}:
         if (grouped := _GROUPED.fullmatch(text)) and grouped[2]:
             marks.add("." if grouped[1] == "," else ",")
         elif not grouped and (last := re.search(r"([.,])\d*$", text)):

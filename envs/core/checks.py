@@ -60,7 +60,13 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     lowered = {option.lower(): option for option in options}
     nearest = difflib.get_close_matches(str(value).lower(), lowered, n=1, cutoff=0.5)
     hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
-    raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(options)}")
+    raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {some_of(options, 24)}")
+
+
+def some_of(names: Iterable[str], most: int = 8) -> str:
+    """A list for a message, which stays short however many names there are."""
+    names = [f"{name:.40}" for name in names]
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def floats(name: str, value: Any) -> Array:

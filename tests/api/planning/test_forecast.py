@@ -23,7 +23,7 @@ def test_it_recovers_the_level_the_week_and_the_spread(seed):
     forecaster = Forecaster.fitted(past, lead_time=1)
     assert forecaster.factors == pytest.approx(WEEK, abs=0.07)
     assert forecaster.level(past) == pytest.approx(40, rel=0.08)
-    saturday = forecaster.demand(40, 5)
+    saturday = forecaster.demand(40 * forecaster.factors[5])
     assert (saturday.mean(), saturday.std()) == pytest.approx((64, 8), rel=0.15)
 
 
@@ -46,5 +46,5 @@ def test_one_freak_day_is_ignored_but_a_lasting_shift_is_followed():
 
 def test_a_slow_seller_gets_whole_demands_with_poissons_chance_of_none():
     forecaster = Forecaster.fitted(history(poisson_sales(0, level=1)), 1)
-    demands = forecaster.demand(1 / forecaster.factors[3], 3)
+    demands = forecaster.demand(1.0)
     assert (demands % 1 == 0).all() and (demands == 0).mean() == pytest.approx(np.exp(-1), abs=0.06)

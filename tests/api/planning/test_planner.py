@@ -33,14 +33,14 @@ def test_a_one_day_product_gets_the_newsvendors_order(days, level, slack):
 @pytest.mark.slow
 def test_it_follows_the_level_and_beats_the_weekday_rule():
     result = falp.Planner(**TERMS | {"lifetime": 2}).backtest(sales(level=6, drift=0.005))
-    assert result.planner.cost < 0.7 * result.rule.cost
-    assert result.planner.fill_rate > result.rule.fill_rate
+    assert result.planner.cost < 0.7 * result.weekday_rule.cost and result.rule_name == "forecast"
+    assert result.planner.fill_rate > result.weekday_rule.fill_rate
 
 
 @pytest.mark.slow
 def test_a_long_life_is_planned_approximately():
-    result = falp.Planner(**TERMS | {"lifetime": 4}, holding_cost=0.2).backtest(sales(140))
-    assert result.planner.cost < 1.05 * result.rule.cost and result.planner.fill_rate > 0.98
+    result = falp.Planner(**TERMS | {"lifetime": 4}, holding_cost=0.2).backtest(sales(1400))
+    assert result.planner.cost < 1.05 * result.weekday_rule.cost and result.planner.fill_rate > 0.98
 
 
 def test_the_backtest_counts_what_happened():
@@ -81,7 +81,8 @@ def test_less_is_ordered_ahead_of_a_closure():
 
 def test_packs_and_a_product_that_never_sells():
     assert falp.Planner(**TERMS, pack_size=12).fit(sales()).order([0], sales()) in (24, 36)
-    assert falp.Planner(**TERMS).fit(0 * sales()).order([0], 0 * sales()) == 0
+    with pytest.warns(UserWarning, match="no sales"):
+        assert falp.Planner(**TERMS).fit(0 * sales()).order([0], 0 * sales()) == 0
 
 
 def test_a_saved_planner_gives_the_same_orders(planner, tmp_path):
@@ -126,10 +127,10 @@ def test_the_command_plans_each_product_despite_a_bad_one(tmp_path, capsys, monk
     assert orders["order"]["<b>rolls</b>"] == rolls.order([1, 2], series)
     assert orders["order"]["'=1+1"] > 0 and "lifetime" in orders["note"]["bad"]
     wins = orders["rule_cost"] < orders["cost"]
-    assert (wins == (orders["note"] == "the weekday rule wins")).all()
+    assert (wins == orders["note"].fillna("").str.contains("rule wins")).all()
     page = (tmp_path / "out" / "plan.html").read_text()
     assert "<b>" not in page and page.count('src="data:image/png') == 2
-    assert "promotions are not modelled" in capsys.readouterr().out
+    assert "Read dates from date, a product from each of =1+1" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

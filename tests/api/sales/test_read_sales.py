@@ -60,7 +60,7 @@ def test_a_workbook_and_a_legacy_encoding(tmp_path):
         ("d,a\n01/02/2026,1\n02/02/2026,2\n", "--day-first", {"dayfirst": True}, [1, 2]),
         ("d,a\n2026-02-01,1\n2026-02-03,2\n", "--missing", {"missing": "zero"}, [1, 0, 2]),
         ("d,a\n2026-02-01,\n2026-02-02,2\n", "--missing", {"missing": "closed"}, [np.nan, 2]),
-        ("d,p,q\n2026-02-01,a,5\n2026-02-01,a,-2\n", "--returns", {"returns": "subtract"}, [3]),
+        ("d,p,qty\n2026-02-01,a,5\n2026-02-01,a,-2\n", "--returns", {"returns": "subtract"}, [3]),
         ("d;a\n2026-02-01;1.234\n", "--decimal", {"decimal": "comma"}, [1234]),
         ("d,a,mean_temp\n2026-02-01,1,9\n", "--columns", {"columns": ["A"]}, [1]),
         (
