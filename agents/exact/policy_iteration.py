@@ -21,6 +21,7 @@ from falp.envs.core.checks import Array
 
 _MAX_ITERATIONS = 1000
 _CHEAP_SWEEPS = 2e7  # transitions that extra sweeps may cover between two linear solves
+_QUICK_ITERATIONS = 8  # most problems need no more, and extra sweeps would only slow them
 _ROUNDING = 1e-15
 _GOOD_ENOUGH = 1e-7  # of the value at the start
 
@@ -65,7 +66,7 @@ def _iterate(table: TransitionTable, choices: Array, values: Array) -> tuple[Arr
                 break
             inexact = False
             continue
-        for _ in range(sweeps - 1):
+        for _ in range((sweeps - 1) * (iteration > _QUICK_ITERATIONS)):
             sweep(*arrays, order, improved, improved, choices)
         values, inexact = improved, inexact and iteration < 30
         progress.advance(0.5 / iteration**2)

@@ -3,6 +3,7 @@
 They say nothing about demand, so the forecast passes over them.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,13 @@ class Zeros(NamedTuple):
 
 
 def zeros_in(history: History) -> Zeros:
+    """Remembered by content, since each order asks several times about the same days."""
+    return _zeros_in(history.first, history.sales.tobytes(), history.sold_out.tobytes())
+
+
+@lru_cache(maxsize=4)
+def _zeros_in(first: int, amounts: bytes, flags: bytes) -> Zeros:
+    history = History(first, np.frombuffer(amounts), np.frombuffer(flags, dtype=bool))
     sales, weekdays = history.sales, history.weekdays
     told = ~np.isnan(sales) & ~(history.sold_out & (sales == 0))
     none, unexplained = told & (sales == 0), np.zeros(len(sales), dtype=bool)
