@@ -26,6 +26,9 @@ _CUTOFF = 1e-4
 _NARROWEST = 0.04  # bandwidth
 _REACH = 1.33  # deviations of the visited states over which a ridge feature's phase moves by 1
 SETTLED = 0.004  # a violation of this share of a typical reward loosens the bound by as much
+_NEAR = 3.0  # deviations from the visited states' mean, within which constraints have no margin
+_MARGIN = 0.1  # typical rewards for each deviation beyond that
+_MAX_MARGIN_COST = 0.05  # the share of the bound that the margins may cost
 
 
 class CuttingPlanes:
@@ -36,13 +39,14 @@ class CuttingPlanes:
     ) -> None:
         self.problem, self.typical_reward, self.rng = problem, typical_reward, rng
         size, uniform = problem.state_rows.size, problem.model.sample_states(4000, rng)
-        spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
+        self.centre, self.near = visited.mean(axis=0), _NEAR
+        self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
         count = int(np.clip(60 * size - 80, 100, 320))
         coordinates = Coordinates.suited(problem, uniform)
         narrow = max(defaults.bandwidths(problem, count)[0], _NARROWEST)
         family = Fourier((narrow, 3 * narrow))
         if not problem.state_rows.integer:
-            family.ridges = ridges(coordinates, uniform, _REACH * spread, rng)
+            family.ridges = ridges(coordinates, uniform, _REACH * self.spread, rng)
         self.basis = Basis.drawn(family, count, coordinates, rng)
         self.objective = self.basis.matrix(problem.model.initial_states(1000, rng)).mean(axis=0)
         points = scattered(_POOL if problem.batched else _POOL // 4, size, rng)
@@ -60,14 +64,18 @@ class CuttingPlanes:
     def refine(self, rounds: int) -> LinearValue:
         """Cut until the violations are small, and return the best value function so far."""
         for _ in range(rounds):
-            block = Rows.of(self.rows, self.rewards)
+            margins = self._margins(self.points)
+            block = Rows.of(self.rows, self.rewards + margins)
             solution = solve_tall(self.objective, [block], None, None, [self.tight], self.transform)
             self.tight = solution.tight[0]
             self.trail.append(solution.weights)
             value = LinearValue(self.basis, solution.weights[None])
             violation = self.cut(value, self._search(value))
             progress.advance(1 / (rounds + 2))
-            if violation < SETTLED * self.typical_reward:
+            price = solution.duals[0] @ margins
+            if price > _MAX_MARGIN_COST * abs(self.objective @ solution.weights):
+                self.near *= 1.5  # the margins begin too close to where the bound is decided
+            elif violation < SETTLED * self.typical_reward:
                 break
         # Successive answers violate different constraints, so their mean may violate far less.
         candidates = [*self.trail, *(np.mean(self.trail[-count:], axis=0) for count in (2, 3))]
@@ -81,7 +89,7 @@ class CuttingPlanes:
         states = self.problem.model.states_at(points)
         rows, rewards = self._constraints(states, Bellman(self.problem, value).best_actions(states))
         violations = rewards - rows @ value.weights[0]
-        new = violations > 0.1 * SETTLED * self.typical_reward
+        new = violations + self._margins(points) > 0.1 * SETTLED * self.typical_reward
         self.tight = np.append(self.tight, len(self.points) + np.arange(new.sum()))
         self.points = np.vstack([self.points, points[new]])
         self.rows = np.vstack([self.rows, rows[new]])
@@ -104,6 +112,13 @@ class CuttingPlanes:
     def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array]:
         rewards = self.problem.mean_rewards(states, actions)
         return self.basis.bellman_rows(states, actions), rewards
+
+    def _margins(self, points: Array) -> Array:
+        # Far from where a good policy goes, slack costs the bound nothing, and it stops the LP
+        # from touching constraints there that it would violate in between.
+        offsets = (self.problem.model.states_at(points) - self.centre) / self.spread
+        distances = np.sqrt(np.mean(offsets**2, axis=1))
+        return _MARGIN * self.typical_reward * np.maximum(distances - self.near, 0.0)
 
     def _known_bound(self, weights: Array) -> float:
         violation = max((self.rewards - self.rows @ weights).max(), 0.0)

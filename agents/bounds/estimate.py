@@ -21,35 +21,47 @@ from falp.envs.core.starts import Starts
 
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
 _STARTS = 5000
+_POOR = 0.25  # a policy is poor if its mean reward is this share below another's
 
 
 def estimated_bound(
     decide: Behaviour, value: Value | None, problem: Problem, rng: np.random.Generator
 ) -> Bound:
     """The tighter of the bounds from the agent's value function and from one fitted to bound."""
-    visited = visited_states(problem, decide, 2000 if problem.batched else 500, rng)
-    reward = abs(float(problem.mean_rewards(visited, decide(visited)).mean()))
-    best = _fitted_bound(problem, visited, reward, rng)
+    visited, reward = _visits(decide, problem, rng)
+    best, fitted = _fitted_bound(problem, visited, abs(reward), rng)
+    # The fit aims at where the policy goes, so a poor policy misleads it.
+    visited, greedy_reward = _visits(Bellman(problem, fitted).best_actions, problem, rng)
+    if greedy_reward > reward + _POOR * abs(reward):
+        reward = greedy_reward
+        second, _ = _fitted_bound(problem, visited, abs(reward), rng)
+        best = min(best, second, key=lambda limit: limit.value)
     if value is not None:
-        own = ViolationSearch(problem, value, reward, rng)
+        own = ViolationSearch(problem, value, abs(reward), rng)
         # More search can only raise a limit, so one that is already looser needs none.
         if own.quick() < best.value:
             best = min(best, own.thorough(), key=lambda limit: limit.value)
     return best
 
 
+def _visits(decide: Behaviour, problem: Problem, rng: np.random.Generator) -> tuple[Array, float]:
+    """States that the policy visits, and its mean reward there."""
+    visited = visited_states(problem, decide, 2000 if problem.batched else 500, rng)
+    return visited, float(problem.mean_rewards(visited, decide(visited)).mean())
+
+
 def _fitted_bound(
     problem: Problem, visited: Array, reward: float, rng: np.random.Generator
-) -> Bound:
+) -> tuple[Bound, Value]:
     planes, results = CuttingPlanes(problem, visited, reward, rng), []
     for rounds in (int(np.clip(2 * problem.state_rows.size, 9, 13)), 3, 3):
         fitted = planes.refine(rounds)
         search = ViolationSearch(problem, fitted, reward, rng, planes.tight_points)
-        results.append(search.thorough())
+        results.append((search.thorough(), fitted))
         # What the thorough search finds goes back into the LP, if it costs the bound much.
         if planes.cut(fitted, search.found) < 3 * SETTLED * reward:
             break
-    return min(results, key=lambda limit: limit.value)
+    return min(results, key=lambda result: result[0].value)
 
 
 def _from_start(bellman: Bellman, violation: float, starts: Starts) -> tuple[float, float]:
