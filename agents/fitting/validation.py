@@ -29,10 +29,12 @@ def validation_returns(
     """The returns on all the paths, of which the first may be `known`, or on a `pilot` few."""
     problem = policy.problem
     # Two policies are compared on the same paths, as many as the slower of them can afford.
-    looks_ahead = isinstance(policy, Greedy) or isinstance(rival, Greedy)
-    share = affordable_share(problem) if looks_ahead or not problem.batched else 0.5
-    episodes = defaults.validation_episodes(problem, max(share, affordable_share(problem)))
-    if looks_ahead and searches(problem):
+    greedy = [each for each in (policy, rival) if isinstance(each, Greedy)]
+    share = affordable_share(problem, all(each.bellman.closed_form for each in greedy))
+    if problem.batched and not greedy:
+        share = max(share, 0.5)
+    episodes = defaults.validation_episodes(problem, share)
+    if greedy and searches(problem):
         episodes = min(episodes, _SEARCHED_PATHS)
     first = max(int(_PILOT_SHARE * episodes), _LEAST_PILOT)
     # A short list is not worth splitting, since every step costs something however few its paths.

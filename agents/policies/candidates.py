@@ -64,9 +64,12 @@ def lie_on_a_line(problem: Problem) -> bool:
     )
 
 
-def affordable_share(problem: Problem) -> float:
-    """The share of a usual sample that is affordable, given what one lookahead costs."""
-    if problem.affine:
+def affordable_share(problem: Problem, closed_form: bool = True) -> float:
+    """The share of a usual sample that is affordable, given what one lookahead costs.
+
+    On an affine problem it costs little, if the features' expectations have a `closed_form`.
+    """
+    if problem.affine and closed_form:
         return 1.0
     return float(np.clip((30 if problem.batched else 1) / lookahead_steps(problem), 0.05, 1.0))
 

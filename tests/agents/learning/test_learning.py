@@ -89,7 +89,7 @@ def test_a_learned_agent_needs_no_environment_to_load_and_carries_on_alike(tmp_p
 @pytest.mark.slow
 def test_a_pole_is_balanced():
     env = gym.make("CartPole-v1")
-    agent = falp.FALP(n_features=100, n_constraints=10_000).fit(env, steps=4000)
+    agent = falp.FALP(n_features=100, n_constraints=10_000).fit(env, steps=6000)
     assert falp.evaluate(agent, env, 3, discount=1).mean > 150
 
 

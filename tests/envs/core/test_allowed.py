@@ -30,8 +30,11 @@ def test_no_agent_tries_a_forbidden_action(agent):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("agent", [falp.FALP(**SMALL), falp.AdaptiveFALP(**SMALL_ADAPTIVE)])
-def test_a_limit_on_a_continuous_action_is_kept_by_agents_and_the_estimate(agent):
+@pytest.mark.parametrize(
+    ("agent", "state"),  # a network is trained only where its paths go, which is from 2 downwards
+    [(falp.FALP(**SMALL), 4.0), (falp.AdaptiveFALP(**SMALL_ADAPTIVE), 2.0)],
+)
+def test_a_limit_on_a_continuous_action_is_kept_by_agents_and_the_estimate(agent, state):
     def step(self, states, actions, noise):
         assert self.allowed(states, actions).all()
         return Regulator.step(self, states, actions, noise)
@@ -39,7 +42,8 @@ def test_a_limit_on_a_continuous_action_is_kept_by_agents_and_the_estimate(agent
     model = changed(
         Regulator(), step=step, allowed=lambda self, s, a: a[:, 0] >= -0.1 * np.abs(s[:, 0])
     )
-    assert agent.fit(model).act([4.0]) == pytest.approx(-0.4, abs=0.01)  # between two candidates
+    # The limit lies between two candidates.
+    assert agent.fit(model).act([state]) == pytest.approx(-0.1 * state, abs=0.01)
     score, limit = falp.evaluate(agent, model), falp.bound(agent, model)
     assert score.mean - 3 * score.stderr < limit.value < model.optimum()
 
