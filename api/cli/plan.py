@@ -131,10 +131,8 @@ def _plan(options: argparse.Namespace) -> int:
         for done, (task, result) in enumerate(results, start=1):
             plans[task.product] = result
             show(done)
-    table, remarks = (
-        orders_table(tasks, plans),
-        [*strays, *_remarks(tasks), *source_of_gain(plans.values())],
-    )
+    table = orders_table(tasks, plans)
+    remarks = [*strays, *_remarks(tasks), *source_of_gain(plans.values())]
     print(f"Orders to place on the morning of {pd.Timestamp(table['date'][0]):%A %Y-%m-%d}:")
     print_table(readable(table), text_columns=1)
     print("\n".join(remarks))

@@ -51,10 +51,8 @@ class Ordering:
         packs = terms.pack_size if terms.pack_size and terms.pack_size >= unit else None
         most: float
         if on_grid:
-            days, most = (
-                [_on_whole_numbers(day / unit) for day in demands],
-                math.ceil(largest / unit - 1e-9),
-            )
+            days = [_on_whole_numbers(day / unit) for day in demands]
+            most = math.ceil(largest / unit - 1e-9)
         else:
             days, most = [_in_strata(day / unit) for day in demands], largest / unit
         model = terms.model(

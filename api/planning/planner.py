@@ -1,6 +1,5 @@
 """`falp.Planner`: a forecast, and policies that our agents fit to it."""
 
-import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,29 +15,16 @@ from falp.envs.core.checks import Array
 from falp.planning.backtest import TRAINING_SHARE, Backtest, run_backtest
 from falp.planning.forecast import LEAST_DAYS, MEMORY, Forecaster
 from falp.planning.history import History, date_of, day_numbers, expected_demands, weekday_of
+from falp.planning.ladder import Fitted, Ladder
 from falp.planning.monotone import Orders
-from falp.planning.ordering import Ordering, is_quick, newsvendor_order
+from falp.planning.ordering import newsvendor_order
 from falp.planning.outlook import Outlook, outlook
 from falp.planning.terms import Terms
 from falp.planning.zeros import zeros_in
 
-_STEP = 1.4  # between the levels that get a policy of their own
-_FARTHEST = 8  # steps from the fitted level
-_SLOW_SELLER = 5  # units a day, below which their being whole matters
-_FEW_UNITS = 15  # a day, below which a policy counts single units
 _REMEMBERED = 8 * 7  # days
-_ALIKE = 0.1  # days whose forecasts are within this share of the usual week's get its policy
 _COVER = 28  # days for which goods that keep are ordered, at most, unless an order has a fixed cost
 _KEEPS = 7  # days of shelf life beyond which leftovers outlast a burst
-
-
-@saved("planner-fit")
-@dataclass(frozen=True, eq=False)
-class _Fitted:
-    forecaster: Forecaster
-    history: tuple[int, Array]  # its last weeks, for a `recent` that is short
-    level: float
-    orderings: list[Ordering]  # for the usual week; it grows when the level leaves their range
 
 
 @saved("planner")
@@ -84,11 +70,11 @@ class Planner(Terms):
         super().__post_init__()
         self.closed = tuple(str(date_of(day)) for day in day_numbers("closed", self.closed))
         self.seed = checks.optional_whole("seed", self.seed, 0)
-        self._fit: _Fitted | None = None
+        self._fit: Fitted | None = None
         if not isinstance(self.expected, dict):  # which is how a saved planner holds it
             self.expected = {str(date_of(d)): x for d, x in expected_demands(self.expected).items()}
-        self._for_unusual_days: dict[tuple[float, ...], Ordering] = {}
-        self._for_new_weeks: dict[tuple[bool, ...], _Fitted] = {}
+        self._ladder = Ladder(self, self.seed)
+        self._for_new_weeks: dict[tuple[bool, ...], Fitted] = {}
 
     def fit(self, series: Any, sold_out: Any = None) -> Self:
         """Fit the forecast and the policies.
@@ -112,7 +98,8 @@ class Planner(Terms):
             array([4., 4.])
         """
         history = History.of(series, "series", self._closed_days(), sold_out)
-        self._fit, self._for_unusual_days, self._for_new_weeks = self._fitted_to(history), {}, {}
+        self._ladder = Ladder(self, self.seed)
+        self._fit, self._for_new_weeks = self._fitted_to(history), {}
         return self
 
     def order(
@@ -143,9 +130,7 @@ class Planner(Terms):
             >>> planner.order([4], sales), planner.order([4], sales, closed=["2026-12-01"])
             (4.0, 0.0)
         """
-        days = self._closed_days(closed)
-        history = History.of(recent, "recent", days, sold_out)
-        amount, view = self._order(self._checked_stock(stock), history, days, self._means(expected))
+        amount, view = advice(self, stock, recent, closed, sold_out, expected)
         if view.discontinued and not amount:
             warnings.warn(f"Nothing is ordered: {view.notes[0]} (sold_out= here)", stacklevel=2)
         return amount
@@ -210,7 +195,7 @@ class Planner(Terms):
         saving.save_planner(self, self._fitted, path)
 
     @property
-    def _fitted(self) -> _Fitted:
+    def _fitted(self) -> Fitted:
         if self._fit is None:
             raise RuntimeError("This Planner is not fitted: call fit(series) first")
         return self._fit
@@ -224,16 +209,16 @@ class Planner(Terms):
     def _lasts_a_day(self) -> bool:
         return self.lifetime == 1 and not self.max_backlog
 
-    def _fitted_to(self, history: History) -> _Fitted:
+    def _fitted_to(self, history: History) -> Fitted:
         if (known := np.isfinite(history.sales).sum()) < LEAST_DAYS:
             raise ValueError(f"series has {known} days of sales to fit on, and needs {LEAST_DAYS}")
         history = self._ordinary(history, self._means())
         forecaster = Forecaster.fitted(history, self.lead_time)
         latest = forecaster.demands(history).last(_REMEMBERED)
         level = outlook(forecaster, history, 1, (), {}, self._keeps).level
-        fitted = _Fitted(forecaster, (latest.first, latest.sales), level, [])
+        fitted = Fitted(forecaster, (latest.first, latest.sales), level, [])
         if level > 0 and not self._lasts_a_day:
-            self._usual_ordering(fitted, level)
+            self._ladder.usual(fitted, level)
         return fitted
 
     @property
@@ -242,7 +227,7 @@ class Planner(Terms):
 
     def _outlook(
         self, history: History, count: int, closed: Sequence[int], expected: dict[int, float]
-    ) -> tuple[_Fitted, Outlook]:
+    ) -> tuple[Fitted, Outlook]:
         """If a weekday has closed or opened since the fit, this fits again, and keeps that."""
         fitted, history = self._fitted, self._ordinary(self._lengthened(history), expected)
         shut, weeks = zeros_in(history.last(MEMORY)).closed, history.last(7)
@@ -253,12 +238,6 @@ class Planner(Terms):
                 self._for_new_weeks[key] = self._fitted_to(history)
             fitted = self._for_new_weeks[key]
         return fitted, outlook(fitted.forecaster, history, count, closed, expected, self._keeps)
-
-    def _order(
-        self, stock: Array, history: History, closed: Sequence[int], expected: dict[int, float]
-    ) -> tuple[float, Outlook]:
-        order, view = self._orders(history, closed, expected)
-        return order(stock), view
 
     def _orders(
         self, history: History, closed: Sequence[int], expected: dict[int, float]
@@ -273,7 +252,7 @@ class Planner(Terms):
             return lambda stock: newsvendor_order(
                 self, demands, stock[0] * (not lead), forecaster.whole
             ), view
-        ordering, day, level = self._ordering_for(fitted, view, history.next_day)
+        ordering, day, level = self._ladder.for_today(fitted, view, history.next_day)
         # However the policy reckons, stock beyond several times all that could sell needs no more.
         cover = view.means[: self._reach].sum() * (1 + 3 * bool(self.fixed_order_cost))
         most = 3 * cover + forecaster.demand(view.means[: self._reach].max())[-1] + self.max_backlog
@@ -285,45 +264,6 @@ class Planner(Terms):
             return float(self.orderable(np.array(amount), forecaster.whole))
 
         return order, view
-
-    def _ordering_for(
-        self, fitted: _Fitted, view: Outlook, today: int
-    ) -> tuple[Ordering, int, float]:
-        """A policy, today's place in its cycle, and the level to scale it to."""
-        reach = self.lead_time + min(self.lifetime or 7, 7)
-        factors = fitted.forecaster.factors[weekday_of(today + np.arange(len(view.means)))]
-        level = view.means[self.lead_time] / (factors[self.lead_time] or np.inf)
-        if np.allclose(view.means[:reach], level * factors[:reach], rtol=_ALIKE):
-            return self._usual_ordering(fitted, level), weekday_of(today), level
-        # A closure or a promotion lies ahead, so a policy is fitted to these very days.
-        means = view.means[: 7 * math.ceil((reach + 4) / 7)]
-        level = float(means[:reach].mean())
-        rung = _STEP ** round(math.log(level, _STEP))
-        key = rung, *np.round(means / level, 2)
-        if key not in self._for_unusual_days:
-            self._for_unusual_days[key] = self._ordering(fitted, rung, means / level)
-        return self._for_unusual_days[key], 0, level
-
-    def _usual_ordering(self, fitted: _Fitted, level: float) -> Ordering:
-        """The policy for the nearest level. Where scale matters, a distant level gets its own."""
-        steps = math.log(level / (fitted.level or 1.0), _STEP)
-        slow = fitted.forecaster.whole and level < _SLOW_SELLER
-        scale_matters = slow or self.fixed_order_cost or self.pack_size or self.max_order
-        # Single units scale badly, but their small problems are quick enough for finer levels.
-        stride = 0.5 if fitted.forecaster.whole and level < _FEW_UNITS else 1
-        stride = stride if is_quick(self) else 4
-        rung = stride * round(steps / stride)
-        farthest = _FARTHEST if scale_matters or is_quick(self) else 0
-        wanted = (fitted.level or 1.0) * _STEP ** float(np.clip(rung, -farthest, farthest))
-        for ordering in fitted.orderings:
-            if math.isclose(ordering.level, wanted):
-                return ordering
-        fitted.orderings.append(self._ordering(fitted, wanted, fitted.forecaster.factors))
-        return fitted.orderings[-1]
-
-    def _ordering(self, fitted: _Fitted, level: float, factors: Array) -> Ordering:
-        demands = [fitted.forecaster.demand(level * factor) for factor in factors]
-        return Ordering.fitted(self, demands, level, fitted.forecaster.whole, self.seed)
 
     def _lengthened(self, history: History) -> History:
         """A short `recent`, with the fitted days that came before it."""
@@ -363,3 +303,13 @@ class Planner(Terms):
                 f"stock is {amounts}; only its first number may be negative, down to -max_backlog"
             )
         return amounts
+
+
+def advice(
+    planner: Planner, stock: Any, recent: Any, closed: Any, sold_out: Any, expected: Any
+) -> tuple[float, Outlook]:
+    """`Planner.order`, with the outlook that it rests on."""
+    days, amounts = planner._closed_days(closed), planner._checked_stock(stock)
+    history = History.of(recent, "recent", days, sold_out)
+    order, view = planner._orders(history, days, planner._means(expected))
+    return order(amounts), view

@@ -10,8 +10,7 @@ import pandas as pd
 from falp.envs.core.checks import Array
 from falp.planning.backtest import TRAINING_SHARE, Backtest
 from falp.planning.forecast import LEAST_DAYS
-from falp.planning.history import History
-from falp.planning.planner import Planner
+from falp.planning.planner import Planner, advice
 from falp.planning.replay import Outcome
 from falp.planning.terms import Terms
 from falp.tools.jobs import Failed
@@ -36,12 +35,9 @@ class ProductPlan(NamedTuple):
 
 def plan_product(task: Task) -> ProductPlan:
     planner, sales = task.planner.fit(task.sales, task.sold_out), task.sales
-    stock = planner._checked_stock(
-        [0.0] * planner.stock_entries if task.stock is None else task.stock
-    )
-    history = History.of(sales, "sales", closed := planner._closed_days(), task.sold_out)
-    order, view = planner._order(stock, history, closed, planner._means())
-    notes, past = [*_size_notes(planner, order, view.means, history), *view.notes], None
+    stock = [0.0] * planner.stock_entries if task.stock is None else task.stock
+    order, view = advice(planner, stock, sales, (), task.sold_out, None)
+    notes, past = [*_size_notes(planner, order, view.means, sales), *view.notes], None
     if sales[: int(TRAINING_SHARE * len(sales))].count() < LEAST_DAYS:
         notes.append("too few days for a backtest")
     elif (past := planner.backtest(sales, task.sold_out)).rule.cost < past.planner.cost:
@@ -49,11 +45,11 @@ def plan_product(task: Task) -> ProductPlan:
     return ProductPlan(order, view.means[:7], past, notes)
 
 
-def _size_notes(terms: Terms, order: float, means: Array, history: History) -> Iterator[str]:
+def _size_notes(terms: Terms, order: float, means: Array, sales: pd.Series) -> Iterator[str]:
     """The order is compared with both the forecast and the sales, since either may mislead."""
     life = min(terms.lifetime or _LONG_LIFE, _LONG_LIFE)
     forecast = means[terms.lead_time :][:life].sum()
-    recent = np.nan_to_num(history.sales[-8 * 7 :])
+    recent = np.nan_to_num(sales.to_numpy()[-8 * 7 :])
     ever = np.convolve(recent, np.ones(life)).max()
     if order > 2 * (sellable := min(forecast, ever)) + 3 * math.sqrt(sellable) + 1:
         cause = "the pack size" if order == terms.pack_size else "the terms and the sales"
