@@ -62,8 +62,8 @@ class SelfGuidedFALP(FALP):
     """The paper's main method. Every default suits the problem's size, and `plan` shows them.
 
     Args:
-        batch_size: Features added in each iteration. By default there are six batches, three
-            with a horizon, and eight for several actions with a discount above 0.98.
+        batch_size: Features added in each iteration. By default there are six batches, three or
+            four with a horizon, and eight for several actions with a discount above 0.98.
         n_features: Random features to draw, in all.
         iterations: The default is as many as reach `n_features`.
         n_constraints: Rows in all. About a third are drawn first, and each later iteration adds its

@@ -64,7 +64,8 @@ def fixed_sample_sizes(problem: Problem) -> Sizes:
 def growing_sample_sizes(problem: Problem) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
     if problem.horizon is not None:
-        return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3)
+        # If actions move the state, each round also moves the sample.
+        return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
     if problem.action_rows.size > 1 and problem.effective_horizon > _LONG_HORIZON:
         return Sizes(54_000, 280, 8)  # the first policies are far off, and take more rounds to mend
     most = 300 if problem.action_rows.size == 1 else 260  # each feature slows a search down
