@@ -3,12 +3,15 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 from falp.agents.common.fit import Fit, Record
 from falp.agents.common.protocols import Policy, ValuePolicy
+from falp.agents.policies.masked import masked_actions
 from falp.agents.storage import saving
 from falp.envs.core.checks import Array
+from falp.envs.core.masks import checked_masks
 from falp.envs.core.model import Model
 
 _OBS = "obs (the observation)"
@@ -44,11 +47,12 @@ class Agent(ABC, Generic[P, S]):
         """A `Record` for each iteration so far."""
         return [] if self._fit is None else list(self._fit.history)
 
-    def act(self, obs: Any) -> Any:
+    def act(self, obs: Any, action_mask: Any = None) -> Any:
         """Choose an action.
 
         Args:
             obs: One observation.
+            action_mask: One row of `predict`'s `action_masks`.
 
         Returns:
             A member of the action space.
@@ -61,7 +65,8 @@ class Agent(ABC, Generic[P, S]):
             >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).act([5, 4, 3])
             array([4.], dtype=float32)
         """
-        return self._actions(self.fitted.policy.problem.state_rows.parse_exactly(obs, 1, _OBS))[0]
+        state = self.fitted.policy.problem.state_rows.parse_exactly(obs, 1, _OBS)
+        return self._actions(state, action_mask, "action_mask")[0]
 
     def predict(
         self,
@@ -69,6 +74,7 @@ class Agent(ABC, Generic[P, S]):
         state: Any = None,
         episode_start: Any = None,
         deterministic: bool = True,
+        action_masks: Any = None,
         *,
         observation: Any = None,
     ) -> tuple[Array, None]:
@@ -76,6 +82,8 @@ class Agent(ABC, Generic[P, S]):
 
         Args:
             obs: One observation, or a batch.
+            action_masks: As in sb3-contrib, a row for each observation, with a flag for each action
+                that is allowed. For `MultiDiscrete` actions, each entry's flags are joined.
             observation: Stable-baselines3's name for `obs`.
             state, episode_start, deterministic: Ignored; it is memoryless and deterministic.
 
@@ -92,7 +100,8 @@ class Agent(ABC, Generic[P, S]):
         """
         if obs is not None and observation is not None:
             raise ValueError("obs and observation are the same argument; pass only one")
-        return self._apply(self._actions, observation if obs is None else obs), None
+        choose = partial(self._actions, masks=action_masks, name="action_masks")
+        return self._apply(choose, observation if obs is None else obs), None
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file, atomically, for `falp.load`.
@@ -108,8 +117,12 @@ class Agent(ABC, Generic[P, S]):
         """
         saving.save(self, path)
 
-    def _actions(self, states: Array) -> Array:
-        return self.fitted.policy.problem.action_rows.emit(self.fitted.policy.decide(states))
+    def _actions(self, states: Array, masks: Any, name: str) -> Array:
+        policy, rows = self.fitted.policy, self.fitted.policy.problem.action_rows
+        if masks is None:
+            return rows.emit(policy.decide(states))
+        flags = checked_masks(rows, masks, len(states), name)
+        return rows.emit(masked_actions(policy, states, flags))
 
     def _apply(self, function: Callable[[Array], Array], obs: Any) -> Array:
         states, single = self.fitted.policy.problem.state_rows.parse(obs, _OBS)

@@ -69,7 +69,9 @@ def fits_from_steps(
                 np.array([discounted_total(e, scoring) for e in new.unexplored]),
             )
         measured, trial = fit.history[-1], partial(_simulated, problem, env, scoring, own_seed)
-        if best is None or _is_better(fit.policy, returns, best.policy, record, trial):
+        # A table's earlier fits hold a bonus for exploring, so its last one is always taken.
+        final = last and problem.finite is not None
+        if best is None or final or _is_better(fit.policy, returns, best.policy, record, trial):
             best, record = fit, returns
         seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
         real = float(returns.mean()) if len(returns) else None

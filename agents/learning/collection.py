@@ -7,8 +7,10 @@ import numpy as np
 from falp.agents.common import progress
 from falp.agents.common.protocols import Behaviour, Policy
 from falp.agents.common.transitions import Transitions, joined
+from falp.agents.policies.masked import masked_actions
 from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.checks import Array
+from falp.envs.core.masks import within_masks
 
 _EPISODE_LIMIT = 1000  # steps, for an environment with no time limit of its own
 _LONGEST_HOLD = 8  # mean steps for which a random action is kept
@@ -30,7 +32,7 @@ def collect(
             behaviour, own = _held_random(env, rng), False
         else:
             own = not (explore and len(episodes) % 2)
-            behaviour = policy.decide if own else _noisy(policy, env, rng)
+            behaviour = _own(policy, env) if own else _noisy(policy, env, rng)
         limit = env.time_limit or _EPISODE_LIMIT
         episode, whole = env.episode(_within_masks(env, behaviour, rng), rng, limit, steps - taken)
         episodes.append(episode)
@@ -54,13 +56,21 @@ def _held_random(env: Stepped, rng: np.random.Generator) -> Behaviour:
     return behaviour
 
 
+def _own(policy: Policy, env: Stepped) -> Behaviour:
+    def behaviour(state: Array) -> Array:
+        masks = env.masks()
+        return policy.decide(state) if masks is None else masked_actions(policy, state, masks)
+
+    return behaviour
+
+
 def _noisy(policy: Policy, env: Stepped, rng: np.random.Generator) -> Behaviour:
-    rows = env.action_rows
+    rows, own = env.action_rows, _own(policy, env)
 
     def behaviour(state: Array) -> Array:
         if rng.random() < _RANDOM_SHARE:
             return rows.sample(1, rng)
-        action = policy.decide(state)
+        action = own(state)
         if rows.integer:
             return action
         return rows.clip(action + _JITTER * (rows.high - rows.low) * rng.normal(size=action.shape))
@@ -69,13 +79,10 @@ def _noisy(policy: Policy, env: Stepped, rng: np.random.Generator) -> Behaviour:
 
 
 def _within_masks(env: Stepped, behaviour: Behaviour, rng: np.random.Generator) -> Behaviour:
-    """An action that the environment's `action_masks` forbids gives way to a random allowed one."""
-    if not (env.action_rows.scalar and env.env.has_wrapper_attr("action_masks")):
-        return behaviour
-    masks, first = env.env.get_wrapper_attr("action_masks"), env.action_rows.low
+    """An action that the environment's mask forbids gives way to a random allowed one."""
 
     def masked(state: Array) -> Array:
-        action, allowed = behaviour(state), np.flatnonzero(masks()) + first
-        return action if action.item() in allowed else rng.choice(allowed, (1, 1))
+        action, masks = behaviour(state), env.masks()
+        return action if masks is None else within_masks(env.action_rows, masks, action, rng)
 
     return masked

@@ -93,7 +93,7 @@ def _rows(log: Transitions) -> tuple[SpaceRows, SpaceRows]:
         actions = SpaceRows(
             spaces.Box(*edges, dtype=np.dtype(log.action_space.dtype).type), "action"
         )
-    return SpaceRows(log.observation_space, "observation"), actions
+    return SpaceRows(log.observation_space, "observation", nested=True), actions
 
 
 def _untried(log: Transitions) -> Array:

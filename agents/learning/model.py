@@ -84,7 +84,7 @@ class LearnedModel(BuiltInModel):
     noise_dim = 2
 
     def __post_init__(self) -> None:
-        self.state_rows = SpaceRows(self.observation_space, "observation")
+        self.state_rows = SpaceRows(self.observation_space, "observation", nested=True)
         self.action_rows = SpaceRows(self.action_space, "action")
 
     def refined(self, problem: Problem) -> Problem:

@@ -45,12 +45,8 @@ class Foreign:
             observations = self._normaliser.normalize_obs(observations)
         options = {"deterministic": True, "state": hidden, "episode_start": fresh}
         options = {key: each for key, each in options.items() if key in self._keywords}
-        if (
-            "action_masks" in self._keywords
-            and isinstance(setting, Problem)
-            and reports_masks(setting)
-        ):
-            options["action_masks"] = current_masks(setting, states, np.zeros(len(states), bool))
+        if "action_masks" in self._keywords and (masks := self._masks(states)) is not None:
+            options["action_masks"] = masks
         answer = self.policy.predict(observations, **options)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
@@ -58,6 +54,13 @@ class Foreign:
         if isinstance(setting, Problem):
             require_allowed(setting, states, actions, f"{self.name}'s action")
         return actions, answer[1]
+
+    def _masks(self, states: Array) -> Array | None:
+        if isinstance(self.setting, Stepped):
+            return self.setting.masks()
+        if not reports_masks(self.setting):
+            return None
+        return current_masks(self.setting, states, np.zeros(len(states), bool))
 
 
 class Memory:

@@ -62,9 +62,13 @@ def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
         return {"dict": {key: encode(each, arrays, outside) for key, each in item.items()}}
     if isinstance(item, Problem):  # all of it follows from the model
         return {"problem": encode(item.model, arrays, outside)}
+    if isinstance(item, spaces.Tuple | spaces.Dict):
+        parts = list(item.items()) if isinstance(item, spaces.Dict) else tuple(item)
+        return {"nested space": encode(parts, arrays, outside)}
     if isinstance(item, spaces.Space):
-        rows = SpaceRows(item, "saved")
-        limits = encode([rows.low, rows.high], arrays, outside)
+        shape = -1 if isinstance(item, spaces.Discrete) else item.shape or ()
+        rows = SpaceRows(item, "saved", nested=True)
+        limits = encode([rows.low.reshape(shape), rows.high.reshape(shape)], arrays, outside)
         return {"space": type(item).__name__, "limits": limits, "dtype": np.dtype(item.dtype).name}
     if type(item) not in TAGS:
         raise ValueError(
@@ -91,15 +95,28 @@ def decode(tree: Any, arrays: dict[str, Array], outside: dict[str, Any]) -> Any:
         case {"dict": items}:
             return {key: decode(each, arrays, outside) for key, each in items.items()}
         case {"space": kind, "limits": limits, "dtype": dtype}:
-            return _space(kind, *(edge.astype(dtype) for edge in decode(limits, arrays, outside)))
+            return _space(kind, *(_cast(edge, dtype) for edge in decode(limits, arrays, outside)))
+        case {"nested space": encoded}:
+            parts = decode(encoded, arrays, outside)
+            return spaces.Tuple(parts) if isinstance(parts, tuple) else spaces.Dict(parts)
         case {"class": tag, "fields": fields}:
             return CLASSES[tag](**decode(fields, arrays, outside))
     return tree
 
 
+def _cast(limits: Array, dtype: str) -> Array:
+    """As a float, the largest 64-bit integer rounds up to one that would overflow."""
+    if np.dtype(dtype).kind not in "iu":
+        return limits.astype(dtype)
+    most = np.iinfo(dtype).max
+    return np.array([min(int(edge), most) for edge in limits.flat], dtype).reshape(limits.shape)
+
+
 def _space(kind: str, low: Array, high: Array) -> spaces.Space[Any]:
     if kind == "Discrete":
         return spaces.Discrete(int(high[0] - low[0] + 1), start=int(low[0]))
+    if kind == "MultiBinary":
+        return spaces.MultiBinary(len(low) if low.ndim == 1 else low.shape)
     if kind == "MultiDiscrete":
         return spaces.MultiDiscrete(high - low + 1, low.dtype.type, start=low)
     return spaces.Box(low, high, dtype=low.dtype.type)

@@ -24,7 +24,9 @@ class BuiltInModel(Model):
 
 
 def describe(model: Model) -> Problem:
-    state_rows = SpaceRows(model.observation_space, "observation")
+    state_rows = SpaceRows(
+        model.observation_space, "observation", nested=isinstance(model, BuiltInModel)
+    )
     listed = listed_noise(model.noise_dim, model.noise_cases())
     promising = model.promising if wrote(model, "promising") else None
     affine = model.affine_form() if isinstance(model, AffineModel) else None

@@ -102,7 +102,7 @@ class Model(ABC):
 
     def sample_states(self, count: int, rng: np.random.Generator) -> Array:
         """States spread evenly over the reachable set. The default uses `states_at`."""
-        size = SpaceRows(self.observation_space, "observation").size
+        size = SpaceRows(self.observation_space, "observation", nested=True).size
         return self.states_at(rng.random((count, size)))
 
     def initial_distribution(self) -> tuple[Array, Array] | None:

@@ -42,7 +42,7 @@ _MOVED: dict[str, Callable[[Any], Any]] = {
     "parameters": lambda model: lambda: {f.name: getattr(model, f.name) for f in fields(model)},
     "restricts_actions": lambda model: describe(model).constrained,
     "start_draws": lambda model: None,
-    "state_rows": lambda model: SpaceRows(model.observation_space, "observation"),
+    "state_rows": lambda model: SpaceRows(model.observation_space, "observation", True),
     "states_repeat": lambda model: describe(model).states_repeat,
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import checks
+from falp.envs.core import checks, nesting
 from falp.envs.core.checks import Array
 from falp.envs.core.points import even_points
 
@@ -15,32 +15,33 @@ _MAX_GRID_ENTRIES = 10  # with more, even the corners are too many
 
 
 class SpaceRows:
-    """A flat `Box`, a `Discrete` or a `MultiDiscrete` space, seen as rows of `size` floats."""
+    """A space, seen as rows of `size` floats. It must be flat, unless it may be `nested`."""
 
-    def __init__(self, space: spaces.Space[Any], name: str) -> None:
-        self.space, self.name = space, name
-        low: Any
-        high: Any
-        if isinstance(space, spaces.Box) and len(space.shape) == 1:
-            low, high = space.low, space.high
-        elif isinstance(space, spaces.Discrete):
-            low, high = [space.start], [space.start + space.n - 1]
-        elif isinstance(space, spaces.MultiDiscrete) and len(space.shape) == 1:
-            low, high = space.start, space.start + space.nvec - 1
-        else:
+    def __init__(self, space: spaces.Space[Any], name: str, nested: bool = False) -> None:
+        self.space, self.name, self.nested = space, name, nested and nesting.is_nested(space)
+        parts = list(nesting.leaves(space)) if self.nested else [space]
+        limits = [_limits(part) for part in parts]
+        if (
+            nesting.is_nested(space) != self.nested
+            or not parts
+            or any(each is None for each in limits)
+        ):
+            kinds = "a flat Box, a Discrete or a MultiDiscrete"
+            kinds = "made of Box, Discrete, MultiDiscrete or MultiBinary parts" if nested else kinds
             raise ValueError(
-                f"The {name} space must be a flat Box, a Discrete or a MultiDiscrete, not "
-                f"{space}. Write a falp.Model whose {name}s are rows of numbers."
+                f"The {name} space must be {kinds}, not {space}. Write a falp.Model whose "
+                f"{name}s are rows of numbers."
             )
-        self.low, self.high = np.array(low, dtype=float), np.array(high, dtype=float)
+        self.low, self.high = np.hstack([each for each in limits if each is not None])
         self.size = len(self.low)
         self.scalar = isinstance(space, spaces.Discrete)
-        self.integer = np.dtype(space.dtype).kind in "iu"
+        self.integer = all(np.dtype(part.dtype).kind in "iu" for part in parts)
         self.bounded = bool(np.isfinite(self.high - self.low).all())
         # Finite limits make one comparison refuse infinities and NaN too.
         largest, span = np.finfo(float).max, self.high - self.low
         below, above = (
-            _ROUNDING * np.minimum(span, np.maximum(np.abs(edge), 1e4)) for edge in (low, high)
+            _ROUNDING * np.minimum(span, np.maximum(np.abs(edge), 1e4))
+            for edge in (self.low, self.high)
         )
         self._lowest = np.maximum(self.low - below, -largest)
         self._highest = np.minimum(self.high + above, largest)
@@ -48,6 +49,8 @@ class SpaceRows:
     def parse(self, value: Any, name: str | None = None) -> tuple[Array, bool]:
         """Checked rows from one member or a batch, and whether it was one member."""
         name = name or self.name
+        if self.nested and nesting.is_packed(self.space, value):
+            value = nesting.flattened(self.space, value, name)
         array = checks.floats(name, value)
         single = array.ndim == 0 or (array.shape == (self.size,) and not self.scalar)
         flat = self.size == 1 and array.ndim <= 1
@@ -81,8 +84,14 @@ class SpaceRows:
     def clip(self, rows: Array) -> Array:
         return np.minimum(np.maximum(rows, self.low), self.high)
 
-    def emit(self, rows: Array) -> Array:
+    def holds(self, rows: Array) -> bool:
+        """Whether all the rows are within the limits, up to rounding."""
+        return bool(((rows >= self._lowest) & (rows <= self._highest)).all())
+
+    def emit(self, rows: Array) -> Any:
         """A batch in the space's own type and shape."""
+        if self.nested:
+            return nesting.packed(self.space, rows)
         return (rows[:, 0] if self.scalar else rows).astype(self.space.dtype)
 
     def require_bounded(self) -> None:
@@ -143,4 +152,23 @@ class SpaceRows:
     def nearest(self, rows: Array) -> Array:
         """The nearest members, rounded as the space's type rounds them."""
         rows = self.clip(rows)
-        return np.rint(rows) if self.integer else rows.astype(self.space.dtype).astype(float)
+        if self.integer:
+            return np.rint(rows)
+        return rows if self.nested else rows.astype(self.space.dtype).astype(float)
+
+
+def _limits(space: spaces.Space[Any]) -> Array | None:
+    """A row of lowest values and a row of highest ones, or None for a space of another kind."""
+    low: Any
+    high: Any
+    if isinstance(space, spaces.Box):
+        low, high = space.low, space.high
+    elif isinstance(space, spaces.Discrete):
+        low, high = space.start, space.start + space.n - 1
+    elif isinstance(space, spaces.MultiDiscrete):
+        low, high = space.start, space.start + space.nvec - 1
+    elif isinstance(space, spaces.MultiBinary):
+        low, high = np.zeros(space.shape), np.ones(space.shape)
+    else:
+        return None
+    return np.array([np.ravel(low), np.ravel(high)], dtype=float)

@@ -175,3 +175,10 @@ def test_evaluation_has_common_noise_and_an_honest_error(env, agent):
     assert np.std([s.mean for s in scores]) == pytest.approx(scores[0].stderr, rel=0.5)
     rival = falp.evaluate(falp.BaseStock(16).fit(env), env, 30, seed=0)
     assert np.corrcoef(rival.returns, scores[0].returns)[0, 1] > 0.9
+
+
+def test_a_long_fit_off_a_terminal_logs_its_progress(monkeypatch, caplog):
+    monkeypatch.setattr("falp.agents.common.progress._LOG_SECONDS", 0)
+    with caplog.at_level("INFO", "falp"):
+        falp.FALP(**SMALL).fit(inventory())
+    assert caplog.messages[-1].startswith("FALP: 1.0 of at most 1 after")

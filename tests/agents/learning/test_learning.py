@@ -113,6 +113,7 @@ def test_labelled_states_are_counted():
     agent = falp.AdaptiveFALP(discount=0.95).fit(env, steps=60_000)
     ours = table_values(env, 0.95, agent.predict(np.arange(16))[0])[0]
     assert ours > 0.9 * table_values(env, 0.95)[0]
+    assert agent.value(0) == pytest.approx(ours, abs=0.06)  # with no bonus for exploring
 
 
 def test_exploration_keeps_to_the_action_masks():
