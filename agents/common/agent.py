@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 from falp.agents.common.fit import Fit, Record
+from falp.agents.common.masked import masked_actions
 from falp.agents.common.protocols import Policy, ValuePolicy
-from falp.agents.policies.masked import masked_actions
 from falp.agents.storage import saving
 from falp.envs.core.checks import Array
 from falp.envs.core.masks import checked_masks

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.common import progress
+from falp.agents.common.masked import masked_actions
 from falp.agents.common.protocols import Behaviour, Policy
 from falp.agents.common.transitions import Transitions, joined
-from falp.agents.policies.masked import masked_actions
 from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.checks import Array
 from falp.envs.core.masks import within_masks

@@ -1,5 +1,7 @@
 """Files in which a wrong guess would give a wrong order."""
 
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,3 +71,17 @@ def test_formulas_without_values_are_refused(tmp_path):
     with pytest.raises(ValueError, match="Tea has formulas"):
         falp.read_sales(tmp_path / "sales.xlsx")
     assert falp.read_sales(tmp_path / "sales.xlsx", columns=["Rye"])["Rye"].sum() == 80
+
+
+def test_an_ods_workbook_is_read(tmp_path):
+    def cell(kind, name, value):
+        return f'<table:table-cell office:value-type="{kind}" office:{name}="{value}"/>'
+
+    rows = [cell("string", "string-value", "Day") + cell("string", "string-value", "Rye")]
+    rows += [cell("date", "date-value", d.date()) + cell("float", "value", d.day) for d in DAYS]
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "sales.ods", "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f'<table:table table:name="Sales">{table}</table:table>')
+    assert falp.read_sales(tmp_path / "sales.ods")["Rye"].tolist() == list(range(5, 25))
