@@ -24,4 +24,4 @@ def reseeded(request):
 
 def pytest_runtest_setup(item):
     if item.config.getoption("reseed") and item.get_closest_marker("same_seeds"):
-        pytest.skip("other processes keep their seeds")
+        pytest.skip("it needs seeds that cannot be moved")

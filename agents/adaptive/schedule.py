@@ -58,7 +58,10 @@ def _approximate_stages(problem: Problem) -> list[Stage]:
         stages += [PolicyIteration(rounds=10, patience=4 if few else 2)]
     if actor:  # whichever kind of small step has done best goes on
         stages += [ActorCritic(rounds=8, patience=3, only_if_leading=True)] * few
-        stages += [replace(gradient, only_if_leading=True)] * smooth
+        # Amounts that meet a short list of outcomes give the best policy kinks, which the smooth
+        # actor cannot fit. Gradients then go on even if they started badly.
+        kinked = problem.finite is not None and not rows.integer
+        stages += [replace(gradient, only_if_leading=not kinked)] * smooth
     return stages
 
 

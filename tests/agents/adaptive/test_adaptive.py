@@ -135,13 +135,12 @@ def test_a_users_model_reaches_its_riccati_value(horizon):
 
 
 @pytest.mark.slow
+@pytest.mark.same_seeds  # the optimal policy was scored on these very paths
 def test_min_improvement_waits_for_every_kind_of_stage():
     env = inventory(instance="5d-1")
     agent = falp.AdaptiveFALP(min_improvement=0.02).fit(env)
     assert agent.history[-1].stage == "actor-critic"
-    assert (
-        -falp.evaluate(agent, env, 2000, seed=2021).mean < 1.002 * 1284.79
-    )  # the optimal policy's
+    assert -falp.evaluate(agent, env, 2000, seed=2021).mean < 1.002 * 1284.79  # the optimum's
 
 
 @pytest.mark.slow
