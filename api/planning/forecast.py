@@ -88,9 +88,6 @@ class Forecaster:
         chance = _ALARM * self._deviation(levels) * math.sqrt(_ALARM_RATE / (2 - _ALARM_RATE))
         return levels + shift - np.clip(shift, -chance, chance)
 
-    def level(self, history: History) -> float:
-        return float(self.levels(self.demands(history.last(MEMORY)))[-1])
-
     def demand(self, mean: float) -> Array:
         """Equally likely demands of a day with this mean, sorted."""
         from scipy import stats

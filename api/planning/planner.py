@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -284,11 +284,11 @@ class Planner(Terms):
         return history._replace(sales=np.where(special, np.nan, history.sales))
 
     def _means(self, more: Any = None) -> dict[int, float]:
-        days = np.array(list(self.expected), dtype="datetime64[D]").astype(int).tolist()
+        days = _days_of(self.expected)
         return dict(zip(days, self.expected.values(), strict=True)) | expected_demands(more)
 
     def _closed_days(self, more: Any = ()) -> list[int]:
-        days = np.array(self.closed, dtype="datetime64[D]").astype(int).tolist()
+        days = _days_of(self.closed)
         return days + (day_numbers("closed", more).tolist() if np.size(more) else [])
 
     def _checked_stock(self, stock: Any) -> Array:
@@ -303,6 +303,11 @@ class Planner(Terms):
                 f"stock is {amounts}; only its first number may be negative, down to -max_backlog"
             )
         return amounts
+
+
+def _days_of(dates: Iterable[str]) -> list[int]:
+    """For dates that are already checked, which `day_numbers` would parse again at each order."""
+    return np.array(list(dates), dtype="datetime64[D]").astype(int).tolist()
 
 
 def advice(

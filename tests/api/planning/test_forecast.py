@@ -17,12 +17,16 @@ def poisson_sales(seed, level=40):
     return np.random.default_rng(seed).poisson(level * WEEK[DAYS.day_of_week]).astype(float)
 
 
+def level(forecaster, past):
+    return forecaster.levels(forecaster.demands(past))[-1]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_it_recovers_the_level_the_week_and_the_spread(seed):
     past = history(poisson_sales(seed))
     forecaster = Forecaster.fitted(past, lead_time=1)
     assert forecaster.factors == pytest.approx(WEEK, abs=0.07)
-    assert forecaster.level(past) == pytest.approx(40, rel=0.08)
+    assert level(forecaster, past) == pytest.approx(40, rel=0.08)
     saturday = forecaster.demand(40 * forecaster.factors[5])
     assert (saturday.mean(), saturday.std()) == pytest.approx((64, 8), rel=0.15)
 
@@ -40,8 +44,8 @@ def test_one_freak_day_is_ignored_but_a_lasting_shift_is_followed():
     freak, shifted = sales.copy(), sales.copy()
     freak[-3] *= 50
     shifted[-14:] *= 2
-    assert forecaster.level(history(freak)) < 48
-    assert forecaster.level(history(shifted)) > 65
+    assert level(forecaster, history(freak)) < 48
+    assert level(forecaster, history(shifted)) > 65
 
 
 def test_a_slow_seller_gets_whole_demands_with_poissons_chance_of_none():
