@@ -59,7 +59,7 @@ class FALP(PaperAgent):
         seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: The default is one. Each further one, like `partial_fit`, adds a sixth more
             features and solves again.
-        time_limit: Start no new iteration after this many seconds.
+        time_limit: Stop within a few seconds of this many, with the best policy so far.
         min_improvement: Stop when the validation return gains less than this share.
         target_gap: Stop when the validation return is within this share of the bound.
 

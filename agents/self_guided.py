@@ -10,7 +10,7 @@ By default the sample grows too, and the agent acts by its best iterate. Neither
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,6 +36,7 @@ from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
+from falp.envs.core.problem import Problem
 
 
 def self_guided_falp(job: Job, plan: PaperPlan, last: Solution | None) -> Iterator[Solution]:
@@ -104,6 +105,10 @@ class SelfGuidedFALP(FALP):
             return plan  # when to stop does not change where the states go
         later_rows = plan.n_constraints * (1 - defaults.FIRST_SHARE)
         return replace(plan, visit_rows=math.ceil(later_rows / (needed - 1)), keeps_best=True)
+
+    def _hurried(self, problem: Problem) -> Self:
+        agent = super()._hurried(problem)
+        return replace(agent, batch_size=agent.n_features)
 
     def _follows_policy(self, job: Job) -> bool:
         own_sample = self.constraints is not None or job.transitions is not None

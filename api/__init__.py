@@ -15,10 +15,11 @@ from falp.agents.bounds.result import Bound
 from falp.agents.common.errors import SolverError
 from falp.agents.common.fit import Record
 from falp.agents.common.transitions import Transitions
+from falp.agents.evaluate import evaluate
 from falp.agents.falp import FALP
 from falp.agents.features.families import Features
 from falp.agents.policy_guided import PolicyGuidedFALP
-from falp.agents.sampling.evaluation import Score, evaluate
+from falp.agents.sampling.evaluation import Score
 from falp.agents.sampling.pairs import constraints_needed, sample_transitions
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.storage.saving import load

@@ -17,8 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from falp.agents.common import defaults
 from falp.agents.common.agent import Agent
+from falp.agents.evaluate import evaluate
 from falp.agents.fitting.loop import IterativeAgent
-from falp.agents.sampling.evaluation import Score, evaluate
+from falp.agents.sampling.evaluation import Score
 from falp.agents.sampling.stepping import own_discount, time_limit_of
 from falp.benchmarks.beds import BEDS
 from falp.benchmarks.policy_maps import policy_map

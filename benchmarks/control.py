@@ -8,7 +8,7 @@ import time
 import gymnasium as gym
 import pandas as pd
 
-from falp.agents.sampling.evaluation import evaluate
+from falp.agents.evaluate import evaluate
 from falp.benchmarks.roster import make_agent
 from falp.tools.jobs import Failed, run_jobs
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import pandas as pd
 
 from falp.agents.storage.files import write_text
-from falp.benchmarks import figures, grid, prices, results, speed, tables
+from falp.benchmarks import figures, grid, learning, prices, results, speed, tables
 from falp.benchmarks.beside_mdpax import beside_mdpax
 from falp.benchmarks.control import control_table
 from falp.benchmarks.presets import PRESETS
@@ -25,7 +25,12 @@ from falp.tools.output import write_csv
 
 _PRESETS = ("steps", "published", "test-beds", "seeds", "ablation")  # the longest cells go first
 _JOBS = 2
-_RIVALS = {"stable_baselines3": "stable-baselines3", "QuantLib": "QuantLib", "mdpax": "mdpax"}
+_RIVALS = {
+    "stable_baselines3": "stable-baselines3",
+    "QuantLib": "QuantLib",
+    "mdpax": "mdpax",
+    "or_gym_inventory": "or-gym-inventory",
+}
 _SOURCE = ("api", "agents", "envs", "benchmarks", "pyproject.toml")
 _PICTURED = "5d-1", ("adaptive", "self-guided", "falp", "base-stock", "exact", "ppo")
 _say = partial(print, flush=True)
@@ -38,6 +43,8 @@ _TIMED: dict[str, Callable[[], pd.DataFrame]] = {
     "speed": partial(speed.measure, None, _say),
     "mdpax": beside_mdpax,
     "control": control_table,
+    "log-estimates": learning.log_estimates,
+    "supply-chain": learning.supply_chain,
 }
 
 

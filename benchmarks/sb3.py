@@ -58,7 +58,7 @@ class _Translation:
             # These are counts, such as stocks and queues. SB3 would take them for unordered labels.
             low, high = setting.state_rows.low, setting.state_rows.high
             self.observation_space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
-        if not rows.integer:
+        if isinstance(rows.space, spaces.Box):
             self.action_space = spaces.Box(-1, 1, (rows.size,), dtype=np.float32)
 
     def observations(self, observations: Array) -> Array:
@@ -71,10 +71,8 @@ class _Translation:
     def actions(self, actions: Array, observations: Any = None) -> Array:
         """An action that the model forbids is cut back, as our own agents' are."""
         rows, problem = self.rows, self.problem
-        if not rows.integer:
-            actions = rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(np.float32)
-        elif isinstance(rows.space, spaces.Box):
-            actions = np.rint(actions).astype(rows.space.dtype)
+        if isinstance(rows.space, spaces.Box):
+            actions = rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(rows.space.dtype)
         if problem is None or not problem.constrained:
             return actions
         states, wanted = problem.state_rows.parse(observations)[0], rows.parse(actions)[0]

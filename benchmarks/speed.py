@@ -17,12 +17,13 @@ from scipy import stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.exact import Exact
+from falp.agents.evaluate import evaluate
 from falp.agents.falp import FALP
 from falp.agents.lp.refinement import Scale
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
 from falp.agents.lp.solvers import solve_lp
-from falp.agents.sampling.evaluation import Score, evaluate
+from falp.agents.sampling.evaluation import Score
 from falp.agents.sampling.pairs import sample_transitions
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.benchmarks.problems import make_env

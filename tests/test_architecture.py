@@ -19,6 +19,7 @@ LAYERS = [
     "falp.agents.falp",
     "falp.agents.baselines",
     "falp.agents.fitting",
+    "falp.agents.evaluate",
     "falp.agents.learning",
     "falp.agents.bounds",
     "falp.agents.exact",

@@ -3,26 +3,38 @@
 `schedule.py` lists the stages for each kind of problem, and docs/agents.md explains them.
 """
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from falp.agents.adaptive.direct_search import DirectSearch, Found
+from falp.agents.adaptive.network_training import with_own_value
 from falp.agents.adaptive.schedule import stages_for
 from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
 from falp.agents.adaptive.verdict import judge
 from falp.agents.common import defaults
-from falp.agents.common.fit import Fit, Iterate, Measures
+from falp.agents.common.fit import Experience, Fit, Iterate, Measures, Record
 from falp.agents.common.limits import require_memory
 from falp.agents.common.protocols import ValuePolicy
-from falp.agents.common.streams import Draw
+from falp.agents.common.streams import Draw, Purpose, stream
+from falp.agents.common.transitions import Transitions
+from falp.agents.fitting.from_steps import fits_from_steps, with_round
 from falp.agents.fitting.job import Job
 from falp.agents.fitting.loop import IterativeAgent
 from falp.agents.fitting.validation import side_by_side, validation_returns
+from falp.agents.learning.estimation import estimate_problem
+from falp.agents.learning.use import Use
 from falp.agents.policies.candidates import require_few_entries
+from falp.agents.policies.network import NetworkPolicy
 from falp.agents.policies.table import TablePolicy
+from falp.agents.policies.values import ZeroValue
+from falp.agents.sampling.stepping import Stepped
 from falp.agents.storage.archive import saved
-from falp.envs.core import checks
+from falp.envs.core import checks, deadline
+from falp.envs.core.actions import are_amounts, is_searched
 from falp.envs.core.problem import Problem
 
 
@@ -41,7 +53,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: Rounds to run, over all stages. By default each ends when more cannot pay.
-        time_limit: Start no new iteration after this many seconds.
+        time_limit: Stop within a few seconds of this many, with the best policy so far.
         min_improvement: Stop when the validation return gains less than this share.
         target_gap: Stop when the validation return is within this share of the bound.
 
@@ -129,11 +141,13 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         if isinstance(policy, TablePolicy):  # an optimum needs no validation
             return Iterate(policy, Search(len(stages), policy, None, leader=position), measures)
         if best is None or search is None:
-            returns, again = (
-                validation_returns(policy, job.seed, pilot=True),
-                min(stage.restarts, 1),
-            )
-            state = Search(position, policy, returns, 1 - again, 0, again, position)
+            again = min(stage.restarts, 1)
+            state = Search(position, policy, None, 1 - again, 0, again, position)
+            try:
+                returns = validation_returns(policy, job.seed, pilot=True)
+            except deadline.OutOfTime:
+                return Iterate(policy, state, measures)
+            state = replace(state, best_returns=returns)
             score = float(returns.mean())
         else:
             trial = side_by_side(policy, best, search.best_returns, job.seed)
@@ -154,6 +168,40 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             following = len(stages) if rounds >= stage.rounds else _next(stages, state)
             state = replace(state, position=following, rounds=0, misses=0, restarts=0)
         return Iterate(policy, state, measures)
+
+    def _hurried(self, problem: Problem) -> Self:
+        return replace(super()._hurried(problem), exact=False)
+
+    def _fits_from_steps(
+        self,
+        env: Stepped,
+        steps: int,
+        seed: int,
+        scoring: float,
+        fit: Fit[ValuePolicy, Search] | None,
+    ) -> Iterator[Fit[ValuePolicy, Search]]:
+        log = None
+        if fit is None and is_searched(env.action_rows) and are_amounts(env.action_rows):
+            search, started = DirectSearch(env, steps, scoring, seed), time.perf_counter()
+            found, log = search.run(), search.log
+            if found is not None:
+                yield (fit := self._searched_fit(found, log, env, seed, started))
+            steps -= len(log)
+        yield from fits_from_steps(env, steps, seed, scoring, self._last_fit, fit, log)
+
+    def _searched_fit(
+        self, found: Found, log: Transitions, env: Stepped, seed: int, started: float
+    ) -> Fit[ValuePolicy, Search]:
+        """A fit that acts as a direct search found best, and takes its values from a model."""
+        rng = stream(Purpose.FIT, seed, Draw.STEPS)
+        with deadline.lifted():
+            problem = estimate_problem(log, env.discount, rng, Use.EXPLORING)
+            plan = self._plan(Job(problem, seed, None))
+            policy = with_own_value(NetworkPolicy(problem, found.network, ZeroValue()), plan, rng)
+        record, seconds = Record(0, 0.0, stage="direct search"), time.perf_counter() - started
+        history = with_round((), record, seconds, found.returns, log)
+        state, experience = Search(0, policy, None), Experience(log, found.returns)
+        return Fit(policy, history, state, seed, plan, experience)
 
     def _comparable_scores(self, fit: Fit[ValuePolicy, Search]) -> list[float]:
         """Small gains from one kind of stage say nothing about the kinds that are still to come."""

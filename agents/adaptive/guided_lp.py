@@ -19,9 +19,10 @@ class GuidedLP(Stage):
 
     def propose(self, now: Situation) -> Proposal:
         plan, seed = now.plan, int(now.rng.integers(2**62))
+        batches = min(_BATCHES, now.job.problem.effort.feature_batches)
         agent = SelfGuidedFALP(
             n_features=plan.n_features,
-            batch_size=math.ceil(plan.n_features / _BATCHES),
+            batch_size=math.ceil(plan.n_features / batches),
             n_constraints=plan.n_constraints,
             solver=plan.solver,
         )

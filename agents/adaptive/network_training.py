@@ -12,15 +12,16 @@ import numpy as np
 from falp.agents.adaptive.bases import ridge_basis
 from falp.agents.adaptive.path_gradients import simulated_paths, weight_gradients
 from falp.agents.adaptive.policy_values import PolicyEvaluator
-from falp.agents.adaptive.stage import Proposal, Situation, Stage, starting_policy
+from falp.agents.adaptive.stage import AdaptivePlan, Proposal, Situation, Stage, starting_policy
 from falp.agents.common import progress
 from falp.agents.common.adam import Adam
 from falp.agents.common.numerics import mean_products
 from falp.agents.common.protocols import Policy
-from falp.agents.policies.network import ActionNetwork, NetworkPolicy
-from falp.agents.policies.values import zero_value
+from falp.agents.policies.network import LEAST_SCALE, ActionNetwork, NetworkPolicy, state_units
+from falp.agents.policies.values import ZeroValue
 from falp.agents.sampling.exploration import NoisyPolicy
 from falp.agents.sampling.states import visited_states
+from falp.envs.core import deadline
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
@@ -31,7 +32,6 @@ _SMALL_STATE = 24  # entries, up to which the full step is taken
 _COOLING = 0.5  # both shrink by this in each round that follows no large gain
 _PATHS, _LEAST_PATHS = 32, 8
 _JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
-_LEAST_SCALE = 0.3  # an entry's unit is at least this share of its mean, if it hardly varies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,14 +46,24 @@ class PathGradient(Stage):
         count = min(now.plan.improvement_states, _STATES)
         states = visited_states(problem, NoisyPolicy(policy, rng, _JITTER), count, rng)
         network = _network_like(policy, states, rng)
-        _ascend(problem, network, states, self.updates, _COOLING**now.rounds, rng)
-        trained = NetworkPolicy(problem, network, zero_value)
-        if problem.horizon is not None and now.best is not None:
-            return Proposal(replace(trained, value=now.best.value), {})
-        states = visited_states(problem, NoisyPolicy(trained, rng, _JITTER), count, rng)
-        basis = ridge_basis(problem, states, now.plan.n_features, rng)
-        value = PolicyEvaluator(basis, states).temporal_difference(trained.decide(states))
-        return Proposal(replace(trained, value=value), {})
+        trained = NetworkPolicy(problem, network, now.best.value if now.best else ZeroValue())
+        try:
+            _ascend(problem, network, states, self.updates, _COOLING**now.rounds, rng)
+            if problem.horizon is None or now.best is None:
+                trained = with_own_value(trained, now.plan, rng)
+        except deadline.OutOfTime:
+            if now.best is not None:  # otherwise the network so far is all that there is
+                raise
+        return Proposal(trained, {})
+
+
+def with_own_value(
+    policy: NetworkPolicy, plan: AdaptivePlan, rng: np.random.Generator
+) -> NetworkPolicy:
+    count = min(plan.improvement_states, _STATES)
+    states = visited_states(policy.problem, NoisyPolicy(policy, rng, _JITTER), count, rng)
+    evaluator = PolicyEvaluator(ridge_basis(policy.problem, states, plan.n_features, rng), states)
+    return replace(policy, value=evaluator.temporal_difference(policy.decide(states)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,15 +80,14 @@ def _network_like(policy: Policy, states: Array, rng: np.random.Generator) -> Ac
     """A network that acts as the policy does, in units that suit the states that it visits."""
     rows, actions, size = policy.problem.action_rows, policy.decide(states), states.shape[1]
     span = np.maximum(rows.high - rows.low, 1e-300)
-    scale = np.maximum(actions.std(axis=0), _LEAST_SCALE * np.abs(actions).mean(axis=0))
+    scale = np.maximum(actions.std(axis=0), LEAST_SCALE * np.abs(actions).mean(axis=0))
     scale = np.maximum(np.minimum(np.where(scale > 0, scale, span / 10), span / 4), rows.integer)
-    spread = np.maximum(states.std(axis=0), _LEAST_SCALE * np.abs(states).mean(axis=0))
-    spread = np.where(spread > 0, spread, 1.0)
+    centre, spread = state_units(states)
     if isinstance(policy, NetworkPolicy):
-        return policy.network.in_units(states.mean(axis=0), spread, scale)
+        return policy.network.in_units(centre, spread, scale)
     first = rng.normal(size=(size + 1, _HIDDEN)) / np.append(np.full(size, size**0.5), 1.5)[:, None]
     blank = np.zeros((size + 1 + _HIDDEN, rows.size))
-    network = ActionNetwork(states.mean(axis=0), spread, scale, first, blank)
+    network = ActionNetwork(centre, spread, scale, first, blank)
     features, penalty = network.features(states), 1e-2 * (np.arange(len(blank)) != size)
     system = mean_products(features, features) + np.diag(penalty)
     return replace(

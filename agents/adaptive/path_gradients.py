@@ -6,6 +6,7 @@ carried backwards along the path, as in backpropagation. This is the hindsight d
 optimisation of Alvo, Russo and Kanoria, without automatic differentiation.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -73,29 +74,44 @@ def weight_gradients(
     rows, features = problem.action_rows, network.features(paths.states.reshape(-1, size))
     inputs, active = features[:, : size + 1], features[:, size + 1 :] > 0
     linear, hidden = network.second[:size], network.second[size + 1 :]
-    jacobians, inside = _jacobians(problem, network, paths, rng), rows.clip(paths.wanted)
+    (pullback, ineffective), inside = (
+        _pullbacks(problem, network, paths, rng),
+        rows.clip(paths.wanted),
+    )
     free = inside == paths.wanted
     # The derivative of the return in the next state, and then in the step's own reward.
-    ahead, by_action = np.zeros((count, size + 1, 1)), np.empty(paths.wanted.shape)
+    ahead, by_action = np.zeros((count, size + 1)), np.empty(paths.wanted.shape)
     ahead[:, size] = 1.0
     carried = problem.discount * ~paths.terminated[:, :, None]
     active = active.reshape(steps, count, -1)
     for step in reversed(range(steps)):
-        ahead[:, :size, 0] *= carried[step]
-        slopes = (jacobians[step] @ ahead)[:, :, 0]
+        ahead[:, :size] *= carried[step]
+        slopes = pullback(step, ahead)
         by_action[step] = slopes[:, size:]
         outputs = slopes[:, size:] * free[step] * network.scale
         reaction = outputs @ linear.T + (outputs @ hidden.T * active[step]) @ network.first[:size].T
-        ahead[:, :size, 0] = slopes[:, :size] + reaction / network.spread
+        ahead[:, :size] = slopes[:, :size] + reaction / network.spread
     inwards = by_action * (inside - paths.wanted) > 0
     by_output = by_action * network.scale * np.where(free, 1.0, _LEAK * inwards)
     # An order for more than the supplier holds has no gradient, and could stay that large for good.
     # So an entry with no effect is pulled towards zero, until it has one again.
-    idle = ~jacobians[:, :, size:].any(axis=3) & (inside != 0)
+    idle = ineffective & (inside != 0)
     by_output = (by_output - _PULL * np.abs(by_output).mean() * np.sign(inside) * idle)[:counted]
     by_output, used = by_output.reshape(-1, rows.size), slice(counted * count)
     by_hidden = by_output @ hidden.T * active.reshape(len(features), -1)[used]
     return inputs[used].T @ by_hidden, features[used].T @ by_output
+
+
+def _pullbacks(
+    problem: Problem, network: ActionNetwork, paths: Paths, rng: np.random.Generator
+) -> tuple[Callable[[int, Array], Array], Array]:
+    """What carries a gradient back over a given step, and which action entries had no effect."""
+    if (exact := problem.pullback) is not None:
+        steps = list(zip(paths.states, paths.actions, paths.noise, strict=True))
+        return lambda step, ahead: exact(*steps[step], ahead), np.zeros(paths.actions.shape, bool)
+    jacobians = _jacobians(problem, network, paths, rng)
+    ineffective = np.asarray(~jacobians[:, :, paths.states.shape[2] :].any(axis=3))
+    return lambda step, ahead: (jacobians[step] @ ahead[:, :, None])[:, :, 0], ineffective
 
 
 def _jacobians(

@@ -17,12 +17,11 @@ from falp.agents.features.choice import one_hot_fits
 from falp.agents.policies.candidates import searches
 from falp.agents.sampling.rollouts import at_random
 from falp.agents.sampling.states import visited_states
-from falp.envs.core.actions import within_limits
+from falp.envs.core.actions import are_amounts, within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
 _PROBES, _HALVINGS, _LEAST_JUMP = 256, 20, 1e-3  # see `_rewards_jump`
-_ORDERED_LEVELS = 5  # fewer whole-number actions than this are more likely labels than amounts
 
 
 def stages_for(problem: Problem, exact: bool | None) -> list[Stage]:
@@ -38,14 +37,16 @@ def _approximate_stages(problem: Problem) -> list[Stage]:
     if problem.state_rows.scalar and one_hot_fits(problem) and problem.finite is None:
         return [OneHotLP()]
     rows, gradient = problem.action_rows, PathGradient(rounds=4, patience=3, restarts=8)
-    amounts = not rows.integer or bool((rows.high - rows.low + 1).max() >= _ORDERED_LEVELS)
+    amounts = are_amounts(rows)
     if problem.horizon is not None:
         if amounts and rows.size > 1 and problem.batched:
             return [BackwardPass(), gradient]
         # A later pass samples where the last policy goes. A stopping policy moves no state.
         return [BackwardPass(rounds=1 if problem.stopping else 3)]
+    if problem.estimated and problem.finite is None:
+        return _stages_on_a_network(problem, amounts)
     # Noise smooths the return, so that small steps from a constant action lead to a good policy.
-    smooth = amounts and problem.noise_dim > 0 and problem.batched and not problem.estimated
+    smooth = amounts and problem.noise_dim > 0 and problem.batched
     few = defaults.has_few_states(problem)
     stages: list[Stage] = [] if smooth else [ConstantAction()] * (not amounts) + [GuidedLP()]
     actor = amounts and (rows.size == 1 or (rows.integer and not searches(problem)))
@@ -63,6 +64,14 @@ def _approximate_stages(problem: Problem) -> list[Stage]:
         kinked = problem.finite is not None and not rows.integer
         stages += [replace(gradient, only_if_leading=not kinked)] * smooth
     return stages
+
+
+def _stages_on_a_network(problem: Problem, amounts: bool) -> list[Stage]:
+    """Few rounds, since further ones would mostly fit the learned model's errors."""
+    if amounts and searches(problem):  # a search runs the network hundreds of times for a decision
+        return [PathGradient(rounds=2, patience=2, restarts=1)]
+    improvement = ActorCritic(rounds=2, patience=2) if amounts else PolicyIteration(rounds=2)
+    return [GuidedLP(), improvement] if problem.effort.improves else [GuidedLP()]
 
 
 def _rewards_jump(problem: Problem) -> bool:

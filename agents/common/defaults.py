@@ -42,7 +42,7 @@ def feature_count(problem: Problem, constraints: int, joint: bool) -> int:
     """The paper's counts in 3 and 5 dimensions. Its 600 and 500 elsewhere gain nothing here."""
     size = problem.state_rows.size
     if problem.horizon is None:
-        count = 150 if size <= 3 else min(60 * size, problem.effort.most_features)
+        count = min(150 if size <= 3 else 60 * size, problem.effort.most_features)
     else:
         count = max(500 // problem.horizon, 10) if joint else 200  # the joint LP holds every date's
     # A small sample cannot pin down many weights: each needs 60 rows, or 6 at every date.
@@ -63,6 +63,8 @@ def fixed_sample_sizes(problem: Problem) -> Sizes:
 
 def growing_sample_sizes(problem: Problem) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
+    if problem.estimated:
+        return fixed_sample_sizes(problem)
     if problem.horizon is not None:
         # If actions move the state, each round also moves the sample.
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
@@ -104,7 +106,7 @@ def adaptive_feature_count(problem: Problem) -> int:
         return 80 if assets.one_dimensional else 160
     if problem.horizon is not None or not problem.noise_dim:
         return 200
-    return int(np.clip(20 * problem.state_rows.size, 100, 200))
+    return min(int(np.clip(20 * problem.state_rows.size, 100, 200)), problem.effort.most_features)
 
 
 def adaptive_state_count(problem: Problem, features: int) -> int:

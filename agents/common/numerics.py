@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from falp.agents.common.cores import shared
+from falp.envs.core import deadline
 from falp.envs.core.checks import Array
 
 CHUNK_FLOATS = 131_072  # stays in cache, yet takes long enough to be worth a thread
@@ -18,6 +19,7 @@ def in_chunks(
 
     A `pure` function runs none of the user's code, so several threads may call it at once.
     """
+    deadline.check()
     size, count = max(size, 1), len(arrays[0])
     if count <= size:
         return function(*arrays)
@@ -32,6 +34,7 @@ def in_chunks(
     else:
         result[:size] = first
         for start in range(size, count, size):
+            deadline.check()
             fill(start)
     return result
 

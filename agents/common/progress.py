@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
+from falp.envs.core import deadline
+
 _LOG_SECONDS = 10  # between two messages, so that a short job logs nothing
 
 _advance: ContextVar[Callable[[float], None] | None] = ContextVar("advance", default=None)
@@ -69,7 +71,8 @@ def _reporting_to(report: Callable[[float], None]) -> Iterator[None]:
 
 
 def advance(share: float) -> None:
-    """Report that this share of the current step is done."""
+    """Report that this share of the current step is done. It is a good moment to stop, too."""
+    deadline.check()
     report = _advance.get()
     if report is not None:
         report(share)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from falp.agents.storage.archive import saved
-from falp.envs.core import checks
+from falp.envs.core import checks, nesting
 from falp.envs.core.checks import Array
+from falp.envs.core.masks import checked_masks
 from falp.envs.core.model import Model
 from falp.envs.core.spaces import SpaceRows
 
@@ -23,6 +24,7 @@ class Transitions:
         rewards: Each pair's mean reward or, in a log, the one that was earned.
         successors, terminated: One drawn outcome of each.
         observation_space, action_space: Those of the problem.
+        action_masks: In a log, what each state allowed, or None if that was not recorded.
 
     Example:
         >>> sample = falp.sample_transitions(gym.make("PerishableInventory-v0"), 1000)
@@ -38,6 +40,7 @@ class Transitions:
     terminated: Array
     observation_space: Any = field(default=None, repr=False)
     action_space: Any = field(default=None, repr=False)
+    action_masks: Array | None = field(default=None, repr=False)
 
     @staticmethod
     def from_arrays(
@@ -49,13 +52,16 @@ class Transitions:
         *,
         observation_space: Any,
         action_space: Any,
+        action_masks: Any = None,
     ) -> "Transitions":
         """Your own log of steps, for `fit`. The agent's `discount` gives the discount.
 
         Args:
             states, actions, rewards, successors: One row for each step, best in their true order.
             terminated: Whether the episode ended there. A time limit or a gap in the log is no end.
-            observation_space, action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
+            observation_space, action_space: As for `fit` with `steps`. Observations with several
+                parts come as a list of them, or as one batch.
+            action_masks: What each state allowed, in the form that `predict` takes.
 
         Returns:
             `Transitions` with no `model`.
@@ -71,10 +77,11 @@ class Transitions:
             >>> round(falp.FALP(discount=0.9).fit(log).value(0), 3)
             10.0
         """
-        observations = SpaceRows(observation_space, "observation")
+        observations = SpaceRows(observation_space, "observation", nested=True)
+        action_rows = SpaceRows(action_space, "action")
         columns = {
             "states": _column("states", states, observations),
-            "actions": _column("actions", actions, SpaceRows(action_space, "action")),
+            "actions": _column("actions", actions, action_rows),
             "rewards": _column("rewards", rewards, None),
             "successors": _column("successors", successors, observations),
             "terminated": _column("terminated", terminated, None),
@@ -93,13 +100,17 @@ class Transitions:
             raise ValueError(f"terminated is {value:g} in row {bad[0]}; it must be True or False")
         columns["terminated"] = columns["terminated"] == 1
         spaces = {"observation_space": observation_space, "action_space": action_space}
-        return Transitions(None, **columns, **spaces)
+        if action_masks is not None:
+            action_masks = checked_masks(action_rows, action_masks, count, "action_masks")
+        return Transitions(None, **columns, **spaces, action_masks=action_masks)
 
     def __len__(self) -> int:
         return len(self.states)
 
     def part(self, rows: slice | Array) -> "Transitions":
-        return replace(self, **{name: getattr(self, name)[rows] for name in _COLUMNS})
+        masks = None if self.action_masks is None else self.action_masks[rows]
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        return replace(self, **columns, action_masks=masks)
 
 
 _COLUMNS = ("states", "actions", "rewards", "successors", "terminated")
@@ -111,7 +122,21 @@ def joined(*parts: Transitions) -> Transitions:
     columns: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
     }
-    return replace(parts[0], **columns)
+    masks = stacked_masks([part.action_masks for part in parts], [len(part) for part in parts])
+    return replace(parts[0], **columns, action_masks=masks)
+
+
+def stacked_masks(parts: list[Array | None], lengths: list[int]) -> Array | None:
+    """The masks of consecutive steps. Where they were not recorded, everything is allowed."""
+    known = next((part for part in parts if part is not None), None)
+    if known is None:
+        return None
+    return np.vstack(
+        [
+            np.ones((length, known.shape[1]), dtype=bool) if part is None else part
+            for part, length in zip(parts, lengths, strict=True)
+        ]
+    )
 
 
 def same_steps(one: Transitions, other: Transitions) -> bool:
@@ -119,12 +144,14 @@ def same_steps(one: Transitions, other: Transitions) -> bool:
 
 
 def episode_starts(log: Transitions) -> Array:
-    """The states that do not follow from the row before. In a shuffled log, that is all."""
+    """Which rows do not follow from the row before. In a shuffled log, that is all."""
     follows = (log.states[1:] == log.successors[:-1]).all(axis=1) & ~log.terminated[:-1]
-    return log.states[np.append(True, ~follows)]
+    return np.append(True, ~follows)
 
 
 def _column(name: str, value: Any, space: SpaceRows | None) -> Array:
+    if space is not None and space.nested:
+        value = nesting.flattened_batch(space.space, value, name)
     array = checks.floats(name, value)
     width = 1 if space is None else space.size
     if array.shape[1:] != (width,) and not (array.ndim == 1 and (width == 1 or not len(array))):

@@ -15,6 +15,7 @@ from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.whole import WholeLP
 from falp.agents.policies.bellman import backup
 from falp.agents.sampling.pairs import draw_transitions
+from falp.envs.core import deadline
 
 CANDIDATES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _FEATURES = 50
@@ -46,4 +47,7 @@ def cross_validate(
         return values.mean() + problem.effective_horizon * np.maximum(scores - values, 0).mean()
 
     families = [features_for(problem, features, (bandwidth,), count) for bandwidth in CANDIDATES]
-    return min(families, key=held_out_objective)
+    try:
+        return min(families, key=held_out_objective)
+    except deadline.OutOfTime:
+        return families[len(families) // 2]

@@ -9,9 +9,10 @@ from falp.agents.common import defaults
 from falp.agents.common.cores import own_threads
 from falp.agents.common.streams import Draw, Purpose, stream
 from falp.agents.common.transitions import Transitions
-from falp.agents.learning.estimation import estimate_problem, warn_of_gaps
+from falp.agents.learning.coverage import warn_of_gaps, warn_of_masks
+from falp.agents.learning.estimation import estimate_problem, require_endings
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks
+from falp.envs.core.checker import check_discount
 from falp.envs.core.problem import Problem
 
 
@@ -30,8 +31,11 @@ class Job:
         if env.model is None:
             warn_of_gaps(env)
             rng, discount = stream(Purpose.FIT, seed, Draw.STEPS), learning_discount(discount)
+            require_endings(discount < 1 or bool(env.terminated.any()))
             with own_threads():
-                return cls(estimate_problem(env, discount, rng), seed, None, env)
+                problem = estimate_problem(env, discount, rng)
+            warn_of_masks(env, problem)
+            return cls(problem, seed, None, env)
         if discount not in (None, env.model.discount):
             raise ValueError(
                 f"discount is {discount}, but the transitions were sampled with "
@@ -50,4 +54,4 @@ def resolved_seed(seed: int | None) -> int:
 def learning_discount(discount: float | None) -> float:
     if discount is None:
         return defaults.DISCOUNT
-    return checks.number("discount (when learning from steps)", discount, 0, 1, strict=True)
+    return check_discount(discount, None)

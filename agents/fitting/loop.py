@@ -1,10 +1,11 @@
 """The fitting loop: iterations, stopping rules (section 4.3), callbacks and interruptions."""
 
+import math
 import time
 import warnings
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any, Generic, Self, TypeVar, cast
@@ -27,14 +28,21 @@ from falp.agents.fitting.from_steps import fits_from_steps, round_count
 from falp.agents.fitting.job import Job, learning_discount, resolved_seed
 from falp.agents.fitting.validation import relative_gain, validation_returns
 from falp.agents.lp.solvers import check_solver
-from falp.agents.policies.candidates import searches
+from falp.agents.policies.candidates import candidate_actions, searches
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import ZeroValue
 from falp.agents.sampling.stepping import Stepped, own_discount
-from falp.envs.core import checks
+from falp.envs.core import checks, deadline
 from falp.envs.core.identity import require_same_problem, require_same_spaces
+from falp.envs.core.problem import Problem
 
 V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
 PlanT = TypeVar("PlanT", bound=Plan)
+
+_ONCE = FINITE, RELAXATION
+_GRACE_SECONDS = 2.0  # past the time limit, for an iteration that is nearly done
+_HURRIED_SECONDS, _HURRIED_FEATURES, _HURRIED_ROWS, _HURRIED_ROWS_PER_DATE = 3.0, 30, 3000, 200
 
 
 @dataclass(eq=False, kw_only=True)
@@ -114,9 +122,12 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             raise ValueError(f"callback must be a function of the agent; got {callback!r}")
         if steps is not None:
             return self._learn(env, steps, None, callback)
+        started = time.perf_counter()
         job = Job.of(env, self.discount, self.seed)
-        plan = self._plan(job)
-        return self._run(self._fits(job, plan, None), None, plan.iterations, callback)
+        with deadline.within(self._seconds_left(time.perf_counter() - started)):
+            plan = self._plan(job)
+        fits = islice(self._fits(job, plan, None), plan.iterations)
+        return self._run(fits, None, plan.iterations, callback, time.perf_counter() - started)
 
     def partial_fit(self, env: Any, *, steps: int | None = None) -> Self:
         """Make one more iteration, or the first if the agent is new.
@@ -140,9 +151,9 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         if steps is not None:
             return self._learn(env, steps, self._fit, None)
         job = self._continued_job(env)
-        return self._run(
-            self._fits(job, self._plan(job), self._fit), self._fit, 1, None, resumed=True
-        )
+        fit = self._fit if self._fit and self._fit.state is not None else None
+        fits = islice(self._fits(job, self._plan(job), fit), 1)
+        return self._run(fits, self._fit, 1, None, resumed=True)
 
     def _continued_job(self, env: Any) -> Job:
         if self._fit is not None and (known := self._fit.experience) is not None:
@@ -178,29 +189,72 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
         seed = fit.seed if fit else resolved_seed(self.seed)
         # With no stated discount, what the user counts is an episode's total.
-        fits = fits_from_steps(stepped, steps, seed, stated or 1.0, self._last_fit, fit)
+        fits = self._fits_from_steps(stepped, steps, seed, stated or 1.0, fit)
         return self._run(fits, fit, round_count(steps), callback, resumed=fit is not None)
+
+    def _fits_from_steps(
+        self, env: Stepped, steps: int, seed: int, scoring: float, fit: Fit[V, S] | None
+    ) -> Iterator[Fit[V, S]]:
+        return fits_from_steps(env, steps, seed, scoring, self._last_fit, fit)
 
     def _last_fit(self, job: Job) -> Fit[V, S]:
         """A whole fit that is one step of another, and so leaves the agent as it is."""
-        plan = self._plan(job)
-        with progress.hidden():
-            return deque(islice(self._fits(job, plan, None), plan.iterations), maxlen=1)[0]
+        plan, fits = self._plan(job), list[Fit[V, S]]()
+        with progress.hidden(), suppress(deadline.OutOfTime):
+            for fit in islice(self._fits(job, plan, None), plan.iterations):
+                fits = [fit]
+        return fits[0]
 
     def _fits(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Fit[V, S]]:
         """Each iterate, measured and timed. The clock stops while the caller has it."""
         history, started, limit = fit.history if fit else (), time.perf_counter(), None
-        for iterate in self._algorithm(job, plan, fit):
-            # These two kinds of bound do not depend on the policy, so they are computed once.
-            if self.target_gap is not None and not (limit and limit.method in (FINITE, RELAXATION)):
-                require_true_model((policy := iterate.policy).problem)
-                limit = bound_policy(policy.decide, policy.value, policy.problem, Request(job.seed))
-            measures = self._for_stopping(iterate, job.seed, limit)
+        for iterate in self._iterates(job, plan, fit):
+            measures = iterate.measures
+            with suppress(deadline.OutOfTime):
+                # These two kinds of bound do not depend on the policy, so they are computed once.
+                if self.target_gap is not None and not (limit and limit.method in _ONCE):
+                    require_true_model((policy := iterate.policy).problem)
+                    limit = bound_policy(
+                        policy.decide, policy.value, policy.problem, Request(job.seed)
+                    )
+                measures = self._for_stopping(iterate, job.seed, limit)
             seconds = time.perf_counter() - started + (history[-1].seconds if history else 0.0)
             history = (*history, Record(len(history) + 1, seconds, **measures))
             experience = None if job.log is None else Experience(job.log, np.empty(0))
             yield Fit(iterate.policy, history, iterate.state, job.seed, plan, experience)
             started = time.perf_counter()
+
+    def _iterates(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Iterator[Iterate[V, S]]:
+        """The algorithm's iterates. If time runs out before the first, a hurried one stands in."""
+        iterates = self._algorithm(job, plan, fit)
+        try:
+            yield from islice(iterates, 1)
+        except deadline.OutOfTime:
+            if fit is None:
+                yield self._hurried_iterate(job)
+            raise
+        yield from iterates
+
+    def _hurried_iterate(self, job: Job) -> Iterate[V, S]:
+        """The first iterate of a very small fit or, failing that, the best immediate reward."""
+        problem, agent = job.problem, self._hurried(job.problem)
+        sample = job.transitions and job.transitions.part(slice(agent.n_constraints))
+        job = replace(job, transitions=sample)
+        with deadline.within(_HURRIED_SECONDS), suppress(deadline.OutOfTime, SolverError):
+            return next(agent._algorithm(job, agent._plan(job), None))
+        myopic = Greedy(problem, ZeroValue(), candidate_actions(problem), None, searches(problem))
+        return Iterate(cast(V, myopic), cast(S, None), {"stage": "myopic"})
+
+    def _hurried(self, problem: Problem) -> Self:
+        rows = max(_HURRIED_ROWS, _HURRIED_ROWS_PER_DATE * problem.dates)
+        return replace(
+            self,
+            n_features=min(self.n_features or _HURRIED_FEATURES, _HURRIED_FEATURES),
+            n_constraints=min(self.n_constraints or rows, rows),
+        )
+
+    def _seconds_left(self, spent: float) -> float:
+        return math.inf if self.time_limit is None else self.time_limit + _GRACE_SECONDS - spent
 
     def _run(
         self,
@@ -208,12 +262,13 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         fit: Fit[V, S] | None,
         count: int,
         callback: Callable[[Self], object] | None,
+        spent: float = 0.0,
         resumed: bool = False,
     ) -> Self:
         name, reason, warned = type(self).__name__, None, self.time_limit is not None
         try:
-            with own_threads(), progress_bar(name, count) as show:
-                for done, fit in enumerate(islice(fits, count), start=1):
+            with progress_bar(name, count) as show:
+                for done, fit in enumerate(self._in_time(fits, spent), start=1):
                     self._fit = fit
                     show(done)
                     answer = callback(self) if callback is not None else None
@@ -221,9 +276,12 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                     reason = "callback" if stopped else self._reason_to_stop(fit)
                     if reason:
                         break
-                    warned = warned or warned_of_slowness(fit.history, count - done)
+                    warned = warned or warned_of_slowness(fit.history, max(count - done, 0))
                 if fit is not None and not (reason or resumed) and _worth_checking(fit):
-                    warn_if_worse_than_constant(fit.policy, fit.seed)
+                    with own_threads():
+                        warn_if_worse_than_constant(fit.policy, fit.seed)
+        except deadline.OutOfTime:
+            reason = "time_limit"
         except (KeyboardInterrupt, SolverError) as error:
             if fit is None:
                 raise
@@ -238,6 +296,19 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             warnings.warn(f"{cause}. {kept}.", RuntimeWarning, stacklevel=3)
         self.stop_reason = reason or "iterations"
         return self
+
+    def _in_time(self, fits: Iterator[Fit[V, S]], spent: float) -> Iterator[Fit[V, S]]:
+        """Our threads and the deadline hold only while a fit is made, and not in a callback."""
+        while True:
+            started = time.perf_counter()
+            with own_threads(), deadline.within(self._seconds_left(spent)):
+                fit = next(fits, None)
+            if fit is None:
+                return
+            spent += time.perf_counter() - started
+            yield fit
+            if self._seconds_left(spent) < 0:
+                raise deadline.OutOfTime
 
     def _for_stopping(self, iterate: Iterate[V, S], seed: int, limit: Bound | None) -> Measures:
         """The iterate's measures, and those that the stopping rules need."""
@@ -273,4 +344,8 @@ def _worth_checking(fit: Fit[V, S]) -> bool:
     """Whether to simulate the final policy: if the fit did so anyway, or it has several actions."""
     problem = fit.policy.problem
     simulated = fit.history[-1].validation is not None or searches(problem)
-    return simulated and problem.effort.simulates_cheaply and problem.stopping is None
+    return (
+        simulated
+        and problem.effort.simulates_cheaply
+        and not (problem.stopping or problem.estimated)
+    )

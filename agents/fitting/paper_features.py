@@ -83,7 +83,7 @@ def _suited(
             family, ridges=sparse_directions(coordinates, latest, rng), ridge_share=share
         )
     spread = np.maximum(latest.std(axis=0), first.std(axis=0) / _MOST_ZOOM)
-    if not plan.visit_rows:
+    if problem.estimated or not plan.visit_rows:  # a learned model has smoothed its kinks away
         return replace(
             family, ridges=ridges(coordinates, latest, defaults.RIDGE_REACH * spread, rng)
         )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from falp.agents.common import defaults
 from falp.agents.common.fit import Plan
@@ -96,6 +96,10 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         if tuned:
             family = cross_validate(job, self.features, rows, self.constraints, self.solver)
         return replace(plan, features=family)
+
+    def _hurried(self, problem: Problem) -> Self:
+        tuned = self.bandwidth == CROSS_VALIDATE
+        return replace(super()._hurried(problem), bandwidth=None if tuned else self.bandwidth)
 
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
         return defaults.fixed_sample_sizes(job.problem)

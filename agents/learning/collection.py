@@ -8,7 +8,9 @@ from falp.agents.common import progress
 from falp.agents.common.masked import masked_actions
 from falp.agents.common.protocols import Behaviour, Policy
 from falp.agents.common.transitions import Transitions, joined
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.sampling.stepping import Stepped, discounted_total
+from falp.envs.core import deadline
+from falp.envs.core.actions import are_amounts
 from falp.envs.core.checks import Array
 from falp.envs.core.masks import within_masks
 
@@ -21,13 +23,16 @@ class Collected(NamedTuple):
     log: Transitions
     unexplored: list[Transitions]  # the whole episodes in which the policy acted by itself
 
+    def returns(self, discount: float) -> Array:
+        return np.array([discounted_total(episode, discount) for episode in self.unexplored])
+
 
 def collect(
     env: Stepped, policy: Policy | None, steps: int, rng: np.random.Generator, explore: bool = True
 ) -> Collected:
-    """Exactly `steps` steps. If it may `explore`, every second episode has noisy actions."""
+    """`steps` steps, if time allows. With `explore`, every second episode has noisy actions."""
     episodes, unexplored, taken = list[Transitions](), [], 0
-    while taken < steps:
+    while taken < steps and not (episodes and deadline.passed()):
         if policy is None:
             behaviour, own = _held_random(env, rng), False
         else:
@@ -37,7 +42,8 @@ def collect(
         episode, whole = env.episode(_within_masks(env, behaviour, rng), rng, limit, steps - taken)
         episodes.append(episode)
         taken += len(episode)
-        progress.advance(0.1 * len(episode) / steps)
+        with deadline.lifted():  # steps are costly, so those taken are handed back
+            progress.advance(0.1 * len(episode) / steps)
         if own and whole:
             unexplored.append(episode)
     return Collected(joined(*episodes), unexplored)
@@ -58,7 +64,7 @@ def _held_random(env: Stepped, rng: np.random.Generator) -> Behaviour:
 
 def _own(policy: Policy, env: Stepped) -> Behaviour:
     def behaviour(state: Array) -> Array:
-        masks = env.masks()
+        masks = env.masks
         return policy.decide(state) if masks is None else masked_actions(policy, state, masks)
 
     return behaviour
@@ -66,14 +72,13 @@ def _own(policy: Policy, env: Stepped) -> Behaviour:
 
 def _noisy(policy: Policy, env: Stepped, rng: np.random.Generator) -> Behaviour:
     rows, own = env.action_rows, _own(policy, env)
+    amounts, jitter = are_amounts(rows), _JITTER * (rows.high - rows.low)
 
     def behaviour(state: Array) -> Array:
         if rng.random() < _RANDOM_SHARE:
             return rows.sample(1, rng)
         action = own(state)
-        if rows.integer:
-            return action
-        return rows.clip(action + _JITTER * (rows.high - rows.low) * rng.normal(size=action.shape))
+        return rows.nearest(action + jitter * rng.normal(size=action.shape)) if amounts else action
 
     return behaviour
 
@@ -82,7 +87,7 @@ def _within_masks(env: Stepped, behaviour: Behaviour, rng: np.random.Generator) 
     """An action that the environment's mask forbids gives way to a random allowed one."""
 
     def masked(state: Array) -> Array:
-        action, masks = behaviour(state), env.masks()
+        action, masks = behaviour(state), env.masks
         return action if masks is None else within_masks(env.action_rows, masks, action, rng)
 
     return masked

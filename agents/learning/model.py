@@ -10,26 +10,33 @@ from scipy.special import expit, ndtri
 
 from falp.agents.learning.network import Network
 from falp.agents.storage.archive import saved
-from falp.envs.adapters.tabular import TabularModel
 from falp.envs.core.checks import Array
 from falp.envs.core.describe import BuiltInModel
+from falp.envs.core.masks import by_entry, flag_columns
 from falp.envs.core.outcomes import Expectation, Outcomes
 from falp.envs.core.problem import Effort, Problem
 from falp.envs.core.spaces import SpaceRows
 
-# The fit is repeated as steps arrive, each row runs a network, and its errors add up along a path.
+# Each row runs a network, whose errors add up along a path and soon outweigh a finer fit's gains.
 _EFFORT = Effort(
-    constraints=30_000,
-    most_features=240,
+    constraints=12_000,
+    most_features=120,
     feature_batches=3,
     action_intervals=20,
-    simulates_cheaply=False,
     validation_paths=48,
     negligible_discount=0.05,
 )
+_DRAFT = replace(_EFFORT, constraints=6000, most_features=90, feature_batches=2, improves=False)
+# With much noise, good policies differ by little, and it takes more to find the best.
+_NOISY = replace(
+    _EFFORT, constraints=16_000, most_features=150, feature_batches=6, action_intervals=32
+)
+_FEW_SHOCKS = 3
 _MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
 _SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.5)  # of sampled states, in deviations of the log's
 _MAX_LABELS = 32
+# A mask may depend on more than the state. So the model forbids only what is nearly always masked.
+_LEAST_LOG_ODDS = -2.0
 
 
 @saved("dynamics")
@@ -45,20 +52,35 @@ class Dynamics:
 
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
         """The mean change of state, its spread, and the mean reward less its penalty."""
-        features = self.network.features(inputs)
-        heads, size = features @ self._heads[1:] + self._heads[0], self.spreads.shape[1]
-        white = heads[:, 2 * size + 1 :]
-        novelty = np.clip(np.sqrt(np.einsum("ij,ij->i", white, white)) - 1, 0, _MAX_NOVELTY)
+        heads, size = self._heads(inputs), self.spreads.shape[1]
+        penalties = self.uncertainty_penalty * _novelty(heads[:, 2 * size + 1 :])
         spreads = np.maximum(heads[:, size + 1 : 2 * size + 1], 0)
-        return (
-            heads[:, :size],
-            spreads,
-            heads[:, size] - self.uncertainty_penalty * novelty.astype(float),
-        )
+        return heads[:, :size], spreads, heads[:, size] - penalties
+
+    def novelty(self, inputs: Array) -> Array:
+        """How far each pair lies beyond the log's, which is zero for nearly all of those."""
+        return _novelty(self._heads(inputs)[:, -self.whitening.shape[1] :])
+
+    def pullback(
+        self, inputs: Array, by_change: Array, by_spread: Array, by_reward: Array
+    ) -> Array:
+        """From a function's gradients in the results of a call, its gradient in the inputs."""
+        heads, size = self._heads(inputs), self.spreads.shape[1]
+        white, spreading = heads[:, 2 * size + 1 :], heads[:, size + 1 : 2 * size + 1] > 0
+        novelty = _novelty(white)[:, None]
+        by_white = -self.uncertainty_penalty * by_reward * (novelty > 0) * white / (1 + novelty)
+        slopes = np.hstack([by_change, by_reward, by_spread * spreading, by_white])
+        return self._heads.pullback(inputs, slopes)
 
     @cached_property
-    def _heads(self) -> Array:
-        return np.hstack([self.means, self.spreads, self.whitening]).astype(np.float32)
+    def _heads(self) -> Network:
+        heads = np.hstack([self.means, self.spreads, self.whitening])
+        return self.network.with_output(heads[1:], heads[0])
+
+
+def _novelty(white: Array) -> Array:
+    lengths = np.sqrt(np.einsum("ij,ij->i", white, white), dtype=float)
+    return np.minimum(np.maximum(lengths - 1, 0), _MAX_NOVELTY)
 
 
 @saved("learned-model")
@@ -80,24 +102,51 @@ class LearnedModel(BuiltInModel):
     anchors: Array  # some of the log's states
     starts: Array
     untried: Array  # discrete actions that the log lacks, and that are therefore forbidden
+    masking: Network | None = None  # the log-odds of each flag of a state's mask
+    whole: Array | None = (
+        None  # which entries are rounded; by default, all those of an integer space
+    )
+    draft: bool = False  # whether its policy serves mainly to gather more steps
 
     noise_dim = 2
 
     def __post_init__(self) -> None:
         self.state_rows = SpaceRows(self.observation_space, "observation", nested=True)
         self.action_rows = SpaceRows(self.action_space, "action")
+        whole = self.state_rows.integer if self.whole is None else self.whole
+        self._rounded = np.flatnonzero(np.broadcast_to(whole, self.state_rows.size))
+        self._limits = np.cumsum(self.chances[:-1])
 
     def refined(self, problem: Problem) -> Problem:
         return replace(
             problem,
-            constrained=len(self.untried) > 0,
+            constrained=len(self.untried) > 0 or self.masking is not None,
             own_expectation=Expectation(self._outcomes, self._case_count),
-            effort=_EFFORT,
+            effort=_DRAFT if self.draft else _NOISY if self.noisy else _EFFORT,
             estimated=True,
+            pullback=None if self.action_rows.scalar else self._pullback,
         )
 
+    @property
+    def noisy(self) -> bool:
+        return len(self.shocks) > _FEW_SHOCKS
+
     def allowed(self, states: Array, actions: Array) -> Array:
-        return ~np.isin(actions[:, 0], self.untried)
+        rows = self.action_rows
+        if self.masking is None:
+            return ~np.isin(actions[:, 0], self.untried)
+        odds = self.masking(states)
+        odds[:, (self.untried - rows.low[0]).astype(int)] = -np.inf
+        # The likeliest value of each entry is always allowed, so that no state is left without one.
+        masks = [
+            part >= np.minimum(part.max(axis=1, keepdims=True), _LEAST_LOG_ODDS)
+            for part in by_entry(rows, odds)
+        ]
+        return np.min(np.take_along_axis(np.hstack(masks), flag_columns(rows, actions), 1), axis=1)
+
+    def unsupported(self, states: Array, actions: Array) -> Array:
+        """Which pairs are unlike any in the log."""
+        return self.dynamics.novelty(network_inputs(self.action_rows, states, actions)) > 0
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(self.starts, count)
@@ -112,25 +161,31 @@ class LearnedModel(BuiltInModel):
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         change, spread, rewards = self.dynamics(network_inputs(self.action_rows, states, actions))
-        shocks = self.shocks[np.searchsorted(np.cumsum(self.chances[:-1]), noise[:, 0])]
+        shocks = self.shocks[self._limits.searchsorted(noise[:, 0])]
         following = self._within_reach(states + change + spread * shocks)
         return following, rewards, noise[:, 1] < self._ending_chances(following, actions)
+
+    def _pullback(self, states: Array, actions: Array, noise: Array, slopes: Array) -> Array:
+        by_state, shocks = slopes[:, :-1], self.shocks[self._limits.searchsorted(noise[:, 0])]
+        inputs = network_inputs(self.action_rows, states, actions)
+        gradients = self.dynamics.pullback(inputs, by_state, by_state * shocks, slopes[:, -1:])
+        gradients[:, : states.shape[1]] += by_state
+        return gradients
 
     def _outcomes(self, states: Array, actions: Array) -> Outcomes:
         """A case for each shock that goes on and, if episodes can end, one for all that do."""
         change, spread, rewards = self.dynamics(network_inputs(self.action_rows, states, actions))
         following = self._within_reach((states + change)[:, None] + spread[:, None] * self.shocks)
-        weights = np.broadcast_to(self.chances, following.shape[:2])
-        terminated = np.zeros((len(states), self._case_count), dtype=bool)
+        shape = len(states), self._case_count
+        weights, terminated = np.empty(shape), np.zeros(shape, dtype=bool)
+        weights[:, : len(self.chances)] = self.chances
         if self.ending is not None:
             # The shocks are small next to the range of states, so their mean stands for them all.
-            ends = self._ending_chances(self.chances @ following, actions)[:, None]
-            weights = np.hstack([weights * (1 - ends), ends])
+            weights[:, -1] = self._ending_chances(self.chances @ following, actions)
+            weights[:, :-1] *= 1 - weights[:, -1:]
             following = np.concatenate([following, following[:, :1]], axis=1)
             terminated[:, -1] = True
-        return Outcomes(
-            following, np.broadcast_to(rewards[:, None], weights.shape), terminated, weights
-        )
+        return Outcomes(following, rewards[:, None].repeat(shape[1], axis=1), terminated, weights)
 
     @property
     def _case_count(self) -> int:
@@ -145,17 +200,14 @@ class LearnedModel(BuiltInModel):
 
     def _within_reach(self, states: Array) -> Array:
         states = np.minimum(np.maximum(states, self.reach[0]), self.reach[1])
-        return np.rint(states) if self.state_rows.integer else states
-
-
-@saved("learned-table")
-class LearnedTable(TabularModel):
-    def refined(self, problem: Problem) -> Problem:
-        return replace(super().refined(problem), estimated=True)
+        if len(self._rounded):
+            states[..., self._rounded] = np.rint(states[..., self._rounded])
+        return states
 
 
 def network_inputs(rows: SpaceRows, states: Array, actions: Array) -> Array:
     """A few discrete actions may be labels with no order, so each gets an indicator as well."""
     if rows.scalar and 2 < rows.count <= _MAX_LABELS:
-        return np.hstack([states, actions, actions == np.arange(rows.low[0], rows.high[0] + 1)])
-    return np.hstack([states, actions])
+        labels = np.arange(rows.low[0], rows.high[0] + 1)
+        return np.concatenate([states, actions, actions == labels], axis=1)
+    return np.concatenate([states, actions], axis=1)

@@ -75,7 +75,7 @@ def solve_refined(
         loose = np.abs(rows @ solution.x - shown) > _RANGE / 2
         duals = np.where(loose & (shown == -_RANGE), 0.0, solution.duals)
         slacks = rows @ x - limits
-        violation, gap = optimality_errors(slacks, duals)
+        violation, gap = optimality_errors(slacks, duals, np.inf)
         error = max(violation, gap / (duals.sum() or 1.0))
         wanted = _wanted(sizes, duals, exact) or 1e-6 * unit
         if error <= max(wanted, _ROUNDING * np.abs(x).max()):

@@ -1,4 +1,4 @@
-"""One LP handed to CVXPY, with a check of the answer and a fall-back to other solvers."""
+"""One LP handed to a solver, with a check of the answer and a fall-back to other solvers."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from falp.agents.common.errors import SolverError
-from falp.envs.core import checks
+from falp.agents.lp.interior_point import solve_standard_form
+from falp.envs.core import checks, deadline
 from falp.envs.core.checks import Array
 
 NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
@@ -18,6 +19,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _MAX_VIOLATION = 1e-4
 _MAX_GAP = 1e-3
+_TOLERANCE, _SMOOTHED_TOLERANCE = 1e-9, 1e-5  # of the interior-point method
 
 
 class LPSolution(NamedTuple):
@@ -41,23 +43,29 @@ def solve_lp(
     limits: Array,
     box: float,
     solver: str | None = None,
+    price: float = np.inf,
 ) -> LPSolution:
     """Minimise `objective @ x` subject to `rows @ x >= limits` and `|x| <= box`.
 
+    A finite `price` smooths the LP: each unit of a row's violation is allowed at that cost.
     The data should be scaled so that the limits are of order one.
     """
-    failures: list[str] = []
-    for name in dict.fromkeys([solver or _DEFAULTS[0], *_DEFAULTS]):
+    failures, defaults = (
+        list[str](),
+        _DEFAULTS[price < np.inf :],
+    )  # a smoothed LP is too tall for PIQP
+    for name in dict.fromkeys([solver or defaults[0], *defaults]):
+        deadline.check()
         form = _solve_dual if name == NORMAL_EQUATIONS else _solve_primal
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                x, duals = form(objective, rows, limits, box, name)
+                x, duals = form(objective, rows, limits, box, price, name)
         except SolverError as error:
             failures.append(f"{name}: {error}")
             continue
-        solution = LPSolution(x, np.maximum(duals, 0.0), name)
-        if flaw := _flaw(objective, rows, limits, box, solution):
+        solution = LPSolution(x, np.clip(duals, 0.0, price), name)
+        if flaw := _flaw(objective, rows, limits, box, price, solution):
             failures.append(f"{name}: {flaw}")
             continue
         if failures and solver is not None:
@@ -69,17 +77,19 @@ def solve_lp(
     )
 
 
-def optimality_errors(slacks: Array, duals: Array) -> tuple[float, float]:
-    """The largest violation, and the complementarity gap."""
+def optimality_errors(slacks: Array, duals: Array, price: float) -> tuple[float, float]:
+    """The largest violation that is not paid for, and the complementarity gap."""
+    if price < np.inf:
+        return 0.0, float(duals @ np.maximum(slacks, 0) + (price - duals) @ np.maximum(-slacks, 0))
     return max(-float(slacks.min()), 0.0), float(duals @ np.abs(slacks))
 
 
 def _flaw(
-    objective: Array, rows: Array, limits: Array, box: float, solution: LPSolution
+    objective: Array, rows: Array, limits: Array, box: float, price: float, solution: LPSolution
 ) -> str | None:
     """Why an answer is not optimal, whatever status its solver gave it."""
     x, duals, _ = solution
-    violation, gap = optimality_errors(rows @ x - limits, duals)
+    violation, gap = optimality_errors(rows @ x - limits, duals, price)
     if not violation <= _MAX_VIOLATION * max(np.abs(x).max(), 1.0):
         return f"its answer violates a constraint by {violation:.2g}"
     free = np.abs(x) < 0.99 * box
@@ -90,37 +100,35 @@ def _flaw(
 
 
 def _solve_primal(
-    objective: Array, rows: Array, limits: Array, box: float, solver: str
+    objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
 ) -> tuple[Array, Array]:
     import cvxpy as cp
 
     x = cp.Variable(len(objective), bounds=[-box, box])
-    constraint = np.asfortranarray(rows) @ x >= limits
-    problem = cp.Problem(cp.Minimize(objective @ x), [constraint])
-    _run(problem, solver)
-    return np.asarray(x.value), np.asarray(constraint.dual_value)
-
-
-def _solve_dual(
-    objective: Array, rows: Array, limits: Array, box: float, solver: str
-) -> tuple[Array, Array]:
-    import cvxpy as cp
-
-    count, identity = len(rows), np.eye(len(objective))
-    duals = cp.Variable(count + 2 * len(objective), bounds=[0, None])
-    gains = np.append(limits, np.full(2 * len(objective), -box))
-    equations = np.vstack([rows, identity, -identity]).T @ duals == objective
-    _run(cp.Problem(cp.Minimize(-gains @ duals), [equations]), solver)
-    return np.asarray(equations.dual_value), np.asarray(duals.value)[:count]
-
-
-def _run(problem: Any, solver: str) -> None:
-    from falp.agents.lp.interior_point import NormalEquations
-
-    chosen = NormalEquations() if solver == NORMAL_EQUATIONS else solver
+    sides, cost = np.asfortranarray(rows) @ x, objective @ x
+    if price < np.inf:
+        violations = cp.Variable(len(rows), nonneg=True)
+        sides, cost = sides + violations, cost + price * cp.sum(violations)
+    problem = cp.Problem(cp.Minimize(cost), [constraint := sides >= limits])
     try:
-        problem.solve(solver=chosen, canon_backend="SCIPY", **_OPTIONS.get(solver, {}))
+        problem.solve(solver=solver, canon_backend="SCIPY", **_OPTIONS.get(solver, {}))
     except Exception as error:  # each solver's binding has its own kinds
         raise SolverError(str(error)) from error
     if problem.status not in ("optimal", "optimal_inaccurate"):
         raise SolverError(f"it ended with status {problem.status}")
+    return np.asarray(x.value), np.asarray(constraint.dual_value)
+
+
+def _solve_dual(
+    objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
+) -> tuple[Array, Array]:
+    smoothed, identity = price < np.inf, np.eye(len(objective))
+    unit = price if smoothed else 1.0  # of the duals, since the method likes them of order one
+    duals, weights = solve_standard_form(
+        -np.append(limits, np.full(2 * len(objective), -box)),
+        np.vstack([rows, identity, -identity]),
+        objective / unit,
+        np.ones(len(rows) * smoothed),
+        _SMOOTHED_TOLERANCE if smoothed else _TOLERANCE,
+    )
+    return -weights, unit * duals[: len(rows)]

@@ -17,6 +17,7 @@ from falp.agents.features.basis import Basis
 from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
 from falp.agents.lp.row_generation import orthonormaliser, solve_tall
 from falp.agents.lp.rows import Rows
+from falp.agents.lp.smoothed import VIOLATED_SHARE, solve_smoothed
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date
@@ -28,13 +29,14 @@ _ROWS_FOR_DIRECTIONS = 20_000
 class WholeLP(ApproximateLP):
     def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
         problem, states = self.basis.problem, self.sample.states
-        objective = self._mean_row(relevance)
+        objective, smoothed = self._mean_row(relevance), problem.estimated and not self.exact
         blocks, origin, slack = [self._bellman_rows], None, None
         if self.guide is not None:
             origin, previous = self.guide.weights.ravel(), self.guide(states)
             shortfalls = self._bellman_rows.violations(origin, everywhere=True)
             # The previous values may violate new rows. Raised by `lift` they meet them all.
-            lift = max(float(shortfalls.max()), 0.0) * problem.effective_horizon
+            worst = np.quantile(shortfalls, 1 - VIOLATED_SHARE) if smoothed else shortfalls.max()
+            lift = max(float(worst), 0.0) * problem.effective_horizon
             slack = GUIDING_SLACK * rms(previous) + lift
             blocks.append(self._guiding_rows(previous + slack))
         solver, transform = self.solver, None
@@ -45,13 +47,16 @@ class WholeLP(ApproximateLP):
             layers = by_date(problem, states, self.basis.size)
             transform = block_diag(*(self._directions(layer) for layer in layers))
             solver = solver or "CLARABEL"
-        elif self.cutoff is not None:
+        elif self.cutoff is not None and not smoothed:
             every = np.arange(0, len(states), math.ceil(len(states) / _ROWS_FOR_DIRECTIONS))
             transform = orthonormaliser(self._bellman_rows.take(every), self.cutoff)
         start = [rows[rows < len(states)] for rows in near.state.tight] if near else []
         if origin is not None and start:  # and from the rows that the previous values violate most
             start[0] = np.union1d(start[0], np.argsort(-shortfalls)[: 2 * len(origin)])
-        solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
+        if smoothed:
+            solution = solve_smoothed(objective, blocks, solver, problem.effective_horizon)
+        else:
+            solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
         if solution.at_box:
             warnings.warn(
                 f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "

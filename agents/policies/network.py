@@ -12,6 +12,8 @@ from falp.envs.core.actions import within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
+LEAST_SCALE = 0.3  # an entry's unit is at least this share of its mean, if it hardly varies
+
 
 @saved("action-network")
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,12 @@ class ActionNetwork:
         linear, hidden = np.split(self.second * self.scale / scale, [len(inputs)])
         second = np.vstack([inputs @ linear, hidden * lengths[:, None]])
         return ActionNetwork(centre, spread, scale, first / lengths, second)
+
+
+def state_units(states: Array) -> tuple[Array, Array]:
+    """A centre and a spread for each entry."""
+    spread = np.maximum(states.std(axis=0), LEAST_SCALE * np.abs(states).mean(axis=0))
+    return states.mean(axis=0), np.where(spread > 0, spread, 1.0)
 
 
 @saved("network-policy")

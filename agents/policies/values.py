@@ -55,5 +55,10 @@ class ValueTable:
         return self.values[self.problem.state_rows.index(states)]
 
 
-def zero_value(states: Array) -> Array:
-    return np.zeros(len(states))
+@saved("zero-value")
+@dataclass(frozen=True)
+class ZeroValue:
+    """Stands in for a value function that has not been fitted."""
+
+    def __call__(self, states: Array) -> Array:
+        return np.zeros(len(states))

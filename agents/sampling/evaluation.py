@@ -4,27 +4,19 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from falp.agents.common.protocols import Behaviour, Predictor
+from falp.agents.common.protocols import Behaviour
 from falp.agents.common.streams import Purpose, stream
-from falp.agents.common.transitions import Transitions
-from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import common_noise, rollout
-from falp.agents.sampling.stepping import Stepped, discounted_total, own_discount, time_limit_of
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import checks
-from falp.envs.core.checker import check_discount
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
 _BLOCK = 10_000
-_NEGLIGIBLE_DISCOUNT = 1e-4
+NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
-_EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
-_AVERAGE_STEPS = 2000
+EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +27,8 @@ class Score:
         mean: The mean discounted return or, with `average`, the mean reward of a step.
         stderr: Its standard error.
         returns: Each episode's return. `Score.of(a.returns - b.returns)` is a paired comparison.
+        estimated: Whether it comes from a log, and not from the problem itself. `stderr` then also
+            covers the log's sampling error, but not a bias in what was learned from it.
 
     Example:
         >>> falp.Score.of(np.array([1.0, 3.0]))
@@ -44,6 +38,10 @@ class Score:
     mean: float
     stderr: float
     returns: Array = field(repr=False)
+    estimated: bool = False
+
+    def __repr__(self) -> str:
+        return f"Score(mean={self.mean}, stderr={self.stderr}{', estimated=True' * self.estimated})"
 
     @classmethod
     def of(cls, returns: Array) -> "Score":
@@ -51,110 +49,23 @@ class Score:
         return cls(float(returns.mean()), float(spread / math.sqrt(len(returns))), returns)
 
 
-def evaluate(
-    policy: Any,
-    env: Any,
-    episodes: int = 1000,
-    seed: int | None = 0,
-    *,
-    discount: float | None = None,
-    average: bool = False,
-    steps: int | None = None,
-) -> Score:
-    """Simulate any object with stable-baselines3's `predict` from the problem's start.
-
-    Equal seeds give every policy equal noise, on paths that no fit has seen. Episodes run until
-    they terminate or the discount has died out, whatever the environment's time limit.
-
-    An environment with no model is stepped instead, and its time limit then ends an episode. So is
-    one with a time limit and continuous states at `discount=1`, which gives an episode's total.
-
-    Args:
-        policy: An agent, or anything else with a batched `predict`.
-        env: An environment or a model.
-        episodes: The number of paths.
-        seed: Decides the paths; None draws fresh ones.
-        discount: Defaults to the problem's or, if it has none, to the policy's.
-        average: Score the long-run mean reward of a step instead, with no discount.
-        steps: For `average`, the steps of each path that count, after a warm-up a quarter as long.
-            The default is 2,000, or ten times the effective horizon if that is more.
-
-    Returns:
-        A `Score`.
-
-    Raises:
-        ValueError: If an action is not allowed, or returns are endless.
-
-    Example:
-        >>> env = gym.make("PerishableInventory-v0", demand=[5])
-        >>> round(falp.evaluate(falp.BaseStock(20).fit(env), env, episodes=10).mean)
-        -2005
-    """
-    if not checks.flag("average", average) and steps is not None:
-        raise ValueError("steps applies only with average=True; leave it out")
-    episodes = checks.whole("episodes", episodes, 1, 100_000_000)
-    seed, steps = checks.optional_whole("seed", seed, 0), checks.optional_whole("steps", steps)
-    try:
-        problem = problem_for_policy(policy, env, discount, "policy", 1.0 if average else None)
-    except NoModel:
-        if not isinstance(env, gym.Env):
-            raise
-        discount = discount or own_discount(env) or _discount_of(policy) or 1.0
-        return _by_stepping(
-            policy, Stepped(env, check_discount(discount, None)), episodes, seed, average, steps
-        )
-    endless = problem.effective_horizon == np.inf and problem.state_rows.count == np.inf
-    if endless and not average and time_limit_of(env) is not None:
-        return _by_stepping(policy, Stepped(env, 1.0), episodes, seed, average, steps)
-    decide = Foreign(policy, problem, "policy")
-    if average:
-        slow = 10 * problem.effective_horizon if problem.discount < 1 else 0
-        steps = steps or max(_AVERAGE_STEPS, round(slow))
-        return long_run_means(decide, problem, episodes, steps, seed, Purpose.EVALUATION)
-    return simulate(decide, problem, episodes, seed, Purpose.EVALUATION)
-
-
 def problem_for_policy(
     policy: Any, env: Any, discount: float | None, name: str, fallback: float | None = None
 ) -> Problem:
     """The problem of `env`, which borrows the policy's discount if it has none."""
+    require_predict(policy, name)
+    return problem_of(env, discount, fallback=discount_of(policy) or fallback)
+
+
+def require_predict(policy: Any, name: str) -> None:
     if not callable(getattr(policy, "predict", None)):
         raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
-    return problem_of(env, discount, fallback=_discount_of(policy) or fallback)
 
 
-def _discount_of(policy: Any) -> float | None:
+def discount_of(policy: Any) -> float | None:
+    if getattr(policy, "discount", None) == 1:  # a learned model has one just below
+        return 1.0
     return getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
-
-
-def _by_stepping(
-    policy: Predictor,
-    env: Stepped,
-    episodes: int,
-    seed: int | None,
-    average: bool,
-    steps: int | None,
-) -> Score:
-    foreign, rng = Foreign(policy, env, "policy"), stream(Purpose.EVALUATION, seed)
-    limit = env.time_limit or _EPISODE_STEPS
-    if env.discount < 1 and not average:
-        limit = min(limit, math.ceil(math.log(_NEGLIGIBLE_DISCOUNT) / math.log(env.discount)))
-
-    def episode(limit: int) -> Transitions:
-        memory = foreign.memory(np.zeros((1, env.state_rows.size)))
-        return env.episode(lambda state: memory.decide(state, np.arange(1)), rng, limit)[0]
-
-    def long_run_mean(counted: int) -> float:
-        rewards, total = np.empty(0), counted + counted // 4
-        while len(rewards) < total:
-            rewards = np.append(rewards, episode(min(limit, total - len(rewards))).rewards)
-        return float(rewards[-counted:].mean())
-
-    if average:
-        return Score.of(np.array([long_run_mean(steps or _AVERAGE_STEPS) for _ in range(episodes)]))
-    return Score.of(
-        np.array([discounted_total(episode(limit), env.discount) for _ in range(episodes)])
-    )
 
 
 def simulate(
@@ -163,11 +74,11 @@ def simulate(
     episodes: int,
     seed: int | None,
     purpose: Purpose,
-    negligible: float = _NEGLIGIBLE_DISCOUNT,
+    negligible: float = NEGLIGIBLE_DISCOUNT,
     mean_rewards: bool = False,
 ) -> Score:
     if problem.effective_horizon == np.inf:
-        steps = _EPISODE_STEPS
+        steps = EPISODE_STEPS
     else:
         steps = problem.horizon or math.ceil(math.log(negligible) / math.log(problem.discount))
     if steps > _MAX_STEPS:

@@ -12,7 +12,8 @@ from falp.agents.common.protocols import Predictor
 from falp.agents.sampling.stepping import Stepped
 from falp.envs.core.actions import require_allowed
 from falp.envs.core.checks import Array
-from falp.envs.core.env import current_masks, reports_masks
+from falp.envs.core.env import current_masks
+from falp.envs.core.masks import takes_masks
 from falp.envs.core.problem import Problem
 
 
@@ -51,14 +52,14 @@ class Foreign:
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
         actions = setting.action_rows.parse_exactly(answer[0], len(states), f"{self.name}'s action")
-        if isinstance(setting, Problem):
+        if isinstance(setting, Problem) and not setting.estimated:
             require_allowed(setting, states, actions, f"{self.name}'s action")
         return actions, answer[1]
 
     def _masks(self, states: Array) -> Array | None:
         if isinstance(self.setting, Stepped):
-            return self.setting.masks()
-        if not reports_masks(self.setting):
+            return self.setting.masks
+        if not (self.setting.constrained and takes_masks(self.setting.action_rows)):
             return None
         return current_masks(self.setting, states, np.zeros(len(states), bool))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from falp.agents.common.protocols import Behaviour
 from falp.agents.sampling.foreign import Foreign
+from falp.envs.core import deadline
 from falp.envs.core.actions import random_actions
 from falp.envs.core.checks import Array
 from falp.envs.core.points import uniforms
@@ -57,6 +58,7 @@ def rollout(
     for now in itertools.count() if steps is None else range(steps):
         if not len(paths):
             return
+        deadline.check()
         drawn, actions = noise(paths), memory.decide(states, paths) if memory else behaviour(states)
         successors, rewards, terminated = advance(states, actions, drawn)
         step = Step(now, paths, states, actions, rewards, successors, terminated, ~terminated)

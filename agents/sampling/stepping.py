@@ -9,10 +9,9 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.agents.common.protocols import Behaviour
-from falp.agents.common.transitions import Transitions
-from falp.envs.core import checks
+from falp.agents.common.transitions import Transitions, stacked_masks
+from falp.envs.core import checks, deadline
 from falp.envs.core.checks import Array
-from falp.envs.core.env import ModelEnv
 from falp.envs.core.masks import checked_masks, takes_masks
 from falp.envs.core.nesting import flattened
 from falp.envs.core.spaces import SpaceRows
@@ -33,56 +32,61 @@ class Stepped:
         self.state_rows = SpaceRows(env.observation_space, "observation", nested=True)
         self.action_rows = SpaceRows(_action_space(env), "action")
         self.time_limit = time_limit_of(env)
-        self._info: dict[str, Any] = {}
-        self._strayed = False
+        self.masks: Array | None = None  # one row for the present state, if it has a mask
+        self.has_ended = False  # whether any episode has terminated or been truncated
+        self._maskable, self._strayed = takes_masks(self.action_rows), False
+        has_method = self._maskable and env.has_wrapper_attr("action_masks")
+        self._ask_masks = env.get_wrapper_attr("action_masks") if has_method else None
 
-    def masks(self) -> Array | None:
-        """One row for the present state, from `action_masks()` or else from the last `info`."""
-        if not takes_masks(self.action_rows):
-            return None
-        if self.env.has_wrapper_attr("action_masks"):
-            flags = self._own_masks()
+    def episode(
+        self, behaviour: Behaviour, rng: np.random.Generator, limit: int, budget: float = math.inf
+    ) -> tuple[Transitions, bool]:
+        """At most `limit` steps, and whether no `budget` or deadline cut the episode short."""
+        obs, info = self.env.reset(seed=int(rng.integers(_SEEDS)))
+        state, masks = self._row(obs), list[Array | None]()
+        rows, terminated, truncated = list[tuple[Any, ...]](), False, False
+        while not (terminated or truncated) and len(rows) < min(limit, budget):
+            self.masks = self._masks_now(info) if self._maskable else None
+            action = behaviour(state)
+            outcome = self.env.step(self.action_rows.emit(action)[0])
+            obs, reward, terminated, truncated, info = outcome
+            if not (isinstance(reward, float) and math.isfinite(reward)):
+                reward = checks.number("env.step's reward", np.asarray(reward).squeeze())
+            successor = self._row(obs)
+            rows.append((state[0], action[0], reward, successor[0], bool(terminated)))
+            masks.append(self.masks)
+            state = successor
+            if deadline.passed():
+                break
+        self.has_ended |= bool(terminated or truncated)
+        states, actions, rewards, successors, ended = map(np.array, zip(*rows, strict=True))
+        spaces = self.state_rows.space, self.action_rows.space
+        flags = stacked_masks(masks, [1] * len(masks))
+        steps = Transitions(None, states, actions, rewards, successors, ended, *spaces, flags)
+        return steps, terminated or truncated or len(rows) == limit
+
+    def _masks_now(self, info: dict[str, Any]) -> Array | None:
+        """From `action_masks()`, or else from the last `info`."""
+        if self._ask_masks is not None:
+            flags = self._ask_masks()
         else:
-            flags = self._info.get("action_mask", self._info.get("action_masks"))
+            flags = info.get("action_mask", info.get("action_masks"))
         try:
             return None if flags is None else checked_masks(self.action_rows, flags, 1, "A mask")
         except ValueError as error:
             warnings.warn(f"{error}. It came from env, and is ignored.", stacklevel=2)
             return None
 
-    def _own_masks(self) -> Any:
-        # falp's own environments have the method whatever their actions, but mask only Discrete.
-        if isinstance(self.env.unwrapped, ModelEnv) and not self.action_rows.scalar:
-            return None
-        return self.env.get_wrapper_attr("action_masks")()
-
-    def episode(
-        self, behaviour: Behaviour, rng: np.random.Generator, limit: int, budget: float = math.inf
-    ) -> tuple[Transitions, bool]:
-        """At most `limit` steps, and whether they are a whole episode, not cut by the `budget`."""
-        obs, self._info = self.env.reset(seed=int(rng.integers(_SEEDS)))
-        state = self._row(obs)
-        rows, terminated, truncated = list[tuple[Any, ...]](), False, False
-        while not (terminated or truncated) and len(rows) < min(limit, budget):
-            action = behaviour(state)
-            outcome = self.env.step(self.action_rows.emit(action)[0])
-            obs, given, terminated, truncated, self._info = outcome
-            reward = checks.number("env.step's reward", np.asarray(given).squeeze())
-            successor = self._row(obs)
-            rows.append((state[0], action[0], reward, successor[0], bool(terminated)))
-            state = successor
-        states, actions, rewards, successors, ended = map(np.array, zip(*rows, strict=True))
-        spaces = self.state_rows.space, self.action_rows.space
-        steps = Transitions(None, states, actions, rewards, successors, ended, *spaces)
-        return steps, terminated or truncated or len(rows) == limit
-
     def _row(self, obs: Any) -> Array:
         if self.state_rows.nested:
             obs = flattened(self.state_rows.space, obs, "env's observation")
         row = np.array(obs, dtype=float).reshape(1, -1)
-        if row.shape[1] != self.state_rows.size or not np.isfinite(row).all():
+        fits = row.shape[1] == self.state_rows.size
+        if fits and self.state_rows.holds(row):
+            return self.state_rows.clip(row)
+        if not (fits and np.isfinite(row).all()):
             raise ValueError(f"env gave the observation {obs!r:.80}, which is not in its space")
-        if not (self._strayed or self.state_rows.holds(row)):
+        if not self._strayed:
             self._strayed = True
             warnings.warn(
                 f"env gave the observation {row[0]}, outside {self.state_rows.space}. Such "

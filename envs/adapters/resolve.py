@@ -38,7 +38,8 @@ def problem_of(env: Any, discount: float | None = None, fallback: float | None =
             f"falp.Model; got {env!r:.80}. An id becomes an environment through gym.make."
         )
     adapter: Any
-    if hasattr(source, "P"):
+    # Other environments use the name P too, for their profits or prices.
+    if hasattr(source, "P") and isinstance(source.observation_space, gym.spaces.Discrete):
         adapter = TabularModel
         if (toy_text := toy_text_parent(source)) is not None:
             _check_step_is_inherited(source, toy_text)

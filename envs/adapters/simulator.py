@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from falp.envs.adapters.wrappers import bare_env, private_copy
-from falp.envs.core import checks
+from falp.envs.core import checks, deadline
 from falp.envs.core.checker import check_discount
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
@@ -93,6 +93,7 @@ class SimulatorModel(Model):
         pairs = zip(self.state_rows.emit(states), self.action_rows.emit(actions), strict=True)
         before = random_state(self.env.np_random)
         for row, (observation, action) in enumerate(pairs):
+            deadline.check()
             self.set_state(self.env, observation)
             if self.noise_dim:
                 self.env.np_random = np.random.default_rng(int(noise[row, 0] * _SEEDS))

@@ -6,14 +6,21 @@ from collections.abc import Callable
 import numpy as np
 
 from falp.envs.core.checks import Array
+from falp.envs.core.masks import flag_columns, mask_width
 from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
 
 _REDRAWS = 8
+_ORDERED_LEVELS = 5  # fewer whole-number actions than this are more likely labels than amounts
 _MAX_LISTED_TOGETHER = 256  # actions with several entries; any more are searched and not listed
 _LIMIT_BITS = 15  # a limit is found to within 2^-15 of the distance searched
-_FEW_ROWS = 64
+_FEW_ROWS, _LISTED_FOR_MASKS = 64, 4096
 _LISTED, _SCANNED = 1_000_000, 1025  # discrete and continuous actions tried when few are allowed
+
+
+def are_amounts(rows: SpaceRows) -> bool:
+    """Whether nearby actions are likely to have similar effects."""
+    return not rows.integer or bool((rows.high - rows.low + 1).max() >= _ORDERED_LEVELS)
 
 
 def is_searched(rows: SpaceRows) -> bool:
@@ -68,6 +75,26 @@ def action_masks(
     masks = problem.model.allowed(*pairs)
     masks = masks if promising is None else masks & promising(*pairs)
     return masks.reshape(len(states), len(actions))
+
+
+def entry_masks(problem: Problem, states: Array) -> Array:
+    """Masks in sb3-contrib's form. An entry's value is flagged if some allowed action has it.
+
+    Among too many actions to list, each value is tried with the other entries doing nothing.
+    """
+    rows = problem.action_rows
+    if rows.scalar:
+        return action_masks(problem, states, rows.whole_numbers())
+    masks = np.zeros((len(states), mask_width(rows)), dtype=bool)
+    listed = rows.whole_numbers() if rows.count <= _LISTED_FOR_MASKS else None
+    entries = np.repeat(np.arange(rows.size), (rows.high - rows.low + 1).astype(int))
+    values = np.hstack([np.arange(*edges) for edges in zip(rows.low, rows.high + 1, strict=True)])
+    for mask, state in zip(masks, states[:, None], strict=True):
+        if (tried := listed) is None:
+            tried = np.repeat(_anchors(problem, state)[0], len(values), axis=0)
+            tried[np.arange(len(values)), entries] = values
+        mask[flag_columns(rows, tried[action_masks(problem, state, tried)[0]])] = True
+    return masks
 
 
 def require_a_choice(states: Array, any_allowed: Array | np.bool) -> None:

@@ -6,9 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from falp.envs.core import checks
-from falp.envs.core.actions import action_masks, require_allowed
+from falp.envs.core.actions import entry_masks, require_allowed
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
+from falp.envs.core.masks import mask_width, takes_masks
 from falp.envs.core.model import Model
 from falp.envs.core.problem import Problem
 
@@ -28,19 +29,21 @@ def starting_states(
 
 
 def reports_masks(problem: Problem) -> bool:
+    """Whether every step's `info` has a mask. Those of several entries cost too much for that."""
     return problem.constrained and problem.action_rows.scalar
 
 
 def current_masks(problem: Problem, states: Array, ended: Array) -> Array:
     """Each state's allowed actions. After the end all are, since the next one is ignored."""
     rows = problem.action_rows
-    if not rows.scalar:
+    if not takes_masks(rows):
         raise ValueError(
-            f"action_masks needs Discrete actions, not {rows.space}; use model.allowed"
+            f"action_masks needs Discrete or MultiDiscrete actions, not {rows.space}; use "
+            "model.allowed"
         )
-    masks = np.ones((len(states), int(rows.count)), dtype=bool)
-    if not ended.all():
-        masks[~ended] = action_masks(problem, states[~ended], rows.grid(masks.shape[1]))
+    masks = np.ones((len(states), mask_width(rows)), dtype=bool)
+    if problem.constrained and not ended.all():
+        masks[~ended] = entry_masks(problem, states[~ended])
     return masks
 
 
@@ -105,7 +108,7 @@ class ModelEnv(gym.Env[Any, Any]):
         return observation, float(rewards[0]), self._ended, False, info | self._mask_info()
 
     def action_masks(self) -> Array:
-        """Whether each action of a `Discrete` space is allowed now."""
+        """What is allowed now, as sb3-contrib takes it for `Discrete` or `MultiDiscrete`."""
         return current_masks(self._problem, self._current("action_masks"), np.array([self._ended]))[
             0
         ]

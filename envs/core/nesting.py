@@ -55,6 +55,13 @@ def flattened(space: spaces.Space[Any], value: Any, name: str) -> Array:
     return np.concatenate(columns, axis=-1)
 
 
+def flattened_batch(space: spaces.Space[Any], value: Any, name: str) -> Any:
+    """Rows from a list of members or from a batch. Anything else is taken to be rows already."""
+    if isinstance(value, list) and value and is_packed(space, value[0]):
+        return [flattened(space, each, f"{name}[{row}]") for row, each in enumerate(value)]
+    return flattened(space, value, name) if is_packed(space, value) else value
+
+
 def packed(space: spaces.Space[Any], rows: Array) -> Any:
     """A batch with the space's own structure and types, as a vector environment gives it."""
     if not isinstance(space, spaces.Tuple | spaces.Dict):

@@ -40,6 +40,7 @@ class Effort:
     feature_batches: int = 6  # as in the paper
     action_intervals: int = 100  # between the candidates for one continuous action
     simulates_cheaply: bool = True  # enough for a lookahead to be followed in every iteration
+    improves: bool = True  # whether AdaptiveFALP goes on from its first policy
     validation_paths: int = 1000
     negligible_discount: float = 0.01  # a validation path ends when its discount falls to this
 
@@ -64,6 +65,9 @@ class Problem:
     effort: Effort
     estimated: bool = False  # from steps or a log, so that no bound can rest on it
     own_expectation: Expectation | None = None  # a shorter list of outcomes than a quadrature's
+    # If `step` can be differentiated: from states, actions, noise and a function's gradient in the
+    # next state and the reward, that function's gradient in the state and the action.
+    pullback: Callable[[Array, Array, Array, Array], Array] | None = None
 
     finite: Finite | None
     affine: AffineModel | None

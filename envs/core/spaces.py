@@ -1,6 +1,7 @@
 """Conversion between members of a Gymnasium space and rows of floats."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,11 @@ class SpaceRows:
         self.size = len(self.low)
         self.scalar = isinstance(space, spaces.Discrete)
         self.integer = all(np.dtype(part.dtype).kind in "iu" for part in parts)
-        self.bounded = bool(np.isfinite(self.high - self.low).all())
+        # Gymnasium stores an unbounded integer's limit as the largest that its type can hold.
+        widest = np.iinfo(np.int32).max if self.integer else np.inf
+        self.bounded = bool((self.high - self.low < widest).all()) and all(
+            part.is_bounded() for part in parts if isinstance(part, spaces.Box)
+        )
         # Finite limits make one comparison refuse infinities and NaN too.
         largest, span = np.finfo(float).max, self.high - self.low
         below, above = (
@@ -111,7 +116,7 @@ class SpaceRows:
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         return self.from_unit(rng.random((count, self.size)))
 
-    @property
+    @cached_property
     def count(self) -> float:
         """The number of members, infinite for a continuous space."""
         return self.whole_count if self.integer else np.inf

@@ -12,7 +12,7 @@ from falp.agents.adaptive.network_training import PathGradient
 from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.adaptive.stage import Proposal
 from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.values import zero_value
+from falp.agents.policies.values import ZeroValue
 
 QUICK = {"rollout_steps": 100_000}
 
@@ -148,7 +148,7 @@ def test_a_worse_iterate_is_not_adopted(monkeypatch):
     env = inventory()
     agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(env)
     before = agent.predict(observations(env))[0]
-    myopic = Greedy(agent.fitted.policy.problem, zero_value, agent.actions.astype(float))
+    myopic = Greedy(agent.fitted.policy.problem, ZeroValue(), agent.actions.astype(float))
     for stage in (ActorCritic, PolicyIteration, PathGradient, GuidedLP):
         monkeypatch.setattr(stage, "propose", lambda stage, now: Proposal(myopic, {}))
     assert agent.partial_fit(env).history[-1].validation < 2 * agent.history[0].validation

@@ -122,3 +122,92 @@ def test_an_unbounded_count_is_saved(tmp_path):
     env = gym.wrappers.TimeLimit(Guess(space, lambda obs: 1), 20)
     falp.FALP(**TINY).fit(env, steps=400).save(tmp_path / "agent.npz")
     assert falp.load(tmp_path / "agent.npz").act([3]) == 1
+
+
+class Store(gym.Env):
+    """Wait, buy or sell. A forbidden sale would pay too, so only the masks can rule it out."""
+
+    action_space = spaces.Discrete(3)
+
+    def __init__(self, table):
+        self.table = table
+        self.observation_space = spaces.Discrete(3) if table else spaces.Box(0, 2, (1,))
+
+    def observe(self):
+        return self.stock if self.table else np.array([self.stock], np.float32)
+
+    def reset(self, seed=None, options=None):
+        self.stock = 1
+        return self.observe(), {}
+
+    def action_masks(self):
+        return np.array([True, self.stock < 2, self.stock > 0])
+
+    def step(self, action):
+        assert self.action_masks()[action]
+        self.stock += (0, 1, -1)[action]
+        return self.observe(), (0.0, -1.0, 3.0)[action], False, False, {}
+
+
+@pytest.mark.parametrize("table", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_masks_are_learned_and_saved(table, tmp_path):
+    agent = falp.FALP(**TINY | {"discount": 0.9})
+    agent.fit(gym.wrappers.TimeLimit(Store(table), 20), steps=1000).save(tmp_path / "agent.npz")
+    agent = falp.load(tmp_path / "agent.npz")
+    empty, full = (0, 2) if table else ([0], [2])
+    assert (agent.act(empty), agent.act(full)) == (1, 2)
+    assert agent.action_values(empty)[2] == agent.action_values(full)[1] == -np.inf
+
+
+def test_masks_that_the_state_does_not_explain_give_a_warning():
+    zeros, second = np.zeros(400), np.arange(400) % 2
+    shapes = {"observation_space": spaces.Discrete(1), "action_space": spaces.Discrete(2)}
+    masks = np.column_stack([zeros + 1, second])
+    log = falp.Transitions.from_arrays(
+        zeros, second, second, zeros, zeros, **shapes, action_masks=masks
+    )
+    with pytest.warns(UserWarning, match="could not be learned exactly"):
+        agent = falp.FALP(discount=0.5).fit(log)
+    assert (agent.act(0), agent.act(0, [1, 0])) == (1, 0)
+
+
+@pytest.mark.parametrize("values", [4, 100])
+def test_a_model_masks_each_entry_of_its_actions(values):
+    class Budget(falp.Model):
+        observation_space, action_space = spaces.Discrete(1), spaces.MultiDiscrete([values] * 2)
+        discount = 0.5
+
+        def initial_states(self, count, rng):
+            return np.zeros((count, 1))
+
+        def allowed(self, states, actions):
+            return actions @ [1, 2] <= 2
+
+        def step(self, states, actions, noise):
+            return states, actions[:, 0], np.zeros(len(states), bool)
+
+    class Most:
+        def predict(self, obs, action_masks):
+            return np.outer(action_masks[:, :values].sum(axis=1) - 1, [1, 0]), None
+
+    env = falp.ModelEnv(Budget())
+    env.reset()
+    assert np.flatnonzero(env.action_masks()).tolist() == [0, 1, 2, values, values + 1]
+    assert falp.evaluate(Most(), env, 2).mean == pytest.approx(4)
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.int64])
+def test_an_unbounded_integer_action_is_refused_by_name(dtype):
+    env = Guess(spaces.Discrete(2), int)
+    env.action_space = spaces.Box(0, np.inf, (1,), dtype)
+    with pytest.raises(ValueError, match="action space .* is unbounded"):
+        falp.FALP().fit(env, steps=100)
+
+
+def test_a_discount_of_one_needs_episodes_that_end():
+    lake = gym.make("FrozenLake-v1", is_slippery=False)
+    agent = falp.AdaptiveFALP(discount=1).fit(lake, steps=6000)
+    assert agent.value(0) == pytest.approx(1, abs=0.005)
+    assert falp.evaluate(agent, lake, 2).mean == 1
+    with pytest.raises(ValueError, match="no episode has ended"):
+        falp.AdaptiveFALP(discount=1).fit(Guess(spaces.Discrete(2), int), steps=100)

@@ -88,3 +88,10 @@ def test_too_few_constraints_are_not_silent():
 def test_proposition_two():
     # 40 ln 20 + 302 + 6040 ln 40 = 22702.66
     assert falp.constraints_needed(150, 0.05) == 22703
+
+
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+def test_a_smoothed_lp_with_one_weight_finds_a_quantile(solver):
+    limits = np.random.default_rng(0).normal(size=1001)
+    solution = solvers.solve_lp(np.ones(1), np.ones((1001, 1)), limits, 100, solver, 1 / 100.5)
+    assert solution.x == pytest.approx([np.sort(limits)[-101]], abs=1e-3)

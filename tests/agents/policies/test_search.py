@@ -8,7 +8,7 @@ from problems import LinearSystem, Regulator, changed
 import falp
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.candidates import candidate_actions
-from falp.agents.policies.values import zero_value
+from falp.agents.policies.values import ZeroValue
 from falp.envs.core.describe import describe
 
 
@@ -34,7 +34,7 @@ def one_step(space, reward, allowed=None):
         step=lambda self, s, a, noise: (s, reward(s, a), np.ones(len(s), bool)),
         **({"allowed": lambda self, s, a: allowed(s, a)} if allowed else {}),
     )
-    return Bellman(describe(model), zero_value).best_actions(np.arange(20.0)[:, None])
+    return Bellman(describe(model), ZeroValue()).best_actions(np.arange(20.0)[:, None])
 
 
 def test_whole_numbers_that_substitute_for_each_other_agree_with_trying_them_all():
