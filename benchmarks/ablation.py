@@ -1,6 +1,5 @@
 """AdaptiveFALP with one ingredient left out."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from falp.agents.adaptive.network_training import PathGradient
 from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.adaptive.stage import Stage
 from falp.agents.adaptive.verdict import Verdict, judge
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.problem import Problem
 
 _DROPPED: dict[str, tuple[type, ...]] = {
@@ -32,7 +31,7 @@ class Ablated(AdaptiveFALP):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.without in _GONE:
-            warnings.warn(
+            notices.warn(
                 f"without={self.without} is deprecated: no such part is left", stacklevel=2
             )
         else:

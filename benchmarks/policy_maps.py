@@ -1,12 +1,12 @@
 """A two-dimensional slice through a policy, small enough to store with its result."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from falp.agents.sampling.foreign import Foreign
 from falp.envs.adapters.resolve import problem_of
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
@@ -20,8 +20,7 @@ def policy_map(agent: Any, env: Any) -> dict[str, Any]:
     cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
     x, y, states, labels = cut(model)
     states = np.floor(states) if problem.states_repeat else states
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This state cannot be reached")  # a slice holds some
+    with notices.silenced("This state cannot be reached"):  # a slice holds some
         actions = Foreign(agent, problem, "agent")(states.reshape(-1, states.shape[-1]))
     grid = actions.reshape(len(y), len(x))
     return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}

@@ -1,13 +1,13 @@
 """Finished cells on disk: one versioned JSON file each, named by its settings."""
 
 import json
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from falp.agents.storage.files import write_text
 from falp.benchmarks.cell import FORMAT_VERSION, Cell
+from falp.envs.core import notices
 
 
 class Store:
@@ -39,5 +39,5 @@ def _read(path: Path) -> dict[str, Any] | None:
     if newer:
         raise ValueError(f"{path} was written by a newer falp; upgrade, or choose another --out")
     if not whole:
-        warnings.warn(f"{path} is damaged, so its cell counts as not run", stacklevel=2)
+        notices.warn(f"{path} is damaged, so its cell counts as not run", stacklevel=2)
     return record if whole else None

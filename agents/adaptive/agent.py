@@ -138,7 +138,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
             position += 1
         stage, policy = stages[position], proposal.policy
         measures = Measures(stage=stage.name) | proposal.measures
-        if isinstance(policy, TablePolicy):  # an optimum needs no validation
+        # An optimum needs no validation, and nor does a policy that no other will be compared with.
+        if isinstance(policy, TablePolicy) or not (job.problem.effort.improves or stage.rounds > 1):
             return Iterate(policy, Search(len(stages), policy, None, leader=position), measures)
         if best is None or search is None:
             again = min(stage.restarts, 1)

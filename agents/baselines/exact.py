@@ -1,12 +1,13 @@
 """Optimal agents by dynamic programming, for problems that are small enough."""
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from gymnasium import spaces
 
-from falp.agents.baselines.inventory_dp import solve_inventory
+from falp.agents.baselines.inventory_dp import on_whole_numbers, solve_inventory
 from falp.agents.common.agent import ValueAgent
 from falp.agents.common.cores import own_threads
 from falp.agents.common.fit import Fit, Measures, Record
@@ -14,7 +15,8 @@ from falp.agents.common.limits import require_discounting
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.common.streams import Purpose, stream
-from falp.agents.exact.solve import solve_finite
+from falp.agents.exact.finite import Limit, TooLarge
+from falp.agents.exact.solve import LIMIT, affordable, solve_finite
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core.problem import Problem
@@ -31,17 +33,7 @@ class Exact(ValueAgent[ValuePolicy, None]):
 
     def fit(self, env: Any) -> Self:
         started, problem = time.perf_counter(), problem_of(env, self.discount)
-        model = problem.model
-        policy: ValuePolicy
-        if isinstance(model, InventoryModel):
-            require_discounting(problem)
-        if isinstance(model, InventoryModel) and model.as_in_the_paper:
-            (policy, sweeps), measures = solve_inventory(problem, model), Measures()
-        else:
-            with own_threads(), progress_bar("solve_exact", 1):
-                solution = solve_finite(_in_whole_units(problem), stream(Purpose.FIT, 0))
-            policy = replace(solution.policy, problem=problem)
-            sweeps, measures = solution.iterations, solution.measures
+        policy, sweeps, measures = _solved(problem)
         self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started, **measures),), None)
         return self
 
@@ -69,6 +61,24 @@ def solve_exact(env: Any, discount: float | None = None) -> Exact:
         0.542
     """
     return Exact(discount).fit(env)
+
+
+def _solved(problem: Problem) -> tuple[ValuePolicy, int, Measures]:
+    if not isinstance(model := problem.model, InventoryModel):
+        return _enumerated(problem, LIMIT)
+    require_discounting(problem)
+    if not model.as_in_the_paper:
+        return _enumerated(problem, LIMIT)
+    if problem.enumerable and not on_whole_numbers(problem, model):
+        with suppress(TooLarge):  # the grid would interpolate, and so could prove nothing
+            return _enumerated(problem, affordable(problem))
+    return solve_inventory(problem, model)
+
+
+def _enumerated(problem: Problem, limit: Limit) -> tuple[ValuePolicy, int, Measures]:
+    with own_threads(), progress_bar("solve_exact", 1):
+        solution = solve_finite(_in_whole_units(problem), stream(Purpose.FIT, 0), limit)
+    return replace(solution.policy, problem=problem), solution.iterations, solution.measures
 
 
 def _in_whole_units(problem: Problem) -> Problem:

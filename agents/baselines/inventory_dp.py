@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
+from falp.agents.common.fit import Measures
 from falp.agents.common.limits import require_memory
 from falp.agents.policies.bellman import Bellman
 from falp.agents.storage.archive import saved
@@ -27,7 +28,8 @@ MAX_ENTRIES = 5
 MAX_STATES = 20_000_000
 MAX_PAIRS = 1_000_000_000
 _NODES = 512
-_RELATIVE_ERROR = 1e-6
+_RELATIVE_ERROR, _EXACT_ERROR = 1e-6, 1e-9  # with and without interpolation
+_ROUNDING = 1e-13
 
 
 @saved("inventory-table")
@@ -59,8 +61,10 @@ class InventoryTable:
         return ndimage.map_coordinates(table, positions, output=float, order=1, mode="nearest")
 
 
-def solve_inventory(problem: Problem, model: InventoryModel) -> tuple[InventoryTable, int]:
-    """The optimal table and the number of sweeps."""
+def solve_inventory(
+    problem: Problem, model: InventoryModel
+) -> tuple[InventoryTable, int, Measures]:
+    """The optimal table, the number of sweeps and, if nothing is interpolated, its proved error."""
     levels, size = whole_orders(model) + 1, model.state_rows.size
     first = _first_axis(model, levels)
     grids = np.meshgrid(first, *[np.arange(levels)] * (size - 1), indexing="ij", sparse=True)
@@ -68,17 +72,32 @@ def solve_inventory(problem: Problem, model: InventoryModel) -> tuple[InventoryT
     rewards = model.state_rewards(states).reshape(len(first), -1)
     sweep = _Sweep(model, first, levels)
     values = np.zeros_like(rewards)
+    exact = on_whole_numbers(problem, model)
+    tolerance = _EXACT_ERROR if exact else _RELATIVE_ERROR
     for sweeps in range(1, 100_000):  # noqa: B007
         updated = rewards + sweep(values, np.max)
         # MacQueen's bounds close at the rate at which the chain mixes, not that of the discount.
         low, high = (extreme(updated - values) for extreme in (np.min, np.max))
         tail = model.discount / (1 - model.discount)
         values = updated + tail * (low + high) / 2
-        if tail * (high - low) <= _RELATIVE_ERROR * np.abs(values).min() + 1e-12 * abs(low):
+        if tail * (high - low) <= tolerance * np.abs(values).min() + 1e-12 * abs(low):
             break
     shape = (len(first),) + (levels,) * (size - 1)
     orders = sweep(values, np.argmax).astype(np.int32)
-    return InventoryTable(problem, first, values.reshape(shape), orders.reshape(shape)), sweeps
+    table = InventoryTable(problem, first, values.reshape(shape), orders.reshape(shape))
+    if not exact:
+        return table, sweeps, Measures()
+    error = tail * (high - low) / 2 + (1 + tail) * _ROUNDING * np.abs(values).max()
+    objective = table.value(model.initial_states(1, np.random.default_rng(0))).item()
+    return table, sweeps, Measures(objective=objective, error=float(error))
+
+
+def on_whole_numbers(problem: Problem, model: InventoryModel) -> bool:
+    """Whether the grid holds every state that whole orders reach, and every demand is a node."""
+    if (listed := problem.listed_noise) is None or len(listed[1]) > _NODES:
+        return False
+    start = model.initial_states(1, np.random.default_rng(0))
+    return model.demand.integer and not (np.append(start, model.max_backlog) % 1).any()
 
 
 def _first_axis(model: InventoryModel, levels: int) -> Array:

@@ -5,7 +5,6 @@ start plus the discounted sum of the later e_t.
 """
 
 import math
-import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -25,6 +24,7 @@ from falp.agents.policies.candidates import affordable_share, candidate_actions
 from falp.agents.sampling.evaluation import simulate
 from falp.agents.sampling.pairs import draw_transitions
 from falp.agents.sampling.states import path_states, with_a_choice
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
@@ -49,7 +49,7 @@ def dated_bound(
         earned = simulate(decide, problem, 200, int(rng.integers(2**62)), Purpose.BOUND).returns
         if limit and limit.value - earned.mean() <= _WORTH_HAVING * np.abs(earned).mean():
             return limit
-    warnings.warn(
+    notices.warn(
         "There is no useful bound for this problem and policy, so the bound is infinite. With a "
         "horizon, a tight one needs a finite model with noise_cases, a stop_action, or a states_at "
         "that keeps to the states that can be reached.",

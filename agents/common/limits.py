@@ -1,8 +1,8 @@
 """Size limits, checked before anything large is allocated."""
 
 import numpy as np
-import psutil
 
+from falp.agents.common.machine import free_memory
 from falp.envs.core.problem import Problem
 
 MAX_FEATURES = 5_000
@@ -13,7 +13,7 @@ MAX_ACTION_ENTRIES = 60
 def require_memory(
     what: str, needed: float, remedy: str = "Lower n_features or n_constraints"
 ) -> None:
-    available = psutil.virtual_memory().available
+    available = free_memory()
     if needed > available:
         raise ValueError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and "

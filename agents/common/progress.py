@@ -30,8 +30,10 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     columns = SpinnerColumn(), TextColumn(label, markup=False), BarColumn(), TimeElapsedColumn()
+    # What the user prints meanwhile goes through this console, and must come out as it was written.
+    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
     with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()
+        *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
     ) as bar:
         task = bar.add_task(label, total=total)
         with _reporting_to(lambda share: bar.advance(task, share)):

@@ -3,7 +3,8 @@
 Write T for the Bellman operator. Any U with U >= TU lies above the optimal values. With a discount,
 the answer V plus its largest residual times the effective horizon is such a U. That is too coarse
 if values differ greatly in size, or if nothing is discounted. Then U is found by solving the
-problem again with a tiny bonus on each reward, and checking the inequality.
+problem again with a tiny bonus on each reward, and checking the inequality. With no discount, the
+optimum is that of the policies that end, or that come to rest and earn nothing from then on.
 """
 
 import math
@@ -22,7 +23,7 @@ from falp.envs.core.checks import Array
 _MAX_ITERATIONS = 1000
 _CHEAP_SWEEPS = 2e7  # transitions that extra sweeps may cover between two linear solves
 _QUICK_ITERATIONS = 8  # most problems need no more, and extra sweeps would only slow them
-_ROUNDING = 1e-15
+_ROUNDING, _TIED = 1e-15, 1e-9
 _GOOD_ENOUGH = 1e-7  # of the value at the start
 
 
@@ -36,7 +37,7 @@ class Optimum(NamedTuple):
 
 def optimum(table: TransitionTable) -> Optimum:
     episodic = table.problem.effective_horizon == np.inf
-    idle = _idle_pairs(table) if episodic else np.zeros(table.rewards.shape, dtype=bool)
+    idle = _lasting(table, (table.rewards == 0) & episodic)
     choices = _ending_policy(table, idle) if episodic else table.rewards.argmax(axis=1)
     values, iterations = _iterate(table, choices, np.zeros(len(choices)))
     residuals = np.abs(_backups(table, values, choices) - values)
@@ -89,25 +90,37 @@ def _ceilings(
         shift = (residuals + _ROUNDING * sizes).max() * horizon
         if shift <= _GOOD_ENOUGH * abs(values[0]):
             return values + shift
+    # Around a cycle that earns nothing on balance, a bonus would add up without end. Such pairs
+    # hold with equality anyway.
+    cycling = (
+        idle if math.isfinite(horizon) else idle | _lasting(table, _tied(table, values, sizes))
+    )
     for share in (1e-12, 1e-10, 1e-8, 1e-6):
-        # A bonus for idling would add up without end. Those pairs hold with equality anyway.
-        bonus = (share * sizes + 2 * residuals)[:, None] * ~idle
+        bonus = (share * sizes + 2 * residuals)[:, None] * ~cycling
         raised, _ = _iterate(replace(table, rewards=table.rewards + bonus), choices, values)
         if (_backups(table, raised, choices) <= raised + 2 * TIE * (sizes + np.abs(raised))).all():
             return np.maximum(raised, values)
     raise SolverError("Policy iteration could not prove its answer; rescale the largest rewards")
 
 
-def _idle_pairs(table: TransitionTable) -> Array:
-    """The pairs that can be part of earning exactly nothing for ever."""
-    idle = table.rewards == 0
-    chances = np.broadcast_to(table.chances, table.targets.shape)
+def _tied(table: TransitionTable, values: Array, sizes: Array) -> Array:
+    """The pairs that are as good as their state's best, with no discount."""
+    chances, ahead = np.broadcast_to(table.chances, table.targets.shape), np.append(values, 0.0)
+    scores = table.rewards.copy()
+    for case in range(table.targets.shape[2]):
+        scores += chances[:, :, case] * ahead[table.targets[:, :, case]]
+    return scores >= (values - _TIED * sizes)[:, None]
+
+
+def _lasting(table: TransitionTable, candidates: Array) -> Array:
+    """Those of the `candidates` pairs among which a policy can stay for ever."""
+    kept, chances = candidates.copy(), np.broadcast_to(table.chances, table.targets.shape)
     while True:
-        pairs, resting = np.nonzero(idle), np.append(idle.any(axis=1), False)  # END is last
-        stays = (resting[table.targets[pairs]] | (chances[pairs] == 0)).all(axis=1)
+        pairs, inside = np.nonzero(kept), np.append(kept.any(axis=1), False)  # END is last
+        stays = (inside[table.targets[pairs]] | (chances[pairs] == 0)).all(axis=1)
         if stays.all():
-            return idle
-        idle[pairs] = stays
+            return kept
+        kept[pairs] = stays
 
 
 def _ending_policy(table: TransitionTable, idle: Array) -> Array:

@@ -1,6 +1,5 @@
 """Warnings about a fit that runs, but is not going the way that the user would want."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from falp.agents.common.fit import Record
 from falp.agents.common.protocols import Policy
 from falp.agents.policies.constant import best_constant, returns_on_few_paths
 from falp.agents.sampling.evaluation import Score
+from falp.envs.core import notices
 
 _SLOW_SECONDS = 300
 _USUAL_ITERATIONS = 8  # an agent that plans more may well converge sooner
@@ -21,7 +21,7 @@ def warned_of_slowness(history: Sequence[Record], remaining: int) -> bool:
     expected = seconds[-1] + (seconds[-1] - seconds[-2]) * min(remaining, _USUAL_ITERATIONS)
     if not remaining or expected <= _SLOW_SECONDS:
         return False
-    warnings.warn(
+    notices.warn(
         f"At this pace the fit will take about {expected / 60:.0f} minutes, or more. To shorten "
         "it, set time_limit, or lower n_constraints and n_features.",
         RuntimeWarning,
@@ -37,7 +37,7 @@ def warn_if_worse_than_constant(policy: Policy, seed: int) -> None:
     )
     behind = Score.of(theirs - own)
     if behind.mean > _FAR_WORSE * abs(theirs.mean()) + 2 * behind.stderr:
-        warnings.warn(
+        notices.warn(
             f"The fitted policy returns about {own.mean():.4g}, and always taking the action "
             f"{np.array2string(constant.action.round(3), threshold=6)} returns "
             f"{theirs.mean():.4g}. Raise n_features and n_constraints, narrow the spaces, or try "

@@ -1,7 +1,5 @@
 """Cross-validation of the features' bandwidth on small fits (section 3.2)."""
 
-import warnings
-
 import numpy as np
 
 from falp.agents.common.protocols import Distribution
@@ -15,7 +13,7 @@ from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.whole import WholeLP
 from falp.agents.policies.bellman import backup
 from falp.agents.sampling.pairs import draw_transitions
-from falp.envs.core import deadline
+from falp.envs.core import deadline, notices
 
 CANDIDATES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _FEATURES = 50
@@ -38,9 +36,7 @@ def cross_validate(
     def held_out_objective(family: Features) -> float:
         basis = Basis.drawn(family, count, coordinates, job.rng(Draw.FEATURES))
         lp = (BackwardLP if problem.horizon else WholeLP)(basis, training, solver)
-        with warnings.catch_warnings():
-            # An unbounded trial fit only means a poor candidate.
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with notices.silenced():  # an unbounded trial fit only means a poor candidate
             value = lp.solve(training.states).policy.value
         values = value(held_out.states)
         scores = backup(problem, value, held_out.states, held_out.actions)

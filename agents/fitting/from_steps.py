@@ -29,7 +29,7 @@ _STEPS_PER_ROUND = 2000
 # Of the steps: those before the first fit, which are random, and those after each. Early policies
 # are poor, so their shares are small. The last share only tests the last policy.
 _SHARES = (0.08, 0.08, 0.12, 0.2, 0.42, 0.1)
-_SIMULATED, _SIMULATED_STEPS = 24, 500  # episodes in the model, and their longest length
+_SIMULATED, _SIMULATED_STEPS = 16, 500  # episodes in the model, and their longest length
 _SURE = 1.5  # standard errors by which real returns overrule the model's
 
 V = TypeVar("V", bound=ValuePolicy)

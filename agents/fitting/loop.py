@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -32,7 +31,7 @@ from falp.agents.policies.candidates import candidate_actions, searches
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import ZeroValue
 from falp.agents.sampling.stepping import Stepped, own_discount
-from falp.envs.core import checks, deadline
+from falp.envs.core import checks, deadline, notices
 from falp.envs.core.identity import require_same_problem, require_same_spaces
 from falp.envs.core.problem import Problem
 
@@ -293,7 +292,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                 error.add_note(kept)
                 raise
             cause = "Interrupted" if interrupted else f"Solver failure: {error}"
-            warnings.warn(f"{cause}. {kept}.", RuntimeWarning, stacklevel=3)
+            notices.warn(f"{cause}. {kept}.", RuntimeWarning, stacklevel=3)
         self.stop_reason = reason or "iterations"
         return self
 

@@ -1,11 +1,10 @@
 """What a log covers, and warnings about what it lacks."""
 
-import warnings
-
 import numpy as np
 from gymnasium import spaces
 
 from falp.agents.common.transitions import Transitions
+from falp.envs.core import notices
 from falp.envs.core.actions import entry_masks
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
@@ -39,7 +38,7 @@ def warn_of_gaps(log: Transitions) -> None:
         low, high = log.actions.min(axis=0), log.actions.max(axis=0)
         messages.append(f"The log never tries actions outside {low} to {high}")
     for message in messages:
-        warnings.warn(f"{message}, so the policy may be poor. Add varied steps.", stacklevel=2)
+        notices.warn(f"{message}, so the policy may be poor. Add varied steps.", stacklevel=2)
 
 
 def warn_of_masks(log: Transitions, problem: Problem) -> None:
@@ -49,7 +48,7 @@ def warn_of_masks(log: Transitions, problem: Problem) -> None:
     rows = np.linspace(0, len(log) - 1, _MASKS_CHECKED).astype(int)
     missed = (entry_masks(problem, log.states[rows]) & ~log.action_masks[rows]).any(axis=1).mean()
     if missed:
-        warnings.warn(
+        notices.warn(
             f"The masks could not be learned exactly: in {missed:.1%} of the states, the agent may "
             "choose a forbidden action. Pass the mask to act or predict.",
             stacklevel=2,

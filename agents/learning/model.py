@@ -26,11 +26,19 @@ _EFFORT = Effort(
     validation_paths=48,
     negligible_discount=0.05,
 )
-_DRAFT = replace(_EFFORT, constraints=6000, most_features=90, feature_batches=2, improves=False)
-# With much noise, good policies differ by little, and it takes more to find the best.
+_DRAFT = replace(
+    _EFFORT,
+    constraints=8000,
+    most_features=100,
+    feature_batches=2,
+    simulates_cheaply=False,
+    improves=False,
+)
+# With much noise, good policies differ by little, and it takes rows where they go to find the best.
 _NOISY = replace(
     _EFFORT, constraints=16_000, most_features=150, feature_batches=6, action_intervals=32
 )
+_NOISY_DRAFT = replace(_DRAFT, feature_batches=3, simulates_cheaply=True)
 _FEW_SHOCKS = 3
 _MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
 _SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.5)  # of sampled states, in deviations of the log's
@@ -118,11 +126,12 @@ class LearnedModel(BuiltInModel):
         self._limits = np.cumsum(self.chances[:-1])
 
     def refined(self, problem: Problem) -> Problem:
+        draft, final = (_NOISY_DRAFT, _NOISY) if self.noisy else (_DRAFT, _EFFORT)
         return replace(
             problem,
             constrained=len(self.untried) > 0 or self.masking is not None,
             own_expectation=Expectation(self._outcomes, self._case_count),
-            effort=_DRAFT if self.draft else _NOISY if self.noisy else _EFFORT,
+            effort=draft if self.draft else final,
             estimated=True,
             pullback=None if self.action_rows.scalar else self._pullback,
         )

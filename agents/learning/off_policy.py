@@ -1,7 +1,6 @@
 """A policy's return from a log alone, by running it in models that are estimated from the log."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -17,6 +16,7 @@ from falp.agents.learning.use import Use
 from falp.agents.sampling.evaluation import Score
 from falp.agents.sampling.foreign import Foreign
 from falp.agents.sampling.rollouts import common_noise, rollout
+from falp.envs.core import notices
 from falp.envs.core.actions import within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
@@ -45,7 +45,7 @@ def estimated_score(
         runs.append(_run(policy, problem, outside, starts, discount, int(noise_seed)))
     returns, shares = map(np.array, zip(*runs, strict=True))
     if shares[0] > _TOLERABLE:
-        warnings.warn(
+        notices.warn(
             f"The policy goes where the log does not: {shares[0]:.0%} of its steps are unlike any "
             "there, so the estimate may be far off. Log steps of a policy that is closer to it.",
             stacklevel=3,
@@ -95,7 +95,7 @@ def _run(
         strayed += weight * (refused | outside(step.states, step.actions)).sum()
         total += weight * len(step.paths)
     if discount == 1 and not step.terminated.all():
-        warnings.warn(
+        notices.warn(
             f"discount is 1, but some estimated episodes outlast {steps:,} steps, and are cut off "
             "there. Pass a discount below 1.",
             stacklevel=4,

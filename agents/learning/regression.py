@@ -1,7 +1,6 @@
 """A model of any other log, by regression with small networks."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -103,16 +102,15 @@ def _dynamics(
 
 def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """A few weighted points with the shocks' mean and spread."""
-    from scipy.cluster.vq import kmeans2
+    from scipy.cluster.vq import kmeans, vq
 
     distinct = len(np.unique(shocks, axis=0))
     count = min(1 if share <= _NOISY else 3 if share <= _VERY_NOISY else 10, distinct)
     if count == 1:
         return np.zeros((1, shocks.shape[1])), np.ones(1)
     shocks = rng.permutation(shocks)[:_ANCHORS]
-    with warnings.catch_warnings(action="ignore"):  # of empty clusters, which are dropped
-        points, labels = kmeans2(shocks, count, minit="++", rng=rng)
-    chances = np.bincount(labels, minlength=count) / len(labels)
+    points = kmeans(shocks, count, iter=1, thresh=1e-4, rng=rng)[0]
+    chances = np.bincount(vq(shocks, points)[0], minlength=len(points)) / len(shocks)
     points, chances = (points - chances @ points)[chances > 0], chances[chances > 0]
     return points * np.minimum(
         shocks.std(axis=0) / (np.sqrt(chances @ points**2) + 1e-300), 1.5

@@ -1,6 +1,5 @@
 """Solve a tall LP on a few rows, add some that it violates, and repeat."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,6 +9,7 @@ from falp.agents.common.errors import SolverError
 from falp.agents.common.numerics import mean_products
 from falp.agents.lp.refinement import Scale, solve_refined
 from falp.agents.lp.rows import Rows
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 
 NULL_CUTOFF = 1e-9
@@ -118,7 +118,7 @@ def solve_tall(
 
 
 def _warn_of_scales(error: float) -> None:
-    warnings.warn(
+    notices.warn(
         f"The rewards differ so much in size that the LP's rows hold only to {error:.2g}. Forbid "
         "actions through allowed or a reward of -inf, shrink the penalties, or use solve_exact.",
         RuntimeWarning,

@@ -1,13 +1,12 @@
 """One LP handed to a solver, with a check of the answer and a fall-back to other solvers."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from falp.agents.common.errors import SolverError
 from falp.agents.lp.interior_point import solve_standard_form
-from falp.envs.core import checks, deadline
+from falp.envs.core import checks, deadline, notices
 from falp.envs.core.checks import Array
 
 NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
@@ -58,9 +57,7 @@ def solve_lp(
         deadline.check()
         form = _solve_dual if name == NORMAL_EQUATIONS else _solve_primal
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                x, duals = form(objective, rows, limits, box, price, name)
+            x, duals = form(objective, rows, limits, box, price, name)
         except SolverError as error:
             failures.append(f"{name}: {error}")
             continue
@@ -69,7 +66,7 @@ def solve_lp(
             failures.append(f"{name}: {flaw}")
             continue
         if failures and solver is not None:
-            warnings.warn(f"Fell back to {name}. {'; '.join(failures)}", stacklevel=2)
+            notices.warn(f"Fell back to {name}. {'; '.join(failures)}", stacklevel=2)
         return solution
     raise SolverError(
         f"No solver could solve the LP ({'; '.join(failures)}). Try another solver, fewer "
@@ -111,11 +108,17 @@ def _solve_primal(
         sides, cost = sides + violations, cost + price * cp.sum(violations)
     problem = cp.Problem(cp.Minimize(cost), [constraint := sides >= limits])
     try:
-        problem.solve(solver=solver, canon_backend="SCIPY", **_OPTIONS.get(solver, {}))
+        # `problem.solve` would warn of an inaccurate answer, which `_flaw` judges instead.
+        options = dict(_OPTIONS.get(solver, {}))
+        data, chain, inverse = problem.get_problem_data(
+            solver, canon_backend="SCIPY", solver_opts=options
+        )
+        answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
     except Exception as error:  # each solver's binding has its own kinds
         raise SolverError(str(error)) from error
-    if problem.status not in ("optimal", "optimal_inaccurate"):
-        raise SolverError(f"it ended with status {problem.status}")
+    if answer.status not in ("optimal", "optimal_inaccurate"):
+        raise SolverError(f"it ended with status {answer.status}")
+    problem.unpack(answer)
     return np.asarray(x.value), np.asarray(constraint.dual_value)
 
 

@@ -4,7 +4,6 @@ With a horizon this is the paper's joint LP, in which each date has its own bloc
 """
 
 import math
-import warnings
 from functools import cached_property, partial
 
 import numpy as np
@@ -21,6 +20,7 @@ from falp.agents.lp.smoothed import VIOLATED_SHARE, solve_smoothed
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.sampling.states import by_date
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 
 _ROWS_FOR_DIRECTIONS = 20_000
@@ -58,7 +58,7 @@ class WholeLP(ApproximateLP):
         else:
             solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
         if solution.at_box:
-            warnings.warn(
+            notices.warn(
                 f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "
                 "policy may be poor. Raise n_constraints or lower n_features.",
                 RuntimeWarning,

@@ -1,6 +1,5 @@
 """A policy with a value and an action for each state of a list."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from falp.agents.common.state_index import ABSENT, StateIndex
 from falp.agents.policies.bellman import Bellman
 from falp.agents.storage.archive import saved
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
@@ -52,7 +52,7 @@ class TablePolicy:
 
     def _warn_of_unlisted(self, states: Array) -> None:
         if (self._index.find(states) == ABSENT).any():
-            warnings.warn(
+            notices.warn(
                 "This state cannot be reached from the start, so it was not solved for, and the "
                 "answer rests on the nearest states that were. For an exact one, start there.",
                 RuntimeWarning,

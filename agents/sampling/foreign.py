@@ -1,7 +1,6 @@
 """Anything with stable-baselines3's `predict`, as a behaviour on rows of states."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from gymnasium import spaces
 
 from falp.agents.common.protocols import Predictor
 from falp.agents.sampling.stepping import Stepped
+from falp.envs.core import notices
 from falp.envs.core.actions import require_allowed
 from falp.envs.core.checks import Array
 from falp.envs.core.env import current_masks
@@ -27,7 +27,7 @@ class Foreign:
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
         own, space = getattr(policy, "action_space", None), setting.action_rows.space
         if isinstance(own, spaces.Box) and isinstance(space, spaces.Box) and own != space:
-            warnings.warn(
+            notices.warn(
                 f"{name} acts in {own}, but env in {space}. If it was trained under a wrapper such "
                 "as RescaleAction, give it a predict that makes the same change.",
                 stacklevel=3,

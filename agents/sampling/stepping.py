@@ -1,7 +1,6 @@
 """Run a behaviour in a Gymnasium environment, one real step at a time."""
 
 import math
-import warnings
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +9,7 @@ from gymnasium import spaces
 
 from falp.agents.common.protocols import Behaviour
 from falp.agents.common.transitions import Transitions, stacked_masks
-from falp.envs.core import checks, deadline
+from falp.envs.core import checks, deadline, notices
 from falp.envs.core.checks import Array
 from falp.envs.core.masks import checked_masks, takes_masks
 from falp.envs.core.nesting import flattened
@@ -74,7 +73,7 @@ class Stepped:
         try:
             return None if flags is None else checked_masks(self.action_rows, flags, 1, "A mask")
         except ValueError as error:
-            warnings.warn(f"{error}. It came from env, and is ignored.", stacklevel=2)
+            notices.warn(f"{error}. It came from env, and is ignored.", stacklevel=2)
             return None
 
     def _row(self, obs: Any) -> Array:
@@ -88,7 +87,7 @@ class Stepped:
             raise ValueError(f"env gave the observation {obs!r:.80}, which is not in its space")
         if not self._strayed:
             self._strayed = True
-            warnings.warn(
+            notices.warn(
                 f"env gave the observation {row[0]}, outside {self.state_rows.space}. Such "
                 "observations are clipped, so widen its observation_space.",
                 stacklevel=2,

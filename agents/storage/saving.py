@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,7 +12,7 @@ from falp.agents.storage.archive import TAGS, decode, encode
 from falp.agents.storage.files import replacing
 from falp.agents.storage.migrations import FORMAT_VERSION, Header, as_priced_in, migrated
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.checks import Array
 from falp.envs.core.identity import fingerprint, require_match
 from falp.envs.core.model import Model
@@ -99,8 +98,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
 
     def part(name: str, outside: dict[str, Any]) -> Any:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # these were given at the fit
+            with notices.silenced():  # these were given at the fit
                 return decode(header[name], arrays, outside)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} is damaged: its {name} is not valid ({error!r})") from error

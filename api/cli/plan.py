@@ -2,12 +2,12 @@
 
 import argparse
 import csv
-import os
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from falp.agents.common.machine import usable_cores
 from falp.agents.common.progress import progress_bar
 from falp.cli.console import Commands, say
 from falp.envs.core import checks
@@ -118,7 +118,7 @@ def add_commands(commands: Commands) -> None:
 
 
 def _plan(options: argparse.Namespace) -> int:
-    jobs = checks.whole("--jobs", (os.cpu_count() or 1) if options.jobs is None else options.jobs)
+    jobs = checks.whole("--jobs", usable_cores() if options.jobs is None else options.jobs)
     sales = _sales(options)
     reading = _reading(sales)
     print(reading, flush=True)  # first, so that a misreading shows before any waiting

@@ -5,7 +5,6 @@ gives the orders of one day of the cycle, from a row of stock in the policy's un
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -14,6 +13,7 @@ import numpy as np
 from falp.agents.common.protocols import Policy
 from falp.agents.sampling.exploration import NoisyPolicy
 from falp.agents.sampling.states import visited_states
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.inventory.model import InventoryModel
 
@@ -27,8 +27,7 @@ Orders = Callable[[Array], float]
 def monotone_orders(policy: Policy, day: int) -> Orders:
     model = cast(InventoryModel, policy.problem.model)
     fits = model.integer_orders and math.prod(map(len, stock_axes(model))) <= _MAX_GRID
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This state cannot be reached")  # in version 2's files
+    with notices.silenced("This state cannot be reached"):  # in version 2's files
         return (_on_grid if fits else _regressed)(policy, model, day)
 
 

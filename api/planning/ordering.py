@@ -1,7 +1,6 @@
 """The policy that our agents fit for one level of sales, and its use at levels near that."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +14,7 @@ from falp.agents.common.protocols import Policy
 from falp.agents.common.streams import Purpose, stream
 from falp.agents.exact.solve import solve_finite
 from falp.agents.storage.archive import saved
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.core.describe import describe
 from falp.envs.core.starts import Starts
@@ -115,7 +115,7 @@ def _approximated(model: InventoryModel, seed: int | None) -> Policy:
     # Without a fixed cost the best order is smooth, and the first few rounds find it.
     rounds = None if model.fixed_order_cost else _ROUNDS
     agent = AdaptiveFALP(seed=seed, exact=False, iterations=rounds, **_APPROXIMATE)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with notices.silenced():  # they advise on settings that a planner's user does not have
         return agent.fit(model).fitted.policy
 
 

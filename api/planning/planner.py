@@ -1,7 +1,6 @@
 """`falp.Planner`: a forecast, and policies that our agents fit to it."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,7 +9,7 @@ import numpy as np
 
 from falp.agents.storage import saving
 from falp.agents.storage.archive import saved
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.checks import Array
 from falp.planning.backtest import TRAINING_SHARE, Backtest, run_backtest
 from falp.planning.forecast import LEAST_DAYS, MEMORY, Forecaster
@@ -132,7 +131,7 @@ class Planner(Terms):
         """
         amount, view = advice(self, stock, recent, closed, sold_out, expected)
         if view.discontinued and not amount:
-            warnings.warn(f"Nothing is ordered: {view.notes[0]} (sold_out= here)", stacklevel=2)
+            notices.warn(f"Nothing is ordered: {view.notes[0]} (sold_out= here)", stacklevel=2)
         return amount
 
     def forecast(self, recent: Any, days: int = 7, sold_out: Any = None) -> Array:

@@ -1,11 +1,11 @@
 """A product's shelf life, lead time and costs."""
 
-import warnings
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.inventory.model import InventoryModel
 
@@ -55,8 +55,7 @@ class Terms:
         terms: dict[str, Any] = {name: getattr(self, name) for name in term_names()} | {
             "demand": None
         }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "max_order .* is below mean demand")
+        with notices.silenced("max_order .* is below mean demand"):
             return InventoryModel(**terms | changes)
 
     def orderable(self, amounts: Array, whole: bool) -> Array:

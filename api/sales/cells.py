@@ -6,13 +6,13 @@ import io
 import os
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from falp.envs.core import notices
 from falp.sales.spellings import date_parts, is_number
 from falp.sales.workbook import SIGNATURES, sheet_rows
 
@@ -79,7 +79,7 @@ def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
     text = data.decode("utf-8", errors="replace")
     damaged = sum(not letter.isascii() for letter in text) > 2 * text.count("\ufffd")
     reading = "has bytes that are not UTF-8" if damaged else "was read as Windows-1252"
-    warnings.warn(f"{path} {reading}. If names look wrong, pass --encoding.", stacklevel=4)
+    notices.warn(f"{path} {reading}. If names look wrong, pass --encoding.", stacklevel=4)
     return text if damaged else data.decode("cp1252", errors="replace")
 
 

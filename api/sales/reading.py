@@ -1,14 +1,13 @@
 """`falp.read_sales`."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.sales.cells import read_rows
 from falp.sales.layout import Table, table_in
 from falp.sales.roles import Roles, roles
@@ -80,12 +79,10 @@ def read_sales(
         parts = roles(table.columns, repeats, [columns] if isinstance(columns, str) else columns)
         entries = entries_of(table, parts, decimal, returns)
         if parts.product is None and repeats:
-            warnings.warn(
-                f"{path} has several rows for some dates, which were summed", stacklevel=2
-            )
+            notices.warn(f"{path} has several rows for some dates, which were summed", stacklevel=2)
         frame = _by_day(entries, parts.product is not None, missing)
     if UNNAMED in frame:
-        warnings.warn(f"{path} has lines with no product, listed as {UNNAMED}", stacklevel=2)
+        notices.warn(f"{path} has lines with no product, listed as {UNNAMED}", stacklevel=2)
     frame.attrs["reading"] = _in_words(table, parts)
     return frame
 

@@ -1,5 +1,6 @@
 """Finite problems given by a transition table, as in Gymnasium's toy-text environments."""
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,12 @@ from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
 from falp.envs.core.actions import random_actions
 from falp.envs.core.checks import Array
 from falp.envs.core.describe import BuiltInModel, describe
+from falp.envs.core.frequencies import frequencies_agree
 from falp.envs.core.outcomes import Expectation, Outcomes
 from falp.envs.core.problem import Finite, Problem
-from falp.envs.core.starts import frequencies_agree, observed_starts
+from falp.envs.core.starts import observed_starts
 
-_TRIAL_STEPS = 500
+_TRIAL_STEPS, _RANDOM_TRIAL_STEPS = 500, 10_000  # the second if chances must be tested too
 
 
 class TabularModel(BuiltInModel):
@@ -46,7 +48,10 @@ class TabularModel(BuiltInModel):
 
     @classmethod
     def from_env(cls, env: Any, discount: float) -> "TabularModel":
-        """Read `env.P[state][action]`, a list of (probability, next state, reward, terminated)."""
+        """Read `env.P[state][action]`, a list of (probability, next state, reward, terminated).
+
+        An action that is left out, or lists nothing, is forbidden in that state.
+        """
         if getattr(env, "fickle_passenger", False):
             raise NoModel("env.P leaves out the fickle passenger; set fickle_passenger=False.")
         for space in (env.observation_space, env.action_space):
@@ -109,7 +114,8 @@ def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
     entries = {}
     for state, action in np.ndindex(n_states, n_actions):
         try:
-            cases = np.array(table[state][action], dtype=float).reshape(-1, 4)
+            cases = np.array(_listed(table[state], action) or [(1, state, -np.inf, 1)], dtype=float)
+            cases = cases.reshape(-1, 4)
         except (LookupError, TypeError, ValueError):
             cases = np.empty((0, 4))
         if not (
@@ -132,11 +138,19 @@ def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
     return padded
 
 
+def _listed(actions: Any, action: int) -> list[Any]:
+    """The action's cases. An action that a state lacks has none."""
+    try:
+        return list(actions[action])
+    except LookupError:
+        return []
+
+
 def _check_against_step(model: TabularModel, env: Any) -> None:
-    """Every real step must be one that the table lists."""
+    """Every real step must be one that the table lists, and about as often as it says."""
     rng, (state, _) = np.random.default_rng(0), env.reset(seed=0)
-    problem = describe(model)
-    for _ in range(_TRIAL_STEPS):
+    problem, seen = describe(model), defaultdict[tuple[int, int], list[int]](list)
+    for _ in range(_TRIAL_STEPS if model.successors == 1 else _RANDOM_TRIAL_STEPS):
         action = int(random_actions(problem, np.array([[float(state)]]), rng).item())
         try:
             following, _, terminated, truncated, _ = env.step(action)
@@ -150,7 +164,15 @@ def _check_against_step(model: TabularModel, env: Any) -> None:
                 f"env.step went from state {state} by action {action} to {following}, with "
                 f"terminated={terminated}, which env.P does not list. Correct one of them."
             )
+        seen[pair].append(-1 if terminated else following)
         state = env.reset()[0] if terminated or truncated else following
+    for pair, successors in seen.items():
+        listed = np.where(model.terminated[pair], -1, model.next_states[pair])[:, None]
+        if not frequencies_agree(listed, model.probabilities[pair], np.c_[successors]):
+            raise NoModel(
+                f"env.step does not follow the probabilities in env.P[{pair[0]}][{pair[1]}]. "
+                "Correct one of them."
+            )
 
 
 def _start_distribution(env: Any) -> tuple[Array, int | None]:

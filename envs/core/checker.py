@@ -1,11 +1,10 @@
 """`falp.check_model`: try a model out, so that a mistake in it is named before it does harm."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
 from falp.envs.core.describe import describe
@@ -130,7 +129,7 @@ def _visited_states(problem: Problem, rng: np.random.Generator, strict: bool) ->
         except ValueError as error:
             if strict:
                 raise
-            warnings.warn(f"After {len(layers)} random steps, {error}", stacklevel=2)
+            notices.warn(f"After {len(layers)} random steps, {error}", stacklevel=2)
             break
         layers.append(rng.choice(following[~terminated], _PATHS))
     return np.unique(np.vstack(layers), axis=0)

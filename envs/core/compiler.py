@@ -1,6 +1,7 @@
 """Compiled kernels. Numba is slow to import, so that waits until a kernel is first called."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
@@ -12,20 +13,30 @@ _unregistered: list[Callable[..., Any]] = []
 
 
 def compiled(function: F) -> F:
-    """Compile on first use, and keep the result on disk. A kernel releases the interpreter lock."""
+    """Compile on first use, and keep the result on disk if possible. It releases the GIL."""
 
     @cache
-    def kernel() -> Any:
+    def kernel(on_disk: bool) -> Any:
         import numba.extending
 
         while _unregistered:
             numba.extending.register_jitable(**_OPTIONS)(_unregistered.pop())
-        try:
-            return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
-        except RuntimeError:  # no folder can be written to
-            return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(cache=on_disk, nogil=True, **_OPTIONS)(function)
 
-    return cast(F, wraps(function)(lambda *arguments: kernel()(*arguments)))
+    cache_works = True
+
+    def call(*arguments: Any) -> Any:
+        nonlocal cache_works
+        if cache_works:
+            try:
+                return kernel(True)(*arguments)
+            except Exception:  # a damaged file can raise any kind. The kernel's own errors recur.
+                cache_works = False
+                with suppress(Exception):
+                    kernel(True).recompile()  # empties the cache, so that the next run refills it
+        return kernel(False)(*arguments)
+
+    return cast(F, wraps(function)(call))
 
 
 def helper(function: F) -> F:

@@ -35,6 +35,8 @@ def describe(model: Model) -> Problem:
     stopping = None
     if model.stop_action is not None:
         stopping = Stopping(model, model.stop_action, constrained, knows_mean_rewards)
+    # A guarantee rests on the listed cases. So they are drawn, even if `noise` is given too.
+    own_noise = wrote(model, "noise") and (listed is None or isinstance(model, BuiltInModel))
     problem = Problem(
         model=model,
         state_rows=state_rows,
@@ -44,7 +46,7 @@ def describe(model: Model) -> Problem:
         noise_dim=model.noise_dim,
         exchangeable=tuple(model.exchangeable),
         batched=model.batched,
-        noise=model.noise if wrote(model, "noise") else partial(draw_listed, listed),
+        noise=model.noise if own_noise or not model.noise_dim else partial(draw_listed, listed),
         listed_starts=_listed_starts(model),
         constrained=constrained,
         can_sample_states=state_rows.bounded or wrote(model, "states_at"),

@@ -10,10 +10,9 @@ from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
 from falp.envs.core.describe import wrote
+from falp.envs.core.frequencies import frequencies_agree, noise_agrees
 from falp.envs.core.noise import fine_cases
-from falp.envs.core.points import even_points
 from falp.envs.core.problem import Problem
-from falp.envs.core.starts import frequencies_agree
 from falp.envs.core.stopping import Stopping
 from falp.envs.core.symmetry import SIGMAS, check_exchangeable
 
@@ -120,14 +119,14 @@ def _check_noise(problem: Problem, states: Array, actions: Array, noise: Array) 
             )
     if problem.noise_dim == 0:
         return
-    drawn = np.asarray(problem.noise(even_points(4 * _DRAWS, problem.noise_dim)), dtype=float)
-    if problem.listed_noise is not None:
-        rows, chances = problem.listed_noise
-        if rows.shape[1:] != drawn.shape[1:] or not frequencies_agree(rows, chances, drawn):
-            raise ValueError(
-                f"{name}.noise_cases does not describe what noise draws; correct one of them, or "
-                "leave out noise, which then draws from the cases"
-            )
+    listed, noise_dim = problem.listed_noise, problem.noise_dim
+    # falp's own models draw their noise and list it from one source, and are tested for that.
+    both = wrote(problem.model, "noise") and not type(problem.model).__module__.startswith("falp.")
+    if listed is not None and both and not noise_agrees(listed, problem.model.noise, noise_dim):
+        raise ValueError(
+            f"{name}.noise_cases does not describe what noise draws; correct one of them, or "
+            "leave out noise, which then draws from the cases"
+        )
     if wrote(problem.model, "quadrature"):
         rows, weights = check_distribution_list(f"{name}.quadrature", problem.model.quadrature(64))
         fine, chances = problem.listed_noise or fine_cases(problem.noise, problem.noise_dim, _DRAWS)
@@ -144,7 +143,8 @@ def _check_starts(problem: Problem, rng: np.random.Generator) -> None:
         return
     name = f"{type(problem.model).__name__}.initial_distribution"
     rows, chances, _ = problem.listed_starts
-    drawn = np.asarray(problem.model.initial_states(4 * _draws(problem), rng), dtype=float)
+    draws = _CONFIRMING_DRAWS // 4 if problem.batched and len(chances) > 1 else 4 * _draws(problem)
+    drawn = np.asarray(problem.model.initial_states(draws, rng), dtype=float)
     if rows.shape[1] != drawn.shape[1] or not frequencies_agree(rows, chances, drawn):
         raise ValueError(f"{name} does not describe initial_states; correct or remove it")
 

@@ -81,7 +81,10 @@ class Model(ABC):
         return draw_listed(listed_noise(self.noise_dim, self.noise_cases()), uniform)
 
     def noise_cases(self) -> tuple[Array, Array] | None:
-        """Every row of noise and its probability, if they can be listed."""
+        """Every row of noise and its probability, if they can be listed.
+
+        Environments then draw from this list. A `noise` of your own must agree with it.
+        """
         return None
 
     def allowed(self, states: Array, actions: Array) -> Array:

@@ -3,12 +3,12 @@
 They still answer, with a warning. Nothing in falp uses them.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from typing import Any
 
+from falp.envs.core import notices
 from falp.envs.core.describe import describe
 from falp.envs.core.model import Model
 from falp.envs.core.outcomes import Expectation, stepped_outcomes
@@ -50,7 +50,7 @@ _MOVED: dict[str, Callable[[Any], Any]] = {
 def _moved_member(model: Model, name: str) -> Any:
     if name not in _MOVED:
         return object.__getattribute__(model, name)  # raises the usual error
-    warnings.warn(
+    notices.warn(
         f"Model.{name} is deprecated. It was internal, and falp no longer reads it from a model; "
         "docs/own-problem.md lists the members that a model has.",
         DeprecationWarning,

@@ -59,12 +59,3 @@ def observed_starts(env: gym.Env[Any, Any], draws: int = SLOW_DRAWS) -> Starts:
     if starts.draws is None and random_state(env.np_random) == before:
         return starts
     return Starts.counted(resets(draws), True)
-
-
-def frequencies_agree(rows: Array, chances: Array, drawn: Array) -> bool:
-    """Whether `drawn` could be a sample of these rows. A true one fails once in a billion."""
-    both = np.vstack([rows, drawn]).astype(np.float32)
-    which = np.unique(both, axis=0, return_inverse=True)[1].ravel()
-    expected = np.bincount(which[: len(rows)], chances, which.max() + 1) * len(drawn)
-    seen = np.bincount(which[len(rows) :], minlength=len(expected))
-    return bool((np.abs(seen - expected) <= 6 * np.sqrt(expected) + 7 * (expected > 0)).all())

@@ -1,11 +1,10 @@
 """A SciPy distribution, of the frozen kind or the newer one, as a table that keeps its mean."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.checks import Array
 
 _TAIL = 1e-10  # the chance beyond either end of a table
@@ -101,7 +100,7 @@ def _warn_of_a_heavy_tail(table: Table) -> None:
     chances = np.diff(table.levels, prepend=0.0) if table.discrete else np.diff(table.levels)
     rare = np.cumsum(chances[::-1])[::-1] < _RARE
     if values[rare] @ chances[rare] > 0.01 * (mean := values @ chances):
-        warnings.warn(
+        notices.warn(
             f"demand has a heavy tail: {values[rare] @ chances[rare] / mean:.0%} of its mean comes "
             "from draws rarer than one in 100,000. Expected costs include them, but simulated "
             "costs will be too low. Truncate the distribution if such demands cannot happen.",

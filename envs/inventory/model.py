@@ -1,7 +1,6 @@
 """Inventory with a lead time and limited backlog (Pakiman et al., section 6.1), and variants."""
 
 import math
-import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
 from falp.envs.core.describe import BuiltInModel
@@ -122,7 +121,7 @@ class InventoryModel(AffineModel, BuiltInModel):
         self.whole_demand = all(day.integer for day in self.days)
         self.noise_dim = 2 if self.whole_demand and 0 < self.lifo_share < 1 else 1
         if self.max_order < self.mean_demand * (1 - 1e-9):
-            warnings.warn(
+            notices.warn(
                 f"max_order ({self.max_order:g}) is below mean demand ({self.mean_demand:g}), so "
                 "no policy can keep up. Raise max_order, and max_backlog with it.",
                 stacklevel=2,
