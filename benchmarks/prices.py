@@ -27,7 +27,7 @@ _CONTRACTS: dict[str, dict[str, Any]] = {
         **_UNEQUAL,
     },
 }
-_MAX_CALL, _SEEDS = "max-call-5-100", 200
+_MAX_CALL = "max-call-5-100"
 
 
 def _timed_price(env: Any, seed: int = 0) -> tuple[Price, float]:
@@ -42,13 +42,11 @@ def _small_put() -> OptionModel:
 def intervals() -> pd.DataFrame:
     price(_small_put())  # loads the kernels
     rows = []
-    for name in [*GROUPS["options"], *GROUPS["max-call"]]:
+    for name in [*GROUPS["options"], *GROUPS["max-call"], *GROUPS["large-max-call"]]:
         result, seconds = _timed_price(make_env(name, {}))
         width = 100 * (result.high - result.low) / result.value
-        interval, published = (
-            f"{result.low:.3f} to {result.high:.3f}",
-            reference(name).get("value", ""),
-        )
+        interval, known = f"{result.low:.3f} to {result.high:.3f}", reference(name)
+        published = f"{known['ci_low']:.3f} to {known['ci_high']:.3f}" if "ci_low" in known else ""
         rows.append(
             [name, f"{result.value:.3f}", interval, f"{width:.2f}", published, f"{seconds:.1f}"]
         )
@@ -82,15 +80,6 @@ def _error(found: Any, stderr: Any, true: Any) -> str:
     return (
         f"{100 * np.max(np.abs(found / true - 1)):.2f} ± {100 * np.max(stderr / np.abs(true)):.2f}"
     )
-
-
-def coverage() -> pd.DataFrame:
-    model = _small_put()
-    true, results = lattice_price(model), [price(model, seed) for seed in range(_SEEDS)]
-    covered = np.mean([result.low <= true <= result.high for result in results])
-    width = np.mean([result.high - result.low for result in results]) / true
-    row = ["put with three dates", _SEEDS, f"{100 * covered:.1f}", f"{100 * width:.3f}"]
-    return pd.DataFrame([row], columns=["contract", "seeds", "covered (%)", "mean width (%)"])
 
 
 def beside_quantlib() -> pd.DataFrame:

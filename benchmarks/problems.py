@@ -28,6 +28,7 @@ from falp.tools.values import parse_value
 # The contract of Ciocan and Mišić, whose first exercise date is time 0.
 LIKE_FOR_LIKE = {"exercise_dates": 53, "maturity": 53 / 18}
 _MAX_CALL = {"barrier": None, "dividend": 0.1, "exercise_dates": 9}
+_LARGE = {f"max-call-{assets}-100": assets for assets in (10, 50, 100)}
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"instance": name} for name in OPTION_INSTANCES},
@@ -37,6 +38,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         for assets in (2, 5)
         for spot in (90, 100, 110)
     },
+    **{name: {"n_assets": assets, "spot": 100, **_MAX_CALL} for name, assets in _LARGE.items()},
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
 PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *NETWORKS, *CONTROL]
@@ -45,7 +47,8 @@ GROUPS: dict[str, list[str]] = {
     "options": list(OPTION_INSTANCES),
     "all": [*INVENTORY_INSTANCES, *OPTION_INSTANCES],
     "options-53": [f"{name}-53" for name in OPTION_INSTANCES],
-    "max-call": [name for name in _OPTIONS if name.startswith("max-call")],
+    "max-call": [name for name in _OPTIONS if name.startswith("max-call") and name not in _LARGE],
+    "large-max-call": list(_LARGE),
     "perishables": list(PERISHABLES),
     "lost-sales": list(LOST_SALES),
     "networks": list(NETWORKS),

@@ -19,6 +19,7 @@ from falp.agents.storage.files import write_text
 from falp.benchmarks import figures, grid, learning, prices, results, speed, tables
 from falp.benchmarks.beside_mdpax import beside_mdpax
 from falp.benchmarks.control import control_table
+from falp.benchmarks.coverage import coverage
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.store import Store
 from falp.tools.output import write_csv
@@ -39,7 +40,7 @@ _TIMED: dict[str, Callable[[], pd.DataFrame]] = {
     "prices": prices.intervals,
     "greeks": prices.greeks,
     "quantlib": prices.beside_quantlib,
-    "coverage": prices.coverage,
+    "coverage": coverage,
     "speed": partial(speed.measure, None, _say),
     "mdpax": beside_mdpax,
     "control": control_table,

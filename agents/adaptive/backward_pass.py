@@ -79,8 +79,18 @@ def _fit_date(
     else:
         drawn, pure = rng.integers(len(blocks), size=len(states)), problem.stopping.thread_safe
         targets = in_chunks(continuing, SUCCESSORS_AT_ONCE // _SUCCESSORS, states, drawn, pure=pure)
-    weights = _ridge_fit(basis.matrix(states), targets)
-    return LinearValue(basis, weights[None])
+    return LinearValue(
+        basis, _ridge_fit(basis.matrix(states), targets, _row_scales(problem, states))[None]
+    )
+
+
+def _row_scales(problem: Problem, states: Array) -> Array | None:
+    """Errors at huge payoffs count as shares of those, or a few states would decide the fit."""
+    if problem.stopping is None or (assets := problem.stopping.assets) is None:
+        return None
+    payoffs = problem.stopping.payoffs(states)
+    usual = max(np.median(states[:, : assets.n_assets].max(axis=1)), 2 * np.median(payoffs))
+    return usual / np.maximum(payoffs, usual) if payoffs.max() > usual > 0 else None
 
 
 def _noise_blocks(problem: Problem) -> Array:
@@ -93,11 +103,13 @@ def _noise_blocks(problem: Problem) -> Array:
     return noise.reshape(_NOISE_BLOCKS, _SUCCESSORS, noise.shape[1])
 
 
-def _ridge_fit(matrix: Array, targets: Array) -> Array:
+def _ridge_fit(matrix: Array, targets: Array, scales: Array | None) -> Array:
     """Least squares, with a small penalty that keeps the fit from swinging between its states."""
-    means = matrix.mean(axis=0)
+    means = np.average(matrix, axis=0, weights=None if scales is None else scales**2)
     means[0] = 0.0
     matrix -= means
+    if scales is not None:
+        matrix, targets = matrix * scales[:, None], targets * scales
     gram = mean_products(matrix, matrix)
     penalty = _RIDGE * np.maximum(gram.diagonal(), 1e-6)
     penalty[0] = 0.0

@@ -1,13 +1,15 @@
 """A value function fitted for the sake of its bound, by cutting planes.
 
-The LP has hard constraints and minimises the value at the start. Each round searches the whole
-reachable set for violated constraints, and adds them.
+The LP has hard constraints and minimises the value at the start. As in self-guided FALP, it has
+rows where the policy goes as well as uniform ones. Each round searches the whole reachable set for
+violated constraints, and adds them.
 """
 
 import numpy as np
 
-from falp.agents.bounds.violation import climb, promising, scattered, worst
+from falp.agents.bounds.violation import around, climb, points_of, promising, scattered, worst
 from falp.agents.common import defaults, progress
+from falp.agents.common.protocols import Behaviour
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
@@ -17,11 +19,11 @@ from falp.agents.lp.rows import Rows
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.policies.values import LinearValue
-from falp.envs.core.actions import has_a_choice
+from falp.envs.core.actions import has_a_choice, within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 
-_POOL = 20_000
+_POOL, _SCANNED = 20_000, 3000  # rows at first, and states of each kind that every round tries
 _CUTOFF = 1e-4
 _NARROWEST = 0.04  # bandwidth
 _REACH = 1.33  # deviations of the visited states over which a ridge feature's phase moves by 1
@@ -35,7 +37,12 @@ class CuttingPlanes:
     """`visited` are a good policy's states, and `typical_reward` the size of its rewards."""
 
     def __init__(
-        self, problem: Problem, visited: Array, typical_reward: float, rng: np.random.Generator
+        self,
+        problem: Problem,
+        decide: Behaviour,
+        visited: Array,
+        typical_reward: float,
+        rng: np.random.Generator,
     ) -> None:
         self.problem, self.typical_reward, self.rng = problem, typical_reward, rng
         size, uniform = problem.state_rows.size, problem.model.sample_states(4000, rng)
@@ -58,7 +65,8 @@ class CuttingPlanes:
         self.points = points[allowed]
         self.rows, self.rewards = self._constraints(states[allowed], actions[allowed])
         self.transform = orthonormaliser(self.rows, _CUTOFF)
-        self.tight = np.empty(0, dtype=int)
+        self.tight, self.visited = np.empty(0, dtype=int), points_of(problem, visited, rng)
+        self._add_visits(decide)
         self.trail: list[Array] = []
 
     def refine(self, rounds: int) -> LinearValue:
@@ -84,21 +92,37 @@ class CuttingPlanes:
     def cut(self, value: LinearValue, points: Array) -> float:
         """Add the constraints that `value` violates at these points, and return the worst."""
         # Climbers end in clusters, and near copies of a row would crowd out the others.
-        points = points[np.unique(np.round(points * 64), axis=0, return_index=True)[1]]
+        points = points[np.unique(np.round(points * 256), axis=0, return_index=True)[1]]
         points = points[has_a_choice(self.problem, self.problem.model.states_at(points))]
         states = self.problem.model.states_at(points)
         rows, rewards = self._constraints(states, Bellman(self.problem, value).best_actions(states))
         violations = rewards - rows @ value.weights[0]
         new = violations + self._margins(points) > 0.1 * SETTLED * self.typical_reward
-        self.tight = np.append(self.tight, len(self.points) + np.arange(new.sum()))
-        self.points = np.vstack([self.points, points[new]])
-        self.rows = np.vstack([self.rows, rows[new]])
-        self.rewards = np.append(self.rewards, rewards[new])
+        leading = np.argsort(-violations[new])[: 2 * self.basis.size]
+        self.tight = np.append(self.tight, len(self.points) + leading)
+        self._add(points[new], rows[new], rewards[new])
         return float(violations.max())
 
     @property
     def tight_points(self) -> Array:
         return self.points[self.tight]
+
+    def _add_visits(self, decide: Behaviour) -> None:
+        """Rows where the policy goes, at and near its actions. A uniform sample has few."""
+        problem, rng = self.problem, self.rng
+        points = around(self.visited, len(self.points) // 4, rng)
+        points = points[has_a_choice(problem, problem.model.states_at(points))]
+        states = problem.model.states_at(points)
+        own = decide(states)
+        offsets = rng.choice([0.0, 0.3, 1.0], (len(own), 1)) * own.std(axis=0)
+        actions = within_limits(
+            problem, states, problem.action_rows.nearest(rng.normal(own, offsets))
+        )
+        self._add(points, *self._constraints(states, actions))
+
+    def _add(self, points: Array, rows: Array, rewards: Array) -> None:
+        self.points = np.vstack([self.points, points])
+        self.rows, self.rewards = np.vstack([self.rows, rows]), np.append(self.rewards, rewards)
 
     def _search(self, value: LinearValue) -> Array:
         bellman, effort = Bellman(self.problem, value), affordable_share(self.problem)
@@ -107,7 +131,9 @@ class CuttingPlanes:
         scanned = int(4000 * self.problem.state_rows.size * effort)
         starts = promising(bellman, known, scanned, climbers, self.rng)
         found = climb(bellman, starts, 4, self.rng)
-        return worst(found, len(found.points)).points
+        size, count = known.shape[1], int(_SCANNED * effort**0.5)
+        scan = around(self.visited, count, self.rng), scattered(count, size, self.rng)
+        return np.vstack([worst(found, len(found.points)).points, *scan])
 
     def _constraints(self, states: Array, actions: Array) -> tuple[Array, Array]:
         rewards = self.problem.mean_rewards(states, actions)

@@ -9,19 +9,18 @@ from contextlib import suppress
 
 import numpy as np
 
+from falp.agents.bounds.estimate import is_far, policy_returns
 from falp.agents.bounds.quadrature import finer_violation
 from falp.agents.bounds.result import SEARCH, Bound
-from falp.agents.bounds.violation import Found, climb, scattered, violations_at
+from falp.agents.bounds.violation import Found, climb, refined, scattered, violations_at
 from falp.agents.common.errors import SolverError
 from falp.agents.common.protocols import Behaviour, Value
-from falp.agents.common.streams import Purpose
 from falp.agents.features.basis import Basis
 from falp.agents.features.coordinates import Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.policies.bellman import Bellman
-from falp.agents.policies.candidates import affordable_share, candidate_actions
-from falp.agents.sampling.evaluation import simulate
+from falp.agents.policies.candidates import affordable_share
 from falp.agents.sampling.pairs import draw_transitions
 from falp.agents.sampling.states import path_states, with_a_choice
 from falp.envs.core import notices
@@ -30,7 +29,6 @@ from falp.envs.core.problem import Problem
 
 _FEATURES, _STATES_PER_DATE = 150, 2000
 _BANDWIDTHS = (0.5, 2.0)
-_WORTH_HAVING = 0.25  # the widest gap to the policy's return, as a share of its size
 
 
 def dated_bound(
@@ -46,8 +44,7 @@ def dated_bound(
             key=lambda b: b.value,
             default=None,
         )
-        earned = simulate(decide, problem, 200, int(rng.integers(2**62)), Purpose.BOUND).returns
-        if limit and limit.value - earned.mean() <= _WORTH_HAVING * np.abs(earned).mean():
+        if limit and not is_far(limit, policy_returns(decide, problem, rng, 200)):
             return limit
     notices.warn(
         "There is no useful bound for this problem and policy, so the bound is infinite. With a "
@@ -84,7 +81,7 @@ def _estimate(problem: Problem, value: Value, rng: np.random.Generator) -> Bound
     scan[:, -1] = (np.arange(len(scan)) % dates + 0.5) / dates
     by_date = violations_at(bellman, scan).reshape(-1, dates)
     leaders = (np.argsort(-by_date, axis=0)[:4] * dates + np.arange(dates)).ravel()
-    finer = Bellman(problem, value, candidate_actions(problem, refinement=4))
+    finer = refined(bellman)
     start = Found(scan[leaders], violations_at(finer, scan[leaders]))
     found = climb(finer, start, 8, rng, fixed=1)
     np.maximum.at(

@@ -92,15 +92,22 @@ def walk(
     starts: Array,
     noise: PathNoise,
     lookahead: Lookahead,
+    likelihoods: Callable[[Array], Array] | None = None,
 ) -> Walk:
-    """Follow each path to its end, whatever the policy does."""
-    martingale, earned, values = np.zeros(len(starts)), np.zeros(len(starts)), value(starts)
-    best, stopped = np.full(len(starts), -np.inf), np.zeros(len(starts), dtype=bool)
-    holding, stopping = ~stopped, stopping_of(problem)
+    """Follow each path to its end, whatever the policy does.
+
+    If `noise` favours some paths, `likelihoods` gives their likelihood ratios so far. Each date's
+    change in a result is weighed by that date's ratio, which varies less than the last one.
+    """
+    values, stopping = value(starts), stopping_of(problem)
+    # `kept` is the discounted value less the martingale. It changes only by the fit's residuals.
+    kept, earned, best = values.copy(), values.copy(), np.full(len(starts), -np.inf)
+    results, holding = np.array([values, values, 0 * values]), np.ones(len(starts), dtype=bool)
+    before, stopped = results.copy(), ~holding
     for step in rollout(problem, stopping.wait_actions, starts, noise, problem.horizon):
         running, weight = step.paths, problem.discount**step.time
         payoffs = stopping.payoffs(step.states)
-        now = weight * payoffs - martingale[running]
+        now = kept[running] + weight * (payoffs - values)
         # No best policy stops for nothing while it can go on, so those dates need not count.
         best[running] = np.maximum(best[running], np.where(payoffs > 0, now, -np.inf))
         stops = holding[running] & stopping.can_stop(step.states)
@@ -108,11 +115,12 @@ def walk(
             stops[stops] = decide(step.states[stops])[:, 0] == stopping.action
         done = running[stops]
         earned[done], stopped[done], holding[done] = now[stops], payoffs[stops] > 0, False
-        martingale[running] -= weight * lookahead(step, values, holding[running])
-        ended, alive = running[step.terminated], ~step.terminated
-        best[ended] = np.maximum(best[ended], -martingale[ended])
-        earned[ended] = np.where(holding[ended], -martingale[ended], earned[ended])
-        if alive.any():
-            values = value(step.successors[alive])
-            martingale[running[alive]] += weight * problem.discount * values
-    return Walk(np.maximum(best, earned), earned, stopped)
+        kept[running] += weight * (lookahead(step, values, holding[running]) - values)
+        earned[holding] = kept[holding]
+        after = np.array([np.maximum(np.maximum(best, kept), earned), earned, stopped])
+        ratios = 1.0 if likelihoods is None else likelihoods(running)
+        results[:, running] += ratios * (after - before)[:, running]
+        before = after
+        if not step.terminated.all():
+            values = value(step.successors[~step.terminated])
+    return Walk(*results)

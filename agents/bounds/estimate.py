@@ -9,39 +9,72 @@ import numpy as np
 from falp.agents.bounds.cutting import SETTLED, CuttingPlanes
 from falp.agents.bounds.quadrature import finer_violation
 from falp.agents.bounds.result import SEARCH, Bound
-from falp.agents.bounds.violation import climb, markov_chains, promising, worst
+from falp.agents.bounds.violation import climb, markov_chains, promising, refined, worst
 from falp.agents.common.numerics import rms
 from falp.agents.common.protocols import Behaviour, Value
+from falp.agents.common.streams import Purpose
 from falp.agents.policies.bellman import Bellman
-from falp.agents.policies.candidates import affordable_share, candidate_actions
+from falp.agents.policies.candidates import affordable_share
+from falp.agents.policies.values import ZeroValue
+from falp.agents.sampling.evaluation import Score, simulate
 from falp.agents.sampling.states import visited_states
+from falp.envs.core import notices
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 from falp.envs.core.starts import Starts
 
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
 _STARTS = 5000
+_PATHS, _FAR = 40, 0.25  # to estimate the policy's return, and a wide gap as a share of its size
 _POOR = 0.25  # a policy is poor if its mean reward is this share below another's
 
 
 def estimated_bound(
     decide: Behaviour, value: Value | None, problem: Problem, rng: np.random.Generator
 ) -> Bound:
-    """The tighter of the bounds from the agent's value function and from one fitted to bound."""
+    """The tightest bound from a function fitted to bound, the agent's own, and a constant."""
     visited, reward = _visits(decide, problem, rng)
-    best, fitted = _fitted_bound(problem, visited, abs(reward), rng)
+    best, fitted = _fitted_bound(problem, decide, visited, abs(reward), rng)
     # The fit aims at where the policy goes, so a poor policy misleads it.
-    visited, greedy_reward = _visits(Bellman(problem, fitted).best_actions, problem, rng)
+    greedy = Bellman(problem, fitted).best_actions
+    visited, greedy_reward = _visits(greedy, problem, rng)
     if greedy_reward > reward + _POOR * abs(reward):
         reward = greedy_reward
-        second, _ = _fitted_bound(problem, visited, abs(reward), rng)
+        second, _ = _fitted_bound(problem, greedy, visited, abs(reward), rng)
         best = min(best, second, key=lambda limit: limit.value)
-    if value is not None:
-        own = ViolationSearch(problem, value, abs(reward), rng)
+    for other in filter(None, [value, _trivial_value(problem, rng)]):
+        search = ViolationSearch(problem, other, abs(reward), rng)
         # More search can only raise a limit, so one that is already looser needs none.
-        if own.quick() < best.value:
-            best = min(best, own.thorough(), key=lambda limit: limit.value)
+        if search.quick() < best.value:
+            best = min(best, search.thorough(), key=lambda limit: limit.value)
+    if is_far(best, earned := policy_returns(decide, problem, rng, _PATHS)):
+        notices.warn(
+            f"The estimated bound, {best.value:.4g}, is far from the policy's return of about "
+            f"{earned.mean():.4g}. Either the policy is poor, or the estimate is loose. A "
+            "states_at that keeps to the states that can be reached tightens it.",
+            stacklevel=4,
+        )
     return best
+
+
+def policy_returns(
+    decide: Behaviour, problem: Problem, rng: np.random.Generator, paths: int
+) -> Array:
+    return simulate(decide, problem, paths, int(rng.integers(2**62)), Purpose.BOUND, 0.01).returns
+
+
+def is_far(limit: Bound, returns: Array) -> bool:
+    earned = Score.of(returns)
+    return bool(limit.value - earned.mean > _FAR * np.abs(returns).mean() + 2 * earned.stderr)
+
+
+def _trivial_value(problem: Problem, rng: np.random.Generator) -> Value:
+    """The return from earning the highest reward at every step."""
+    myopic = Bellman(problem, ZeroValue())
+    found = climb(
+        myopic, promising(myopic, np.empty((0, problem.state_rows.size)), 200, 8, rng), 8, rng
+    )
+    return lambda states: np.full(len(states), found.violations.max() * problem.effective_horizon)
 
 
 def _visits(decide: Behaviour, problem: Problem, rng: np.random.Generator) -> tuple[Array, float]:
@@ -51,9 +84,9 @@ def _visits(decide: Behaviour, problem: Problem, rng: np.random.Generator) -> tu
 
 
 def _fitted_bound(
-    problem: Problem, visited: Array, reward: float, rng: np.random.Generator
+    problem: Problem, decide: Behaviour, visited: Array, reward: float, rng: np.random.Generator
 ) -> tuple[Bound, Value]:
-    planes, results = CuttingPlanes(problem, visited, reward, rng), []
+    planes, results = CuttingPlanes(problem, decide, visited, reward, rng), []
     for rounds in (int(np.clip(2 * problem.state_rows.size, 9, 13)), 3, 3):
         fitted = planes.refine(rounds)
         search = ViolationSearch(problem, fitted, reward, rng, planes.tight_points)
@@ -106,7 +139,7 @@ class ViolationSearch:
         chains = promising(bellman, known[:0], climbers * 4, climbers // 8 + 1, rng)
         by_chains, ends = markov_chains(bellman, chains, 300, allowance, rng)
         # The last climb also looks between the candidate actions.
-        finer = Bellman(problem, bellman.value, candidate_actions(problem, refinement=4))
+        finer = refined(bellman)
         leaders = np.vstack([worst(found, climbers // 8 + 1).points, ends.points])
         last = climb(finer, promising(finer, leaders, 1, 0, rng), 12, rng)
         self.found = np.vstack([last.points, found.points])

@@ -41,4 +41,7 @@ def finer_violation(
         for rule in rules
     )
     violations = fine + np.abs(fine - coarser) - value(states)
-    return float(violations.max()), max(float((fine - bellman(states)).max()), 0.0)
+    errors = fine - bellman(states)
+    if problem.horizon is None:  # the violation covers every state but the start
+        errors = errors[-len(starts[:4]) :]
+    return float(violations.max()), max(float(errors.max()), 0.0)

@@ -12,7 +12,9 @@ from scipy.special import gammaln
 
 from falp.agents.common.numerics import in_chunks
 from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.candidates import candidate_actions
 from falp.envs.core.checks import Array
+from falp.envs.core.problem import Problem
 
 
 class Found(NamedTuple):
@@ -28,10 +30,42 @@ def violations_at(bellman: Bellman, points: Array) -> Array:
     return in_chunks(part, 4096, points)
 
 
+def refined(bellman: Bellman) -> Bellman:
+    """The operator on a finer grid of actions. A search is already finer than any grid."""
+    if bellman.searches:
+        return bellman
+    return Bellman(bellman.problem, bellman.value, candidate_actions(bellman.problem, refinement=4))
+
+
 def scattered(count: int, size: int, rng: np.random.Generator) -> Array:
     """Points from uniform to all corners, since smooth functions stray most at the boundary."""
     overshoot = rng.choice([0.0, 0.15, 0.5, 2.0], (count, 1))
     return np.clip(rng.uniform(-overshoot, 1 + overshoot, (count, size)), 0, 1)
+
+
+def points_of(problem: Problem, states: Array, rng: np.random.Generator) -> Array:
+    """Points that `states_at` maps near these states. It has no inverse, so this searches."""
+    spread = problem.model.sample_states(1000, rng).std(axis=0) + 1e-300
+
+    def misses(points: Array) -> Array:
+        return (((problem.model.states_at(points) - states) / spread) ** 2).sum(axis=1)
+
+    points = np.full(states.shape, 0.5)
+    best = misses(points)
+    for stride in 0.3 * 0.7 ** np.arange(20):
+        for step in (*np.eye(states.shape[1]), *-np.eye(states.shape[1])):
+            trial = np.clip(points + stride * step, 0, 1)
+            missed = misses(trial)
+            points[missed < best], best = trial[missed < best], np.minimum(missed, best)
+    return points
+
+
+def around(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """Some of `points`, moved by anything from a little to several of their own deviations."""
+    widths = rng.choice([0.1, 0.5, 1.0, 2.0, 4.0], (count, 1)) * np.maximum(
+        points.std(axis=0), 0.01
+    )
+    return np.clip(rng.normal(rng.choice(points, count), widths), 0, 1)
 
 
 def worst(found: Found, count: int) -> Found:

@@ -36,6 +36,7 @@ class AssetCoordinates(Coordinates):
     weights: Array  # of the assets in an index
     rows: Array
     limits: Array  # of each row: lowest, median, highest, and the width of its middle
+    floor: float = -np.inf  # of the moneyness, which for a put would otherwise fall without limit
 
     single_precision = True  # which saves a fifth of the time on a contract with many dates
 
@@ -43,15 +44,17 @@ class AssetCoordinates(Coordinates):
         table, (low, median, high, width) = _table(self.problem, states, self.weights), self.limits
         # Fourier features extrapolate badly and prices have long tails, which arcsinh shortens.
         entries = (np.minimum(np.maximum(table[self.rows], low), high) - median) / width
-        return np.vstack([table[0], np.arcsinh(entries)]).T
+        return np.vstack([np.maximum(table[0], self.floor), np.arcsinh(entries)]).T
 
 
 def asset_basis(problem: Problem, states: Array, count: int, rng: np.random.Generator) -> Basis:
     slopes = _moneyness_slopes(_assets(problem), states[:_PROBES])
     importance, weights = _importance(problem, states[:_PROBES], slopes), slopes.mean(axis=0)
     rows = np.argsort(-importance, kind="stable")[: (importance >= _NEGLIGIBLE).sum()]
+    table = _table(problem, states, weights)
+    floor = float(min(-2 * table[0].max(), np.quantile(table[0], 0.1)))
     low, first, median, third, high = np.quantile(
-        _table(problem, states, weights)[rows],
+        table[rows],
         [_TAIL, 0.25, 0.5, 0.75, 1 - _TAIL],
         axis=1,
         keepdims=True,
@@ -59,7 +62,7 @@ def asset_basis(problem: Problem, states: Array, count: int, rng: np.random.Gene
     width = np.maximum(2 * (third - first), 0.02 * (high - low)) + 1e-300
     limits, blank = np.array([low, median, high, width]), np.empty(0)
     coordinates = AssetCoordinates(
-        problem, blank, blank, weights=weights, rows=rows, limits=limits
+        problem, blank, blank, weights=weights, rows=rows, limits=limits, floor=floor
     ).standardised_on(states)
     return Basis(
         Fourier(_BANDWIDTHS), _parameters(np.append(0.0, importance[rows]), count, rng), coordinates

@@ -209,7 +209,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         history, started, limit = fit.history if fit else (), time.perf_counter(), None
         for iterate in self._iterates(job, plan, fit):
             measures = iterate.measures
-            with suppress(deadline.OutOfTime):
+            with suppress(deadline.OutOfTime), notices.silenced("The estimated bound"):
                 # These two kinds of bound do not depend on the policy, so they are computed once.
                 if self.target_gap is not None and not (limit and limit.method in _ONCE):
                     require_true_model((policy := iterate.policy).problem)

@@ -92,4 +92,6 @@ def _print(model: OptionModel, result: Price) -> None:
         pairs = zip(getattr(result, name), getattr(result, f"{name}_stderr"), strict=True)
         columns[name] = [f"{value:.4g} ± {error:.2g}" for value, error in pairs]
     print_table(pd.DataFrame(columns), text_columns=1)
-    print("± is one standard error. Vega is for a whole unit of volatility.")
+    print(f"theta {result.theta:.4g} ± {result.theta_stderr:.2g}, for a year of passing time")
+    print(f"rho {result.rho:.4g} ± {result.rho_stderr:.2g}")
+    print("± is one standard error. Vega and rho are for a whole unit, not a percentage point.")

@@ -12,7 +12,9 @@ from falp.agents.policies.stopping import stopping_of
 from falp.envs.core.checks import Array
 from falp.envs.option.model import OptionModel
 from falp.pricing.first_step import FirstStep
-from falp.pricing.later_steps import Corrections, Paths, Scores
+from falp.pricing.later_steps import Corrections, Paths
+from falp.pricing.scores import Scores
+from falp.pricing.tilt import Tilt
 
 _BATCH, _LEAST_BATCHES = 256, 4
 _FEW_DATES = 25  # longer steps need more successors
@@ -29,10 +31,17 @@ class Estimate:
     stderr: Array
 
     @classmethod
+    def zero(cls, *shape: int) -> "Estimate":
+        return cls(np.zeros(shape), np.zeros(shape))
+
+    @classmethod
     def of_sum(cls, *samples: Array) -> "Estimate":
         """The sum of the means of independent samples."""
         variance = sum(each.var(axis=0, ddof=1) / len(each) for each in samples)
         return cls(np.asarray(sum(each.mean(axis=0) for each in samples)), np.sqrt(variance))
+
+    def widened(self, error: Array | float) -> "Estimate":
+        return Estimate(self.mean, np.hypot(self.stderr, error))
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,7 @@ class Holding:
     earned: Estimate  # by the policy
     best: Estimate  # the dual
     greeks: Estimate  # delta, gamma and vega, in a row for each asset; 0 where they are not `known`
+    others: Estimate  # the derivative in the logarithm of the first step's variances, and rho
     known: Array
     exercise_probability: float
     paths: int
@@ -55,15 +65,18 @@ def estimate_holding(
     """Unless `paths` is given, they are added until the errors are small or the work is done."""
     known, twins = Scores(model).usable & greeks, first_twins(model)
     leaders, threads = np.unique(twins[known]), stopping_of(policy.problem).thread_safe
-    first = FirstStep(model, policy.value, threads, len(leaders), rng)
+    tilt = Tilt.of(model)
+    first = FirstStep(model, policy.value, threads, len(leaders), tilt.for_one_step(), rng)
     slopes = np.zeros((len(first.values), model.n_assets, 3))
     for leader in leaders:
         slopes[:, twins == leader] = first.slopes(leader)[:, None]
+    others = first.others(slopes[:, :, 0]) if greeks else np.zeros((len(slopes), 2))
+    unseen = np.outer(first.unseen_slope * known / np.maximum(model.volatility, 1e-9), [0, 0, 1])
     inner = 64 if model.exercise_dates <= _FEW_DATES else 32
     alike = (twins[:, None] == twins) * known[:, None] / np.bincount(twins)[twins]
 
     def batch(rng: np.random.Generator) -> Corrections:
-        found = Paths(model, policy, _BATCH, inner, rng).corrections()
+        found = Paths(model, policy, tilt, (_BATCH, inner), rng).corrections()
         return found._replace(slopes=alike @ found.slopes)
 
     most = _most_batches(model, inner) if paths is None else -(-paths // _BATCH)
@@ -75,11 +88,16 @@ def estimate_holding(
             progress.advance(len(streams) / most)
         later = Corrections(*map(np.concatenate, zip(*batches, strict=True)))
         holding = Holding(
-            Estimate.of_sum(first.values, later.earned),
-            Estimate.of_sum(first.values, later.best),
-            Estimate.of_sum(_as_greeks(model, slopes), _as_greeks(model, later.slopes)),
+            Estimate.of_sum(first.values, later.earned).widened(first.unseen),
+            Estimate.of_sum(first.values, later.best).widened(first.unseen),
+            Estimate.of_sum(_as_greeks(model, slopes), _as_greeks(model, later.slopes)).widened(
+                unseen
+            ),
+            Estimate.of_sum(others, later.others).widened(
+                first.unseen_slope * np.array([0.5, 0.0])
+            ),
             known,
-            float(later.exercised.mean()),
+            min(float(later.exercised.mean()), 1.0),
             len(later.earned),
         )
         shortfall = _shortfall(model, holding)

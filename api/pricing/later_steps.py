@@ -17,6 +17,8 @@ from falp.envs.core.checks import Array
 from falp.envs.core.points import shifted_points
 from falp.envs.option.model import OptionModel
 from falp.pricing.first_step import first_states
+from falp.pricing.scores import Scores
+from falp.pricing.tilt import Tilt
 
 
 class Corrections(NamedTuple):
@@ -26,46 +28,7 @@ class Corrections(NamedTuple):
     best: Array  # likewise, for the dual
     exercised: Array
     slopes: Array  # (paths, assets, 3), as `FirstStep.slopes` has them
-
-
-class Scores:
-    """Derivatives of the log-density of one step, as functions of its independent normals.
-
-    Where only one direction of those matters, the others are averaged out, with their noise.
-    """
-
-    def __init__(self, model: OptionModel) -> None:
-        inverse, self._step = (
-            np.linalg.pinv(model.root, 1e-6, hermitian=True),
-            np.sqrt(model.period),
-        )
-        self._volatility = np.where(model.volatility > 0, model.volatility, 1.0)
-        # The others have next to no noise of their own, and so no usable density.
-        own_noise = np.isclose((inverse @ model.root).diagonal(), 1) & (
-            (inverse**2).sum(axis=0) < 100
-        )
-        self.usable = own_noise & (model.volatility * self._step > 1e-4)
-        if model.one_dimensional and model.turn is not None:
-            inverse, self._root = (
-                np.outer(model.turn[0], model.turn[0] @ each) for each in (inverse, model.root)
-            )
-        else:
-            self._root = model.root
-        self._inverse = inverse
-
-    def of_spot(self, normals: Array) -> tuple[Array, Array]:
-        """For the first and the second derivative in each log-price."""
-        own, deviation = normals @ self._inverse, self._volatility * self._step
-        return own / deviation, (own**2 - (self._inverse**2).sum(axis=0)) / deviation**2
-
-    def of_volatility(self, normals: Array, weights: Array) -> Array:
-        """The weighted sum over each set's cases, for normals of shape (sets, cases, assets)."""
-        flat = normals.reshape(-1, normals.shape[2])
-        scores = flat @ self._root - self._volatility * self._step
-        scores *= flat @ self._inverse
-        sums = (weights[:, None] @ scores.reshape(normals.shape))[:, 0]
-        mean = (self._inverse * self._root).sum(axis=0)
-        return (sums - weights.sum(axis=1, keepdims=True) * mean) / self._volatility
+    others: Array  # as `FirstStep.others` has them
 
 
 class Paths:
@@ -75,34 +38,55 @@ class Paths:
         self,
         model: OptionModel,
         policy: ValuePolicy,
-        count: int,
-        inner: int,
+        tilt: Tilt,
+        shape: tuple[int, int],
         rng: np.random.Generator,
     ) -> None:
-        self._model, self._policy, self._inner, self._rng = model, policy, inner, rng
-        self._scores, self._first = Scores(model), rng.standard_normal((count, model.n_assets))
-        self._history = self._step_scores(self._first)  # summed over the steps taken
-        self._latest, self._vegas = np.zeros(self._first.shape), np.zeros(self._first.shape)
+        """`shape` holds the number of paths, and then `inner`."""
+        self._model, self._policy, self._rng, (count, self._inner) = model, policy, rng, shape
+        self._tilt, self._inner_tilt, self._shifts = (
+            tilt,
+            tilt.for_one_step(),
+            tilt.drawn((count,), rng),
+        )
+        self._scores, self._normals = Scores(model), np.zeros((count, model.n_assets))
+        # Over the steps that led to the present states: their number, normals and scores.
+        self._steps, self._sums = 0, np.zeros(self._normals.shape)
+        self._history, self._slopes = np.zeros((2, count, model.n_assets + 1))
+        self._first = self._normals = self._drawn()
 
     def corrections(self) -> Corrections:
         model, policy, starts = self._model, self._policy, first_states(self._model, self._first)
         ends = walk(
-            policy.problem, policy.decide, policy.value, starts, self._noise, self._lookahead
+            policy.problem,
+            policy.decide,
+            policy.value,
+            starts,
+            self._noise,
+            self._lookahead,
+            self._ratios,
         )
-        values = policy.value(starts)
+        values, later = policy.value(starts), model.discount * self._slopes
         earned, best = (model.discount * (each - values) for each in (ends.earned, ends.best))
         slopes = [earned[:, None] * score for score in self._scores.of_spot(self._first)]
-        slopes.append(model.discount * self._vegas)
-        return Corrections(earned, best, ends.stopped, np.stack(slopes, axis=2))
+        others = np.column_stack([earned * self._scores.of_variance(self._first), later[:, -1]])
+        return Corrections(
+            earned, best, ends.stopped, np.stack([*slopes, later[:, :-1]], 2), others
+        )
 
-    def _step_scores(self, normals: Array) -> Array:
-        return self._scores.of_volatility(normals[:, None], np.ones((len(normals), 1)))
+    def _drawn(self) -> Array:
+        return self._rng.standard_normal(self._sums.shape) + self._shifts
 
     def _noise(self, paths: Array) -> Array:
-        self._history += self._latest
-        normals = self._rng.standard_normal(self._first.shape)
-        self._latest = self._step_scores(normals)
-        return self._model.growth(normals[paths])
+        """It is drawn before the lookahead, so the step before is the last that has been taken."""
+        taken, self._normals = self._normals, self._drawn()
+        self._steps, self._sums = self._steps + 1, self._sums + taken
+        self._history += self._scores.of_parameters(taken[:, None], np.ones((len(taken), 1)))
+        self._history[:, -1] -= self._model.period  # a higher rate also discounts more
+        return self._model.growth(self._normals[paths])
+
+    def _ratios(self, paths: Array) -> Array:
+        return self._tilt.ratios(self._sums[paths], self._steps)
 
     def _lookahead(self, step: Step, values: Array, held: Array) -> Array:
         size, count = max(SUCCESSORS_AT_ONCE // self._inner, 1), len(values)
@@ -110,22 +94,25 @@ class Paths:
             self._successors(step.states[first : first + size], values[first : first + size])
             for first in range(0, count, size)
         ]
-        expected, vegas = map(np.concatenate, zip(*parts, strict=True))
-        vegas += (expected - values)[:, None] * self._history[step.paths]
-        self._vegas[step.paths[held]] += self._model.discount**step.time * vegas[held]
+        expected, slopes = map(np.concatenate, zip(*parts, strict=True))
+        slopes[:, -1] -= self._model.period * expected
+        slopes += (expected - values)[:, None] * self._history[step.paths]
+        weights = self._model.discount**step.time * self._ratios(step.paths) * held
+        self._slopes[step.paths] += weights[:, None] * slopes
         return expected
 
     def _successors(self, states: Array, values: Array) -> tuple[Array, Array]:
-        """The discounted mean value after one step, and its slope in that step's volatilities."""
+        """The discounted mean value after one step, and its slopes in that step's parameters."""
         model, value, stopping = self._model, self._policy.value, stopping_of(self._policy.problem)
         if states[0, -1] == model.exercise_dates:
-            return np.zeros(len(states)), np.zeros((len(states), model.n_assets))
+            return np.zeros(len(states)), np.zeros((len(states), model.n_assets + 1))
         uniform = shifted_points(len(states), self._inner // 2, model.n_assets, self._rng)
         half = model.even_normals(uniform.reshape(-1, model.n_assets)).reshape(uniform.shape)
         normals = np.concatenate([half, -half], axis=1)
+        normals += self._inner_tilt.drawn(normals.shape[:2], self._rng)
+        weights = self._inner_tilt.ratios(normals) / self._inner
         growth = model.growth(normals.reshape(-1, model.n_assets)).reshape(normals.shape)
-        outcomes = stopping.after_waiting(states, growth)
-        following = model.discount * outcomes.next_values(value)
+        outcomes = stopping.after_waiting(states, growth)._replace(weights=weights)
+        changes = weights * (model.discount * outcomes.next_values(value) - values[:, None])
         control = model.discount * stopping.control_variate(value, states, outcomes)
-        vegas = self._scores.of_volatility(normals, (following - values[:, None]) / self._inner)
-        return following.mean(axis=1) + control, vegas
+        return values + changes.sum(axis=1) + control, self._scores.of_parameters(normals, changes)

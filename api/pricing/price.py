@@ -1,6 +1,8 @@
 """`falp.price`: fit, bracket the price, and gather the Greeks."""
 
+import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,20 +14,23 @@ from falp.agents.common.progress import hidden, progress_bar
 from falp.agents.common.streams import Purpose, stream
 from falp.agents.fitting.job import resolved_seed
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.checks import Array
 from falp.envs.option.model import OptionModel
-from falp.pricing.estimate import Estimate, Holding, estimate_holding, first_twins
+from falp.pricing.estimate import Estimate, Holding, estimate_holding
 from falp.pricing.first_step import REPEATS
+from falp.pricing.greeks import greeks_of, greeks_of_payoff
+from falp.pricing.limits import arbitrage_limits
 
 # A quantile of Student's t, since the first step's error is estimated from few repeats.
 _DEVIATIONS = float(stdtrit(REPEATS - 1, 0.975))
-_SPOT_BUMP, _VOLATILITY_BUMP, _BUMPED_PATHS = 0.02, 0.01, 2048
+_BUMPED_PATHS = 2048
+_WIDE = 0.01  # of the price
 
 
 @dataclass(frozen=True, eq=False)
 class Price:
-    """An option's price. Each Greek has an entry for each asset.
+    """An option's price. Delta, gamma and vega have an entry for each asset.
 
     Attributes:
         value: What the fitted exercise policy earns.
@@ -35,9 +40,13 @@ class Price:
         delta: The price's slope in the asset's spot.
         gamma: That delta's slope in the same spot.
         vega: The slope in the asset's volatility, for a whole unit and not for a percentage point.
-        delta_stderr: The standard error of `delta`.
+        theta: The change in the price for a year of passing time, as the exercise dates draw near.
+        rho: The slope in the rate, for a whole unit.
+        delta_stderr: The standard error of `delta`, with an allowance for its bias.
         gamma_stderr: That of `gamma`.
         vega_stderr: That of `vega`.
+        theta_stderr: That of `theta`.
+        rho_stderr: That of `rho`.
         exercise_probability: The risk-neutral chance that the policy exercises for a payoff.
         paths: How many were simulated.
         agent: The fitted `AdaptiveFALP`.
@@ -62,6 +71,10 @@ class Price:
     exercise_probability: float
     paths: int = field(repr=False)
     agent: AdaptiveFALP = field(repr=False)
+    theta: float = math.nan
+    rho: float = math.nan
+    theta_stderr: float = field(default=math.nan, repr=False)
+    rho_stderr: float = field(default=math.nan, repr=False)
 
 
 def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
@@ -74,7 +87,7 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
             are small, for a few seconds at most.
 
     Returns:
-        A `Price`, with a 95% interval and the Greeks.
+        A `Price`, with a 95% interval and the Greeks. An interval over 1% wide gives a warning.
 
     Raises:
         ValueError: If `env` is another problem, or its payoff function gives a bad value.
@@ -99,14 +112,26 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
         payoff = _payoff_now(model, model.spot)
         earned, stderr = float(held.earned.mean), float(held.earned.stderr)
         at_once = payoff > 0 and payoff >= earned
-        greeks = _of_payoff(model) if at_once else _completed(model, held, seed)
-    value, (delta, gamma, vega) = max(earned, payoff), greeks.mean.T + 0.0  # no minus zeros
-    delta_stderr, gamma_stderr, vega_stderr = greeks.stderr.T
+        repriced = partial(_repriced, model, seed)
+        greeks = greeks_of_payoff(model) if at_once else greeks_of(model, held, repriced)
+    least, most = arbitrage_limits(model)
+    ends = earned - _DEVIATIONS * stderr, earned, held.best.mean + _DEVIATIONS * held.best.stderr
+    low, value, high = np.clip(
+        np.maximum.accumulate(np.array(ends)), max(least, payoff), max(most, payoff)
+    ).tolist()
+    if high - low > _WIDE * value:
+        notices.warn(
+            f"The price's 95% interval, {low:.4g} to {high:.4g}, is over {_WIDE:.0%} wide. More "
+            "paths may narrow it.",
+            stacklevel=2,
+        )
+    delta, gamma, vega = greeks.by_asset.mean.T + 0.0  # no minus zeros
+    delta_stderr, gamma_stderr, vega_stderr = greeks.by_asset.stderr.T
     return Price(
         value,
         0.0 if at_once else stderr,
-        max(earned - _DEVIATIONS * stderr, payoff),
-        max(float(held.best.mean + _DEVIATIONS * held.best.stderr), value),
+        low,
+        high,
         delta,
         gamma,
         vega,
@@ -116,17 +141,26 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
         1.0 if at_once else held.exercise_probability,
         held.paths,
         agent,
+        theta=float(greeks.theta.mean) + 0.0,
+        rho=float(greeks.rho.mean) + 0.0,
+        theta_stderr=float(greeks.theta.stderr),
+        rho_stderr=float(greeks.rho.stderr),
     )
+
+
+def _repriced(model: OptionModel, seed: int, **changes: Any) -> Estimate:
+    other = replace(model, **changes)
+    with hidden():
+        agent = AdaptiveFALP(seed=seed).fit(other)
+        return _holding(other, agent, seed, _BUMPED_PATHS, greeks=False).earned
 
 
 def _holding(
     model: OptionModel, agent: AdaptiveFALP, seed: int, paths: int | None, greeks: bool
 ) -> Holding:
     if model.is_terminal(_at_date_0(model.spot))[0]:
-        nothing, none = Estimate(np.zeros(()), np.zeros(())), np.zeros((model.n_assets, 3))
-        return Holding(
-            nothing, nothing, Estimate(none, none), np.ones(model.n_assets, bool), 0.0, 0
-        )
+        zero, known = Estimate.zero, np.ones(model.n_assets, bool)
+        return Holding(zero(), zero(), zero(model.n_assets, 3), zero(2), known, 0.0, 0)
     return estimate_holding(model, agent.fitted.policy, stream(Purpose.PRICE, seed), greeks, paths)
 
 
@@ -136,36 +170,3 @@ def _at_date_0(spot: Array) -> Array:
 
 def _payoff_now(model: OptionModel, spot: Array) -> float:
     return float(model.payoffs(_at_date_0(spot))[0]) if model.exercise_now else 0.0
-
-
-def _of_payoff(model: OptionModel) -> Estimate:
-    greeks, middle = np.zeros((model.n_assets, 3)), model.moneyness(_at_date_0(model.spot))[0]
-    for asset, bump in enumerate(np.diag(1e-4 * model.spot)):
-        up, down = (model.moneyness(_at_date_0(model.spot + sign * bump))[0] for sign in (1, -1))
-        greeks[asset, :2] = (
-            (up - down) / (2 * bump[asset]),
-            (up - 2 * middle + down) / bump[asset] ** 2,
-        )
-    return Estimate(greeks, np.zeros(greeks.shape))
-
-
-def _completed(model: OptionModel, held: Holding, seed: int) -> Estimate:
-    """An asset with no noise of its own has no likelihood ratio, so it is bumped and repriced."""
-    greeks, errors, twins = held.greeks.mean.copy(), held.greeks.stderr.copy(), first_twins(model)
-
-    def repriced(name: str, asset: int, change: float) -> Estimate:
-        moved = getattr(model, name) + change * (np.arange(model.n_assets) == asset)
-        other = replace(model, **{name: moved})
-        with hidden():
-            agent = AdaptiveFALP(seed=seed).fit(other)
-            return _holding(other, agent, seed, _BUMPED_PATHS, greeks=False).earned
-
-    for asset in np.unique(twins[~held.known]):
-        bump, fall = _SPOT_BUMP * model.spot[asset], min(_VOLATILITY_BUMP, model.volatility[asset])
-        prices = [repriced("spot", asset, sign * bump) for sign in (1, -1)] + [held.earned]
-        prices += [repriced("volatility", asset, change) for change in (_VOLATILITY_BUMP, -fall)]
-        weights = np.array([[0.5, -0.5, 0, 0, 0], [1, 1, -2, 0, 0], [0, 0, 0, 1, -1]])
-        weights /= np.array([[bump], [bump**2], [_VOLATILITY_BUMP + fall]])
-        greeks[twins == asset] = weights @ [each.mean for each in prices]
-        errors[twins == asset] = np.sqrt(weights**2 @ [each.stderr**2 for each in prices])
-    return Estimate(greeks, errors)

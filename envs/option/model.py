@@ -50,11 +50,11 @@ class OptionModel(BuiltInModel):
         high = np.array([_MAX_PRICE] * self.n_assets + [1, self.exercise_dates], dtype=np.float32)
         self.observation_space = spaces.Box(np.zeros_like(high), high)
         self.action_space = spaces.Discrete(2)
-        self._log_drift = (self.rate - self.dividend - self.volatility**2 / 2) * period
+        self.log_drift = (self.rate - self.dividend - self.volatility**2 / 2) * period
         # A symmetric root exists for singular matrices too, where Cholesky's fails.
         variances, axes = np.linalg.eigh(self.correlation)
         self.root = (axes * np.sqrt(np.maximum(variances, 0.0))) @ axes.T
-        self._loadings = self.root * self.volatility * np.sqrt(period)
+        self.loadings = self.root * self.volatility * np.sqrt(period)
         pairs = self.correlation[np.triu_indices(self.n_assets, 1)]
         alike = self.n_assets > 1 and not any(map(np.ptp, (self.dividend, self.volatility, pairs)))
         if alike and not callable(self.payoff):
@@ -108,7 +108,7 @@ class OptionModel(BuiltInModel):
         return self.growth(ndtri(uniform))
 
     def growth(self, normals: Array) -> Array:
-        return np.exp(self._log_drift + normals @ self._loadings)
+        return np.exp(self.log_drift + normals @ self.loadings)
 
     def even_normals(self, uniform: Array) -> Array:
         """Normals for Sobol points, whose first and most even entry moves what the payoff is on."""
@@ -161,8 +161,8 @@ class OptionModel(BuiltInModel):
     def crossing_chances(self, states: Array) -> Array:
         """Each price's chance of being at or above the barrier at the next date."""
         with np.errstate(divide="ignore"):
-            excess = np.log(states[:, :-2] / self.barrier) + self._log_drift
-        return ndtr(excess / np.maximum(np.linalg.norm(self._loadings, axis=0), 1e-100))
+            excess = np.log(states[:, :-2] / self.barrier) + self.log_drift
+        return ndtr(excess / np.maximum(np.linalg.norm(self.loadings, axis=0), 1e-100))
 
     @property
     def one_dimensional(self) -> bool:
@@ -189,7 +189,7 @@ class OptionModel(BuiltInModel):
         if callable(self.payoff) or not PAYOFFS[self.payoff].averages:
             return None
         shares = self.spot if self.payoff.startswith("basket") else np.ones(self.n_assets)
-        return np.linalg.qr((self._loadings @ shares)[:, None], mode="complete")[0].T
+        return np.linalg.qr((self.loadings @ shares)[:, None], mode="complete")[0].T
 
     @property
     def _total_volatility(self) -> Array:

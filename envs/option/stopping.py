@@ -52,6 +52,8 @@ class OptionStopping(Stopping):
             inside[np.arange(len(near)), chances[near].argmax(axis=1)] = option.barrier * (1 - 1e-9)
             inside[:, -1] += 1
             prices = outcomes.states[near, :, : option.n_assets]
-            crossings = (prices >= option.barrier).sum(axis=(1, 2)) / prices.shape[1]
+            crossings = ((prices >= option.barrier).sum(axis=2) * outcomes.weights[near]).sum(
+                axis=1
+            )
             control[near] = value(inside) * (crossings - chances[near].sum(axis=1))
         return control

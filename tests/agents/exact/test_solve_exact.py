@@ -135,3 +135,46 @@ def test_a_table_that_its_own_step_contradicts_is_refused():
     type(env).step = lambda self, action: (1, 1.0, False, False, {})
     with pytest.raises(ValueError, match="env.P does not list"):
         falp.solve_exact(env, 0.9)
+
+
+class Table(gym.Env):
+    action_space = gym.spaces.Discrete(2)
+
+    def __init__(self, table):
+        self.P, self.observation_space = table, gym.spaces.Discrete(len(table))
+
+    def reset(self, seed=None, options=None):
+        return 0, {}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_cycle_may_earn_nothing_on_balance(seed):
+    heights, exits = np.random.default_rng(seed).normal(size=(2, 5))
+    table = {
+        i: {
+            0: [(1, (i + 1) % 5, heights[(i + 1) % 5] - heights[i], False)],
+            1: [(1, i, exits[i], True)],
+        }
+        for i in range(5)
+    }
+    agent = falp.solve_exact(Table(table), discount=1)
+    assert agent.value(0) == pytest.approx((heights + exits).max() - heights[0])
+    assert agent.history[-1].error < 1e-9
+    assert falp.evaluate(agent, Table(table), 2).mean == pytest.approx(agent.value(0))
+
+
+@pytest.mark.parametrize("first", [{0: [(1, 1, 4, False)]}, [[(1, 1, 4, False)], []]])
+@pytest.mark.parametrize("kind", [falp.FALP, falp.AdaptiveFALP])
+def test_a_table_may_leave_out_an_action(first, kind):
+    env = Table([first, {0: [(1, 1, 1, False)], 1: [(1, 0, 0, False)]}])
+    agent = kind(discount=0.9).fit(env)
+    assert agent.value(0) == pytest.approx(4 / (1 - 0.81))
+    assert agent.action_values(0)[1] == -np.inf
+
+
+@pytest.mark.parametrize("demand", [[3, 5, 7], [2.5, 6]])
+def test_finite_inventory_has_a_proved_error(demand):
+    env = gym.make("PerishableInventory-v0", demand=demand, integer_orders=True)
+    agent = falp.solve_exact(env)
+    record, optimum = agent.history[-1], falp.bound(agent, env)
+    assert abs(record.objective - optimum.value) <= record.error + optimum.details["error"] < 1e-4

@@ -7,13 +7,15 @@ from problems import binomial_bermudan_put, black_scholes_call, inventory, optio
 from scipy import stats
 
 import falp
+from falp.benchmarks.coverage import KINDS, random_contract, trial
 from falp.benchmarks.lattice import lattice_greeks, lattice_price
 from falp.benchmarks.problems import make_env, reference
 from falp.cli.main import main
 from falp.envs.option.model import OptionModel
+from falp.pricing.limits import arbitrage_limits
 
 PLAIN = {"n_assets": 1, "barrier": None, "maturity": 1, "exercise_dates": 6}
-TOLERANCES = {"delta": 0.01, "vega": 0.03, "gamma": 0.1}
+TOLERANCES = {"delta": 0.01, "vega": 0.03, "gamma": 0.1, "theta": 0.1, "rho": 0.05}
 
 
 def contract(**terms):
@@ -27,6 +29,13 @@ def test_the_lattice_agrees_with_a_binomial_tree_and_closed_forms():
     call = lattice_greeks(contract().unwrapped.model)
     exact = stats.norm.cdf(0.35), stats.norm.pdf(0.35) / 20, 100 * stats.norm.pdf(0.35)
     assert [call[name].item() for name in ("delta", "gamma", "vega")] == pytest.approx(exact, 1e-3)
+    owed = 100 * np.exp(-0.05) * stats.norm.cdf(0.15)
+    theta = -10 * stats.norm.pdf(0.35) - 0.05 * owed
+    assert [call["theta"], call["rho"]] == pytest.approx([theta, owed], 1e-3)
+    volatile = contract(volatility=1.5, maturity=5).unwrapped.model
+    assert lattice_price(volatile) == pytest.approx(
+        black_scholes_call(100, 100, 0.05, 0, 1.5, 5), 1e-6
+    )
 
 
 @pytest.mark.slow
@@ -35,6 +44,7 @@ def test_the_lattice_agrees_with_a_binomial_tree_and_closed_forms():
     [
         {"payoff": "min-put"},
         {"barrier": 130, "spot": 112},
+        {"barrier": 120, "spot": 119.9},
         {"barrier": 115, "spot": 108, "payoff": "min-put"},
         {"n_assets": 20, "payoff": "geometric-put", "correlation": 0.4},
         {"n_assets": 3, "payoff": "geometric-call", "spot": [80, 100, 130], "dividend": 0.06},
@@ -49,7 +59,7 @@ def test_the_price_and_greeks_agree_with_the_lattice(terms):
     for name, true in lattice_greeks(model).items():
         found, errors = getattr(result, name), getattr(result, f"{name}_stderr")
         assert found == pytest.approx(true, rel=TOLERANCES[name])
-        assert (errors > 0).all() and (abs(found - true) < 4 * errors + 3e-3 * abs(true)).all()
+        assert np.all(errors > 0) and np.all(abs(found - true) < 4 * errors)
 
 
 @pytest.mark.slow
@@ -59,7 +69,8 @@ def test_an_own_payoff_is_priced_as_the_named_one_is():
     result, named = falp.price(own), contract(payoff="geometric-put", **terms).unwrapped.model
     assert result.low - result.stderr < lattice_price(named) < result.high + result.stderr
     for name, true in lattice_greeks(named).items():
-        assert getattr(result, name) == pytest.approx(true, rel=TOLERANCES[name])
+        slack = 4 * result.theta_stderr * (name == "theta")
+        assert getattr(result, name) == pytest.approx(true, rel=TOLERANCES[name], abs=slack)
 
 
 def test_an_own_payoff_is_not_taken_to_be_symmetric():
@@ -92,6 +103,28 @@ def test_the_interval_covers_the_price_over_seeds():
     assert spread == pytest.approx(np.mean([result.stderr for result in results]), rel=0.5)
 
 
+@pytest.mark.slow
+def test_intervals_and_errors_cover_on_random_contracts():
+    trials = [trial(number, 256) for number in range(500, 530)]
+    assert sum(each["price"] for each in trials) >= 26
+    assert np.mean([each[name] for each in trials for name in TOLERANCES]) > 0.8
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_true_prices_keep_within_the_arbitrage_limits(kind):
+    for seed in range(8):
+        model = random_contract(kind, np.random.default_rng(seed))
+        least, most = arbitrage_limits(model)
+        assert least * (1 - 1e-6) <= lattice_price(model) <= most
+
+
+def test_a_very_volatile_call_is_covered_and_worth_no_more_than_its_asset():
+    with pytest.warns(UserWarning, match="over 1% wide"):
+        result = falp.price(contract(volatility=1.5, maturity=5), paths=1024)
+    assert result.low - result.stderr < black_scholes_call(100, 100, 0.05, 0, 1.5, 5) < result.high
+    assert 70 < result.low <= result.value <= result.high <= 100.000001
+
+
 def test_the_duals_paths_also_value_the_policy():
     env = short_option()
     agent = falp.LSM(2000).fit(env)
@@ -122,6 +155,9 @@ def test_perfectly_correlated_assets_share_one_assets_greeks():
     single = lattice_greeks(contract(payoff="min-put").unwrapped.model)
     assert result.delta == pytest.approx([single["delta"].item() / 2] * 2, rel=0.01)
     assert result.vega == pytest.approx([single["vega"].item() / 2] * 2, rel=0.03)
+    assert [result.theta, result.rho] == pytest.approx(
+        [float(single["theta"]), float(single["rho"])], rel=0.05
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from problems import Regulator, Shelf, changed, inventory, short_option
 
 import falp
 from falp.benchmarks import problems as named
+from falp.envs.core.describe import describe
 
 
 def stock(**arguments):
@@ -144,3 +145,57 @@ def test_an_edit_between_fits_is_seen():
     model.deviation = 1.0
     value = falp.FALP(n_features=20, n_constraints=3000).fit(model).value([2.0])
     assert value == pytest.approx(model.optimum(), rel=0.05)
+
+
+class Coins(falp.Model):
+    """A reward of one with chance `true`, which is listed as `listed`."""
+
+    observation_space = action_space = gym.spaces.Discrete(1)
+    discount = 0.9
+
+    def __init__(self, true, listed, noise_dim=1):
+        self.true, self.listed, self.noise_dim = true, listed, noise_dim
+
+    def initial_states(self, count, rng):
+        return np.zeros((count, 1))
+
+    def noise(self, uniform):
+        return 1.0 * (uniform.max(axis=1, keepdims=True) ** self.noise_dim < self.true)
+
+    def noise_cases(self):
+        return [0, 1], [1 - self.listed, self.listed]
+
+    def step(self, states, actions, noise):
+        return states, noise[:, 0], np.zeros(len(states), bool)
+
+
+@pytest.mark.parametrize(
+    ("true", "listed", "entries"), [(0.12, 0.1, 1), (0.5, 0.5003, 1), (2e-5, 0, 1), (0.12, 0.1, 3)]
+)
+def test_listed_noise_that_is_a_little_wrong_is_refused(true, listed, entries):
+    assert falp.check_model(Coins(true, true, entries))
+    with pytest.raises(ValueError, match="noise_cases does not describe"):
+        falp.check_model(Coins(true, listed, entries))
+
+
+def test_an_error_too_small_to_find_cannot_make_a_guarantee_false():
+    model, uniform = Coins(0.101, 0.1, 3), np.random.default_rng(0).random((2_000_000, 3))
+    assert falp.bound(falp.solve_exact(model), model).value == pytest.approx(1)
+    assert describe(model).noise(uniform).mean() == pytest.approx(0.1, abs=6e-4)
+
+
+def test_a_table_with_other_chances_than_step_is_refused():
+    class Biased(gym.Env):
+        observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(1)
+        P = [[[(0.9, 0, 0, False), (0.1, 1, 1, False)]]] * 2
+
+        def reset(self, seed=None, options=None):
+            super().reset(seed=seed)
+            return 0, {}
+
+        def step(self, action):
+            won = int(self.np_random.random() < 0.14)
+            return won, won, False, False, {}
+
+    with pytest.raises(ValueError, match="does not follow the probabilities"):
+        falp.solve_exact(Biased(), discount=0.9)
