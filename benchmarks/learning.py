@@ -19,7 +19,7 @@ from falp.benchmarks.roster import make_agent
 from falp.envs.core.checks import Array
 
 _STEPS, _SEEDS, _EPISODES = 20_000, range(3), 200
-_PPO = "ppo(n_steps=32,n_epochs=20,gae_lambda=0.95)"
+_PPO = "ppo(n_steps=32,n_epochs=20)"  # the best of four settings, with another seed
 
 
 def log_estimates() -> pd.DataFrame:
@@ -51,11 +51,11 @@ def supply_chain() -> pd.DataFrame:
     env = InvManagementBacklogEnv()
     constant = _best_constant(env)
     rows = [[f"constant {constant.action}", "", _text(_score(constant, env), ".0f"), ""]]
-    for spec, steps in (f"adaptive(steps={_STEPS})", _STEPS), (_PPO, _STEPS), (_PPO, 10 * _STEPS):
+    for spec, steps in ("adaptive", _STEPS), (_PPO, _STEPS), (_PPO, 10 * _STEPS):
         scores, seconds = [], []
         for seed in _SEEDS:
             agent, started = make_agent(spec, env, seed, steps), time.perf_counter()
-            agent.fit(env)
+            agent.fit(env, **{} if spec == _PPO else {"steps": steps})
             seconds.append(time.perf_counter() - started)
             scores.append(_text(_score(agent, env), ".0f"))
         rows.append(

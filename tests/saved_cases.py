@@ -5,6 +5,7 @@ Run this file to write fixtures for a new format version. Those of released vers
 
 import json
 from pathlib import Path
+from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
@@ -13,6 +14,7 @@ from problems import Regulator, inventory, observations, short_option
 from scipy import stats
 
 import falp
+from falp.agents.fitting import loop
 from falp.agents.storage.migrations import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -26,6 +28,23 @@ def _stock():
 def _shop():
     days = [[1, 2, 2], [3, 4]]
     return inventory(demand_cycle=days, lifo_share=0.5, pack_size=2, lead_time=1, max_backlog=0)
+
+
+def _hurried(env):
+    """A fit whose time is up before it starts."""
+    with patch.multiple(loop, _GRACE_SECONDS=-1, _HURRIED_SECONDS=-1):
+        return falp.FALP(**TINY, time_limit=0).fit(env)
+
+
+def _masked(env):
+    rng = np.random.default_rng(0)
+    states, orders = observations(env, 600), rng.integers(2, size=600)
+    masks = np.column_stack([np.ones((600, 2)), np.repeat(states[:, 1:2] < 5, 9, axis=1)])
+    shapes = {"observation_space": env.observation_space, "action_space": env.action_space}
+    log = falp.Transitions.from_arrays(
+        states, orders, -orders, states, 0 * orders, **shapes, action_masks=masks
+    )
+    return falp.FALP(**TINY, discount=0.5).fit(log)
 
 
 def _lake():
@@ -76,6 +95,11 @@ NEWER = {
     "learned": (inventory, lambda env: falp.FALP(**TINY).fit(env, steps=600)),
     "learned-table": (_lake, lambda env: falp.AdaptiveFALP().fit(env, steps=1000)),
 }
+# And those that version 2 did not have.
+NEWEST = {
+    "myopic": (inventory, _hurried),
+    "masked": (lambda: inventory(integer_orders=True), _masked),
+}
 
 
 def planner_history():
@@ -86,7 +110,7 @@ def planner_history():
 if __name__ == "__main__":
     folder, expected = FIXTURES / f"v{FORMAT_VERSION}", {}
     folder.mkdir(exist_ok=True)
-    for name, (make_env, fit) in (CASES | NEWER).items():
+    for name, (make_env, fit) in (CASES | NEWER | NEWEST).items():
         agent, obs = fit(make_env()), observations(make_env(), 10)
         agent.save(folder / f"{name}.npz")
         expected[name] = {"obs": obs.tolist(), "actions": agent.predict(obs)[0].tolist()}

@@ -16,9 +16,15 @@ _MANY_DATES, _LONG_HORIZON = 30, 50
 MAX_ONE_HOT = 2_500  # states; the LP is dense, with a column for each
 
 
+def one_hot_suits(problem: Problem) -> bool:
+    """Whether to give each state a weight. A learned network is too rough to repay that."""
+    worthwhile = problem.state_rows.scalar or not problem.estimated
+    return worthwhile and problem.state_rows.count <= MAX_ONE_HOT
+
+
 def takes_all_pairs(problem: Problem) -> bool:
     """Whether the exact LP, with a weight for each state and a row for each pair, is in reach."""
-    return problem.state_rows.count <= MAX_ONE_HOT and problem.pair_count <= 2_000_000
+    return one_hot_suits(problem) and problem.pair_count <= 2_000_000
 
 
 def constraint_count(problem: Problem) -> int:

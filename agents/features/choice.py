@@ -65,7 +65,7 @@ def features_for(
     if (
         features is None
         and bandwidths is None
-        and (one_hot_fits(problem) or problem.state_rows.scalar)
+        and (defaults.one_hot_suits(problem) or problem.state_rows.scalar)
     ):
         features = "one-hot"
     if features == "one-hot":

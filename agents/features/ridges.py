@@ -32,6 +32,8 @@ def ridges(
     problem = coordinates.problem
     if not coordinates.affine:
         return None
+    if problem.unpenalised is not None:  # the penalty's gradients only point back to the log
+        problem = problem.unpenalised()
     reach = np.where(reach > 0, reach, 1.0)
     rows = problem.state_rows
     whole = (states % 1 == 0).all(axis=0)

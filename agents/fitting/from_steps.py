@@ -78,8 +78,6 @@ def fits_from_steps(
             problem = estimate_problem(log, env.discount, rng, use, earlier=problem)
         fit, returns = fit_to(Job(problem, own_seed, None)), np.empty(0)
         measured, table = fit.history[-1], problem.finite is not None
-        if best is not None and fit.state is None:
-            raise deadline.OutOfTime  # the fit was cut off before it had any values
         trial = partial(_simulated, problem, env, scoring, own_seed)
         promising = best is None or trial(fit.policy) >= trial(best.policy)
         # Steps are not spent on a policy that its own model finds worse, unless it is to explore.

@@ -40,6 +40,7 @@ S = TypeVar("S")
 PlanT = TypeVar("PlanT", bound=Plan)
 
 _ONCE = FINITE, RELAXATION
+_MYOPIC = "myopic"
 _GRACE_SECONDS = 2.0  # past the time limit, for an iteration that is nearly done
 _HURRIED_SECONDS, _HURRIED_FEATURES, _HURRIED_ROWS, _HURRIED_ROWS_PER_DATE = 3.0, 30, 3000, 200
 
@@ -150,7 +151,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         if steps is not None:
             return self._learn(env, steps, self._fit, None)
         job = self._continued_job(env)
-        fit = self._fit if self._fit and self._fit.state is not None else None
+        fit = None if self._fit is None or _is_myopic(self._fit) else self._fit
         fits = islice(self._fits(job, self._plan(job), fit), 1)
         return self._run(fits, self._fit, 1, None, resumed=True)
 
@@ -242,7 +243,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         with deadline.within(_HURRIED_SECONDS), suppress(deadline.OutOfTime, SolverError):
             return next(agent._algorithm(job, agent._plan(job), None))
         myopic = Greedy(problem, ZeroValue(), candidate_actions(problem), None, searches(problem))
-        return Iterate(cast(V, myopic), cast(S, None), {"stage": "myopic"})
+        return Iterate(cast(V, myopic), cast(S, None), {"stage": _MYOPIC})
 
     def _hurried(self, problem: Problem) -> Self:
         rows = max(_HURRIED_ROWS, _HURRIED_ROWS_PER_DATE * problem.dates)
@@ -324,7 +325,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _reason_to_stop(self, fit: Fit[V, S]) -> str | None:
         last = fit.history[-1]
-        if self.time_limit is not None and last.seconds >= self.time_limit:
+        if _is_myopic(fit) or (self.time_limit is not None and last.seconds >= self.time_limit):
             return "time_limit"
         if self.target_gap is not None and last.gap is not None and last.gap <= self.target_gap:
             return "target_gap"
@@ -337,6 +338,11 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def _comparable_scores(self, fit: Fit[V, S]) -> list[float]:
         """The validation returns by which `min_improvement` judges the last."""
         return [record.validation for record in fit.history if record.validation is not None]
+
+
+def _is_myopic(fit: Fit[V, S]) -> bool:
+    """Whether time ran out before any values were fitted, which leaves nothing to go on from."""
+    return fit.state is None and fit.history[-1].stage == _MYOPIC
 
 
 def _worth_checking(fit: Fit[V, S]) -> bool:

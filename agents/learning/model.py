@@ -11,7 +11,7 @@ from scipy.special import expit, ndtri
 from falp.agents.learning.network import Network
 from falp.agents.storage.archive import saved
 from falp.envs.core.checks import Array
-from falp.envs.core.describe import BuiltInModel
+from falp.envs.core.describe import BuiltInModel, describe
 from falp.envs.core.masks import by_entry, flag_columns
 from falp.envs.core.outcomes import Expectation, Outcomes
 from falp.envs.core.problem import Effort, Problem
@@ -19,13 +19,14 @@ from falp.envs.core.spaces import SpaceRows
 
 # Each row runs a network, whose errors add up along a path and soon outweigh a finer fit's gains.
 _EFFORT = Effort(
-    constraints=12_000,
-    most_features=120,
+    constraints=16_000,
+    most_features=150,
     feature_batches=3,
     action_intervals=20,
     validation_paths=48,
     negligible_discount=0.05,
 )
+# A draft is not simulated, since the real steps that follow it show more.
 _DRAFT = replace(
     _EFFORT,
     constraints=8000,
@@ -35,9 +36,7 @@ _DRAFT = replace(
     improves=False,
 )
 # With much noise, good policies differ by little, and it takes rows where they go to find the best.
-_NOISY = replace(
-    _EFFORT, constraints=16_000, most_features=150, feature_batches=6, action_intervals=32
-)
+_NOISY = replace(_EFFORT, feature_batches=6, action_intervals=32)
 _NOISY_DRAFT = replace(_DRAFT, feature_batches=3, simulates_cheaply=True)
 _FEW_SHOCKS = 3
 _MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
@@ -133,6 +132,7 @@ class LearnedModel(BuiltInModel):
             own_expectation=Expectation(self._outcomes, self._case_count),
             effort=draft if self.draft else final,
             estimated=True,
+            unpenalised=self._unpenalised,
             pullback=None if self.action_rows.scalar else self._pullback,
         )
 
@@ -173,6 +173,9 @@ class LearnedModel(BuiltInModel):
         shocks = self.shocks[self._limits.searchsorted(noise[:, 0])]
         following = self._within_reach(states + change + spread * shocks)
         return following, rewards, noise[:, 1] < self._ending_chances(following, actions)
+
+    def _unpenalised(self) -> Problem:
+        return describe(replace(self, dynamics=replace(self.dynamics, uncertainty_penalty=0.0)))
 
     def _pullback(self, states: Array, actions: Array, noise: Array, slopes: Array) -> Array:
         by_state, shocks = slopes[:, :-1], self.shocks[self._limits.searchsorted(noise[:, 0])]

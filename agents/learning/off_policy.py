@@ -48,7 +48,7 @@ def estimated_score(
         notices.warn(
             f"The policy goes where the log does not: {shares[0]:.0%} of its steps are unlike any "
             "there, so the estimate may be far off. Log steps of a policy that is closer to it.",
-            stacklevel=3,
+            stacklevel=4,
         )
     score = Score.of(returns.mean(axis=0))
     stderr = math.hypot(score.stderr, returns.mean(axis=1).std(ddof=1))
@@ -98,6 +98,6 @@ def _run(
         notices.warn(
             f"discount is 1, but some estimated episodes outlast {steps:,} steps, and are cut off "
             "there. Pass a discount below 1.",
-            stacklevel=4,
+            stacklevel=5,
         )
     return returns, strayed / total

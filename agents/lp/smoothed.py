@@ -19,7 +19,7 @@ from falp.envs.core.checks import Array
 _FIRST_SHARE, VIOLATED_SHARE = 0.01, 0.15
 _PRICE_RISES = (1, 4, 16, 1000)  # tried in turn, while the price is too low to bound the LP
 _CUTOFF = 1e-6
-_STRIDE = 7  # guiding rows seldom bind, and neighbouring states share most of one's effect
+_STRIDE = 7  # one guiding row in so many is enough, since each holds down the states around it too
 
 
 def solve_smoothed(
@@ -31,10 +31,8 @@ def solve_smoothed(
     rows = np.vstack([b.take(rows) for b, rows in zip(blocks, working, strict=True)])
     limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
     transform = orthonormaliser(rows[: len(main)], _CUTOFF)
-    costs, share = (
-        objective @ transform / effective_horizon,
-        VIOLATED_SHARE if blocks[1:] else _FIRST_SHARE,
-    )
+    costs = objective @ transform / effective_horizon
+    share = VIOLATED_SHARE if len(blocks) > 1 else _FIRST_SHARE
     for rise in _PRICE_RISES:
         price = rise / (share * len(main))
         solution = solve_lp(costs, rows @ transform, limits / scale.unit, scale.box, solver, price)

@@ -96,7 +96,13 @@ def visited_states(
     longest = max(count // _LEAST_PATHS, _LONGEST_PATH if problem.batched else 1)
     steps = min(math.ceil(4 * problem.effective_horizon), longest)
     starts = problem.model.initial_states(max(math.ceil(count / steps), _LEAST_PATHS), rng)
-    visits = [step.states for step in discounted_visits(problem, behaviour, starts, steps, rng)]
+    visits, endings = [], 0
+    for step in discounted_visits(problem, behaviour, starts, steps, rng):
+        visits.append(step.states)
+        endings += step.terminated.sum()
+        # Where episodes are short, a few of them are as good as the discount's whole reach.
+        if endings > 4 * len(starts) and len(visits) * len(starts) >= count:
+            break
     return rng.permutation(np.concatenate(visits))[:count]
 
 

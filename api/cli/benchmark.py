@@ -70,7 +70,7 @@ def _list(options: argparse.Namespace) -> int:
         (["preset", "what it runs"], presets.items()),
         (["problem", "--set"], zip(["inventory", "option"], settable.values(), strict=True)),
     ):
-        print_table(pd.DataFrame(list(rows), columns=columns))
+        print_table(pd.DataFrame(list(rows), columns=columns), piped_width=100)
     return 0
 
 

@@ -11,6 +11,7 @@ from falp.pricing.estimate import Estimate, Holding, first_twins
 
 _SPOT_BUMP, _VOLATILITY_BUMP, _RATE_BUMP = 0.02, 0.01, 0.004
 _LOSS_SHARE = 0.5  # of the duality gap. The rest is taken to be the dual's own slack.
+_TAIL_RATE = 3.0  # times as fast as the price, the loss may change far out of the money
 
 Repricing = Callable[..., Estimate]  # the value of holding, with these terms changed
 
@@ -96,11 +97,11 @@ def _with_policy_bias(greeks: Greeks, model: OptionModel, held: Holding) -> Gree
     """Allow for the slopes of the fitted policy's loss, which the duality gap limits.
 
     That loss is a mean over paths, so it changes by about itself when they move by a deviation. Far
-    out of the money it changes faster, in proportion to the price.
+    out of the money it changes faster, as the price does.
     """
     gap = max(float(held.best.mean - held.earned.mean), 0.0)
     loss = _LOSS_SHARE * float(np.hypot(gap, held.earned.stderr))
-    share = loss / max(float(held.best.mean), loss, 1e-300)
+    share = _TAIL_RATE * loss / max(float(held.best.mean), loss, 1e-300)
     # It may arise at any date from the first to the last.
     years, volatility = np.sqrt(model.period * model.maturity), np.maximum(model.volatility, 0.01)
     moves = model.spot * volatility * np.sqrt(years)

@@ -15,7 +15,7 @@ from rich.text import Text
 from falp.agents.storage.files import write_text
 
 
-def print_table(frame: pd.DataFrame, text_columns: int = 2) -> None:
+def print_table(frame: pd.DataFrame, text_columns: int = 2, piped_width: int = 400) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, column in enumerate(frame.columns):
         table.add_column(
@@ -24,7 +24,7 @@ def print_table(frame: pd.DataFrame, text_columns: int = 2) -> None:
     for row in frame.values:
         table.add_row(*(Text(str(entry)) for entry in row))
     # A pipe has no width to fit, and a wrapped row is hard to search.
-    Console(width=None if sys.stdout.isatty() else 400).print(table)
+    Console(width=None if sys.stdout.isatty() else piped_width).print(table)
 
 
 def markdown(frame: pd.DataFrame) -> str:

@@ -65,6 +65,8 @@ class Problem:
     effort: Effort
     estimated: bool = False  # from steps or a log, so that no bound can rest on it
     own_expectation: Expectation | None = None  # a shorter list of outcomes than a quadrature's
+    # If its rewards hold a penalty for uncertainty, this gives the problem without it.
+    unpenalised: Callable[[], "Problem"] | None = None
     # If `step` can be differentiated: from states, actions, noise and a function's gradient in the
     # next state and the reward, that function's gradient in the state and the action.
     pullback: Callable[[Array, Array, Array, Array], Array] | None = None
