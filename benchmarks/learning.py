@@ -19,7 +19,7 @@ from falp.benchmarks.roster import make_agent
 from falp.envs.core.checks import Array
 
 _STEPS, _SEEDS, _EPISODES = 20_000, range(3), 200
-_PPO = "ppo(n_steps=32,n_epochs=20)"  # the best of four settings, with another seed
+_PPO = "ppo(n_steps=32,n_epochs=20)"  # the best of six settings, with another seed
 
 
 def log_estimates() -> pd.DataFrame:

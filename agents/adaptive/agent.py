@@ -181,14 +181,16 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         scoring: float,
         fit: Fit[ValuePolicy, Search] | None,
     ) -> Iterator[Fit[ValuePolicy, Search]]:
-        log = None
+        log, found = None, None
         if fit is None and is_searched(env.action_rows) and are_amounts(env.action_rows):
             search, started = DirectSearch(env, steps, scoring, seed), time.perf_counter()
             found, log = search.run(), search.log
             if found is not None:
                 yield (fit := self._searched_fit(found, log, env, seed, started))
             steps -= len(log)
-        yield from fits_from_steps(env, steps, seed, scoring, self._last_fit, fit, log)
+        yield from fits_from_steps(
+            env, steps, seed, scoring, self._last_fit, fit, log, found is None
+        )
 
     def _searched_fit(
         self, found: Found, log: Transitions, env: Stepped, seed: int, started: float

@@ -57,12 +57,15 @@ def fits_from_steps(
     fit_to: Callable[[Job], Fit[V, S]],
     best: Fit[V, S] | None,
     log: Transitions | None = None,
+    trust_model: bool = True,
 ) -> Iterator[Fit[V, S]]:
     """The best fit after each round. Real episodes are scored with the discount `scoring`.
 
-    It goes on from the `best` fit and its steps, if there is one, or else from any `log`.
+    It goes on from the `best` fit and its steps, if there is one, or else from any `log`. Unless it
+    may `trust_model`, no policy replaces the best without doing better in real episodes.
     """
     (first, *shares), started = _shares(steps), time.perf_counter()
+    shares = shares if trust_model else list(filter(None, shares))
     history, known = (best.history, best.experience) if best else ((), None)
     log, record = (known.log, known.returns) if known else (log, np.empty(0))
     rng = stream(Purpose.FIT, seed, Draw.STEPS, len(history))
@@ -89,7 +92,11 @@ def fits_from_steps(
         if tried is best:
             record = np.append(record, returns)
         # A table's earlier fits hold a bonus for exploring, so its last one is always taken.
-        elif best is None or (last and table) or _is_better(returns, record, promising):
+        elif (
+            best is None
+            or (last and table)
+            or _is_better(returns, record, promising and trust_model)
+        ):
             best, record = fit, returns
         history = with_round(history, measured, time.perf_counter() - started, returns, log)
         if last:
