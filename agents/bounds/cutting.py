@@ -5,6 +5,8 @@ rows where the policy goes as well as uniform ones. Each round searches the whol
 violated constraints, and adds them.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from falp.agents.bounds.violation import around, climb, points_of, promising, scattered, worst
@@ -19,6 +21,7 @@ from falp.agents.lp.rows import Rows
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.candidates import affordable_share
 from falp.agents.policies.values import LinearValue
+from falp.envs.core import notices
 from falp.envs.core.actions import has_a_choice, within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
@@ -66,7 +69,9 @@ class CuttingPlanes:
         self.rows, self.rewards = self._constraints(states[allowed], actions[allowed])
         self.transform = orthonormaliser(self.rows, _CUTOFF)
         self.tight, self.visited = np.empty(0, dtype=int), points_of(problem, visited, rng)
-        self._add_visits(decide)
+        # Off its own paths a policy may fail. The rounds then find such rows, more slowly.
+        with suppress(ValueError), notices.silenced():
+            self._add_visits(decide)
         self.trail: list[Array] = []
 
     def refine(self, rounds: int) -> LinearValue:
