@@ -1,12 +1,12 @@
 """How often `falp.price`'s intervals and errors cover the truth, on random contracts."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from falp.benchmarks.lattice import lattice_greeks, lattice_price
+from falp.envs.core import notices
 from falp.envs.option.instances import option_model
 from falp.envs.option.model import OptionModel
 from falp.pricing.price import price
@@ -44,7 +44,7 @@ def trial(number: int, paths: int | None) -> dict[str, Any]:
     """Whether the interval covers the price, and two standard errors each Greek."""
     kind = KINDS[number % len(KINDS)]
     model = random_contract(kind, np.random.default_rng(number))
-    with warnings.catch_warnings(action="ignore"):  # of wide intervals, whose width is recorded
+    with notices.silenced("The price's 95% interval"):  # its width is recorded
         result, true = price(model, number, paths=paths), lattice_price(model)
     slack = _LATTICE_ERROR * true
     row = {"contracts": kind, "price": result.low - slack <= true <= result.high + slack}

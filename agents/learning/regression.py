@@ -35,8 +35,7 @@ def regressed_model(
         network_inputs(actions, each, log.actions) for each in (log.states, log.successors)
     )
     # On noisy steps, a network that has followed the early policies ends up worse than a new one.
-    afresh = last is None or (use is Use.ACTING and last.noisy)
-    network = None if last is None or afresh else last.dynamics.network
+    network = None if last is None or (use is Use.ACTING and last.noisy) else last.dynamics.network
     dynamics, shocks, chances = _dynamics(log, before, network, steps, rng)
     seen = np.vstack([log.states, log.successors])
     whole = (seen == np.rint(seen)).all(axis=0)

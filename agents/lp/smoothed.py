@@ -33,9 +33,10 @@ def solve_smoothed(
     transform = orthonormaliser(rows[: len(main)], _CUTOFF)
     costs = objective @ transform / effective_horizon
     share = VIOLATED_SHARE if len(blocks) > 1 else _FIRST_SHARE
+    shown = rows @ transform, limits / scale.unit
     for rise in _PRICE_RISES:
         price = rise / (share * len(main))
-        solution = solve_lp(costs, rows @ transform, limits / scale.unit, scale.box, solver, price)
+        solution = solve_lp(costs, *shown, scale.box, solver, price)
         if not (at_box := bool(np.abs(solution.x).max() > 0.99 * scale.box)):
             break
     weights = scale.unit * transform @ solution.x

@@ -49,10 +49,8 @@ def solve_lp(
     A finite `price` smooths the LP: each unit of a row's violation is allowed at that cost.
     The data should be scaled so that the limits are of order one.
     """
-    failures, defaults = (
-        list[str](),
-        _DEFAULTS[price < np.inf :],
-    )  # a smoothed LP is too tall for PIQP
+    failures: list[str] = []
+    defaults = _DEFAULTS[1:] if price < np.inf else _DEFAULTS  # a smoothed LP is too tall for PIQP
     for name in dict.fromkeys([solver or defaults[0], *defaults]):
         deadline.check()
         form = _solve_dual if name == NORMAL_EQUATIONS else _solve_primal

@@ -63,10 +63,11 @@ def estimate_holding(
     paths: int | None = None,
 ) -> Holding:
     """Unless `paths` is given, they are added until the errors are small or the work is done."""
-    known, twins = Scores(model).usable & greeks, first_twins(model)
+    scores, twins = Scores(model), first_twins(model)
+    known = scores.usable & greeks
     leaders, threads = np.unique(twins[known]), stopping_of(policy.problem).thread_safe
     tilt = Tilt.of(model)
-    first = FirstStep(model, policy.value, threads, len(leaders), tilt.for_one_step(), rng)
+    first = FirstStep(model, policy.value, threads, len(leaders), scores, tilt.for_one_step(), rng)
     slopes = np.zeros((len(first.values), model.n_assets, 3))
     for leader in leaders:
         slopes[:, twins == leader] = first.slopes(leader)[:, None]
@@ -76,7 +77,7 @@ def estimate_holding(
     alike = (twins[:, None] == twins) * known[:, None] / np.bincount(twins)[twins]
 
     def batch(rng: np.random.Generator) -> Corrections:
-        found = Paths(model, policy, tilt, (_BATCH, inner), rng).corrections()
+        found = Paths(model, policy, scores, tilt, _BATCH, inner, rng).corrections()
         return found._replace(slopes=alike @ found.slopes)
 
     most = _most_batches(model, inner) if paths is None else -(-paths // _BATCH)

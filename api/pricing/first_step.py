@@ -25,6 +25,7 @@ class FirstStep:
         value: Value,
         thread_safe: bool,
         assets: int,
+        scores: Scores,
         tilt: Tilt,
         rng: np.random.Generator,
     ) -> None:
@@ -33,7 +34,7 @@ class FirstStep:
         count = 2 ** int(np.log2(np.clip(_EVALUATIONS / REPEATS / (1 + 6 * assets), 256, 2048)))
         uniform = mirrored_points(REPEATS, count, model.n_assets, rng).reshape(-1, model.n_assets)
         shifts = tilt.drawn((REPEATS, count), rng).reshape(uniform.shape)
-        self._normals, self._scores = model.even_normals(uniform) + shifts, Scores(model)
+        self._normals, self._scores = model.even_normals(uniform) + shifts, scores
         self._states, self._ratios = first_states(model, self._normals), tilt.ratios(self._normals)
         self._unmoved = self._values_at(self._states)
         self.values = self._means(self._unmoved)
@@ -98,6 +99,10 @@ class FirstStep:
 
     def _means(self, values: Array) -> Array:
         return self._model.discount * (values * self._ratios).reshape(REPEATS, -1).mean(axis=1)
+
+
+def at_date_0(spot: Array) -> Array:
+    return np.append(spot, [0.0, 0.0])[None]
 
 
 def first_states(model: OptionModel, normals: Array) -> Array:

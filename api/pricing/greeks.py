@@ -8,6 +8,7 @@ import numpy as np
 from falp.envs.core.checks import Array
 from falp.envs.option.model import OptionModel
 from falp.pricing.estimate import Estimate, Holding, first_twins
+from falp.pricing.first_step import at_date_0
 
 _SPOT_BUMP, _VOLATILITY_BUMP, _RATE_BUMP = 0.02, 0.01, 0.004
 _LOSS_SHARE = 0.5  # of the duality gap. The rest is taken to be the dual's own slack.
@@ -45,7 +46,7 @@ def greeks_of_payoff(model: OptionModel) -> Greeks:
     """For an option that is best exercised at once."""
 
     def paid(spot: Array) -> float:
-        return float(model.moneyness(np.append(spot, [0.0, 0.0])[None])[0])
+        return float(model.moneyness(at_date_0(spot))[0])
 
     greeks, middle = np.zeros((model.n_assets, 3)), paid(model.spot)
     for asset, bump in enumerate(np.diag(1e-4 * model.spot)):

@@ -38,20 +38,17 @@ class Paths:
         self,
         model: OptionModel,
         policy: ValuePolicy,
+        scores: Scores,
         tilt: Tilt,
-        shape: tuple[int, int],
+        count: int,
+        inner: int,
         rng: np.random.Generator,
     ) -> None:
-        """`shape` holds the number of paths, and then `inner`."""
-        self._model, self._policy, self._rng, (count, self._inner) = model, policy, rng, shape
-        self._tilt, self._inner_tilt, self._shifts = (
-            tilt,
-            tilt.for_one_step(),
-            tilt.drawn((count,), rng),
-        )
-        self._scores, self._normals = Scores(model), np.zeros((count, model.n_assets))
+        self._model, self._policy, self._inner, self._rng = model, policy, inner, rng
+        self._scores, self._tilt, self._inner_tilt = scores, tilt, tilt.for_one_step()
+        self._shifts = tilt.drawn((count,), rng)
         # Over the steps that led to the present states: their number, normals and scores.
-        self._steps, self._sums = 0, np.zeros(self._normals.shape)
+        self._steps, self._sums = 0, np.zeros((count, model.n_assets))
         self._history, self._slopes = np.zeros((2, count, model.n_assets + 1))
         self._first = self._normals = self._drawn()
 

@@ -18,7 +18,7 @@ from falp.envs.core import checks, notices
 from falp.envs.core.checks import Array
 from falp.envs.option.model import OptionModel
 from falp.pricing.estimate import Estimate, Holding, estimate_holding
-from falp.pricing.first_step import REPEATS
+from falp.pricing.first_step import REPEATS, at_date_0
 from falp.pricing.greeks import greeks_of, greeks_of_payoff
 from falp.pricing.limits import arbitrage_limits
 
@@ -158,15 +158,11 @@ def _repriced(model: OptionModel, seed: int, **changes: Any) -> Estimate:
 def _holding(
     model: OptionModel, agent: AdaptiveFALP, seed: int, paths: int | None, greeks: bool
 ) -> Holding:
-    if model.is_terminal(_at_date_0(model.spot))[0]:
+    if model.is_terminal(at_date_0(model.spot))[0]:
         zero, known = Estimate.zero, np.ones(model.n_assets, bool)
         return Holding(zero(), zero(), zero(model.n_assets, 3), zero(2), known, 0.0, 0)
     return estimate_holding(model, agent.fitted.policy, stream(Purpose.PRICE, seed), greeks, paths)
 
 
-def _at_date_0(spot: Array) -> Array:
-    return np.append(spot, [0.0, 0.0])[None]
-
-
 def _payoff_now(model: OptionModel, spot: Array) -> float:
-    return float(model.payoffs(_at_date_0(spot))[0]) if model.exercise_now else 0.0
+    return float(model.payoffs(at_date_0(spot))[0]) if model.exercise_now else 0.0
