@@ -8,7 +8,7 @@ import numpy as np
 
 from falp.agents.bounds.dated import dated_bound
 from falp.agents.bounds.dual import martingale_dual
-from falp.agents.bounds.estimate import estimated_bound
+from falp.agents.bounds.estimate import estimated_bound, warn_if_far
 from falp.agents.bounds.finite import finite_bound
 from falp.agents.bounds.inventory.bound import relaxation_bound
 from falp.agents.bounds.inventory.relaxation import has_relaxation
@@ -108,12 +108,18 @@ def bound(
         None if time_limit is None else checks.number("time_limit", time_limit, 0, strict=True),
     )
     require_true_model(problem)
+    decide: Behaviour
     if fitted is None or fitted.estimated:
-        return bound_policy(Foreign(agent, problem, "agent"), None, problem, request)
-    require_same_problem(fitted, problem, "env", "fit the agent to this one")
-    policy = agent.fitted.policy
-    value, solved = getattr(policy, "value", None), isinstance(policy, TablePolicy)
-    return bound_policy(policy.decide, value, problem, request, solved)
+        decide, value, solved = Foreign(agent, problem, "agent"), None, False
+    else:
+        require_same_problem(fitted, problem, "env", "fit the agent to this one")
+        decide, solved = (policy := agent.fitted.policy).decide, isinstance(policy, TablePolicy)
+        value = getattr(policy, "value", None)
+    limit = bound_policy(decide, value, problem, request, solved)
+    if limit.method == SEARCH and problem.horizon is None:
+        with own_threads():
+            warn_if_far(limit, decide, problem, stream(Purpose.BOUND, request.seed, 1))
+    return limit
 
 
 def require_true_model(problem: Problem) -> None:

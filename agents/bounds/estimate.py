@@ -47,14 +47,19 @@ def estimated_bound(
         # More search can only raise a limit, so one that is already looser needs none.
         if search.quick() < best.value:
             best = min(best, search.thorough(), key=lambda limit: limit.value)
-    if is_far(best, earned := policy_returns(decide, problem, rng, _PATHS)):
+    return best
+
+
+def warn_if_far(
+    limit: Bound, decide: Behaviour, problem: Problem, rng: np.random.Generator
+) -> None:
+    if is_far(limit, earned := policy_returns(decide, problem, rng, _PATHS)):
         notices.warn(
-            f"The estimated bound, {best.value:.4g}, is far from the policy's return of about "
+            f"The estimated bound, {limit.value:.4g}, is far from the policy's return of about "
             f"{earned.mean():.4g}. Either the policy is poor, or the estimate is loose. A "
             "states_at that keeps to the states that can be reached tightens it.",
-            stacklevel=4,
+            stacklevel=3,
         )
-    return best
 
 
 def policy_returns(

@@ -1,11 +1,13 @@
 """Warnings about a fit that runs, but is not going the way that the user would want."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from falp.agents.common.fit import Record
+from falp.agents.common.fit import Fit, Record
 from falp.agents.common.protocols import Policy
+from falp.agents.policies.candidates import searches
 from falp.agents.policies.constant import best_constant, returns_on_few_paths
 from falp.agents.sampling.evaluation import Score
 from falp.envs.core import notices
@@ -45,3 +47,14 @@ def warn_if_worse_than_constant(policy: Policy, seed: int) -> None:
             RuntimeWarning,
             stacklevel=4,
         )
+
+
+def worth_checking(fit: Fit[Any, Any]) -> bool:
+    """Whether to simulate the final policy: if the fit did so anyway, or it has several actions."""
+    problem = fit.policy.problem
+    simulated = fit.history[-1].validation is not None or searches(problem)
+    return (
+        simulated
+        and problem.effort.simulates_cheaply
+        and not (problem.stopping or problem.estimated)
+    )

@@ -22,14 +22,16 @@ from falp.agents.common.limits import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.common.progress import progress_bar
 from falp.agents.common.protocols import ValuePolicy
 from falp.agents.common.transitions import Transitions, same_steps
-from falp.agents.fitting.alerts import warn_if_worse_than_constant, warned_of_slowness
+from falp.agents.fitting.alerts import (
+    warn_if_worse_than_constant,
+    warned_of_slowness,
+    worth_checking,
+)
 from falp.agents.fitting.from_steps import fits_from_steps, round_count
+from falp.agents.fitting.hurried import hurried_iterate, hurried_sizes, is_myopic
 from falp.agents.fitting.job import Job, learning_discount, resolved_seed
 from falp.agents.fitting.validation import relative_gain, validation_returns
 from falp.agents.lp.solvers import check_solver
-from falp.agents.policies.candidates import candidate_actions, searches
-from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.values import ZeroValue
 from falp.agents.sampling.stepping import Stepped, own_discount
 from falp.envs.core import checks, deadline, notices
 from falp.envs.core.identity import require_same_problem, require_same_spaces
@@ -40,9 +42,7 @@ S = TypeVar("S")
 PlanT = TypeVar("PlanT", bound=Plan)
 
 _ONCE = FINITE, RELAXATION
-_MYOPIC = "myopic"
 _GRACE_SECONDS = 2.0  # past the time limit, for an iteration that is nearly done
-_HURRIED_SECONDS, _HURRIED_FEATURES, _HURRIED_ROWS, _HURRIED_ROWS_PER_DATE = 3.0, 30, 3000, 200
 
 
 @dataclass(eq=False, kw_only=True)
@@ -151,7 +151,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         if steps is not None:
             return self._learn(env, steps, self._fit, None)
         job = self._continued_job(env)
-        fit = None if self._fit is None or _is_myopic(self._fit) else self._fit
+        fit = None if self._fit is None or is_myopic(self._fit) else self._fit
         fits = islice(self._fits(job, self._plan(job), fit), 1)
         return self._run(fits, self._fit, 1, None, resumed=True)
 
@@ -210,7 +210,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         history, started, limit = fit.history if fit else (), time.perf_counter(), None
         for iterate in self._iterates(job, plan, fit):
             measures = iterate.measures
-            with suppress(deadline.OutOfTime), notices.silenced("The estimated bound"):
+            with suppress(deadline.OutOfTime):
                 # These two kinds of bound do not depend on the policy, so they are computed once.
                 if self.target_gap is not None and not (limit and limit.method in _ONCE):
                     require_true_model((policy := iterate.policy).problem)
@@ -231,27 +231,17 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             yield from islice(iterates, 1)
         except deadline.OutOfTime:
             if fit is None:
-                yield self._hurried_iterate(job)
+                agent = self._hurried(job.problem)
+                yield hurried_iterate(
+                    job, agent.n_constraints, lambda j: agent._algorithm(j, agent._plan(j), None)
+                )
             raise
         yield from iterates
 
-    def _hurried_iterate(self, job: Job) -> Iterate[V, S]:
-        """The first iterate of a very small fit or, failing that, the best immediate reward."""
-        problem, agent = job.problem, self._hurried(job.problem)
-        sample = job.transitions and job.transitions.part(slice(agent.n_constraints))
-        job = replace(job, transitions=sample)
-        with deadline.within(_HURRIED_SECONDS), suppress(deadline.OutOfTime, SolverError):
-            return next(agent._algorithm(job, agent._plan(job), None))
-        myopic = Greedy(problem, ZeroValue(), candidate_actions(problem), None, searches(problem))
-        return Iterate(cast(V, myopic), cast(S, None), {"stage": _MYOPIC})
-
     def _hurried(self, problem: Problem) -> Self:
-        rows = max(_HURRIED_ROWS, _HURRIED_ROWS_PER_DATE * problem.dates)
-        return replace(
-            self,
-            n_features=min(self.n_features or _HURRIED_FEATURES, _HURRIED_FEATURES),
-            n_constraints=min(self.n_constraints or rows, rows),
-        )
+        """This agent, with the settings of a very small fit."""
+        features, rows = hurried_sizes(problem, self.n_features, self.n_constraints)
+        return replace(self, n_features=features, n_constraints=rows)
 
     def _seconds_left(self, spent: float) -> float:
         return math.inf if self.time_limit is None else self.time_limit + _GRACE_SECONDS - spent
@@ -277,7 +267,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                     if reason:
                         break
                     warned = warned or warned_of_slowness(fit.history, max(count - done, 0))
-                if fit is not None and not (reason or resumed) and _worth_checking(fit):
+                if fit is not None and not (reason or resumed) and worth_checking(fit):
                     with own_threads():
                         warn_if_worse_than_constant(fit.policy, fit.seed)
         except deadline.OutOfTime:
@@ -325,7 +315,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _reason_to_stop(self, fit: Fit[V, S]) -> str | None:
         last = fit.history[-1]
-        if _is_myopic(fit) or (self.time_limit is not None and last.seconds >= self.time_limit):
+        if is_myopic(fit) or (self.time_limit is not None and last.seconds >= self.time_limit):
             return "time_limit"
         if self.target_gap is not None and last.gap is not None and last.gap <= self.target_gap:
             return "target_gap"
@@ -338,19 +328,3 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def _comparable_scores(self, fit: Fit[V, S]) -> list[float]:
         """The validation returns by which `min_improvement` judges the last."""
         return [record.validation for record in fit.history if record.validation is not None]
-
-
-def _is_myopic(fit: Fit[V, S]) -> bool:
-    """Whether time ran out before any values were fitted, which leaves nothing to go on from."""
-    return fit.state is None and fit.history[-1].stage == _MYOPIC
-
-
-def _worth_checking(fit: Fit[V, S]) -> bool:
-    """Whether to simulate the final policy: if the fit did so anyway, or it has several actions."""
-    problem = fit.policy.problem
-    simulated = fit.history[-1].validation is not None or searches(problem)
-    return (
-        simulated
-        and problem.effort.simulates_cheaply
-        and not (problem.stopping or problem.estimated)
-    )

@@ -15,7 +15,7 @@ from falp.agents.learning.model import LearnedModel
 from falp.agents.learning.use import Use
 from falp.agents.sampling.evaluation import Score
 from falp.agents.sampling.foreign import Foreign
-from falp.agents.sampling.rollouts import common_noise, rollout
+from falp.agents.sampling.rollouts import ByPath, common_noise, rollout
 from falp.envs.core import notices
 from falp.envs.core.actions import within_limits
 from falp.envs.core.checks import Array
@@ -72,24 +72,19 @@ def _run(
     seed: int,
 ) -> tuple[Array, float]:
     """Each path's return, and the discounted share of steps that lie outside the log."""
-    memory, running = Foreign(policy, problem, "policy").memory(starts), np.arange(len(starts))
-    draw, refused = common_noise(problem, np.random.default_rng(seed), len(starts)), np.empty(0)
+    memory, refused = Foreign(policy, problem, "policy").memory(starts), np.empty(0)
+    noise = common_noise(problem, np.random.default_rng(seed), len(starts))
 
-    def noise(paths: Array) -> Array:
-        nonlocal running
-        running = paths  # `rollout` draws the noise before it asks for the actions
-        return draw(paths)
-
-    def behaviour(states: Array) -> Array:
+    def behaviour(states: Array, paths: Array) -> Array:
         nonlocal refused
-        wanted = memory.decide(states, running)
+        wanted = memory.decide(states, paths)
         actions = within_limits(problem, states, wanted)
         refused = (actions != wanted).any(axis=1)
         return actions
 
     steps = math.ceil(math.log(_NEGLIGIBLE, discount)) if discount < 1 else _MOST_STEPS
     returns, strayed, total = np.zeros(len(starts)), 0.0, 0.0
-    for step in rollout(problem, behaviour, starts, noise, steps):
+    for step in rollout(problem, ByPath(behaviour), starts, noise, steps):
         weight = discount**step.time
         returns[step.paths] += weight * step.rewards
         strayed += weight * (refused | outside(step.states, step.actions)).sum()

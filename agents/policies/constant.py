@@ -8,7 +8,7 @@ import numpy as np
 
 from falp.agents.common.protocols import Policy
 from falp.agents.common.streams import Purpose, stream
-from falp.agents.sampling.rollouts import rollout
+from falp.agents.sampling.rollouts import ByPath, rollout
 from falp.envs.core.actions import within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
@@ -49,16 +49,14 @@ def _returns(
     problem: Problem, decide: Callable[[Array, Array], Array], count: int, seed: int
 ) -> Array:
     """A row for each of `count` policies, which run side by side on the same starts and noise."""
-    rng, running = stream(Purpose.VALIDATION, seed), np.arange(count * _PATHS)
-    starts, returns = problem.model.initial_states(_PATHS, rng), np.zeros(len(running))
+    rng = stream(Purpose.VALIDATION, seed)
+    starts, returns = problem.model.initial_states(_PATHS, rng), np.zeros(count * _PATHS)
     steps = problem.horizon or math.ceil(3 * problem.effective_horizon)
 
     def noise(paths: Array) -> Array:
-        nonlocal running
-        running = paths  # `rollout` draws the noise before it asks for the actions
         return problem.draw_noise(_PATHS, rng)[paths % _PATHS]
 
     copies = np.tile(starts, (count, 1))
-    for step in rollout(problem, lambda s: decide(s, running), copies, noise, steps, True):
+    for step in rollout(problem, ByPath(decide), copies, noise, steps, True):
         returns[step.paths] += problem.discount**step.time * step.rewards
     return returns.reshape(count, _PATHS)

@@ -19,6 +19,13 @@ from falp.envs.core.problem import Problem
 PathNoise = Callable[[Array], Array]
 
 
+@dataclass(frozen=True)
+class ByPath:
+    """A behaviour that takes the states, and also the number of the path that each is on."""
+
+    decide: Callable[[Array, Array], Array]
+
+
 @dataclass(eq=False)
 class Step:
     """One step of all running paths. Before the next, the caller may end or restart some."""
@@ -42,7 +49,7 @@ class Step:
 
 def rollout(
     problem: Problem,
-    behaviour: Behaviour,
+    behaviour: Behaviour | ByPath,
     states: Array,
     noise: PathNoise,
     steps: int | None = None,
@@ -55,11 +62,13 @@ def rollout(
     advance = partial(smooth_step, problem) if mean_rewards else problem.model.step
     states, paths = np.asarray(states, dtype=float), np.arange(len(states))
     memory = behaviour.memory(states) if isinstance(behaviour, Foreign) else None
+    acting = ByPath(memory.decide) if memory else behaviour
     for now in itertools.count() if steps is None else range(steps):
         if not len(paths):
             return
         deadline.check()
-        drawn, actions = noise(paths), memory.decide(states, paths) if memory else behaviour(states)
+        drawn = noise(paths)
+        actions = acting.decide(states, paths) if isinstance(acting, ByPath) else acting(states)
         successors, rewards, terminated = advance(states, actions, drawn)
         step = Step(now, paths, states, actions, rewards, successors, terminated, ~terminated)
         yield step
