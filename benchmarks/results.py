@@ -12,6 +12,14 @@ from falp.benchmarks.problems import is_inventory, is_long_run, is_option, refer
 
 Cells = list[dict[str, Any]]
 _BASELINES = ("base-stock", "lsm", "rule")
+_TO_OPTIMUM, _TO_BASELINE, _TO_BOUND = (
+    f"gap to {what} (%)" for what in ("whole-unit optimum", "baseline", "bound")
+)
+_NOTES = {
+    _TO_BOUND: "No policy beats a proved bound, so a gap to one is the most that a policy loses.",
+    _TO_OPTIMUM: "The whole-unit optimum orders whole units, so fractional orders can beat it.",
+    _TO_BASELINE: "The baseline is the field's usual rule, such as base-stock or LSM.",
+}
 
 
 def problem_name(record: dict[str, Any]) -> str:
@@ -174,6 +182,8 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False):
         bounds, means = cells.dropna(subset="bound"), cells["controlled_mean"]
+        # Fractional orders can beat the whole-unit optimum, so a proved bound takes its place.
+        proved = frame.loc[frame["instance"] == instance, "bound_guaranteed"].eq(True).any()
         estimate = "" if bounds["bound_guaranteed"].all() else " (estimate)"
         rows.append(
             {
@@ -183,16 +193,25 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
                 " or ".join(frame["measure"].unique()): f"{means.mean():.2f}",
                 "std. error": f"{pooled_error(cells['controlled_stderr'], means):.2f}",
                 "fit time (s)": f"{cells['fit_seconds'].mean():.1f}",
-                "gap to exact (%)": gap_text(cells, "gap_to_optimum"),
-                "gap to baseline (%)": gap_text(cells, "gap_to_baseline"),
+                _TO_OPTIMUM: "" if proved else gap_text(cells, "gap_to_optimum"),
+                _TO_BASELINE: gap_text(cells, "gap_to_baseline"),
                 "gap to published (%)": gap_text(cells, "gap_to_published"),
                 "solved": "exactly" if cells["solved_exactly"].all() else "",
-                "gap to bound (%)": gap_text(cells, "gap_to_bound"),
+                _TO_BOUND: gap_text(cells, "gap_to_bound"),
                 "bound": f"{bounds['bound'].mean():.2f}{estimate}" if len(bounds) else "",
             }
         )
     table = pd.DataFrame(rows)
     return table.loc[:, (table != "").any()]
+
+
+def notes(table: pd.DataFrame) -> list[str]:
+    """How to read a `summary`."""
+    return [
+        "All agents ran on the same paths. A positive gap is worse, and ± is one standard error.",
+        *(note for column, note in _NOTES.items() if column in table),
+        "PPO, SAC and DQN learn from steps. Ours use the model, unless they are given steps.",
+    ]
 
 
 def gap_text(cells: pd.DataFrame, column: str) -> str:

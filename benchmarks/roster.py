@@ -53,7 +53,7 @@ ROSTER = {
     "falp": Entry(FALP, "FALP, the paper's sampled LP"),
     "self-guided": Entry(SelfGuidedFALP, "self-guided FALP (algorithm 2)"),
     "policy-guided": Entry(PolicyGuidedFALP, "policy-guided FALP (algorithm 1)"),
-    "ablated": Entry(Ablated, "AdaptiveFALP less one part, as in ablated(without=lp)"),
+    "ablated": Entry(Ablated, "AdaptiveFALP less one part, as in ablated(without=actor_critic)"),
     "lns": Entry(FALP, "the ALP on hinge features; inventory", _inventory),
     "alp-dfm": Entry(FALP, "the ALP on LSM's features; options", _option),
     "base-stock": Entry(BaseStock, "the best order-up-to level; inventory", _inventory),

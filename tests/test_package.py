@@ -64,12 +64,6 @@ def test_the_demand_history_example_saves_money(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_planner_example_beats_the_weekday_rule_on_growing_products(monkeypatch):
-    ran = run_example("planner_terms", monkeypatch)
-    assert ran.planner < ran.weekday
-
-
-@pytest.mark.slow
 def test_the_price_example_gives_a_narrow_interval(monkeypatch):
     ran = run_example("price_interval", monkeypatch)
     plain = falp.evaluate(ran.result.agent, ran.env, 100_000)

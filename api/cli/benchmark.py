@@ -17,7 +17,8 @@ from falp.cli.console import Commands, say
 from falp.envs.core import checks
 from falp.tools.output import print_table, write_csv
 
-_DEFAULT_AGENTS = ["falp", "self-guided", "base-stock", "lsm", "ppo"]
+_DEFAULT_AGENTS = ["adaptive", "self-guided", "falp", "base-stock", "lsm", "rule", "ppo"]
+_FIRST_OUT = Path("results", "default")
 
 
 def add_commands(commands: Commands) -> None:
@@ -32,8 +33,8 @@ def add_commands(commands: Commands) -> None:
     )
     add(
         "--agents",
-        help="names, name(option=value) or module:Class, separated by commas (default: falp, "
-        "self-guided, the problem's baseline, ppo and, for options, dqn)",
+        help="names, name(option=value) or module:Class, separated by commas (default: adaptive, "
+        "self-guided, falp, the problem's baseline, ppo and, for options, dqn)",
     )
     add("--preset", help="a ready grid; --instances narrows it, and --agents adds to it")
     add("--seeds", type=int, help="fits of each agent (default: 1)")
@@ -47,7 +48,13 @@ def add_commands(commands: Commands) -> None:
     )
     add("--jobs", type=int, default=1, help="cells to run at once, on one core each")
     add("--scheduler", metavar="ADDRESS", help="run the cells on this Dask cluster")
-    add("--out", type=Path, metavar="DIR", help="store cells, results.csv and report.html here")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="store cells, results.csv and report.html here (default: nowhere or, if no instances, "
+        f"agents or preset are named, {_FIRST_OUT})",
+    )
     speed = commands.add_parser("speed", help="measure the speed ratios side by side")
     speed.add_argument("--only", help="measurements to run, separated by commas (default: all)")
     speed.add_argument("--out", type=Path, metavar="FILE", help="also write them to this CSV file")
@@ -86,6 +93,8 @@ def _speed(options: argparse.Namespace) -> int:
 
 def _benchmark(options: argparse.Namespace) -> int:
     jobs = checks.whole("--jobs", options.jobs)
+    if not (options.out or options.instances or options.agents or options.preset):
+        options.out = _FIRST_OUT
     cells = _cells(options)
     store = Store(options.out) if options.out else None
     if store:
@@ -95,16 +104,15 @@ def _benchmark(options: argparse.Namespace) -> int:
     finished = [record for record in records if "error" not in record]
     frame = results.results_frame(finished)
     if finished:
-        print_table(results.summary(frame))
-        print("All agents ran on the same paths. PPO only sees steps, as do ours with steps= or on")
-        print("classic control. Otherwise ours use the model. Exact is the best policy in whole")
-        print("units, which fractional orders can beat.")
+        print_table(table := results.summary(frame))
+        print(*results.notes(table), sep="\n")
     if store and finished:
         from falp.benchmarks.report import write_report
 
         write_csv(frame, options.out / "results.csv")
         write_report(finished, failures, frame, options.out / "report.html")
-        print(f"Wrote {options.out / 'results.csv'} and {options.out / 'report.html'}")
+        print(f"\nEvery figure: {(options.out / 'results.csv').resolve()}")
+        print(f"The report, with pictures: {(options.out / 'report.html').resolve()}")
     if failures:
         say(f"{len(failures)} cell(s) failed, as listed above. Running again retries only those.")
     return 1 if failures else 0
@@ -146,7 +154,7 @@ def _custom_grid(
         names = problems.expand(instances)
         agents = _DEFAULT_AGENTS + ([] if all(map(problems.is_inventory, names)) else ["dqn"])
         if any(name in NETWORKS or is_own(name) for name in names):
-            agents = ["adaptive", *agents[1:-1], "rule"]
+            agents = [agent for agent in _DEFAULT_AGENTS if agent != "falp"]
         if not roster.sb3_installed():
             say(f"Leaving out PPO, which needs stable-baselines3: {roster.INSTALL_BASELINES}")
             agents = [agent for agent in agents if agent not in roster.SB3_AGENTS]

@@ -55,6 +55,20 @@ def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
 
 
 @pytest.mark.slow
+def test_the_first_benchmark_shows_gaps_to_a_proved_bound_and_leaves_a_report(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("falp.cli.benchmark._DEFAULT_AGENTS", ["adaptive", "base-stock"])
+    assert main(["benchmark", "--episodes", "100"]) == 0
+    printed, folder = capsys.readouterr().out, tmp_path / "results" / "default"
+    assert "gap to bound" in printed and "optimum" not in printed
+    assert str(folder / "report.html") in printed and (folder / "report.html").exists()
+    ours, rule = pd.read_csv(folder / "results.csv").itertuples()
+    assert ours.bound_guaranteed and ours.gap_to_bound < rule.gap_to_bound < 1
+
+
+@pytest.mark.slow
 def test_an_options_gap_to_its_bound_comes_from_the_duals_own_paths(tmp_path):
     assert benchmark(tmp_path, "adaptive,lsm", "--instances", "max-call-2-100") == 0
     ours, lsm = pd.read_csv(tmp_path / "results.csv").itertuples()
@@ -206,6 +220,7 @@ def test_a_missing_extra_prints_the_install_command(monkeypatch, capsys):
 def test_every_preset_plans_and_is_listed(capsys):
     assert main(["list"]) == 0
     listing = capsys.readouterr().out
+    assert max(map(len, listing.splitlines())) <= 100
     for name, preset in PRESETS.items():
         assert name in listing and all(grid.plan(each)[0] for each in preset.grids)
 
