@@ -3,6 +3,7 @@
 Finished parts are kept under `results/COMMIT`, so a run that was stopped goes on where it was.
 """
 
+import argparse
 import importlib.util
 import multiprocessing
 import shutil
@@ -21,10 +22,12 @@ from falp.benchmarks.beside_mdpax import beside_mdpax
 from falp.benchmarks.control import control_table
 from falp.benchmarks.coverage import coverage
 from falp.benchmarks.presets import PRESETS
+from falp.benchmarks.real_sales import planner_table
 from falp.benchmarks.store import Store
 from falp.tools.output import write_csv
 
-_PRESETS = ("steps", "published", "test-beds", "seeds", "ablation")  # the longest cells go first
+# The longest cells go first.
+_PRESETS = ("networks", "steps", "published", "test-beds", "seeds", "ablation")
 _JOBS = 2
 _RIVALS = {
     "stable_baselines3": "stable-baselines3",
@@ -49,7 +52,8 @@ _TIMED: dict[str, Callable[[], pd.DataFrame]] = {
 }
 
 
-def publish(docs: Path) -> None:
+def publish(docs: Path, sales: Path | None) -> None:
+    """Without `sales`, the planner's table stays as it is."""
     if missing := [
         name for module, name in _RIVALS.items() if not importlib.util.find_spec(module)
     ]:
@@ -58,7 +62,8 @@ def publish(docs: Path) -> None:
         sys.exit("Commit your changes first, so that the results belong to one commit.")
     commit = _git("rev-parse", "--short", "HEAD")
     (store := Store(work := Path("results", commit))).create()
-    for name, measure in _TIMED.items():
+    on_sales = {"real-sales": partial(planner_table, sales)} if sales else {}
+    for name, measure in (on_sales | _TIMED).items():
         if not (path := work / f"{name}.csv").exists():
             _say(f"Measuring {name} ...")
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -101,4 +106,6 @@ def _git(*arguments: str) -> str:
 
 
 if __name__ == "__main__":
-    publish(Path("docs"))
+    parser = argparse.ArgumentParser(description="Redo the manual's tables and pictures.")
+    parser.add_argument("--sales", type=Path, help="the restaurant's file, for the planner's table")
+    publish(Path("docs"), parser.parse_args().sales)

@@ -31,6 +31,7 @@ from falp.benchmarks.roster import check_agent, make_agent
 from falp.envs.core import checks
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
+from falp.planning.planner import Planner
 
 Line = tuple[str, str, str]  # what was measured, the result and the target
 
@@ -182,6 +183,21 @@ def _exact() -> Iterator[Line]:
     )
 
 
+def _planner() -> Iterator[Line]:
+    days = pd.date_range("2025-01-06", periods=730)
+    means = 20 * (1 + 0.5 * (days.day_of_week >= 5))
+    sales = pd.Series(np.random.default_rng(0).poisson(means), days)
+    for lifetime in (2, 5):
+        planner = Planner(lifetime=lifetime, disposal_cost=3, lost_sale_cost=7)
+        seconds, _ = _timed(partial(planner.fit, sales))
+        order = _each_call(partial(planner.order, [10] * lifetime, sales), 20)
+        yield (
+            f"`Planner` on two years of sales, with a shelf life of {lifetime}",
+            f"{seconds:.1f} s to fit, {order * 1e3:.0f} ms for an order",
+            "",
+        )
+
+
 MEASUREMENTS = {
     "exact": _exact,
     "lp": _lp,
@@ -189,6 +205,7 @@ MEASUREMENTS = {
     "vector": _vector,
     "scaling": _scaling,
     "fits": _fits,
+    "planner": _planner,
 }
 
 

@@ -146,6 +146,22 @@ class Tables:
             columns=["group", "agent", "instances", "mean gap (%)", "worst gap (%)", "fit (s)"],
         )
 
+    def networks(self) -> pd.DataFrame:
+        frame = self.read("networks")
+        rows = [
+            [
+                instance,
+                agent,
+                with_error(cells["mean"], cells["stderr"]),
+                "" if agent == "rule" else gap_text(cells, "gap_to_baseline"),
+                f"{cells['fit_seconds'].mean():.0f}",
+            ]
+            for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False)
+        ]
+        return pd.DataFrame(
+            rows, columns=["instance", "agent", "cost", "gap to the rule (%)", "fit (s)"]
+        )
+
     def long_lead(self) -> pd.DataFrame:
         cells = self.read("test-beds").query("instance == 'lost-poisson-9-10'")
         costs = {x.agent: f"{x.mean:.2f} ± {x.stderr:.2f}" for x in cells.itertuples()}
