@@ -25,9 +25,11 @@ from falp.benchmarks.beds import BEDS
 from falp.benchmarks.policy_maps import policy_map
 from falp.benchmarks.problems import is_inventory, is_long_run, is_option, make_env
 from falp.benchmarks.roster import make_agent
+from falp.envs.adapters.resolve import problem_of
 
 FORMAT_VERSION = 1
 EVALUATION_SEED = 2021
+_FEWEST_PERIODS = 200  # of a path in a short evaluation of the long-run mean
 _BATCHES = 100
 _LIBRARIES = ("falp", "numpy", "scipy", "cvxpy", "piqp", "gymnasium", "stable-baselines3", "torch")
 
@@ -137,10 +139,10 @@ def _measure(cell: Cell) -> dict[str, Any]:
     return record
 
 
-def _score(cell: Cell, agent: Any, env: Any, episodes: int) -> Score:
+def _score(cell: Cell, agent: Any, env: Any, episodes: int, steps: int | None = None) -> Score:
     """A period's long-run mean, the discounted return or, with no discount, an episode's total."""
     if is_long_run(cell.instance):
-        return evaluate(agent, env, episodes, cell.evaluation_seed, average=True)
+        return evaluate(agent, env, episodes, cell.evaluation_seed, average=True, steps=steps)
     discount = None
     if own_discount(env) is None:
         discount = 1.0 if time_limit_of(env) else defaults.DISCOUNT
@@ -165,6 +167,10 @@ class _Curve:
 
     def __init__(self, cell: Cell, env: Any) -> None:
         self._cell, self._env = cell, env
+        # A lookahead that searches costs nearly as much on few paths, so they are short as well.
+        self._periods = None
+        if is_long_run(cell.instance):
+            self._periods = max(round(problem_of(env).effective_horizon), _FEWEST_PERIODS)
         self._points: list[tuple[float, float]] = []
         self.steps: list[int] = []  # at each point, for an agent that learns from them
         self._scored: tuple[Any, float] = (None, 0.0)
@@ -191,6 +197,6 @@ class _Curve:
         policy = agent.fitted.policy if isinstance(agent, IterativeAgent) else None
         if policy is None or policy is not self._scored[0]:
             episodes = max(self._cell.episodes // 10, min(self._cell.episodes, 10))
-            score = _score(self._cell, agent, self._env, episodes)
+            score = _score(self._cell, agent, self._env, episodes, self._periods)
             self._scored = policy, score.mean
         return self._scored[1]

@@ -18,7 +18,8 @@ from falp.envs.core import checks
 from falp.tools.output import print_table, write_csv
 
 _DEFAULT_AGENTS = ["adaptive", "self-guided", "falp", "base-stock", "lsm", "rule", "ppo"]
-_FIRST_OUT = Path("results", "default")
+# A bare `falp benchmark` is a first look, so it leaves a report and keeps PPO's training short.
+_FIRST_OUT, _FIRST_STEPS = Path("results", "default"), 200_000
 
 
 def add_commands(commands: Commands) -> None:
@@ -40,7 +41,12 @@ def add_commands(commands: Commands) -> None:
     add("--seeds", type=int, help="fits of each agent (default: 1)")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     add("--episodes", type=int, help="evaluation paths (default: 2000; options 20000; control 50)")
-    add("--steps", type=int, help="training steps for PPO, SAC and DQN (default: 500000)")
+    add(
+        "--steps",
+        type=int,
+        help=f"training steps for PPO, SAC and DQN (default: {grid.STEPS} or, with no instances, "
+        f"agents, preset or --out, {_FIRST_STEPS})",
+    )
     add(
         "--bounds",
         action=argparse.BooleanOptionalAction,
@@ -95,6 +101,7 @@ def _benchmark(options: argparse.Namespace) -> int:
     jobs = checks.whole("--jobs", options.jobs)
     if not (options.out or options.instances or options.agents or options.preset):
         options.out = _FIRST_OUT
+        options.steps = _FIRST_STEPS if options.steps is None else options.steps
     cells = _cells(options)
     store = Store(options.out) if options.out else None
     if store:
