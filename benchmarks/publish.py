@@ -6,6 +6,7 @@ Finished parts are kept under `results/COMMIT`, so a run that was stopped goes o
 import argparse
 import importlib.util
 import multiprocessing
+import operator
 import shutil
 import subprocess
 import sys
@@ -24,6 +25,7 @@ from falp.benchmarks.coverage import coverage
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.real_sales import planner_table
 from falp.benchmarks.store import Store
+from falp.tools.jobs import Failed, run_jobs
 from falp.tools.output import write_csv
 
 # The longest cells go first.
@@ -38,17 +40,21 @@ _RIVALS = {
 _SOURCE = ("api", "agents", "envs", "benchmarks", "pyproject.toml")
 _PICTURED = "5d-1", ("adaptive", "self-guided", "falp", "base-stock", "exact", "ppo")
 _say = partial(print, flush=True)
+Measurements = dict[str, Callable[[], pd.DataFrame]]
 # Each of these has the whole machine, in a process of its own.
-_TIMED: dict[str, Callable[[], pd.DataFrame]] = {
+_ON_ALL_CORES: Measurements = {
     "prices": prices.intervals,
     "greeks": prices.greeks,
     "quantlib": prices.beside_quantlib,
-    "coverage": coverage,
     "speed": partial(speed.measure, None, _say),
     "mdpax": beside_mdpax,
     "control": control_table,
-    "log-estimates": learning.log_estimates,
+}
+# These run side by side, as the cells do.
+_ON_ONE_CORE: Measurements = {
     "supply-chain": learning.supply_chain,
+    "coverage": coverage,
+    "log-estimates": learning.log_estimates,
 }
 
 
@@ -62,17 +68,34 @@ def publish(docs: Path, sales: Path | None) -> None:
         sys.exit("Commit your changes first, so that the results belong to one commit.")
     commit = _git("rev-parse", "--short", "HEAD")
     (store := Store(work := Path("results", commit))).create()
-    on_sales = {"real-sales": partial(planner_table, sales)} if sales else {}
-    for name, measure in (on_sales | _TIMED).items():
-        if not (path := work / f"{name}.csv").exists():
-            _say(f"Measuring {name} ...")
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                _write(pool.submit(measure).result(), path)
+    for name, measure in _unfinished(_ON_ALL_CORES, work).items():
+        _say(f"Measuring {name} ...")
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            _write(pool.submit(measure).result(), work / f"{name}.csv")
     _run_presets(store, work, commit)
+    on_sales: Measurements = {"real-sales": partial(planner_table, sales)} if sales else {}
+    _run_side_by_side(_unfinished(_ON_ONE_CORE | on_sales, work), work)
     for path in work.glob("*.csv"):
         shutil.copy(path, docs / "results")
     shutil.copy(work / "comparison.png", docs)
     tables.fill_pages(docs)
+
+
+def _unfinished(measurements: Measurements, work: Path) -> Measurements:
+    return {name: m for name, m in measurements.items() if not (work / f"{name}.csv").exists()}
+
+
+def _run_side_by_side(measurements: Measurements, work: Path) -> None:
+    names, failed = {measure: name for name, measure in measurements.items()}, False
+    for measure, table in run_jobs(operator.call, list(names), _JOBS, None) if names else ():
+        if isinstance(table, Failed):
+            failed = True
+            _say(f"{names[measure]}: FAILED: {table.reason}")
+        else:
+            _write(table, work / f"{names[measure]}.csv")
+            _say(f"{names[measure]}: done")
+    if failed:
+        sys.exit("Some tables failed, as listed above. Running again retries only those.")
 
 
 def _run_presets(store: Store, work: Path, commit: str) -> None:
