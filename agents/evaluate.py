@@ -66,7 +66,7 @@ def evaluate(
     Raises:
         ValueError: If an action is not allowed, or returns are endless.
 
-    Example:
+    Examples:
         >>> env = gym.make("PerishableInventory-v0", demand=[5])
         >>> round(falp.evaluate(falp.BaseStock(20).fit(env), env, episodes=10).mean)
         -2005

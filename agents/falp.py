@@ -66,7 +66,7 @@ class FALP(PaperAgent):
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> env = gym.make("PerishableInventory-v0")
         >>> agent = falp.FALP(n_constraints=5000).fit(env)
         >>> agent.plan.n_features, bool(agent.act([2, 3, 3]) > agent.act([7, 7, 7]))

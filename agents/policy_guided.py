@@ -49,16 +49,16 @@ def policy_guided_falp(
 class PolicyGuidedFALP(FALP):
     """The paper's earlier kind of guidance. Its iterates can get worse as well as better.
 
+    It takes all of `FALP`'s arguments. These are the ones that mean something else.
+
     Args:
         relevance: The first state-relevance distribution, in the forms that `FALP` takes.
         iterations: The default is 5.
-        n_features, features, n_constraints, bandwidth, constraints, joint, solver: As for `FALP`.
-        discount, seed, time_limit, min_improvement, target_gap: Likewise.
 
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> agent = falp.PolicyGuidedFALP(n_features=20, n_constraints=2000)
         >>> [record.n_features for record in agent.fit(gym.make("PerishableInventory-v0")).history]
         [20, 20, 20, 20, 20]

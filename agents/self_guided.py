@@ -62,6 +62,8 @@ def self_guided_falp(job: Job, plan: PaperPlan, last: Solution | None) -> Iterat
 class SelfGuidedFALP(FALP):
     """The paper's main method. Every default suits the problem's size, and `plan` shows them.
 
+    It takes all of `FALP`'s arguments. These are the ones that are new, or mean something else.
+
     Args:
         batch_size: Features added in each iteration. By default there are six batches, three or
             four with a horizon, and eight for several actions with a discount above 0.98.
@@ -71,13 +73,11 @@ class SelfGuidedFALP(FALP):
             share of the rest, where the last policy goes.
         constraints: As for `FALP`. Giving it, or fitting to `Transitions`, keeps the sample fixed,
             and the agent then acts by its last iterate, as in the paper.
-        features, bandwidth, relevance, joint, solver: As for `FALP`.
-        discount, seed, time_limit, min_improvement, target_gap: Likewise.
 
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> agent = falp.SelfGuidedFALP(n_features=30, batch_size=10, n_constraints=3000)
         >>> history = agent.fit(gym.make("PerishableInventory-v0")).history
         >>> [record.n_features for record in history]
@@ -138,7 +138,7 @@ class SelfGuidedFALP(FALP):
         Raises:
             ValueError: If `env` is another problem.
 
-        Example:
+        Examples:
             >>> env = gym.make("PerishableInventory-v0")
             >>> agent = falp.SelfGuidedFALP(n_features=12, n_constraints=1000).fit(env)
             >>> states, weights = agent.implied_relevance(env)

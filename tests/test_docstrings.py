@@ -30,8 +30,9 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name != "SolverError"])
 def test_every_argument_the_result_and_the_errors_are_described(name):
     item = PUBLIC[name]
-    text = inspect.getdoc(item).split("Example:")[0]
-    described = set(re.findall(r"\w+", " ".join(re.findall(r"^ {4}([\w, ]+):", text, re.M))))
+    text = inspect.getdoc(item).split("Examples:")[0]
+    inherited = inspect.getdoc(falp.FALP) if "all of `FALP`'s arguments" in text else ""
+    described = set(re.findall(r"^ {4}(\w+):", text + inherited, re.M))
     assert set(inspect.signature(item).parameters) - {"self"} <= described
     if inspect.isfunction(item):
         assert "Raises:" in text and ("Returns:" in text or name == "save")

@@ -60,7 +60,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
     Raises:
         ValueError: If an argument is out of range or, in `fit`, `exact=True` cannot be met.
 
-    Example:
+    Examples:
         >>> env = gym.make("KnockOutBermudan-v0", n_assets=2, exercise_dates=4)
         >>> agent = falp.AdaptiveFALP(n_constraints=5000).fit(env)
         >>> [record.stage for record in agent.history]

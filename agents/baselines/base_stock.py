@@ -43,12 +43,12 @@ class BaseStock(Agent[OrderUpTo, None]):
     Args:
         level: With None, `fit` searches for the best. `best_level` is the one in use. A
             `demand_cycle` has a level for each day. Orders are rounded to the nearest pack.
-        seed: Of the paths that the search compares levels on.
+        seed: Decides the paths on which the search compares levels.
 
     Raises:
         ValueError: If `fit` is given another problem than `PerishableInventory-v0`.
 
-    Example:
+    Examples:
         >>> env = gym.make("PerishableInventory-v0", demand=[5])
         >>> falp.BaseStock().fit(env).best_level  # three periods' demand
         15.0

@@ -56,7 +56,7 @@ def solve_exact(env: Any, discount: float | None = None) -> Exact:
     Raises:
         ValueError: At once, with the problem's size, if that is too large.
 
-    Example:
+    Examples:
         >>> round(falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99).value(0), 3)
         0.542
     """

@@ -54,7 +54,7 @@ def lns_features(env: Any) -> FixedFeatures:
     Raises:
         ValueError: If `env` is another problem.
 
-    Example:
+    Examples:
         >>> falp.lns_features(gym.make("PerishableInventory-v0"))(np.ones((1, 3))).shape
         (1, 18)
     """
@@ -75,7 +75,7 @@ def lsm_features(env: Any) -> FixedFeatures:
     Raises:
         ValueError: If `env` is another problem.
 
-    Example:
+    Examples:
         >>> features = falp.lsm_features(gym.make("KnockOutBermudan-v0", n_assets=2))
         >>> features(np.array([[120.0, 90, 0, 1]])).tolist()
         [[20.0, 120.0, 90.0]]

@@ -40,7 +40,7 @@ class LSM(ValueAgent[StoppingRule, None]):
     Raises:
         ValueError: If `fit` is given another problem than `KnockOutBermudan-v0`.
 
-    Example:
+    Examples:
         >>> env = gym.make("KnockOutBermudan-v0", n_assets=2, exercise_dates=4)
         >>> int(falp.LSM(n_paths=2000).fit(env).act([165, 100, 0, 1]))
         1

@@ -71,11 +71,11 @@ def bound(
         env: The problem that it was fitted to. An agent's own `discount` replaces the problem's.
         seed: Decides the paths and the search; None draws fresh ones.
         episodes: Paths for the martingale dual.
-        inner: Its successors at each date.
+        inner: The successors over which the martingale dual averages, at each date.
         method: "every constraint checked", "convex relaxation", "martingale dual" or the paper's
             "constraint-violation search". The default is the first of those that applies.
         time_limit: Seconds for which to tighten the convex relaxation. By default it stops when
-            more work gains little, or after about half a minute. Other methods do not use it.
+            more work gains little, or after a fixed amount of work. Other methods do not use it.
 
     Returns:
         A `Bound`, whose `guaranteed` tells a proof from an estimate.
@@ -84,7 +84,7 @@ def bound(
         ValueError: If `env` has no model, is another problem than the agent's, or does not suit
             `method`.
 
-    Example:
+    Examples:
         >>> env = gym.make("FrozenLake-v1")
         >>> limit = falp.bound(falp.FALP(discount=0.99).fit(env), env)
         >>> round(limit.value, 3), limit.guaranteed

@@ -20,7 +20,7 @@ class Bound:
             which holds only if a numerical search missed nothing.
         details: The figures behind it, by name.
 
-    Example:
+    Examples:
         >>> env = gym.make("FrozenLake-v1")
         >>> falp.bound(falp.solve_exact(env, discount=0.99), env).method
         'every constraint checked'

@@ -61,7 +61,7 @@ class Agent(ABC, Generic[P, S]):
             ValueError: If `obs` is not in the observation space.
             RuntimeError: If the agent is not fitted.
 
-        Example:
+        Examples:
             >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).act([5, 4, 3])
             array([4.], dtype=float32)
         """
@@ -85,7 +85,9 @@ class Agent(ABC, Generic[P, S]):
             action_masks: As in sb3-contrib, a row for each observation, with a flag for each action
                 that is allowed. For `MultiDiscrete` actions, each entry's flags are joined.
             observation: Stable-baselines3's name for `obs`.
-            state, episode_start, deterministic: Ignored; it is memoryless and deterministic.
+            state: Ignored, since the agent has no memory.
+            episode_start: Ignored, for the same reason.
+            deterministic: Ignored, since the agent always is.
 
         Returns:
             The action or actions, and None.
@@ -93,7 +95,7 @@ class Agent(ABC, Generic[P, S]):
         Raises:
             ValueError: If an observation is not in the observation space.
 
-        Example:
+        Examples:
             >>> rule = falp.BaseStock(16).fit(gym.make("PerishableInventory-v0"))
             >>> rule.predict([[5, 4, 3], [5, 5, 5]])[0].tolist()
             [[4.0], [1.0]]
@@ -112,7 +114,7 @@ class Agent(ABC, Generic[P, S]):
         Raises:
             OSError: If it cannot be written. A file already there is then left whole.
 
-        Example:
+        Examples:
             >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).save("rule.npz")
         """
         saving.save(self, path)
@@ -147,7 +149,7 @@ class ValueAgent(Agent[V, S]):
         Raises:
             ValueError: If an observation is not in the observation space.
 
-        Example:
+        Examples:
             >>> round(falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99).value(0), 3)
             0.542
         """
@@ -166,7 +168,7 @@ class ValueAgent(Agent[V, S]):
         Raises:
             ValueError: If an observation is not in the observation space.
 
-        Example:
+        Examples:
             >>> agent = falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99)
             >>> agent.action_values(14).round(2)
             array([0.73, 0.86, 0.82, 0.78])

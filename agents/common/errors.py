@@ -6,7 +6,7 @@ class SolverError(RuntimeError):
 
     `fit` raises it only in its first iteration; later it warns and keeps the last complete one.
 
-    Example:
+    Examples:
         >>> issubclass(falp.SolverError, RuntimeError)
         True
     """

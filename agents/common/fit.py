@@ -34,7 +34,7 @@ class Record:
         best_iteration: The iteration whose policy the agent acts by after this one, if that is
             chosen on validation paths. Otherwise the agent acts by its latest.
 
-    Example:
+    Examples:
         >>> agent = falp.FALP(n_features=20, n_constraints=2000)
         >>> (record,) = agent.fit(gym.make("PerishableInventory-v0")).history
         >>> record.iteration, record.n_features, record.solver

@@ -20,13 +20,16 @@ class Transitions:
 
     Attributes:
         model: The problem. Agents take expectations over all successors through it. A log has None.
-        states, actions: The pairs.
+        states: The state that each step starts from.
+        actions: The action taken there.
         rewards: Each pair's mean reward or, in a log, the one that was earned.
-        successors, terminated: One drawn outcome of each.
-        observation_space, action_space: Those of the problem.
+        successors: One next state for each pair, drawn or logged.
+        terminated: Whether the episode ended on that step.
+        observation_space: The problem's observation space.
+        action_space: The problem's action space.
         action_masks: In a log, what each state allowed, or None if that was not recorded.
 
-    Example:
+    Examples:
         >>> sample = falp.sample_transitions(gym.make("PerishableInventory-v0"), 1000)
         >>> len(sample), sample.states.shape, sample.actions.shape
         (1000, (1000, 3), (1000, 1))
@@ -57,10 +60,14 @@ class Transitions:
         """Your own log of steps, for `fit`. The agent's `discount` gives the discount.
 
         Args:
-            states, actions, rewards, successors: One row for each step, best in their true order.
+            states: The observation before each step. Keep the steps in their true order if you can.
+            actions: The action of each step.
+            rewards: The reward of each step.
+            successors: The observation after each step.
             terminated: Whether the episode ended there. A time limit or a gap in the log is no end.
-            observation_space, action_space: As for `fit` with `steps`. Observations with several
-                parts come as a list of them, or as one batch.
+            observation_space: As for `fit` with `steps`. Observations with several parts come as a
+                list of them, or as one batch.
+            action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
             action_masks: What each state allowed, in the form that `predict` takes.
 
         Returns:
@@ -69,7 +76,7 @@ class Transitions:
         Raises:
             ValueError: For unequal lengths, NaN or a value outside its space, by name and row.
 
-        Example:
+        Examples:
             >>> spaces = {"observation_space": gym.spaces.Discrete(1)}
             >>> spaces["action_space"] = gym.spaces.Discrete(2)
             >>> zeros, levers = np.zeros(200), np.arange(200) % 2

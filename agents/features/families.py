@@ -18,7 +18,7 @@ _SLOWER = 1.5  # favours low frequencies along a ridge, since most of a value fu
 class Features(ABC):
     """A family of random basis functions. Agents add the constant themselves.
 
-    Example:
+    Examples:
         >>> class Bumps(falp.Features):
         ...     def draw(self, count, dim, rng):
         ...         return rng.normal(size=(count, dim))

@@ -112,7 +112,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             ValueError: If there is neither a model nor `steps`, or memory would run out.
             SolverError: If the first LP cannot be solved.
 
-        Example:
+        Examples:
             >>> agent = falp.SelfGuidedFALP(n_features=30, n_constraints=2000)
             >>> env = gym.make("PerishableInventory-v0")
             >>> agent.fit(env, callback=lambda agent: len(agent.history) < 2).stop_reason
@@ -142,7 +142,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         Raises:
             ValueError: If `env` is another problem.
 
-        Example:
+        Examples:
             >>> agent = falp.SelfGuidedFALP(batch_size=10, n_constraints=2000)
             >>> env = gym.make("PerishableInventory-v0")
             >>> [agent.partial_fit(env).history[-1].n_features for _ in range(2)]

@@ -30,7 +30,7 @@ class Score:
         estimated: Whether it comes from a log, and not from the problem itself. `stderr` then also
             covers the log's sampling error, but not a bias in what was learned from it.
 
-    Example:
+    Examples:
         >>> falp.Score.of(np.array([1.0, 3.0]))
         Score(mean=2.0, stderr=1.0)
     """

@@ -44,7 +44,7 @@ def sample_transitions(
     Raises:
         ValueError: If `env` has no model, or the sample would not fit in memory.
 
-    Example:
+    Examples:
         >>> env = gym.make("PerishableInventory-v0", demand=[5])
         >>> falp.sample_transitions(env, 2, distribution="initial").states.tolist()
         [[5.0, 5.0, 5.0], [5.0, 5.0, 5.0]]
@@ -118,7 +118,7 @@ def constraints_needed(n_features: int, delta: float) -> int:
     Raises:
         ValueError: If an argument is out of range.
 
-    Example:
+    Examples:
         >>> falp.constraints_needed(150, delta=0.05)
         22703
     """

@@ -86,7 +86,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
     Raises:
         ValueError: If the file is foreign, damaged or newer, or your code is missing or differs.
 
-    Example:
+    Examples:
         >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).save("rule.npz")
         >>> falp.load("rule.npz").best_level
         16.0

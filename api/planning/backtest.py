@@ -21,7 +21,9 @@ class Backtest:
     Attributes:
         planner: The planner's mean cost and waste of a day, and its fill rate.
         rule: Those of the rule that did better on the days before.
-        dates, forecasts, orders: The planner's, day by day.
+        dates: The days that were replayed.
+        forecasts: The planner's mean demand on each.
+        orders: The planner's order on each.
         rule_name: "weekday" or "forecast".
         weekday_rule: An order-up-to level for each weekday, which uses no forecast.
         forecast_rule: Shares of the planner's own forecast, less the stock that should be left.

@@ -37,13 +37,17 @@ class Planner(Terms):
     Args:
         lifetime: Days on which a unit can be sold, or None if it keeps.
         lead_time: Days from an order to its delivery; with 0 it comes before that day's sales.
-        disposal_cost, lost_sale_cost: Of a unit that expires, and of one that was wanted in vain.
-        holding_cost: Of a unit that stays overnight.
-        order_cost, fixed_order_cost: Of a unit ordered, and of placing an order.
-        max_backlog, backlog_cost: Units of unmet demand that wait, and the cost of a day's wait.
-        max_order, pack_size: The largest order, and the units in a pack.
+        disposal_cost: The cost of a unit that expires.
+        lost_sale_cost: The cost of a unit of demand that is lost.
+        holding_cost: The cost of keeping a unit overnight.
+        order_cost: The cost of each unit ordered.
+        fixed_order_cost: The cost of placing an order, whatever its size.
+        max_backlog: How many units of unmet demand can wait for a later day.
+        backlog_cost: The cost of a unit of demand that waits for a day.
+        max_order: The largest order.
+        pack_size: The units in a pack, if only whole packs can be ordered.
         lifo_share: The share of demand that takes the newest stock.
-        discount: Of one day.
+        discount: The discount factor of one day.
         closed: Dates on which the shop was or will be closed.
         expected: A dated Series of your own mean demand, for a promotion, a holiday or another
             tool's forecast. It replaces the planner's forecast on those days.
@@ -52,7 +56,7 @@ class Planner(Terms):
     Raises:
         ValueError: If a term is out of range, or either shortage or surplus costs nothing.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> days = pd.date_range("2026-11-02", periods=28)
         >>> sales = pd.Series([10, 10, 10, 10, 10, 30, 0] * 4, days)
@@ -90,7 +94,7 @@ class Planner(Terms):
         Raises:
             ValueError: If sales are negative or not daily, or fewer than 14 days are known.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> sales = pd.Series(4, pd.date_range("2026-11-02", periods=28))
             >>> falp.Planner(holding_cost=1, lost_sale_cost=9).fit(sales).forecast(sales, 2)
@@ -122,7 +126,7 @@ class Planner(Terms):
             ValueError: If `stock` has another length or is negative.
             RuntimeError: If the planner is not fitted.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> sales = pd.Series(4, pd.date_range("2026-11-02", periods=28))
             >>> planner = falp.Planner(lifetime=1, disposal_cost=1, lost_sale_cost=9).fit(sales)
@@ -146,7 +150,8 @@ class Planner(Terms):
         All are fitted afresh to the days before, and each order sees only earlier sales.
 
         Args:
-            series, sold_out: As for `fit`. A day that sold out is replayed at its estimated demand.
+            series: As for `fit`.
+            sold_out: As for `fit`. A day that sold out is replayed at its estimated demand.
 
         Returns:
             `planner` and `rule`, each with a day's mean `cost` and `waste` and the `fill_rate`,
@@ -156,7 +161,7 @@ class Planner(Terms):
         Raises:
             ValueError: If the first 70% hold fewer than 14 known days.
 
-        Example:
+        Examples:
             >>> import pandas as pd
             >>> sales = pd.Series(4, pd.date_range("2026-11-02", periods=28))
             >>> result = falp.Planner(lifetime=1, disposal_cost=1, lost_sale_cost=9).backtest(sales)

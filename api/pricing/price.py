@@ -51,7 +51,7 @@ class Price:
         paths: How many were simulated.
         agent: The fitted `AdaptiveFALP`.
 
-    Example:
+    Examples:
         >>> env = gym.make("KnockOutBermudan-v0", n_assets=1, exercise_dates=2)
         >>> result = falp.price(env)
         >>> result.low < result.value < result.high, result.delta.shape
@@ -92,7 +92,7 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
     Raises:
         ValueError: If `env` is another problem, or its payoff function gives a bad value.
 
-    Example:
+    Examples:
         >>> contract = dict(n_assets=1, spot=90, volatility=0, payoff="min-put", exercise_dates=3)
         >>> result = falp.price(gym.make("KnockOutBermudan-v0", exercise_now=True, **contract))
         >>> result.value, round(result.delta.item(), 6)

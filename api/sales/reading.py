@@ -54,7 +54,7 @@ def read_sales(
     Raises:
         ValueError: If the file is ambiguous, too large or malformed, naming the line or the remedy.
 
-    Example:
+    Examples:
         >>> with open("sales.csv", "w") as file:
         ...     _ = file.write("Day;Item;Sold\\n30.11.2026;Rye;4\\n01.12.2026;Rye;2,5\\n")
         >>> falp.read_sales("sales.csv")["Rye"].tolist()

@@ -39,7 +39,7 @@ class SimulatorModel(Model):
         ValueError: If `set_state` does not reproduce the environment's own steps or, later, if a
             step draws a random number although `random` is False or the trials found none.
 
-    Example:
+    Examples:
         >>> def set_state(env, observation):
         ...     env.state = np.array(observation, dtype=float)
         >>> model = falp.SimulatorModel(gym.make("MountainCar-v0"), set_state, discount=0.99)

@@ -23,7 +23,7 @@ class AffineModel(Model):
         action_effect: Shape (action entries, state entries).
         noise_effect: Shape (state entries,).
 
-    Example:
+    Examples:
         >>> model = gym.make("PerishableInventory-v0").unwrapped.model
         >>> state, order, demand = np.array([[5.0, 4, 3]]), np.array([[6.0]]), np.array([[7.0]])
         >>> model.affine_form().next_states(state, order, demand)

@@ -32,7 +32,7 @@ def check_model(model: Any) -> Model:
     Raises:
         ValueError: For the first mistake, naming the method or attribute and the remedy.
 
-    Example:
+    Examples:
         >>> model = gym.make("KnockOutBermudan-v0").unwrapped.model
         >>> model.stop_action = 0
         >>> falp.check_model(model)  # doctest: +ELLIPSIS

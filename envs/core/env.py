@@ -65,7 +65,7 @@ class ModelEnv(gym.Env[Any, Any]):
     Raises:
         ValueError: If the model breaks the protocol or, in `step`, an action is not allowed.
 
-    Example:
+    Examples:
         >>> env = falp.ModelEnv(gym.make("PerishableInventory-v0", demand=[7]).unwrapped.model)
         >>> _ = env.reset(options={"state": [5, 4, 3]})
         >>> env.step([6])[0]

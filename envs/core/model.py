@@ -36,7 +36,7 @@ class Model(ABC):
         successors: How many draws of the noise stand in for an expectation.
         batched: False if `step` loops in Python, which makes the default samples smaller.
 
-    Example:
+    Examples:
         A machine wears out at random, and renewing it costs 5.
 
         >>> class Machine(falp.Model):

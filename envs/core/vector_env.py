@@ -37,7 +37,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
     Raises:
         ValueError: If the model breaks the protocol or, in `step`, an action is not allowed.
 
-    Example:
+    Examples:
         >>> envs = falp.ModelVectorEnv(gym.make("PerishableInventory-v0").unwrapped.model, 1000)
         >>> envs.reset(seed=0)[0].shape
         (1000, 3)
