@@ -66,7 +66,8 @@ def _lp() -> Iterator[Line]:
 
 def _ppo() -> Iterator[Line]:
     env = make_env("3d-1", {})
-    ppo, agent = make_agent("ppo", env, 0, 500_000), FALP().fit(env)  # which also loads the kernels
+    ppo = make_agent("ppo", env, 0, 500_000)
+    fitted = FALP().fit(env), AdaptiveFALP().fit(env)  # first, so that compiling is not timed
     theirs, _ = _timed(lambda: ppo.fit(env))
     for name, rival, target in (
         ("FALP's fit", FALP(), 20),
@@ -82,7 +83,7 @@ def _ppo() -> Iterator[Line]:
         )
     obs, _ = env.reset(seed=0)
     theirs = _each_call(lambda: ppo.learner.predict(obs, deterministic=True), 1000)
-    for each in (agent, AdaptiveFALP().fit(env)):
+    for each in fitted:
         ours = _each_call(lambda each=each: each.act(obs), 1000)  # type: ignore[misc]
         yield (
             f"One `act` of {type(each).__name__} against one PPO `predict`",
