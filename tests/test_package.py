@@ -1,4 +1,3 @@
-import re
 import runpy
 import shutil
 import subprocess
@@ -74,33 +73,6 @@ def test_the_price_example_gives_a_narrow_interval(monkeypatch):
 @pytest.mark.slow
 def test_the_training_loop_example_ends_near_the_optimum(monkeypatch):
     assert -run_example("training_loop", monkeypatch).score.mean < 1.01 * 2129.5
-
-
-@pytest.mark.slow
-def test_the_ppo_example_scores_both(monkeypatch):
-    scores = run_example("compare_with_ppo", monkeypatch, "2000").scores
-    assert -scores["FALP"].mean < min(-scores["PPO"].mean, 1.01 * 2050.6)
-
-
-@pytest.mark.slow
-def test_the_readmes_code(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)), names
-    )
-    assert 0.98 * 2050.6 < -names["limit"].value < 2050.6
-    assert -names["score"].mean == pytest.approx(2050.6, rel=0.006)
-    assert names["limit"].guaranteed and (names["result"].delta < 0).all()
-
-
-@pytest.mark.slow
-def test_the_manuals_tables_match_the_committed_results():
-    from falp.benchmarks.tables import Tables, filled, pages
-
-    for path in pages(ROOT / "docs"):
-        page = path.read_text(encoding="utf-8")
-        assert filled(page, Tables(ROOT / "docs" / "results")) == page
 
 
 @pytest.mark.slow

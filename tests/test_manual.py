@@ -1,0 +1,75 @@
+"""The manual's code and commands run as they are printed, and do what the text says."""
+
+import re
+import shlex
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from falp.benchmarks.tables import Tables, filled, pages
+from falp.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def blocks(page, language):
+    """Each block's title, if it has one, and its text."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    found = re.findall(rf'```{language}(?: title="(.*?)")?\n(.*?) *```', text, re.S)
+    return [(title, textwrap.dedent(body)) for title, body in found]
+
+
+def run_page(page, shortened=("", "")):
+    names = {"__name__": "manual"}
+    exec("\n".join(body for _, body in blocks(page, "python")).replace(*shortened), names)
+    return names
+
+
+def test_the_readme():
+    names = run_page("README.md")
+    assert 0.98 * 2050.6 < -names["limit"].value < 2050.6
+    assert -names["score"].mean == pytest.approx(2050.6, rel=0.006)
+    assert names["limit"].guaranteed and (names["result"].delta < 0).all()
+
+
+def test_the_tutorial():
+    names = run_page("docs/tutorial.md", shortened=("learn(100_000)", "learn(1000)"))
+    limit, score = names["limit"], names["scores"]["self-guided FALP"]
+    assert limit.guaranteed and 1.02 * limit.value < score.mean < limit.value + 4 * score.stderr
+    assert names["saving"].mean > 0 and Path("policy.png").stat().st_size > 5000
+
+
+def test_the_network_guide():
+    names = run_page("docs/network-guide.md")
+    assert names["ours"].mean > 1.01 * names["theirs"].mean
+
+
+def test_the_shop_guide():
+    for name, text in blocks("docs/shop-guide.md", "csv"):
+        Path(name).write_text(text)
+    shown = pd.read_csv("sales.csv", index_col=0, parse_dates=True)
+    days = pd.date_range(end=shown.index[0], periods=41, inclusive="left", name="date")
+    earlier = np.random.default_rng(0).poisson(shown.mean(), (len(days), 2))
+    pd.concat([pd.DataFrame(earlier, days, shown.columns), shown]).to_csv("sales.csv")
+    orders = []
+    for _, command in blocks("docs/shop-guide.md", "sh"):
+        assert main([*shlex.split(command)[1:], "--out", "plan", "--jobs", "1"]) == 0
+        orders.append(pd.read_csv("plan/orders.csv", index_col="product")["order"])
+    empty_shelf, usual, promotion = orders
+    assert usual["sourdough"] <= empty_shelf["sourdough"]
+    assert usual["croissant"] in (48, 60) and promotion["croissant"] >= 120
+
+
+def test_the_tables_match_the_committed_results():
+    for path in pages(ROOT / "docs"):
+        page = path.read_text(encoding="utf-8")
+        assert filled(page, Tables(ROOT / "docs" / "results")) == page
