@@ -40,6 +40,15 @@ def _span(values: pd.Series, form: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _crossed(values: pd.Series) -> pd.DataFrame:
+    """A row for each label of the first level, and a column for each of the second, in order.
+
+    Older releases of pandas put values under the wrong labels if asked to `unstack(sort=False)`.
+    """
+    rows, columns = (values.index.unique(level) for level in (0, 1))
+    return values.unstack().loc[rows, columns].reset_index()
+
+
 class Tables:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -88,7 +97,7 @@ class Tables:
     def seeds(self) -> pd.DataFrame:
         spans = self.read("seeds").groupby(["agent", "instance"], sort=False)["mean"]
         ranges = spans.agg(lambda means: f"{100 * (means.max() / means.min() - 1):.2f}")
-        return ranges.unstack(sort=False).reset_index()
+        return _crossed(ranges)
 
     def paper(self) -> pd.DataFrame:
         rows = []
@@ -113,7 +122,7 @@ class Tables:
         frame["loss"] = (100 * (frame["mean"] / whole - 1)).map("{:+.2f}".format)
         frame["left out"] = frame["agent"].str.extract(r"without=(\w+)")
         losses = frame.dropna(subset="left out").set_index(["left out", "instance"])["loss"]
-        return losses.unstack(sort=False).reset_index()
+        return _crossed(losses)
 
     def steps(self) -> pd.DataFrame:
         frame = self.read("steps")
