@@ -87,7 +87,7 @@ def _unfinished(measurements: Measurements, work: Path) -> Measurements:
 
 def _run_side_by_side(measurements: Measurements, work: Path) -> None:
     names, failed = {measure: name for name, measure in measurements.items()}, False
-    for measure, table in run_jobs(operator.call, list(names), _JOBS, None) if names else ():
+    for measure, table in run_jobs(operator.call, list(names), _JOBS, None):
         if isinstance(table, Failed):
             failed = True
             _say(f"{names[measure]}: FAILED: {table.reason}")
