@@ -1,1 +1,1 @@
-"""The paper's three algorithms, and in folders what they are built from."""
+"""The agents, the loop that fits them, and in folders what they are built from."""

@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from falp.agents.common.protocols import Predictor
-from falp.agents.common.streams import Purpose, stream
-from falp.agents.common.transitions import Transitions
-from falp.agents.learning.off_policy import estimated_score
-from falp.agents.sampling.evaluation import (
+from falp.agents.fit import Predictor
+from falp.agents.from_steps.off_policy import estimated_score
+from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.simulation.foreign import Foreign
+from falp.agents.simulation.returns import (
     EPISODE_STEPS,
     NEGLIGIBLE_DISCOUNT,
     Score,
@@ -20,8 +20,8 @@ from falp.agents.sampling.evaluation import (
     require_predict,
     simulate,
 )
-from falp.agents.sampling.foreign import Foreign
-from falp.agents.sampling.stepping import Stepped, discounted_total, own_discount, time_limit_of
+from falp.agents.simulation.stepping import Stepped, discounted_total, own_discount, time_limit_of
+from falp.agents.transitions import Transitions
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import checks
 from falp.envs.core.checker import check_discount

@@ -10,24 +10,23 @@ from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.baselines.exact import solve_exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.lsm import LSM
+from falp.agents.bounds import Bound
 from falp.agents.bounds.bound import bound
-from falp.agents.bounds.result import Bound
-from falp.agents.common.errors import SolverError
-from falp.agents.common.fit import Record
-from falp.agents.common.transitions import Transitions
 from falp.agents.evaluate import evaluate
-from falp.agents.falp import FALP
 from falp.agents.features.families import Features
-from falp.agents.policy_guided import PolicyGuidedFALP
-from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.pairs import constraints_needed, sample_transitions
-from falp.agents.self_guided import SelfGuidedFALP
+from falp.agents.fit import Record
+from falp.agents.paper.falp import FALP
+from falp.agents.paper.policy_guided import PolicyGuidedFALP
+from falp.agents.paper.self_guided import SelfGuidedFALP
+from falp.agents.runtime.numerics import SolverError
+from falp.agents.simulation.pairs import constraints_needed, sample_transitions
+from falp.agents.simulation.returns import Score
 from falp.agents.storage.saving import load
+from falp.agents.transitions import Transitions
 from falp.envs.adapters.simulator import SimulatorModel
-from falp.envs.core.affine import AffineModel
 from falp.envs.core.checker import check_model
 from falp.envs.core.env import ModelEnv
-from falp.envs.core.model import Model
+from falp.envs.core.model import AffineModel, Model
 from falp.envs.core.moved import keep_moved_members as _keep_moved_members
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.suite import register as _register

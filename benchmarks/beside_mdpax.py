@@ -13,8 +13,8 @@ import pandas as pd
 from scipy import stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.envs.core.checks import Array
-from falp.envs.inventory.instances import inventory_model
+from falp.envs.core import Array
+from falp.envs.instances import inventory_model
 
 _LIFETIME, _LEAD_TIME, _MAX_ORDER, _MAX_DEMAND, _DISCOUNT = 3, 3, 10, 19, 0.95
 

@@ -15,23 +15,27 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from falp.agents.common import defaults
-from falp.agents.common.agent import Agent
+from falp.agents import defaults
+from falp.agents.base import Agent
 from falp.agents.evaluate import evaluate
-from falp.agents.fitting.loop import IterativeAgent
-from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.stepping import own_discount, time_limit_of
-from falp.benchmarks.beds import BEDS
-from falp.benchmarks.policy_maps import policy_map
-from falp.benchmarks.problems import is_inventory, is_long_run, is_option, make_env
+from falp.agents.iterative import IterativeAgent
+from falp.agents.simulation.foreign import Foreign
+from falp.agents.simulation.returns import Score
+from falp.agents.simulation.stepping import own_discount, time_limit_of
+from falp.agents.storage.files import write_text
+from falp.benchmarks.problems import BEDS, is_inventory, is_long_run, is_option, make_env
 from falp.benchmarks.roster import make_agent
 from falp.envs.adapters.resolve import problem_of
+from falp.envs.core import Array, notices
+from falp.envs.inventory.model import InventoryModel
+from falp.envs.option.model import OptionModel
 
 FORMAT_VERSION = 1
 EVALUATION_SEED = 2021
 _FEWEST_PERIODS = 200  # of a path in a short evaluation of the long-run mean
 _BATCHES = 100
 _LIBRARIES = ("falp", "numpy", "scipy", "cvxpy", "piqp", "gymnasium", "stable-baselines3", "torch")
+_POINTS = 31
 
 
 @dataclass(frozen=True)
@@ -200,3 +204,72 @@ class _Curve:
             score = _score(self._cell, agent, self._env, episodes, self._periods)
             self._scored = policy, score.mean
         return self._scored[1]
+
+
+def policy_map(agent: Any, env: Any) -> dict[str, Any]:
+    problem = problem_of(env)
+    model = problem.model
+    cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
+    x, y, states, labels = cut(model)
+    states = np.floor(states) if problem.states_repeat else states
+    with notices.silenced("This state cannot be reached"):  # a slice holds some
+        actions = Foreign(agent, problem, "agent")(states.reshape(-1, states.shape[-1]))
+    grid = actions.reshape(len(y), len(x))
+    return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}
+
+
+def _ordering_slice(model: InventoryModel) -> tuple[Array, Array, Array, dict[str, str]]:
+    busiest = max(day.mean + day.std for day in model.days)
+    top = min(model.max_order, 2 * busiest) or model.max_order
+    x, y = np.linspace(-min(model.max_backlog, top), top, _POINTS), np.linspace(0, top, _POINTS)
+    states = np.tile(model.initial_state, (_POINTS, _POINTS, 1))
+    states[:, :, 1 : model.stock_entries] = y[:, None, None]
+    states[:, :, 0] = x
+    labels = {"x_label": "oldest stock", "y_label": "each other entry", "action_label": "order"}
+    return x, y, states, labels
+
+
+def _exercise_slice(model: OptionModel) -> tuple[Array, Array, Array, dict[str, str]]:
+    dates = np.unique(np.linspace(1, model.exercise_dates, _POINTS).round())
+    spot = model.spot[0]
+    if str(model.payoff).endswith("put"):
+        prices = np.linspace(0.4 * spot, 1.1 * spot, _POINTS)
+    else:
+        prices = np.linspace(0.9 * spot, 0.999 * (model.barrier or 2 * spot), _POINTS)
+    states = np.tile([*model.spot, 0.0, 0.0], (_POINTS, len(dates), 1))
+    states[:, :, 0], states[:, :, -1] = prices[:, None], dates
+    labels = {"x_label": "date", "y_label": "first price; others at spot"}
+    return dates, prices, states, labels | {"action_label": "exercise"}
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self._cells = folder / "cells"
+
+    def create(self) -> None:
+        self._cells.mkdir(parents=True, exist_ok=True)
+
+    def get(self, cell: Cell) -> dict[str, Any] | None:
+        path = self._cells / f"{cell.key}.json"
+        record = _read(path) if path.exists() else None
+        return record if record and record["settings"] == asdict(cell) else None
+
+    def put(self, cell: Cell, record: dict[str, Any]) -> None:
+        write_text(self._cells / f"{cell.key}.json", json.dumps(record))
+
+    def records(self) -> list[dict[str, Any]]:
+        return [record for path in sorted(self._cells.glob("*.json")) if (record := _read(path))]
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+        newer = record["format_version"] > FORMAT_VERSION
+        whole = newer or {"settings", "mean", "stderr", "batch_means"} <= record.keys()
+    except (ValueError, KeyError, TypeError):
+        newer = whole = False
+    if newer:
+        raise ValueError(f"{path} was written by a newer falp; upgrade, or choose another --out")
+    if not whole:
+        notices.warn(f"{path} is damaged, so its cell counts as not run", stacklevel=2)
+    return record if whole else None

@@ -9,8 +9,8 @@ import gymnasium as gym
 import pandas as pd
 
 from falp.agents.evaluate import evaluate
+from falp.agents.runtime.jobs import Failed, run_jobs
 from falp.benchmarks.roster import make_agent
-from falp.tools.jobs import Failed, run_jobs
 
 _ENVIRONMENTS = ("Pendulum-v1", "MountainCar-v0")
 _DISCOUNT = 0.99

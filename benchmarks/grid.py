@@ -5,17 +5,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from falp.agents.common.progress import progress_bar
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.runtime.jobs import Failed, run_jobs
+from falp.agents.runtime.progress import progress_bar
+from falp.agents.simulation.stepping import Stepped
 from falp.benchmarks import problems, roster
-from falp.benchmarks.beds import BEDS
-from falp.benchmarks.cell import Cell, failure, run_cell
+from falp.benchmarks.cell import Cell, Store, failure, run_cell
 from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import is_own, source_digest, source_file
-from falp.benchmarks.store import Store
+from falp.benchmarks.problems import BEDS
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
-from falp.tools.jobs import Failed, run_jobs
 
 STEPS = 500_000
 CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower

@@ -11,12 +11,13 @@ import pandas as pd
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.evaluate import evaluate
-from falp.agents.learning.collection import collect
-from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.from_steps.rounds import collect
+from falp.agents.simulation.returns import Score
+from falp.agents.simulation.stepping import Stepped
+from falp.agents.transitions import joined
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import make_agent
-from falp.envs.core.checks import Array
+from falp.envs.core import Array
 
 _STEPS, _SEEDS, _EPISODES = 20_000, range(3), 200
 _PPO = "ppo(n_steps=32,n_epochs=20)"  # the best of six settings, with another seed
@@ -35,9 +36,9 @@ def log_estimates() -> pd.DataFrame:
         behaviour, discount = logger.fit(env).fitted.policy, policy.fit(env).model.discount
         truth = evaluate(policy, env, 5000, seed=len(_SEEDS))
         for seed in _SEEDS:
-            log = collect(
-                Stepped(env, discount), behaviour, _STEPS, np.random.default_rng(seed)
-            ).log
+            stepped = Stepped(env, discount, _STEPS)
+            collect(stepped, behaviour, _STEPS, np.random.default_rng(seed))
+            log = joined(*stepped.episodes)
             estimate = evaluate(policy, log, 300, seed, discount=discount)
             error = 100 * (estimate.mean - truth.mean) / abs(truth.mean)
             rows.append([name, seed, _text(truth, ".4g"), _text(estimate, ".4g"), f"{error:+.1f}"])

@@ -12,12 +12,11 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import ndtri
 
-from falp.agents.baselines.tuning import tuned_levels
-from falp.agents.common.streams import Purpose
-from falp.agents.sampling.evaluation import long_run_means
+from falp.agents.baselines.base_stock import tuned_levels
+from falp.agents.runtime.streams import Purpose
+from falp.agents.simulation.returns import long_run_means
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core import Array, Model
 
 
 class Network(Model):

@@ -1,4 +1,8 @@
-"""The problems that the command line can name, and their published reference figures."""
+"""The problems that the command line can name, and their published reference figures.
+
+Two published test beds of inventory are scored by the long-run cost of a period, so agents fit them
+with a discount near one. docs/benchmarks.md gives their sources.
+"""
 
 import csv
 import inspect
@@ -9,22 +13,46 @@ from typing import Any
 
 import gymnasium as gym
 
-from falp.agents.sampling.stepping import own_discount
-from falp.benchmarks.beds import BEDS, LOST_SALES, PERISHABLES
+from falp.agents.simulation.stepping import own_discount
 from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import imported, is_own
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import checks
+from falp.envs.core import Model, checks
 from falp.envs.core.env import ModelEnv
-from falp.envs.core.instances import argument_names
-from falp.envs.core.model import Model
-from falp.envs.inventory.instances import INVENTORY_INSTANCES
+from falp.envs.instances import INVENTORY_INSTANCES, OPTION_INSTANCES, argument_names
 from falp.envs.inventory.model import InventoryModel
-from falp.envs.option.instances import OPTION_INSTANCES
 from falp.envs.option.model import OptionModel
-from falp.tools.values import parse_value
+from falp.text import parse_value
 
+_FREE = {
+    "order_cost": 0,
+    "backlog_cost": 0,
+    "max_backlog": 0,
+    "integer_orders": True,
+    "discount": 0.995,
+}
+_DEMANDS = {"poisson": "poisson(5)", "geometric": "nbinom(1, 0.16666666666666666)"}
+
+PERISHABLES: dict[str, dict[str, Any]] = {
+    f"perish-{lifetime}-{lead_time}-{name}": _FREE
+    | {"lifetime": lifetime, "lead_time": lead_time, "lifo_share": share, "demand": "poisson(4)"}
+    | {"max_order": 12, "holding_cost": 0, "disposal_cost": 100, "lost_sale_cost": 100}
+    for lifetime, lead_time in ((3, 0), (3, 1), (3, 2), (5, 1), (5, 2))
+    for name, share in (("fifo", 0.0), ("mixed", 0.5), ("lifo", 1.0))
+    if lifetime == 3 or name == "mixed" or (lead_time, name) == (2, "fifo")
+}
+
+LOST_SALES: dict[str, dict[str, Any]] = {
+    f"lost-{name}-{penalty}-{lead_time}": _FREE
+    | {"lifetime": None, "lead_time": lead_time, "demand": demand, "holding_cost": 1}
+    | {"lost_sale_cost": penalty, "max_order": 15 if name == "poisson" else 25}
+    for name, demand in _DEMANDS.items()
+    for penalty in (4, 9, 19, 39)
+    for lead_time in (2, 4, 10)
+}
+
+BEDS = PERISHABLES | LOST_SALES
 # The contract of Ciocan and Mišić, whose first exercise date is time 0.
 LIKE_FOR_LIKE = {"exercise_dates": 53, "maturity": 53 / 18}
 _MAX_CALL = {"barrier": None, "dividend": 0.1, "exercise_dates": 9}

@@ -17,16 +17,17 @@ from pathlib import Path
 
 import pandas as pd
 
+from falp.agents.runtime.jobs import Failed, run_jobs
 from falp.agents.storage.files import write_text
-from falp.benchmarks import figures, grid, learning, prices, results, speed, tables
+from falp.benchmarks import grid, learning, prices, results, speed, tables
 from falp.benchmarks.beside_mdpax import beside_mdpax
+from falp.benchmarks.cell import Store
 from falp.benchmarks.control import control_table
-from falp.benchmarks.coverage import coverage
 from falp.benchmarks.presets import PRESETS
+from falp.benchmarks.prices import coverage
 from falp.benchmarks.real_sales import planner_table
-from falp.benchmarks.store import Store
-from falp.tools.jobs import Failed, run_jobs
-from falp.tools.output import write_csv
+from falp.benchmarks.report import comparison
+from falp.text import write_csv
 
 # The longest cells go first.
 _PRESETS = ("networks", "steps", "published", "test-beds", "seeds", "ablation")
@@ -117,7 +118,7 @@ def _run_presets(store: Store, work: Path, commit: str) -> None:
         for r in results.by_problem(records["published"])[instance]
         if r["settings"]["agent"] in agents
     ]
-    figures.comparison(group, results.results_frame(group)).savefig(work / "comparison.png", dpi=90)
+    comparison(group, results.results_frame(group)).savefig(work / "comparison.png", dpi=90)
 
 
 def _write(frame: pd.DataFrame, path: Path) -> None:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from falp.planning.planner import Planner
 from falp.sales.reading import read_sales
-from falp.tools.output import markdown
+from falp.text import markdown
 
 _USUAL: dict[str, Any] = {
     "lifetime": 2,

@@ -5,33 +5,79 @@ import importlib.util
 import inspect
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-from falp.agents.adaptive.agent import AdaptiveFALP
+import numpy as np
+
+from falp.agents.adaptive.agent import AdaptiveFALP, Contest
+from falp.agents.adaptive.stages import AdaptivePlan, Stage
+from falp.agents.adaptive.stages.actor_critic import ActorCritic
+from falp.agents.adaptive.stages.constant import ConstantAction
+from falp.agents.adaptive.stages.exact import ExactSolve
+from falp.agents.adaptive.stages.lp import GuidedLP
+from falp.agents.adaptive.stages.path_gradient import PathGradient
+from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
 from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.baselines.exact import Exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.inventory_dp import MAX_ENTRIES
 from falp.agents.baselines.lsm import LSM
-from falp.agents.falp import FALP
-from falp.agents.policy_guided import PolicyGuidedFALP
-from falp.agents.sampling.stepping import Stepped
-from falp.agents.self_guided import SelfGuidedFALP
-from falp.benchmarks.ablation import Ablated
+from falp.agents.fit import Fit
+from falp.agents.paper.falp import FALP
+from falp.agents.paper.policy_guided import PolicyGuidedFALP
+from falp.agents.paper.self_guided import SelfGuidedFALP
+from falp.agents.simulation.states import draw_states
+from falp.agents.simulation.stepping import Stepped
+from falp.agents.training import Job
 from falp.benchmarks.networks import FieldRule, Network
 from falp.benchmarks.own_code import imported
-from falp.benchmarks.paper import paper_settings
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Model, Problem, checks, describe, notices
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
-from falp.tools.values import parse_value
+from falp.text import parse_value
 
+_DROPPED: dict[str, tuple[type, ...]] = {
+    "lp": (GuidedLP,),
+    "path_gradient": (PathGradient, ConstantAction),
+    "actor_critic": (ActorCritic,),
+    "policy_iteration": (PolicyIteration,),
+    "polish": (ConstantAction, PathGradient, ActorCritic, PolicyIteration),
+}
+INGREDIENTS = (*_DROPPED, "keep_best")
+_GONE = ("visited", "smoothed", "aligned")  # commands that name one of these still run
 SB3_AGENTS = ("ppo", "sac", "dqn")
 LEARNERS = ("adaptive", "falp", "self-guided", "policy-guided")  # they take the option steps=
 _PAPER_AGENTS = ("falp", "self-guided", "policy-guided", "lns")  # they take the option paper=true
 INSTALL_BASELINES = 'in a clone of falp, run: pip install ".[baselines]"  (extra falp[baselines])'
+
+
+@dataclass(eq=False, kw_only=True)
+class Ablated(AdaptiveFALP):
+    without: str = "polish"  # everything but an LP
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.without in _GONE:
+            notices.warn(
+                f"without={self.without} is deprecated: no such part is left", stacklevel=2
+            )
+        else:
+            checks.choice("without", self.without, INGREDIENTS)
+
+    def _stages(self, job: Job) -> list[Stage]:
+        dropped = _DROPPED.get(self.without, ())
+        stages = [stage for stage in super()._stages(job) if not isinstance(stage, dropped)]
+        approximate = any(not isinstance(stage, ExactSolve) for stage in stages)
+        return stages if approximate else [*stages, GuidedLP()]
+
+    def _algorithm(self, job: Job, plan: AdaptivePlan, fit: Fit[Any, Any] | None) -> Contest:
+        contest = super()._algorithm(job, plan, fit)
+        if self.without == "keep_best":
+            contest.selects = False
+        return contest
 
 
 class Entry(NamedTuple):
@@ -159,3 +205,23 @@ def check_agent(spec: str) -> None:
         ROSTER[name].make(**options)
     else:
         imported(name, "Agent")
+
+
+def paper_settings(model: Model) -> dict[str, Any]:
+    if not isinstance(model, InventoryModel):
+        return {
+            "features": "fourier",
+            "n_features": 500,
+            "n_constraints": 3000 * model.horizon if model.horizon else 200_000,
+            "constraints": partial(draw_states, describe(model), "constraints", None),
+        }
+    size = model.state_rows.size
+    count = 150 if size <= 3 else min(60 * size, 600)
+    return {"features": "fourier", "n_features": count, "constraints": partial(_box_states, model)}
+
+
+def _box_states(model: InventoryModel, count: int, rng: np.random.Generator) -> Array:
+    """Uniform on the paper's box, whose first entry stops at minus the largest backlog."""
+    low = np.zeros(model.state_rows.size)
+    low[0] = -model.max_backlog
+    return rng.uniform(low, model.max_order, (count, len(low)))

@@ -12,15 +12,11 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from falp.agents.common import defaults
-from falp.agents.sampling.stepping import Stepped, own_discount
+from falp.agents import defaults
+from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks
-from falp.envs.core.actions import within_limits
-from falp.envs.core.checks import Array
+from falp.envs.core import Array, Model, Problem, checks, within_limits
 from falp.envs.core.env import ModelEnv
-from falp.envs.core.model import Model
-from falp.envs.core.problem import Problem
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _COPIES = 16

@@ -18,19 +18,16 @@ from scipy import stats
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.exact import Exact
 from falp.agents.evaluate import evaluate
-from falp.agents.falp import FALP
-from falp.agents.lp.refinement import Scale
-from falp.agents.lp.row_generation import orthonormaliser, solve_tall
-from falp.agents.lp.rows import Rows
-from falp.agents.lp.solvers import solve_lp
-from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.pairs import sample_transitions
-from falp.agents.self_guided import SelfGuidedFALP
+from falp.agents.lp.row_generation import Rows, solve_tall
+from falp.agents.lp.solvers import Scale, solve_lp
+from falp.agents.paper.falp import FALP
+from falp.agents.paper.self_guided import SelfGuidedFALP
+from falp.agents.runtime.numerics import orthonormaliser
+from falp.agents.simulation.pairs import sample_transitions
+from falp.agents.simulation.returns import Score
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core import Array, Model, checks
 from falp.planning.planner import Planner
 
 Line = tuple[str, str, str]  # what was measured, the result and the target

@@ -14,7 +14,7 @@ from falp.agents.storage.files import write_text
 from falp.benchmarks.presets import COMPARED
 from falp.benchmarks.problems import GROUPS, reference
 from falp.benchmarks.results import gap_text, with_error
-from falp.tools.output import markdown
+from falp.text import markdown
 
 _MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _FAMILIES = {

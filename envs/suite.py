@@ -6,13 +6,11 @@ from typing import Any, ClassVar
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
+from falp.envs.core import Model
 from falp.envs.core.env import ModelEnv
-from falp.envs.core.model import Model
 from falp.envs.core.vector_env import ModelVectorEnv
-from falp.envs.inventory.instances import inventory_model
-from falp.envs.inventory.rendering import draw_inventory
-from falp.envs.option.instances import option_model
-from falp.envs.option.rendering import draw_option
+from falp.envs.instances import inventory_model, option_model
+from falp.envs.rendering import draw_inventory, draw_option
 
 INVENTORY_STEPS = 200
 _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}

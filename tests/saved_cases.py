@@ -14,8 +14,8 @@ from problems import Regulator, inventory, observations, short_option
 from scipy import stats
 
 import falp
-from falp.agents.fitting import loop
 from falp.agents.storage.migrations import FORMAT_VERSION
+from falp.envs.core import deadline
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TINY = {"n_features": 10, "n_constraints": 1000}
@@ -32,7 +32,7 @@ def _shop():
 
 def _hurried(env):
     """A fit whose time is up before it starts."""
-    with patch.multiple(loop, _GRACE_SECONDS=-1, _HURRIED_SECONDS=-1):
+    with patch.object(deadline, "_GRACE_SECONDS", -100):
         return falp.FALP(**TINY, time_limit=0).fit(env)
 
 

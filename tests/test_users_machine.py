@@ -12,8 +12,8 @@ from problems import inventory
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import falp
-from falp.agents.common import cores, machine
-from falp.agents.common.progress import progress_bar
+from falp.agents.runtime import machine
+from falp.agents.runtime.progress import progress_bar
 
 TINY = {"n_features": 10, "n_constraints": 500}
 KERNEL = """
@@ -48,7 +48,7 @@ def test_a_damaged_or_unwritable_cache_does_not_stop_a_kernel(tmp_path):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_process_or_task_that_a_callback_starts_can_use_the_agent(monkeypatch):
-    monkeypatch.setattr(cores, "usable_cores", lambda: 2)
+    monkeypatch.setattr(machine, "usable_cores", lambda: 2)
     states, contexts = np.ones((100_000, 3)), []
 
     def callback(agent):
@@ -120,5 +120,5 @@ def test_the_memory_check_heeds_a_containers_limit(line, files, tmp_path, monkey
 
 def test_one_allowed_core_gets_no_pool(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {3}, raising=False)
-    with threadpool_limits(2), cores.own_threads():
-        assert cores._pool.get() is None
+    with threadpool_limits(2), machine.own_threads():
+        assert machine._pool.get() is None

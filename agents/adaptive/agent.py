@@ -3,44 +3,113 @@
 `schedule.py` lists the stages for each kind of problem, and docs/agents.md explains them.
 """
 
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from falp.agents.adaptive.direct_search import DirectSearch, Found
-from falp.agents.adaptive.network_training import with_own_value
-from falp.agents.adaptive.schedule import stages_for
-from falp.agents.adaptive.stage import AdaptivePlan, Search, Situation, Stage
-from falp.agents.adaptive.verdict import judge
-from falp.agents.common import defaults
-from falp.agents.common.fit import Experience, Fit, Iterate, Measures, Record
-from falp.agents.common.limits import require_memory
-from falp.agents.common.protocols import ValuePolicy
-from falp.agents.common.streams import Draw, Purpose, stream
-from falp.agents.common.transitions import Transitions
-from falp.agents.fitting.from_steps import fits_from_steps, with_round
-from falp.agents.fitting.job import Job
-from falp.agents.fitting.loop import IterativeAgent
-from falp.agents.fitting.validation import side_by_side, validation_returns
-from falp.agents.learning.estimation import estimate_problem
-from falp.agents.learning.use import Use
-from falp.agents.policies.candidates import require_few_entries
-from falp.agents.policies.network import NetworkPolicy
+from falp.agents import defaults
+from falp.agents.adaptive.schedule import Standings, stages_for, waiting
+from falp.agents.adaptive.stages import (
+    CONVERGED,
+    GAIN,
+    LEAP,
+    LEVEL,
+    LOSS,
+    AdaptivePlan,
+    Stage,
+    Turn,
+)
+from falp.agents.defaults import require_memory
+from falp.agents.fit import Candidate, Fit, Measures, ValuePolicy
+from falp.agents.iterative import IterativeAgent
+from falp.agents.policies.search import require_few_entries
 from falp.agents.policies.table import TablePolicy
-from falp.agents.policies.values import ZeroValue
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.runtime.streams import Draw
+from falp.agents.selection import CLOSE, Comparison, compare_on_paths
 from falp.agents.storage.archive import saved
-from falp.envs.core import checks, deadline
-from falp.envs.core.actions import are_amounts, is_searched
-from falp.envs.core.problem import Problem
+from falp.agents.training import Algorithm, Job
+from falp.envs.core import Problem, checks
+
+_NEGLIGIBLE = 1e-4  # a gain of this share of the return is none
+
+
+class Contest(Algorithm[ValuePolicy, Standings]):
+    """Each iteration is a round of the stage whose turn it is.
+
+    If it `goes_on`, the leader takes any rounds that are asked for after all stages have finished.
+    """
+
+    plan: AdaptivePlan
+
+    def __init__(
+        self,
+        job: Job,
+        plan: AdaptivePlan,
+        fit: Fit[ValuePolicy, Standings] | None,
+        stages: list[Stage],
+        goes_on: bool,
+    ) -> None:
+        super().__init__(fit, job.seed, plan, job.log)
+        self._job, self._stages, self._goes_on = job, stages, goes_on
+        self._stage, self._resumed = stages[0], fit is not None
+
+    def propose(self) -> Candidate[ValuePolicy, Standings] | None:
+        fit, standings = self.fit, self.fit.state if self.fit else {}
+        rng = self._job.rng(Draw.STAGE, len(fit.history) if fit else 0)
+        for stage in self._queue():
+            self._stage = stage
+            outcomes = standings.get(stage.name, ())
+            # Steps too small for validation to see still add up, so a stage goes on from its own.
+            follows = fit and fit.history[-1].stage == stage.name and LOSS not in outcomes[-1:]
+            best, own = (fit.policy, fit.latest if follows else None) if fit else (None, None)
+            share = 1.0 if outcomes else stage.trial_share
+            turn = Turn(self._job, self.plan, rng, best, own, stage.rounds_used(outcomes), share)
+            if (found := stage.propose(turn)) is not None:
+                measures = Measures(stage=stage.name) | found.measures
+                if stage.validated:
+                    measures.setdefault("n_features", self.plan.n_features)
+                return Candidate(found.policy, standings, measures, found.converged)
+        return None
+
+    def validate(self, candidate: Candidate[ValuePolicy, Standings]) -> Comparison | None:
+        if not self._stage.validated:
+            return None
+        return compare_on_paths(candidate.policy, self.fit, self.seed)
+
+    def record(
+        self, candidate: Candidate[ValuePolicy, Standings], comparison: Comparison | None
+    ) -> None:
+        if candidate.state is not None and (name := candidate.measures.get("stage")):
+            outcome = CONVERGED if candidate.converged else _outcome(comparison)
+            outcomes = (*candidate.state.get(name, ()), outcome)
+            candidate = replace(candidate, state=candidate.state | {name: outcomes})
+        super().record(candidate, comparison)
+
+    def _queue(self) -> list[Stage]:
+        if (fit := self.fit) is None:
+            return self._stages
+        if isinstance(fit.policy, TablePolicy):  # only `partial_fit` asks for the optimum again
+            return self._stages[:1] if self._resumed else []
+        leader = fit.history[(fit.history[-1].best_iteration or 0) - 1].stage
+        queue = waiting(self._stages, fit.state, fit.history[-1].stage, leader)
+        if queue or not self._goes_on:
+            return queue
+        return [stage for stage in self._stages if stage.name == leader] or self._stages[-1:]
+
+
+def _outcome(comparison: Comparison | None) -> str:
+    if comparison is None:
+        return LEVEL
+    lead, size = comparison.lead, abs(np.append(comparison.theirs, comparison.ours).mean())
+    if abs(lead.mean) > CLOSE * size + 2 * lead.stderr:
+        return LEAP if lead.mean > 0 else LOSS
+    return GAIN if lead.mean > max(_NEGLIGIBLE * size, lead.stderr) else LEVEL
 
 
 @saved("adaptive-falp")
 @dataclass(eq=False, kw_only=True)
-class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
+class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
     """The recommended agent. Every default suits the problem's size, and `plan` shows them.
 
     Args:
@@ -79,9 +148,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
 
     def _plan(self, job: Job) -> AdaptivePlan:
         require_few_entries(job.problem)
-        problem, stages = job.problem, self._stages(job.problem)
-        features = self.n_features or defaults.adaptive_feature_count(problem)
-        rows = defaults.adaptive_state_count(problem, features)
+        problem, stages = job.problem, self._stages(job)
+        features, rows = stages[-1].sizes(problem, self.n_features)
         rows = self.n_constraints or min(rows, len(job.transitions or ()) or rows)
         require_memory(
             f"A fit with n_features={features:,} and n_constraints={rows:,}",
@@ -90,7 +158,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         return AdaptivePlan(
             seed=job.seed,
             discount=problem.discount,
-            iterations=self.iterations or sum(stage.rounds + stage.restarts for stage in stages),
+            iterations=self.iterations or sum(stage.rounds + stage.free_leaps for stage in stages),
             n_features=features,
             n_constraints=rows,
             solver=self.solver,
@@ -101,128 +169,12 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Search, AdaptivePlan]):
         )
 
     def _algorithm(
-        self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, Search] | None
-    ) -> Iterator[Iterate[ValuePolicy, Search]]:
-        stages, done = self._stages(job.problem), len(fit.history) if fit else 0
-        best, search = (fit.policy, fit.state) if fit else (None, None)
-        while True:
-            if search is not None and search.position >= len(stages):
-                if fit is None and (self.iterations is None or isinstance(best, TablePolicy)):
-                    return
-                # Further iterations go to the stage that has done best.
-                leader = min(search.leader, len(stages) - 1)
-                search = replace(search, position=leader, rounds=stages[leader].rounds, misses=0)
-            iterate = self._round(job, plan, stages, best, search, job.rng(Draw.STAGE, done))
-            best, search, done = iterate.policy, iterate.state, done + 1
-            yield iterate
-
-    def _round(
-        self,
-        job: Job,
-        plan: AdaptivePlan,
-        stages: list[Stage],
-        best: ValuePolicy | None,
-        search: Search | None,
-        rng: np.random.Generator,
-    ) -> Iterate[ValuePolicy, Search]:
-        """One proposal, its validation, and where the search then stands."""
-        position, rounds = (search.position, search.rounds) if search else (0, 0)
-        restarts = search.restarts if search else 0
-        own = (
-            search.latest
-            if search and rounds + restarts > 0 and rounds < stages[position].rounds
-            else None
-        )
-        now = Situation(job, plan, rng, best, own, rounds)
-        while (proposal := stages[position].propose(now)) is None:
-            position += 1
-        stage, policy = stages[position], proposal.policy
-        measures = Measures(stage=stage.name) | proposal.measures
-        # An optimum needs no validation, and nor does a policy that no other will be compared with.
-        if isinstance(policy, TablePolicy) or not (job.problem.effort.improves or stage.rounds > 1):
-            return Iterate(policy, Search(len(stages), policy, None, leader=position), measures)
-        if best is None or search is None:
-            again = min(stage.restarts, 1)
-            state = Search(position, policy, None, 1 - again, 0, again, position)
-            try:
-                returns = validation_returns(policy, job.seed, pilot=True)
-            except deadline.OutOfTime:
-                return Iterate(policy, state, measures)
-            state = replace(state, best_returns=returns)
-            score = float(returns.mean())
-        else:
-            trial = side_by_side(policy, best, search.best_returns, job.seed)
-            verdict, score = self._judge(stage, trial), trial.score
-            misses = 0 if verdict.promising else search.misses + 1
-            # After a large gain it is too early to take smaller steps, so the round is not counted.
-            again = int(trial.large_gain and restarts < stage.restarts)
-            state = Search(
-                position, policy, trial.ours, rounds + 1 - again, misses, restarts + again, position
-            )
-            if not verdict.adopt:
-                policy, state = (
-                    best,
-                    replace(state, best_returns=trial.theirs, leader=search.leader),
-                )
-        measures = Measures(n_features=plan.n_features, validation=score) | measures
-        if proposal.converged or state.rounds >= stage.rounds or state.misses >= stage.patience:
-            following = len(stages) if rounds >= stage.rounds else _next(stages, state)
-            state = replace(state, position=following, rounds=0, misses=0, restarts=0)
-        return Iterate(policy, state, measures)
+        self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, Standings] | None
+    ) -> Contest:
+        return Contest(job, plan, fit, self._stages(job), fit is not None or bool(self.iterations))
 
     def _hurried(self, problem: Problem) -> Self:
         return replace(super()._hurried(problem), exact=False)
 
-    def _fits_from_steps(
-        self,
-        env: Stepped,
-        steps: int,
-        seed: int,
-        scoring: float,
-        fit: Fit[ValuePolicy, Search] | None,
-    ) -> Iterator[Fit[ValuePolicy, Search]]:
-        log, found = None, None
-        if fit is None and is_searched(env.action_rows) and are_amounts(env.action_rows):
-            search, started = DirectSearch(env, steps, scoring, seed), time.perf_counter()
-            found, log = search.run(), search.log
-            if found is not None:
-                yield (fit := self._searched_fit(found, log, env, seed, started))
-            steps -= len(log)
-        yield from fits_from_steps(
-            env, steps, seed, scoring, self._last_fit, fit, log, found is None
-        )
-
-    def _searched_fit(
-        self, found: Found, log: Transitions, env: Stepped, seed: int, started: float
-    ) -> Fit[ValuePolicy, Search]:
-        """A fit that acts as a direct search found best, and takes its values from a model."""
-        rng = stream(Purpose.FIT, seed, Draw.STEPS)
-        with deadline.lifted():
-            problem = estimate_problem(log, env.discount, rng, Use.EXPLORING)
-            plan = self._plan(Job(problem, seed, None))
-            policy = with_own_value(NetworkPolicy(problem, found.network, ZeroValue()), plan, rng)
-        record, seconds = Record(0, 0.0, stage="direct search"), time.perf_counter() - started
-        history = with_round((), record, seconds, found.returns, log)
-        state, experience = Search(0, policy, None), Experience(log, found.returns)
-        return Fit(policy, history, state, seed, plan, experience)
-
-    def _comparable_scores(self, fit: Fit[ValuePolicy, Search]) -> list[float]:
-        """Small gains from one kind of stage say nothing about the kinds that are still to come."""
-        tried, name = {record.stage for record in fit.history}, fit.history[-1].stage
-        ahead = self._stages(fit.policy.problem)[fit.state.position :]
-        if any(stage.name not in tried for stage in ahead):
-            return []
-        own = tuple(record for record in fit.history if record.stage == name)
-        return super()._comparable_scores(replace(fit, history=own))
-
-    def _stages(self, problem: Problem) -> list[Stage]:
-        return stages_for(problem, self.exact)
-
-    _judge = staticmethod(judge)
-
-
-def _next(stages: list[Stage], search: Search) -> int:
-    leader = stages[search.leader].name
-    later = range(search.position + 1, len(stages))
-    suited = (i for i in later if not stages[i].only_if_leading or stages[i].name == leader)
-    return next(suited, len(stages))
+    def _stages(self, job: Job) -> list[Stage]:
+        return stages_for(job, self.exact)

@@ -1,97 +1,129 @@
-"""The stages that AdaptiveFALP runs on each kind of problem, in order."""
+"""The stages that AdaptiveFALP runs on each kind of problem, and whose turn comes next.
+
+Actions are *amounts* if nearby ones have similar effects, and otherwise *choices*.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from falp.agents.adaptive.actor_critic import ActorCritic
-from falp.agents.adaptive.backward_pass import BackwardPass
-from falp.agents.adaptive.finite import ExactSolve, OneHotLP
-from falp.agents.adaptive.guided_lp import GuidedLP
-from falp.agents.adaptive.network_training import ConstantAction, PathGradient
-from falp.agents.adaptive.policy_iteration import PolicyIteration
-from falp.agents.adaptive.stage import Stage
-from falp.agents.common import defaults
-from falp.agents.common.limits import require_discounting
-from falp.agents.features.choice import one_hot_fits
-from falp.agents.policies.candidates import searches
-from falp.agents.sampling.rollouts import at_random
-from falp.agents.sampling.states import visited_states
-from falp.envs.core.actions import are_amounts, within_limits
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.agents import defaults
+from falp.agents.adaptive.stages import Stage
+from falp.agents.adaptive.stages.actor_critic import ActorCritic
+from falp.agents.adaptive.stages.backward_pass import BackwardPass
+from falp.agents.adaptive.stages.constant import ConstantAction
+from falp.agents.adaptive.stages.direct_search import DirectSearch, has_episodes_to_spare
+from falp.agents.adaptive.stages.exact import ExactSolve
+from falp.agents.adaptive.stages.lp import GuidedLP
+from falp.agents.adaptive.stages.option_pass import OptionPass, is_option
+from falp.agents.adaptive.stages.path_gradient import PathGradient
+from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
+from falp.agents.defaults import require_discounting
+from falp.agents.features.families import one_hot_fits
+from falp.agents.policies.search import searches
+from falp.agents.training import Job
+from falp.envs.core.actions import are_amounts
 
-_PROBES, _HALVINGS, _LEAST_JUMP = 256, 20, 1e-3  # see `_rewards_jump`
+Standings = dict[str, tuple[str, ...]]  # the outcome of each round, by the name of its stage
+
+_GRADIENT = PathGradient(rounds=4, patience=3, free_leaps=8)
+_OPENING = PathGradient(rounds=4, patience=3, trial_share=0.4)  # it gives the actor a start
+_ACTOR = ActorCritic(rounds=5, patience=3, free_leaps=3, encore=True)
+_WHOLE_ACTOR = replace(_ACTOR, rounds=7, trial=2)
+_IMPROVEMENT = PolicyIteration(rounds=10, patience=2, free_leaps=5)
+_WHOLE_IMPROVEMENT = replace(_IMPROVEMENT, patience=4)
+_SMALL_LP = GuidedLP(rounds=2, trial_share=0.15, free_leaps=1)
+# Where the best action seldom jumps, a small first round is enough to show if it does.
+_CHALLENGE = replace(_IMPROVEMENT, trial_share=0.4)
+
+STAGES: dict[str, tuple[Stage, ...]] = {
+    "labelled states": (GuidedLP(validated=False),),
+    # With a horizon. A later pass samples where the last policy goes, which stopping cannot move.
+    "option": (OptionPass(),),
+    "stopping": (BackwardPass(),),
+    "dates": (BackwardPass(rounds=3),),
+    "dates and several amounts": (BackwardPass(), _GRADIENT),
+    # Noise smooths the return, so that small steps from a constant action lead to a good policy.
+    "one amount": (_OPENING, _ACTOR, _CHALLENGE),
+    # A short list of outcomes gives the best policy kinks, which the smooth actor cannot fit.
+    "one amount, with listed outcomes": (replace(_OPENING, encore=True), _ACTOR, _CHALLENGE),
+    # Whole numbers may only look like amounts, and be labels.
+    "one whole amount": (_OPENING, _WHOLE_ACTOR, _SMALL_LP, _WHOLE_IMPROVEMENT),
+    "a few whole amounts": (
+        replace(_OPENING, trial_share=2),
+        _WHOLE_ACTOR,
+        _SMALL_LP,
+        _WHOLE_IMPROVEMENT,
+    ),
+    "several amounts": (_GRADIENT, _CHALLENGE),
+    # Without noise, or with a slow `step`, an LP must find the first policy.
+    "few amounts, from an LP": (GuidedLP(), _ACTOR, _IMPROVEMENT),
+    "several amounts, from an LP": (GuidedLP(), _GRADIENT, _IMPROVEMENT),
+    "several amounts, with a slow step": (GuidedLP(), _IMPROVEMENT),
+    "choices": (ConstantAction(), GuidedLP(), replace(_WHOLE_IMPROVEMENT, trial=4)),
+    # On a learned model, further rounds would mostly fit its errors.
+    "learned draft": (GuidedLP(validated=False),),
+    "learned amounts": (GuidedLP(), ActorCritic(rounds=2, patience=2)),
+    "learned choices": (GuidedLP(), PolicyIteration(rounds=2)),
+    # A lookahead's search would run the model's network hundreds of times for each decision.
+    "several learned amounts": (PathGradient(rounds=2, patience=2, free_leaps=1),),
+    "several amounts, with episodes to spare": (DirectSearch(),),
+}
 
 
-def stages_for(problem: Problem, exact: bool | None) -> list[Stage]:
-    """An exact solution ends the list early."""
-    finite = problem.enumerable
-    if exact or (exact is None and finite and problem.effective_horizon == np.inf):
+def stages_for(job: Job, exact: bool | None) -> list[Stage]:
+    problem = job.problem
+    finite = exact is None and problem.enumerable
+    if exact or (finite and problem.effective_horizon == np.inf):
         return [ExactSolve(insist=True)]
     require_discounting(problem)
-    return [ExactSolve(insist=False)] * (exact is None and finite) + _approximate_stages(problem)
+    stages = list(STAGES[kind_of(job)])
+    return [ExactSolve(insist=False), *stages] if finite else stages
 
 
-def _approximate_stages(problem: Problem) -> list[Stage]:
-    if problem.state_rows.scalar and one_hot_fits(problem) and problem.finite is None:
-        return [OneHotLP()]
-    rows, gradient = problem.action_rows, PathGradient(rounds=4, patience=3, restarts=8)
+def kind_of(job: Job) -> str:
+    problem, rows = job.problem, job.problem.action_rows
     amounts = are_amounts(rows)
+    if problem.state_rows.scalar and one_hot_fits(problem) and problem.finite is None:
+        return "labelled states"
     if problem.horizon is not None:
-        if amounts and rows.size > 1 and problem.batched:
-            return [BackwardPass(), gradient]
-        # A later pass samples where the last policy goes. A stopping policy moves no state.
-        return [BackwardPass(rounds=1 if problem.stopping else 3)]
+        if problem.stopping is not None:
+            return "option" if is_option(problem) else "stopping"
+        several = amounts and rows.size > 1 and problem.batched
+        return "dates and several amounts" if several else "dates"
     if problem.estimated and problem.finite is None:
-        return _stages_on_a_network(problem, amounts)
-    # Noise smooths the return, so that small steps from a constant action lead to a good policy.
-    smooth = amounts and problem.noise_dim > 0 and problem.batched
-    few = defaults.has_few_states(problem)
-    stages: list[Stage] = [] if smooth else [ConstantAction()] * (not amounts) + [GuidedLP()]
-    actor = amounts and (rows.size == 1 or (rows.integer and not searches(problem)))
-    if actor:
-        stages += [PathGradient(updates=60 if rows.size == 1 else 300)] * smooth
-        stages += [ActorCritic(rounds=2 if few else 5, patience=3, restarts=3)]
-    elif amounts and problem.batched:
-        stages += [gradient]
-    if not smooth or rows.integer or _rewards_jump(problem):
-        stages += [PolicyIteration(rounds=10, patience=4 if few else 2)]
-    if actor:  # whichever kind of small step has done best goes on
-        stages += [ActorCritic(rounds=8, patience=3, only_if_leading=True)] * few
-        # Amounts that meet a short list of outcomes give the best policy kinks, which the smooth
-        # actor cannot fit. Gradients then go on even if they started badly.
-        kinked = problem.finite is not None and not rows.integer
-        stages += [replace(gradient, only_if_leading=not kinked)] * smooth
-    return stages
+        if amounts and searches(problem):
+            spare = has_episodes_to_spare(job)
+            return "several amounts, with episodes to spare" if spare else "several learned amounts"
+        if not defaults.effort(problem).improves:
+            return "learned draft"
+        return "learned amounts" if amounts else "learned choices"
+    if not amounts:
+        return "choices"
+    few = rows.size == 1 or (rows.integer and not searches(problem))
+    if problem.noise_dim and problem.batched:
+        if rows.size > 1:
+            return "a few whole amounts" if few else "several amounts"
+        if rows.integer:
+            return "one whole amount"
+        return "one amount" if problem.finite is None else "one amount, with listed outcomes"
+    if few:
+        return "few amounts, from an LP"
+    return "several amounts, from an LP" if problem.batched else "several amounts, with a slow step"
 
 
-def _stages_on_a_network(problem: Problem, amounts: bool) -> list[Stage]:
-    """Few rounds, since further ones would mostly fit the learned model's errors."""
-    if amounts and searches(problem):  # a search runs the network hundreds of times for a decision
-        return [PathGradient(rounds=2, patience=2, restarts=1)]
-    improvement = ActorCritic(rounds=2, patience=2) if amounts else PolicyIteration(rounds=2)
-    return [GuidedLP(), improvement] if problem.effort.improves else [GuidedLP()]
+def waiting(
+    stages: list[Stage], standings: Standings, last: str | None, leader: str | None
+) -> list[Stage]:
+    """The stages that have a round to come, in order. The `last` one has just had one.
 
-
-def _rewards_jump(problem: Problem) -> bool:
-    """Whether the reward jumps somewhere between the lowest action and a random one.
-
-    Each pair of actions is bisected, keeping the half over which the reward changes more. Across a
-    jump that change stays, and otherwise it shrinks to nothing.
+    Each stage has a short turn, which it keeps for as long as it gains much. Then the `leader`,
+    which made the best policy, goes on for as long as that may pay.
     """
-    rng, rows = np.random.default_rng(0), problem.action_rows
-    states = visited_states(problem, at_random(problem, rng), _PROBES, rng)
-    noise = problem.draw_noise(len(states), rng)
-
-    def rewards(actions: Array) -> Array:
-        return problem.model.step(states, within_limits(problem, states, actions), noise)[1]
-
-    low, high = np.tile(rows.low, (len(states), 1)), rows.sample(len(states), rng)
-    whole = np.abs(rewards(high) - rewards(low)).mean()
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        below, above = np.abs(np.diff([rewards(each) for each in (low, middle, high)], axis=0))
-        lower = (below > above)[:, None]
-        low, high = np.where(lower, low, middle), np.where(lower, middle, high)
-    return bool(np.maximum(below, above).max() > _LEAST_JUMP * whole)
+    tried = max((n for n, stage in enumerate(stages, 1) if stage.name in standings), default=0)
+    known = [stage for stage in stages[:tried] if stage.name in standings]
+    keeping = [
+        each for each in known[-1:] if each.name == last and each.keeps_turn(standings[each.name])
+    ]
+    going = [each for each in known if each.goes_on(standings[each.name], each.name == leader)]
+    return keeping + stages[tried:] + sorted(going, key=lambda stage: stage.name != leader)

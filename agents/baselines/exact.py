@@ -7,20 +7,18 @@ from typing import Any, Self
 
 from gymnasium import spaces
 
+from falp.agents.base import ValueAgent
 from falp.agents.baselines.inventory_dp import on_whole_numbers, solve_inventory
-from falp.agents.common.agent import ValueAgent
-from falp.agents.common.cores import own_threads
-from falp.agents.common.fit import Fit, Measures, Record
-from falp.agents.common.limits import require_discounting
-from falp.agents.common.progress import progress_bar
-from falp.agents.common.protocols import ValuePolicy
-from falp.agents.common.streams import Purpose, stream
+from falp.agents.defaults import require_discounting
 from falp.agents.exact.finite import Limit, TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
+from falp.agents.fit import Fit, Measures, Record, ValuePolicy
+from falp.agents.runtime.machine import own_threads
+from falp.agents.runtime.progress import progress_bar
+from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core.problem import Problem
-from falp.envs.core.spaces import SpaceRows
+from falp.envs.core import Problem, SpaceRows
 from falp.envs.inventory.model import InventoryModel, whole_orders
 
 

@@ -1,16 +1,19 @@
 """The paper's hand-made features, for the problem-specific ALP baselines and for LSM."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from falp.agents.baselines.problem import require_model
 from falp.agents.features.families import FixedFeatures
 from falp.agents.storage.archive import saved
-from falp.envs.core.checks import Array
+from falp.agents.transitions import Transitions
+from falp.envs.adapters.resolve import problem_of
+from falp.envs.core import Array, Model, Problem
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel
+
+M = TypeVar("M", bound=Model)
 
 
 @saved("hinges")
@@ -83,3 +86,13 @@ def lsm_features(env: Any) -> FixedFeatures:
     return PayoffAndPrices(
         require_model(env, OptionModel, "lsm_features", "KnockOutBermudan-v0")[0]
     )
+
+
+def require_model(env: Any, kind: type[M], user: str, env_id: str) -> tuple[M, Problem]:
+    problem = problem_of(env.model or env if isinstance(env, Transitions) else env, fallback=0.5)
+    if not isinstance(model := problem.model, kind):
+        raise ValueError(
+            f"{user} needs env to be {env_id}, not a {type(model).__name__}; AdaptiveFALP takes "
+            "any problem"
+        )
+    return model, problem

@@ -16,12 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from falp.agents.common.fit import Measures
-from falp.agents.common.limits import require_memory
+from falp.agents.defaults import require_memory
+from falp.agents.fit import Measures
 from falp.agents.policies.bellman import Bellman
 from falp.agents.storage.archive import saved
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Problem
 from falp.envs.inventory.model import InventoryModel, whole_orders
 
 MAX_ENTRIES = 5

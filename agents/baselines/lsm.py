@@ -10,21 +10,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from falp.agents.baselines.features import PayoffAndPrices
-from falp.agents.baselines.problem import require_model
-from falp.agents.common.agent import ValueAgent
-from falp.agents.common.fit import Fit, Record
-from falp.agents.common.limits import require_memory
-from falp.agents.common.streams import Purpose, stream
-from falp.agents.features.basis import Basis
-from falp.agents.features.coordinates import Coordinates
-from falp.agents.policies.stopping import StoppingRule, stopping_of, stops
+from falp.agents.base import ValueAgent
+from falp.agents.baselines.features import PayoffAndPrices, require_model
+from falp.agents.defaults import require_memory
+from falp.agents.features.basis import Basis, Coordinates
+from falp.agents.fit import Fit, Record
+from falp.agents.policies.greedy import StoppingRule, stopping_of, stops
 from falp.agents.policies.values import LinearValue
-from falp.agents.sampling.rollouts import fresh_noise, rollout
+from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.simulation.rollouts import fresh_noise, rollout
 from falp.agents.storage.archive import saved
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Problem, checks
 from falp.envs.option.model import OptionModel
 
 

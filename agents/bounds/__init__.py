@@ -1,1 +1,33 @@
-"""Upper bounds on the best return."""
+"""Upper bounds on the best return, and what `falp.bound` returns."""
+
+from dataclasses import dataclass, field
+
+FINITE = "every constraint checked"
+RELAXATION = "convex relaxation"
+DUAL = "martingale dual"
+SEARCH = "constraint-violation search"
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An upper limit on the best discounted return from the start.
+
+    Attributes:
+        value: The limit. For a cost problem, minus this is a lower limit on cost.
+        stderr: Its sampling error.
+        method: How it was found.
+        guaranteed: True if it is proved, or holds up to `stderr`. If False it is an estimate,
+            which holds only if a numerical search missed nothing.
+        details: The figures behind it, by name.
+
+    Examples:
+        >>> env = gym.make("FrozenLake-v1")
+        >>> falp.bound(falp.solve_exact(env, discount=0.99), env).method
+        'every constraint checked'
+    """
+
+    value: float
+    stderr: float
+    method: str
+    guaranteed: bool
+    details: dict[str, float] = field(default_factory=dict, repr=False)

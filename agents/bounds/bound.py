@@ -6,29 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.bounds.dated import dated_bound
+from falp.agents.base import Agent
+from falp.agents.bounds import DUAL, FINITE, RELAXATION, SEARCH, Bound
 from falp.agents.bounds.dual import martingale_dual
-from falp.agents.bounds.estimate import estimated_bound, warn_if_far
-from falp.agents.bounds.finite import finite_bound
-from falp.agents.bounds.inventory.bound import relaxation_bound
-from falp.agents.bounds.inventory.relaxation import has_relaxation
-from falp.agents.bounds.result import DUAL, FINITE, RELAXATION, SEARCH, Bound
-from falp.agents.common.agent import Agent
-from falp.agents.common.cores import own_threads
-from falp.agents.common.limits import require_discounting
-from falp.agents.common.progress import progress_bar
-from falp.agents.common.protocols import Behaviour, Value
-from falp.agents.common.streams import Purpose, stream
-from falp.agents.common.transitions import Transitions
-from falp.agents.exact.finite import TooLarge
-from falp.agents.exact.solve import LIMIT, affordable
+from falp.agents.bounds.estimate import dated_bound, estimated_bound, warn_if_far
+from falp.agents.bounds.inventory_backup import has_relaxation
+from falp.agents.bounds.inventory_bound import relaxation_bound
+from falp.agents.defaults import require_discounting
+from falp.agents.exact.finite import Limit, TooLarge
+from falp.agents.exact.solve import LIMIT, affordable, solve_finite
+from falp.agents.fit import Behaviour, Value
 from falp.agents.policies.table import TablePolicy
-from falp.agents.sampling.evaluation import problem_for_policy
-from falp.agents.sampling.foreign import Foreign
+from falp.agents.runtime.machine import own_threads
+from falp.agents.runtime.progress import progress_bar
+from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.simulation.foreign import Foreign
+from falp.agents.simulation.returns import problem_for_policy
+from falp.agents.transitions import Transitions
 from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import checks
+from falp.envs.core import Problem, checks
 from falp.envs.core.identity import require_same_problem
-from falp.envs.core.problem import Problem
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
 _NEEDS = {
@@ -37,6 +34,10 @@ _NEEDS = {
     DUAL: "a stopping problem with a horizon",
     SEARCH: "a problem that is not one of stopping with a horizon",
 }
+# When the starts are only a sample of n, it may have missed some. Starts with a total probability
+# of 7 / n would all be missed with a chance of exp(-7), under one in a thousand. So the bound
+# allows for that much probability on the most valuable state.
+_UNSEEN = 7
 
 
 @dataclass(frozen=True)
@@ -164,3 +165,15 @@ def _methods(problem: Problem, wanted: str | None) -> list[str]:
             f"method {wanted!r} needs {_NEEDS[wanted]}. Leave it out, or use one of {methods}."
         )
     return methods if wanted is None else [wanted]
+
+
+def finite_bound(problem: Problem, rng: np.random.Generator, limit: Limit) -> Bound:
+    solution = solve_finite(problem, rng, limit, pruned=False)
+    starts, ceilings = solution.starts, solution.ceilings
+    value, stderr = starts.mean(ceilings[: len(starts.states)])
+    details = {"violation": solution.violation, "error": solution.measures["error"]}
+    if starts.draws is not None:
+        details["unseen_starts"] = float(ceilings.max() - value) * _UNSEEN / starts.draws
+        value += details["unseen_starts"]
+    guaranteed = starts.draws is None or solution.whole_space
+    return Bound(value, stderr, FINITE, guaranteed, details)

@@ -9,22 +9,20 @@ from contextlib import suppress
 
 import numpy as np
 
+from falp.agents import defaults
 from falp.agents.bounds.violation import around, climb, points_of, promising, scattered, worst
-from falp.agents.common import defaults, progress
-from falp.agents.common.protocols import Behaviour
-from falp.agents.features.basis import Basis
-from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
-from falp.agents.features.ridges import ridges
-from falp.agents.lp.row_generation import orthonormaliser, solve_tall
-from falp.agents.lp.rows import Rows
+from falp.agents.features.recipe import suited_family
+from falp.agents.fit import Behaviour
+from falp.agents.lp.row_generation import Rows, solve_tall
 from falp.agents.policies.bellman import Bellman
-from falp.agents.policies.candidates import affordable_share
+from falp.agents.policies.search import affordable_share
 from falp.agents.policies.values import LinearValue
-from falp.envs.core import notices
-from falp.envs.core.actions import has_a_choice, within_limits
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.agents.runtime import progress
+from falp.agents.runtime.numerics import orthonormaliser
+from falp.envs.core import Array, Problem, notices, within_limits
+from falp.envs.core.actions import has_a_choice
 
 _POOL, _SCANNED = 20_000, 3000  # rows at first, and states of each kind that every round tries
 _CUTOFF = 1e-4
@@ -54,9 +52,8 @@ class CuttingPlanes:
         count = int(np.clip(60 * size - 80, 100, 320))
         coordinates = Coordinates.suited(problem, uniform)
         narrow = max(defaults.bandwidths(problem, count)[0], _NARROWEST)
-        family = Fourier((narrow, 3 * narrow))
-        if not problem.state_rows.integer:
-            family.ridges = ridges(coordinates, uniform, _REACH * self.spread, rng)
+        plain, reach = Fourier((narrow, 3 * narrow)), _REACH * self.spread
+        family = suited_family(plain, coordinates, uniform, reach, rng)
         self.basis = Basis.drawn(family, count, coordinates, rng)
         self.objective = self.basis.matrix(problem.model.initial_states(1000, rng)).mean(axis=0)
         points = scattered(_POOL if problem.batched else _POOL // 4, size, rng)

@@ -15,18 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.bounds.result import DUAL, Bound
-from falp.agents.common import progress
-from falp.agents.common.numerics import in_chunks
-from falp.agents.common.protocols import Behaviour, Value
+from falp.agents.bounds import DUAL, Bound
+from falp.agents.fit import Behaviour, Value
 from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE
-from falp.agents.policies.stopping import sampled_continuation, stopping_of
-from falp.agents.sampling.evaluation import Score
-from falp.agents.sampling.rollouts import PathNoise, Step, fresh_noise, rollout
-from falp.envs.core.checks import Array
+from falp.agents.policies.greedy import sampled_continuation, stopping_of
+from falp.agents.runtime import progress
+from falp.agents.runtime.numerics import in_chunks
+from falp.agents.simulation.returns import Score
+from falp.agents.simulation.rollouts import PathNoise, Step, fresh_noise, rollout
+from falp.envs.core import Array, Problem
 from falp.envs.core.hints import check_dates, check_stopping
-from falp.envs.core.points import mirrored_points
-from falp.envs.core.problem import Problem
+from falp.envs.core.noise import mirrored_points
 
 # An unbiased estimate of discount * E V(s') at each of a step's states. It is also told V there,
 # and which of them the policy holds on from.

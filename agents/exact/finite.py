@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.common.state_index import ABSENT, StateIndex
-from falp.envs.core import checks
-from falp.envs.core.actions import action_masks, has_a_choice, random_actions, require_a_choice
-from falp.envs.core.checks import Array
+from falp.agents.runtime.state_index import ABSENT, StateIndex
+from falp.envs.core import Array, Problem, checks, random_actions
+from falp.envs.core.actions import action_masks, has_a_choice, require_a_choice
 from falp.envs.core.hints import check_dates
-from falp.envs.core.problem import Finite, Problem
-from falp.envs.core.random_state import random_state
+from falp.envs.core.problem import Finite
+from falp.envs.core.starts import random_state
 
 END = ABSENT  # the target of a case that terminates
 

@@ -8,23 +8,32 @@ optimum is that of the policies that end, or that come to rest and earn nothing 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from falp.agents.common import progress
-from falp.agents.common.errors import SolverError
-from falp.agents.exact.finite import TransitionTable
-from falp.agents.exact.linear import policy_values
-from falp.agents.exact.sweeps import REST, TIE, spread_ending, sweep
-from falp.envs.core.checks import Array
+from falp.agents.exact.finite import END, TransitionTable
+from falp.agents.runtime import progress
+from falp.agents.runtime.machine import shared
+from falp.agents.runtime.numerics import SolverError
+from falp.envs.core import Array
+from falp.envs.core.compiler import compiled
 
 _MAX_ITERATIONS = 1000
 _CHEAP_SWEEPS = 2e7  # transitions that extra sweeps may cover between two linear solves
 _QUICK_ITERATIONS = 8  # most problems need no more, and extra sweeps would only slow them
 _ROUNDING, _TIED = 1e-15, 1e-9
 _GOOD_ENOUGH = 1e-7  # of the value at the start
+_DIRECT_STATES = 2000
+_FALLBACK_STATES = 200_000  # beyond this, a factorisation may fill memory
+_BLOCK = 65_536  # states for a thread
+_ROUNDS = 8
+_PRECISION = 2e-14
+REST = -1  # the choice of earning nothing for ever, where some action keeps that possible
+TIE = 1e-13  # a gain below this share of the numbers that make it up is rounding
 
 
 class Optimum(NamedTuple):
@@ -143,3 +152,138 @@ def _refuse_endless_gains(table: TransitionTable, choices: Array) -> None:
             f"discount is 1, but a policy can go on earning for ever from the state "
             f"{table.states[~ending][0]}, so there is no optimum. Use a discount below 1."
         )
+
+
+def policy_values(table: TransitionTable, choices: Array, guess: Array, inexact: bool) -> Array:
+    """Refine `guess` until each state's equation holds to the precision of its own terms.
+
+    An `inexact` answer only cuts the error tenfold, which is enough while the policy changes.
+    """
+    from scipy.sparse import linalg
+
+    moves, rewards = _chain(table, choices)
+    count, values = len(rewards), guess.copy()
+    blocks = [moves[start : start + _BLOCK] for start in range(0, count, _BLOCK)]
+
+    def system_times(vector: Array) -> Array:
+        return vector - np.concatenate(shared(lambda block: block @ vector, blocks))
+
+    system = linalg.LinearOperator((count, count), system_times, dtype=float)
+    direct = count <= _DIRECT_STATES or table.targets.shape[2] == 1
+    factors = _factorised(moves) if direct else None
+    for _ in range(_ROUNDS):
+        residuals = rewards + moves @ values - values
+        sizes = np.abs(rewards) + moves @ np.abs(values) + abs(values[0])
+        # Rounding in the largest values must not drown what the small ones still lack.
+        residuals[np.abs(residuals) <= _PRECISION * np.minimum(sizes, 1e300)] = 0.0
+        if not (unit := np.abs(residuals).max()):
+            break
+        residuals /= unit
+        if factors is None:
+            share = 0.1 if inexact else 1e-8
+            change, failed = linalg.bicgstab(system, residuals, rtol=share, maxiter=1000)
+            if failed and count <= _FALLBACK_STATES:
+                factors = _factorised(moves)
+            elif failed:
+                change, _ = linalg.lgmres(system, residuals, rtol=share, maxiter=50)
+        values += unit * (change if factors is None else factors(residuals))
+        if inexact:
+            break
+    return values
+
+
+def _chain(table: TransitionTable, choices: Array) -> tuple[sparse.csr_array, Array]:
+    """The discounted transition matrix and the rewards. A state at rest has neither."""
+    count, cases = len(choices), table.targets.shape[2]
+    chosen, active = (np.arange(count), choices), choices != REST
+    targets = table.targets[chosen]
+    chances = np.broadcast_to(table.chances, table.targets.shape)[chosen]
+    chances *= table.problem.discount * ((targets != END) & active[:, None])
+    entries = (
+        chances.ravel(),
+        np.maximum(targets, 0).ravel(),
+        np.arange(0, count * cases + 1, cases, dtype=np.int32),
+    )
+    return sparse.csr_array(entries, (count, count)), np.where(active, table.rewards[chosen], 0.0)
+
+
+def _factorised(moves: sparse.csr_array) -> Callable[[Array], Array]:
+    from scipy.sparse.linalg import splu
+
+    # The matrix is diagonally dominant, and pivots on the diagonal keep scales apart.
+    system = sparse.csc_array(sparse.eye_array(moves.shape[0]) - moves)
+    return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+
+
+@compiled
+def sweep(
+    rewards: Array,
+    targets: Array,
+    chances: Array,
+    discount: float,
+    order: Array,
+    values: Array,
+    backups: Array,
+    choices: Array,
+) -> int:
+    """Write each state's best backup, and switch its choice if that is strictly better.
+
+    `backups` may be `values` itself, as in Gauss-Seidel. It returns the number of switches.
+    """
+    switches, own = 0, int(chances.size == targets.size)
+    for state in order:
+        held = choices[state]
+        best, top, top_size, current = held, -np.inf, 0.0, 0.0
+        for action in range(rewards.shape[1]):
+            reward = rewards[state, action]
+            if reward == -np.inf:
+                continue
+            total = size = 0.0
+            for case in range(targets.shape[2]):
+                target = targets[state, action, case]
+                if target >= 0:
+                    term = chances[own * state, own * action, case] * values[target]
+                    total += term
+                    size += abs(term)
+            total = reward + discount * total
+            if action == held:
+                current = total
+            if total > top:
+                best, top, top_size = action, total, size + abs(reward)
+        if top > current + TIE * top_size:
+            choices[state] = best
+            switches += 1
+        backups[state] = top if held != REST else max(top, 0.0)
+    return switches
+
+
+@compiled
+def spread_ending(
+    rewards: Array, targets: Array, chances: Array, ending: Array, choices: Array, choose: bool
+) -> None:
+    """Mark as `ending` each state from which the end has a chance of being reached.
+
+    It goes by `choices` or, if it may `choose`, sets them to the likeliest step towards the end.
+    """
+    count, own, backwards = len(ending), int(chances.size == targets.size), True
+    progress = True
+    while progress:
+        progress = False
+        for position in range(count):
+            state = count - 1 - position if backwards else position
+            if ending[state]:
+                continue
+            likeliest = 0.0
+            for action in range(rewards.shape[1]):
+                if rewards[state, action] == -np.inf or not (choose or action == choices[state]):
+                    continue
+                chance = 0.0
+                for case in range(targets.shape[2]):
+                    target = targets[state, action, case]
+                    if target < 0 or ending[target]:
+                        chance += chances[own * state, own * action, case]
+                if chance > likeliest:
+                    likeliest, choices[state] = chance, action
+            if likeliest > 0:
+                ending[state] = progress = True
+        backwards = not backwards

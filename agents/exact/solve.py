@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.common.fit import Measures
 from falp.agents.exact.finite import Enumeration, Limit, TransitionTable, require_finite
 from falp.agents.exact.policy_iteration import Optimum, optimum
+from falp.agents.fit import Measures
 from falp.agents.policies.table import TablePolicy
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Problem
 from falp.envs.core.starts import Starts
 
 LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)  # about 5 GB and two minutes

@@ -11,19 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from falp.agents.common import defaults, progress
-from falp.agents.common.fit import Iterate, Measures
-from falp.agents.common.numerics import rms
-from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, Solution
-from falp.agents.lp.row_generation import TallSolution, orthonormaliser, solve_tall
-from falp.agents.lp.rows import Rows
+from falp.agents import defaults
+from falp.agents.fit import Candidate, Measures
+from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, LPCandidate
+from falp.agents.lp.row_generation import Rows, TallSolution, solve_tall
 from falp.agents.policies.bellman import date_targets
-from falp.agents.policies.greedy import Greedy, Screen
-from falp.agents.policies.stopping import continuation
+from falp.agents.policies.greedy import Greedy, Screen, continuation
 from falp.agents.policies.values import LinearValue
-from falp.agents.sampling.states import by_date
-from falp.envs.core.checks import Array
-from falp.envs.core.outcomes import Expectation
+from falp.agents.runtime import progress
+from falp.agents.runtime.numerics import orthonormaliser, rms
+from falp.agents.simulation.states import by_date
+from falp.envs.core import Array, Expectation
 
 # Combinations of features that are this small on the sample are dropped. A date has few states for
 # each feature, so they could be large between those, where the previous date takes expectations.
@@ -47,7 +45,7 @@ class _Date(NamedTuple):
 
 
 class BackwardLP(ApproximateLP):
-    def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
+    def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
         problem, basis = self.basis.problem, self.basis
         layers = by_date(problem, self.sample.states, basis.size)
         if len(np.unique(problem.dates_of(self.sample.states))) < len(layers):
@@ -68,7 +66,7 @@ class BackwardLP(ApproximateLP):
             progress.advance(1 / len(layers))
             following = solved[-1].value
             count = len(relevant[date])
-            tight = near.state.tight[2 * date : 2 * date + 2] if near else []
+            tight = near.tight[2 * date : 2 * date + 2] if near else []
             solved.append(
                 self._at(date, states, count, following, tight) if len(states) else nothing
             )
@@ -158,7 +156,7 @@ class BackwardLP(ApproximateLP):
         )
         return solution, slack + max(float(solution.weights[-1]), 0.0)
 
-    def _joined(self, dates: list[_Date]) -> Solution:
+    def _joined(self, dates: list[_Date]) -> LPCandidate:
         value, screen = LinearValue.by_date([date.value for date in dates]), None
         if self.basis.problem.stopping is not None:
             estimate = replace(value, weights=np.array([date.screen_weights for date in dates]))
@@ -167,7 +165,7 @@ class BackwardLP(ApproximateLP):
         duals = np.hstack([date.guiding_duals for date in dates]) / len(dates)
         # The Bellman and then the guiding rows of each date.
         tight = [rows for date in dates for rows in [*date.tight, np.arange(0), np.arange(0)][:2]]
-        return Iterate(
+        return Candidate(
             Greedy.of(value, screen),
             Guidance(tight, guided, duals),
             Measures(

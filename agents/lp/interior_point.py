@@ -12,10 +12,9 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_solve
 
-from falp.agents.common.cores import shared
-from falp.agents.common.errors import SolverError
-from falp.envs.core import deadline
-from falp.envs.core.checks import Array
+from falp.agents.runtime.machine import shared
+from falp.agents.runtime.numerics import SolverError
+from falp.envs.core import Array, deadline
 
 _MAX_ITERATIONS = 100
 _ACCEPTABLE = 1e-6

@@ -3,25 +3,35 @@
 minimise    the mean of V over the relevance states
 subject to  V(s) - discount * E V(s') >= r(s, a)    at each sampled pair (Bellman rows)
             V(s) <= previous V(s) + slack           at each sampled state (guiding rows)
+
+`WholeLP` solves for all the weights at once. With a horizon that is the paper's joint LP, in which
+each date has its own block of columns.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from falp.agents.common.fit import Iterate
-from falp.agents.common.transitions import Transitions
 from falp.agents.features.basis import Basis
 from falp.agents.features.families import OneHot
+from falp.agents.fit import Candidate, Measures
+from falp.agents.lp.row_generation import VIOLATED_SHARE, Rows, solve_smoothed, solve_tall
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
+from falp.agents.runtime.numerics import orthonormaliser, rms
+from falp.agents.simulation.states import by_date
 from falp.agents.storage.archive import saved
-from falp.envs.core.checks import Array
+from falp.agents.transitions import Transitions
+from falp.envs.core import Array, notices
 
 GUIDING_SLACK = 1e-3  # of a typical value; with none, solvers can report infeasibility
 BINDING = 1e-12  # the least dual that counts
+_ROWS_FOR_DIRECTIONS = 20_000
 
 
 @saved("guidance")
@@ -33,12 +43,9 @@ class Guidance:
     guided_states: Array  # those whose guiding row binds
     guiding_duals: Array
     visits: tuple[Transitions, ...] = ()  # the rows that each iteration so far has added
-    # If the agent acts by its best iterate: the latest, and the best one's validation returns.
-    latest: Greedy[LinearValue] | None = None
-    best_returns: Array | None = None
 
 
-Solution = Iterate[Greedy[LinearValue], Guidance]
+LPCandidate = Candidate[Greedy[LinearValue], Guidance]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +54,7 @@ class ApproximateLP(ABC):
     sample: Transitions
     solver: str | None
     guide: LinearValue | None = None
-    cutoff: float | None = (
-        None  # drop combinations of features that are this small, with no horizon
-    )
+    cutoff: float | None = None  # with no horizon, smaller combinations of features are dropped
 
     def with_guiding_rows(self, previous: LinearValue) -> Self:
         """This LP, less the solutions that are worse than `previous` at some sampled state."""
@@ -67,5 +72,101 @@ class ApproximateLP(ABC):
         return np.eye(self.basis.size)[:, 1:] * self.basis.problem.effective_horizon
 
     @abstractmethod
-    def solve(self, relevance: Array, near: Solution | None = None) -> Solution:
+    def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
         """Solve for these relevance states. The solution of a similar LP speeds that up."""
+
+
+class WholeLP(ApproximateLP):
+    def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
+        problem, states = self.basis.problem, self.sample.states
+        objective, smoothed = self._mean_row(relevance), problem.estimated and not self.exact
+        blocks, origin, slack = [self._bellman_rows], None, None
+        if self.guide is not None:
+            origin, previous = self.guide.weights.ravel(), self.guide(states)
+            shortfalls = self._bellman_rows.violations(origin, everywhere=True)
+            # The previous values may violate new rows. Raised by `lift` they meet them all.
+            worst = np.quantile(shortfalls, 1 - VIOLATED_SHARE) if smoothed else shortfalls.max()
+            lift = max(float(worst), 0.0) * problem.effective_horizon
+            slack = GUIDING_SLACK * rms(previous) + lift
+            blocks.append(self._guiding_rows(previous + slack))
+        solver, transform = self.solver, None
+        if self.exact:
+            transform = block_diag(*[self.own_weights] * problem.dates)
+        elif problem.horizon is not None:
+            # Orthonormalising each date apart keeps the joint LP sparse, which suits Clarabel.
+            layers = by_date(problem, states, self.basis.size)
+            transform = block_diag(*(self._directions(layer) for layer in layers))
+            solver = solver or "CLARABEL"
+        elif self.cutoff is not None and not smoothed:
+            every = np.arange(0, len(states), math.ceil(len(states) / _ROWS_FOR_DIRECTIONS))
+            transform = orthonormaliser(self._bellman_rows.take(every), self.cutoff)
+        start = [rows[rows < len(states)] for rows in near.tight] if near else []
+        if origin is not None and start:  # and from the rows that the previous values violate most
+            start[0] = np.union1d(start[0], np.argsort(-shortfalls)[: 2 * len(origin)])
+        if smoothed:
+            solution = solve_smoothed(objective, blocks, solver, problem.effective_horizon)
+        else:
+            solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
+        if solution.at_box:
+            notices.warn(
+                f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "
+                "policy may be poor. Raise n_constraints or lower n_features.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        duals = np.empty(0) if self.guide is None else solution.duals[1]
+        binding = np.flatnonzero(duals > BINDING)
+        return Candidate(
+            Greedy.of(LinearValue(self.basis, solution.weights.reshape(-1, self.basis.size))),
+            Guidance(solution.tight, states[binding], duals[binding]),
+            Measures(
+                n_features=self.basis.size - 1,
+                objective=float(objective @ solution.weights),
+                solver=solution.solver,
+                violation=solution.violation,
+                guiding_slack=slack,
+            ),
+        )
+
+    def _mean_row(self, states: Array) -> Array:
+        parts = np.array_split(states, len(states) // 1024 + 1)
+        return np.sum([_matrix(self.basis, part).sum(0) for part in parts], axis=0) / len(states)
+
+    def _guiding_rows(self, ceilings: Array) -> Rows:
+        basis, states = self.basis, self.sample.states
+        return Rows(lambda rows: -_matrix(basis, states[rows]), -ceilings, self._columns)
+
+    @property
+    def _columns(self) -> int:
+        return self.basis.size * self.basis.problem.dates
+
+    def _directions(self, states: Array) -> Array:
+        if not len(states):
+            return np.eye(self.basis.size)
+        return orthonormaliser(self.basis.matrix(states), 1e-6)
+
+    @cached_property
+    def _bellman_rows(self) -> Rows:
+        # No reference back to self: a cycle would keep a gigabyte of rows alive after use.
+        build = partial(_bellman_rows, self.basis, self.sample)
+        return Rows(build, self.sample.rewards, self._columns)
+
+
+def _bellman_rows(basis: Basis, sample: Transitions, indices: Array) -> Array:
+    states, actions = sample.states[indices], sample.actions[indices]
+    if basis.problem.horizon is None:
+        return basis.bellman_rows(states, actions)
+    following = _in_blocks(basis, basis.expected(states, actions), states, offset=1)
+    return _matrix(basis, states) - basis.problem.discount * following
+
+
+def _matrix(basis: Basis, states: Array) -> Array:
+    matrix = basis.matrix(states)
+    return matrix if basis.problem.horizon is None else _in_blocks(basis, matrix, states, offset=0)
+
+
+def _in_blocks(basis: Basis, rows: Array, states: Array, offset: int) -> Array:
+    """Move each row into its date's columns. There are none after the last date."""
+    blocks = np.zeros((len(rows), basis.problem.dates + 1, basis.size))
+    blocks[np.arange(len(rows)), basis.problem.dates_of(states) + offset] = rows
+    return blocks[:, :-1].reshape(len(rows), -1)

@@ -1,23 +1,84 @@
-"""Solve a tall LP on a few rows, add some that it violates, and repeat."""
+"""Two ways to solve an LP that has many more rows than columns.
 
-from collections.abc import Sequence
+`solve_tall` solves it on a few rows, adds some that the answer violates, and repeats.
+
+A hard LP is decided by its few most extreme rows, which in an estimated model are its worst errors.
+So `solve_smoothed` lets a row be violated at a price, and no few rows can bend the whole value
+function. That is the smoothed LP of Desai, Farias and Moallemi.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.common.errors import SolverError
-from falp.agents.common.numerics import mean_products
-from falp.agents.lp.refinement import Scale, solve_refined
-from falp.agents.lp.rows import Rows
-from falp.envs.core import notices
-from falp.envs.core.checks import Array
+from falp.agents.lp.solvers import Scale, solve_lp, solve_refined
+from falp.agents.runtime.numerics import SolverError, in_chunks, orthonormaliser
+from falp.envs.core import Array, notices
 
-NULL_CUTOFF = 1e-9
+HELD_BYTES = 1_000_000_000
 _TOLERANCE = 1e-6
 _MAX_ROUNDS = 100
 _DROPPING_ROUNDS = 10  # slack rows are dropped only in these, so that the search cannot cycle
 # Rows for each weight: in the first LP, in it after a warm start, added in a round, and kept.
 _FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 3, 3
+# The price is set so that at most about this share of the rows is violated. The first LP is nearly
+# hard, or it would ignore a goal that few rows reach. Later ones have rows on the way there.
+_FIRST_SHARE, VIOLATED_SHARE = 0.01, 0.15
+_PRICE_RISES = (1, 4, 16, 1000)  # tried in turn, while the price is too low to bound the LP
+_CUTOFF = 1e-6
+_STRIDE = 7  # one guiding row in so many is enough, since each holds down the states around it too
+
+
+class Rows:
+    """The constraints `build(indices) @ weights >= limits[indices]`."""
+
+    def __init__(self, build: Callable[[Array], Array], limits: Array, columns: int) -> None:
+        self.build, self.limits, self.columns = build, limits, columns
+        self._count_held = min(len(limits), max(HELD_BYTES // (8 * columns), 1))
+        self._held = self._built(np.arange(self._count_held))
+        self._promoted = np.empty(0, dtype=int)
+        self._promoted_rows = np.empty((0, columns))
+
+    @classmethod
+    def of(cls, matrix: Array, limits: Array) -> "Rows":
+        return cls(lambda indices: matrix[indices], limits, matrix.shape[1])
+
+    def __len__(self) -> int:
+        return len(self.limits)
+
+    @property
+    def streamed(self) -> bool:
+        return self._count_held < len(self)
+
+    def take(self, indices: Array) -> Array:
+        held = indices < self._count_held
+        rows = self._held[np.where(held, indices, 0)]
+        if not held.all():
+            rows[~held] = self._built(indices[~held])
+        return rows
+
+    def violations(self, weights: Array, everywhere: bool) -> Array:
+        """Each row's shortfall. Unless `everywhere`, rows not in memory get minus infinity."""
+        products = np.full(len(self), np.inf)
+        products[: self._count_held] = in_chunks(
+            lambda rows: rows @ weights, 16_384, self._held, pure=True
+        )
+        products[self._promoted] = self._promoted_rows @ weights
+        if everywhere and self.streamed:
+            rest = np.flatnonzero(products == np.inf)
+            products[rest] = in_chunks(lambda part: self.build(part) @ weights, 4096, rest)
+            self._promote(rest[np.argsort(products[rest] - self.limits[rest])])
+        return self.limits - products
+
+    def _promote(self, tightest_first: Array) -> None:
+        """Keep the tightest streamed rows, since they are the ones that later rounds violate."""
+        self._promoted = np.append(self._promoted, tightest_first[: self._count_held // 8])
+        self._promoted = self._promoted[-max(self._count_held // 2, 1) :]
+        self._promoted_rows = self._built(self._promoted)
+
+    def _built(self, indices: Array) -> Array:
+        return in_chunks(self.build, 2048, indices)
 
 
 @dataclass(eq=False)
@@ -29,21 +90,6 @@ class TallSolution:
     rounds: int
     solver: str
     at_box: bool
-
-
-def orthonormaliser(sample: Array, cutoff: float = NULL_CUTOFF) -> Array:
-    """A matrix that makes `sample`'s columns uncorrelated and of unit size, less null ones."""
-    sizes = np.sqrt(np.einsum("ij,ij->j", sample, sample) / len(sample))
-    sizes[sizes <= 1e-12 * np.median(sizes)] = np.inf
-    scaled = sample / (sizes * np.sqrt(len(sample)))
-    if cutoff >= 1e-6:
-        # The Gram matrix loses half the digits, but is much faster, and this cutoff allows it.
-        squares, vectors = np.linalg.eigh(mean_products(scaled, scaled) * len(scaled))
-        singular, directions = np.sqrt(np.maximum(squares, 0.0)), vectors.T
-    else:
-        _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, "r"), full_matrices=False)
-    kept = singular > cutoff * singular.max()
-    return directions[kept].T / singular[kept] / sizes[:, None]
 
 
 def solve_tall(
@@ -148,3 +194,27 @@ def _tightest(violations: list[Array], working: list[Array], count: int) -> list
     shortfalls = [shortfall[rows] for shortfall, rows in zip(violations, working, strict=True)]
     threshold = np.sort(np.concatenate(shortfalls))[-count:][0]
     return [rows[part >= threshold] for rows, part in zip(working, shortfalls, strict=True)]
+
+
+def solve_smoothed(
+    objective: Array, blocks: Sequence[Rows], solver: str | None, effective_horizon: float
+) -> TallSolution:
+    """As `solve_tall`, in one LP on all of the first block and a sample of each later one."""
+    main, scale = blocks[0], Scale.of(blocks[0].limits)
+    working = [np.arange(len(main)), *(np.arange(0, len(b), _STRIDE) for b in blocks[1:])]
+    rows = np.vstack([b.take(rows) for b, rows in zip(blocks, working, strict=True)])
+    limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
+    transform = orthonormaliser(rows[: len(main)], _CUTOFF)
+    costs = objective @ transform / effective_horizon
+    share = VIOLATED_SHARE if len(blocks) > 1 else _FIRST_SHARE
+    shown = rows @ transform, limits / scale.unit
+    for rise in _PRICE_RISES:
+        price = rise / (share * len(main))
+        solution = solve_lp(costs, *shown, scale.box, solver, price)
+        if not (at_box := bool(np.abs(solution.x).max() > 0.99 * scale.box)):
+            break
+    weights = scale.unit * transform @ solution.x
+    parts = np.split(solution.duals * effective_horizon, np.cumsum(list(map(len, working)))[:-1])
+    duals = list(map(np.bincount, working, parts, map(len, blocks)))
+    violation = float((limits - rows @ weights).max())
+    return TallSolution(weights, duals, [], violation, 1, solution.solver, at_box)

@@ -10,26 +10,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.common.memo import remembered
-from falp.agents.common.numerics import in_chunks
-from falp.agents.common.protocols import Value
-from falp.agents.features.affine_fourier import AffineFourier
-from falp.agents.features.structure import with_redraws
-from falp.agents.policies.candidates import (
+from falp.agents.features.cosines import AffineFourier
+from falp.agents.features.directions import with_redraws
+from falp.agents.fit import Value
+from falp.agents.policies.search import (
     COARSE_SCAN,
+    PairScores,
     candidate_actions,
     lie_on_a_line,
     search_expectation,
+    searched_actions,
     searches,
 )
-from falp.agents.policies.search import PairScores, searched_actions
 from falp.agents.policies.values import LinearValue
+from falp.agents.runtime.numerics import in_chunks
+from falp.agents.runtime.state_index import remembered
+from falp.envs.core import Array, Expectation, Problem
 from falp.envs.core.actions import last_allowed, nearest_allowed
-from falp.envs.core.affine import AffineModel
-from falp.envs.core.checks import Array
-from falp.envs.core.outcomes import Expectation
-from falp.envs.core.points import shifted_points
-from falp.envs.core.problem import Problem
+from falp.envs.core.model import AffineModel
+from falp.envs.core.noise import shifted_points
 
 SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096

@@ -1,19 +1,17 @@
 """The policy that always takes one action: a first policy to improve, and a test for any other."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.common.protocols import Policy
-from falp.agents.common.streams import Purpose, stream
-from falp.agents.sampling.rollouts import ByPath, rollout
-from falp.envs.core.actions import within_limits
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.agents.fit import Policy
+from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.simulation.returns import path_length, path_returns
+from falp.agents.simulation.rollouts import ByPath, rollout
+from falp.envs.core import Array, Problem, within_limits
 
-_PATHS = 20
+_PATHS, _NEGLIGIBLE = 20, 0.05  # for each action, and the discount at which one is cut off
 _SHARES = np.append(0.0, 2 ** -np.arange(0, 10, 0.5))  # a wide range may hide a small best action
 _SPREAD = 8
 
@@ -50,13 +48,10 @@ def _returns(
 ) -> Array:
     """A row for each of `count` policies, which run side by side on the same starts and noise."""
     rng = stream(Purpose.VALIDATION, seed)
-    starts, returns = problem.model.initial_states(_PATHS, rng), np.zeros(count * _PATHS)
-    steps = problem.horizon or math.ceil(3 * problem.effective_horizon)
+    starts, steps = problem.model.initial_states(_PATHS, rng), path_length(problem, _NEGLIGIBLE)
 
     def noise(paths: Array) -> Array:
         return problem.draw_noise(_PATHS, rng)[paths % _PATHS]
 
-    copies = np.tile(starts, (count, 1))
-    for step in rollout(problem, ByPath(decide), copies, noise, steps, True):
-        returns[step.paths] += problem.discount**step.time * step.rewards
-    return returns.reshape(count, _PATHS)
+    path = rollout(problem, ByPath(decide), np.tile(starts, (count, 1)), noise, steps, True)
+    return path_returns(problem, path, count * _PATHS, steps).reshape(count, _PATHS)

@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.common.state_index import ABSENT, StateIndex
 from falp.agents.policies.bellman import Bellman
+from falp.agents.runtime.state_index import ABSENT, StateIndex
 from falp.agents.storage.archive import saved
-from falp.envs.core import notices
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Problem, notices
 
 
 @saved("table-policy")

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.features.basis import Basis
+from falp.agents.runtime.numerics import in_chunks, mean_products, orthonormaliser
 from falp.agents.storage.archive import saved
-from falp.envs.core.checks import Array
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Problem
+
+_CUTOFF = 1e-6
+_RIDGE = 1e-9  # keeps the weights of faint directions from running wild beyond the states
 
 
 @saved("linear-value")
@@ -62,3 +65,39 @@ class ZeroValue:
 
     def __call__(self, states: Array) -> Array:
         return np.zeros(len(states))
+
+
+class PolicyEvaluator:
+    """It holds the features at `states`, so that several policies can be evaluated there."""
+
+    def __init__(self, basis: Basis, states: Array, weights: Array | None = None) -> None:
+        self.basis, self.states = basis, states
+        self._scales = (
+            np.ones(len(states)) if weights is None else np.sqrt(weights / weights.mean())
+        )
+        self._matrix = basis.matrix(states) * self._scales[:, None]
+        self._transform = orthonormaliser(self._matrix, _CUTOFF)
+
+    def temporal_difference(self, actions: Array) -> LinearValue:
+        """Least-squares temporal differences: the most accurate, if the states are the policy's."""
+        rows, rewards = self._equations(actions)
+        return self._solved(self._matrix, rows, rewards, _RIDGE)
+
+    def least_residual(self, actions: Array) -> LinearValue:
+        """Bellman residual minimisation: stable whatever the states."""
+        rows, rewards = self._equations(actions)
+        return self._solved(rows, rows, rewards, _RIDGE / self.basis.problem.effective_horizon)
+
+    def _equations(self, actions: Array) -> tuple[Array, Array]:
+        problem = self.basis.problem
+        rows = self.basis.expected(self.states, actions)
+        rows *= -problem.discount * self._scales[:, None]
+        rows += self._matrix
+        return rows, in_chunks(problem.mean_rewards, 4096, self.states, actions) * self._scales
+
+    def _solved(self, tests: Array, rows: Array, rewards: Array, ridge: float) -> LinearValue:
+        transform = self._transform
+        system = transform.T @ mean_products(tests, rows) @ transform
+        system += ridge * transform[1:].T @ transform[1:]
+        solution = np.linalg.solve(system, rewards @ tests @ transform / len(rows))
+        return LinearValue(self.basis, (transform @ solution)[None])

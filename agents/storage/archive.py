@@ -10,12 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.adapters.classic import ClassicModel
+from falp.envs.adapters.simulator import ClassicModel
 from falp.envs.adapters.tabular import TabularModel
-from falp.envs.core.checks import Array
-from falp.envs.core.describe import describe
-from falp.envs.core.problem import Problem
-from falp.envs.core.spaces import SpaceRows
+from falp.envs.core import Array, Problem, SpaceRows, describe
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option.model import OptionModel

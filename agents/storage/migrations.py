@@ -1,14 +1,14 @@
 """Bring the header of an older file up to the present format, one version at a time."""
 
 import json
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-from falp.envs.core.describe import describe
-from falp.envs.core.problem import Problem
+from falp.envs.core import Problem, describe
 from falp.envs.inventory.model import InventoryModel
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Header = dict[str, Any]  # raw JSON
 
@@ -28,9 +28,7 @@ def _from_version_1(header: Header) -> Header:
             case {"outside": "family"}:
                 return _instance("function-features", function={"outside": "features"})
             case {"class": "search", "fields": {"dict": values}}:
-                del values["pace"]
                 values["best_returns"] = None  # they were from other paths
-                values["position"] = 1  # after the first stage, whatever the problem
             case {"class": "linear-value", "fields": {"dict": values}}:
                 del values["scale"]
             case {"class": "guidance"} if header["agent"]["class"] == "adaptive-falp":
@@ -54,11 +52,36 @@ def _from_version_2(header: Header) -> Header:
     return json.loads(json.dumps(header), object_hook=renamed)
 
 
+def _from_version_3(header: Header) -> Header:
+    def moved(node: Header) -> Header:
+        """What each kind of fit kept about its selection is now in the fit itself."""
+        if node.get("class") != "fit":
+            return node
+        fit = node["fields"]["dict"]
+        state, experience = _fields_of(fit["state"]), _fields_of(fit.pop("experience", None))
+        fit["latest"], fit["returns"] = state.pop("latest", None), state.pop("best_returns", None)
+        records = [_fields_of(record) for record in fit["history"]["tuple"]]
+        fit["log"] = experience.get("log")
+        if records[-1].get("steps") is not None:
+            fit["returns"] = experience.get("returns")
+        if fit["state"] and fit["state"]["class"] == "search":
+            # It held positions in a list of stages. The history has their names.
+            rounds = Counter(record.get("stage") for record in records if record.get("stage"))
+            fit["state"] = {"dict": {name: {"tuple": ["level"] * n} for name, n in rounds.items()}}
+        return node
+
+    return json.loads(json.dumps(header), object_hook=moved)
+
+
+def _fields_of(instance: Header | None) -> Header:
+    return {} if instance is None else instance["fields"]["dict"]
+
+
 def _instance(tag: str, **fields: Any) -> Header:
     return {"class": tag, "fields": {"dict": fields}}
 
 
-_MIGRATIONS = {1: _from_version_1, 2: _from_version_2}
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 
 
 def as_priced_in(header: Header, problem: Problem) -> Problem:

@@ -9,13 +9,12 @@ import pandas as pd
 
 from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, problems, results, roster
+from falp.benchmarks.cell import Store
 from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import is_own
 from falp.benchmarks.presets import PRESETS
-from falp.benchmarks.store import Store
-from falp.cli.console import Commands, say
 from falp.envs.core import checks
-from falp.tools.output import print_table, write_csv
+from falp.text import Commands, print_table, say, write_csv
 
 _DEFAULT_AGENTS = ["adaptive", "self-guided", "falp", "base-stock", "lsm", "rule", "ppo"]
 # A bare `falp benchmark` is a first look, so it leaves a report and keeps PPO's training short.

@@ -8,8 +8,8 @@ from importlib import metadata
 from typing import NoReturn
 
 from falp.cli import benchmark, plan, price
-from falp.cli.console import say
 from falp.envs.core import checks
+from falp.text import say
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from falp.agents.common.machine import usable_cores
-from falp.agents.common.progress import progress_bar
-from falp.cli.console import Commands, say
+from falp.agents.runtime.jobs import Failed, run_jobs
+from falp.agents.runtime.machine import usable_cores
+from falp.agents.runtime.progress import progress_bar
 from falp.envs.core import checks
 from falp.planning.planner import Planner
 from falp.planning.shop import (
@@ -22,13 +22,10 @@ from falp.planning.shop import (
     source_of_gain,
 )
 from falp.planning.terms import term_names
-from falp.sales.dated_files import EVERY_PRODUCT, read_marks
-from falp.sales.product_files import read_stock, read_terms
 from falp.sales.reading import read_sales
+from falp.sales.side_files import EVERY_PRODUCT, read_marks, read_stock, read_terms
 from falp.sales.spellings import is_number
-from falp.tools.jobs import Failed, run_jobs
-from falp.tools.output import print_table, write_csv
-from falp.tools.values import parse_value
+from falp.text import Commands, parse_value, print_table, say, write_csv
 
 _EXAMPLE_TERMS = {"lifetime": 2, "lead_time": 1, "disposal_cost": 3, "lost_sale_cost": 7}
 _READING = ("dayfirst", "decimal", "missing", "returns", "encoding", "sheet")
@@ -137,7 +134,7 @@ def _plan(options: argparse.Namespace) -> int:
     print_table(readable(table), text_columns=1)
     print("\n".join(remarks))
     if options.out:
-        from falp.planning.page import write_page
+        from falp.planning.shop import write_page
 
         write_csv(table, options.out / "orders.csv", names="product")
         write_page(tasks, plans, [reading, *remarks], options.out / "plan.html")

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from falp.cli.console import Commands, say
-from falp.envs.option.instances import option_model
+from falp.envs.instances import option_model
 from falp.envs.option.model import OptionModel
 from falp.envs.option.payoffs import PAYOFFS
 from falp.pricing.price import Price, price
-from falp.tools.output import print_table
-from falp.tools.values import parse_value
+from falp.text import Commands, parse_value, print_table, say
 
 _USUAL = "j4-100"
 _PER_ASSET = ("spot", "volatility", "dividend")

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from falp.agents.common.numerics import rms
+from falp.agents.runtime.numerics import rms
 from falp.agents.storage.archive import saved
-from falp.envs.core.checks import Array
-from falp.planning.history import History
-from falp.planning.zeros import zeros_in
+from falp.envs.core import Array
+from falp.planning.history import History, zeros_in
 
 LEAST_DAYS = 14
 

@@ -9,17 +9,20 @@ import numpy as np
 
 from falp.agents.storage import saving
 from falp.agents.storage.archive import saved
-from falp.envs.core import checks, notices
-from falp.envs.core.checks import Array
+from falp.envs.core import Array, checks, notices
 from falp.planning.backtest import TRAINING_SHARE, Backtest, run_backtest
 from falp.planning.forecast import LEAST_DAYS, MEMORY, Forecaster
-from falp.planning.history import History, date_of, day_numbers, expected_demands, weekday_of
-from falp.planning.ladder import Fitted, Ladder
-from falp.planning.monotone import Orders
-from falp.planning.ordering import newsvendor_order
-from falp.planning.outlook import Outlook, outlook
+from falp.planning.history import (
+    History,
+    date_of,
+    day_numbers,
+    expected_demands,
+    weekday_of,
+    zeros_in,
+)
+from falp.planning.ordering import Orders, newsvendor_order
+from falp.planning.outlook import Fitted, Ladder, Outlook, outlook
 from falp.planning.terms import Terms
-from falp.planning.zeros import zeros_in
 
 _REMEMBERED = 8 * 7  # days
 _COVER = 28  # days for which goods that keep are ordered, at most, unless an order has a fixed cost

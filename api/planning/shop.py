@@ -1,21 +1,29 @@
-"""A whole shop's plan: each product's next order, and how the planner did on its past."""
+"""A whole shop's plan, as a table and as a self-contained page."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
 
-from falp.envs.core.checks import Array
-from falp.planning.backtest import TRAINING_SHARE, Backtest
+from falp.agents.runtime.jobs import Failed
+from falp.agents.storage.files import write_text
+from falp.envs.core import Array
+from falp.planning.backtest import TRAINING_SHARE, Backtest, Outcome
 from falp.planning.forecast import LEAST_DAYS
 from falp.planning.planner import Planner, advice
-from falp.planning.replay import Outcome
 from falp.planning.terms import Terms
-from falp.tools.jobs import Failed
+from falp.text import data_url
 
 _LONG_LIFE = 28  # days over which an order of goods that keep should sell
+_SHOWN_DAYS = 70
+_MAX_PICTURES = 200  # keeps the page small enough to open
 
 
 class Task(NamedTuple):
@@ -123,3 +131,48 @@ def example_sales() -> pd.DataFrame:
         for (name, mean), drift in zip(means.items(), drifts, strict=True)
     }
     return pd.DataFrame(sales, days, dtype=float)
+
+
+def write_page(
+    tasks: Sequence[Task], plans: Mapping[str, ProductPlan | Failed], remarks: list[str], path: Path
+) -> None:
+    table, pictures = orders_table(tasks, plans), {}
+    for task in tasks[:_MAX_PICTURES]:
+        if not isinstance(plan := plans[task.product], Failed):
+            pictures[task.product] = data_url(_picture(task.sales, plan))
+    template = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True).render(
+        day=pd.Timestamp(table["date"][0]),
+        table=readable(table),
+        pictures=pictures,
+        remarks=remarks,
+    )
+    write_text(path, page)
+
+
+def _picture(sales: pd.Series, plan: ProductPlan) -> Figure:
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
+    shown, past = sales[-_SHOWN_DAYS:], plan.backtest
+    days = shown.index.to_numpy().astype("datetime64[D]")
+    ahead = days[-1] + 1 + np.arange(len(plan.forecast))
+    above.bar(days, shown.fillna(0), color="#b8c2cf", label="sales")
+    dates, forecasts = ahead, plan.forecast
+    if past is not None:
+        recent = past.dates >= days[0]
+        dates, forecasts = (
+            np.append(past.dates[recent], ahead),
+            np.append(past.forecasts[recent], forecasts),
+        )
+        below.bar(
+            past.dates[recent], past.orders[recent], color="#7fb59b", label="backtest's orders"
+        )
+    above.plot(dates, forecasts, color="#1f5fa8", marker=".", linewidth=1, label="forecast")
+    below.bar(ahead[:1], [plan.order], color="#c2521b", label="order now")
+    for axes, name in ((above, "units sold"), (below, "units ordered")):
+        axes.set(ylabel=name, ylim=(0, None))
+        axes.spines[["top", "right"]].set_visible(False)
+    below.xaxis.set_major_locator(locator := AutoDateLocator())
+    below.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure

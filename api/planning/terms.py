@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from falp.envs.core import notices
-from falp.envs.core.checks import Array
+from falp.envs.core import Array, notices
 from falp.envs.inventory.model import InventoryModel
 
 _ANY_ORDER = 1e12

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.common import progress
-from falp.agents.common.cores import shared
-from falp.agents.common.protocols import ValuePolicy
-from falp.agents.policies.stopping import stopping_of
-from falp.envs.core.checks import Array
+from falp.agents.fit import ValuePolicy
+from falp.agents.policies.greedy import stopping_of
+from falp.agents.runtime import progress
+from falp.agents.runtime.machine import shared
+from falp.envs.core import Array
 from falp.envs.option.model import OptionModel
-from falp.pricing.first_step import FirstStep
-from falp.pricing.later_steps import Corrections, Paths
-from falp.pricing.scores import Scores
-from falp.pricing.tilt import Tilt
+from falp.pricing.likelihood import Scores, Tilt
+from falp.pricing.steps import Corrections, FirstStep, Paths
 
 _BATCH, _LEAST_BATCHES = 256, 4
 _FEW_DATES = 25  # longer steps need more successors

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.envs.core.checks import Array
+from falp.envs.core import Array
 from falp.envs.option.model import OptionModel
 from falp.pricing.estimate import Estimate, Holding, first_twins
-from falp.pricing.first_step import at_date_0
+from falp.pricing.steps import at_date_0
 
 _SPOT_BUMP, _VOLATILITY_BUMP, _RATE_BUMP = 0.02, 0.01, 0.004
 _LOSS_SHARE = 0.5  # of the duality gap. The rest is taken to be the dual's own slack.

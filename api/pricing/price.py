@@ -9,18 +9,16 @@ import numpy as np
 from scipy.special import stdtrit
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.common.cores import own_threads
-from falp.agents.common.progress import hidden, progress_bar
-from falp.agents.common.streams import Purpose, stream
-from falp.agents.fitting.job import resolved_seed
+from falp.agents.runtime.machine import own_threads
+from falp.agents.runtime.progress import hidden, progress_bar
+from falp.agents.runtime.streams import Purpose, resolved_seed, stream
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks, notices
-from falp.envs.core.checks import Array
-from falp.envs.option.model import OptionModel
+from falp.envs.core import Array, checks, notices
+from falp.envs.option.model import OptionModel, OptionStopping
+from falp.envs.option.payoffs import PAYOFFS
 from falp.pricing.estimate import Estimate, Holding, estimate_holding
-from falp.pricing.first_step import REPEATS, at_date_0
 from falp.pricing.greeks import greeks_of, greeks_of_payoff
-from falp.pricing.limits import arbitrage_limits
+from falp.pricing.steps import REPEATS, at_date_0
 
 # A quantile of Student's t, since the first step's error is estimated from few repeats.
 _DEVIATIONS = float(stdtrit(REPEATS - 1, 0.975))
@@ -99,11 +97,12 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
         (10.0, -1.0)
     """
     problem = problem_of(env, fallback=0.99)
-    if not (problem.stopping and isinstance(model := problem.stopping.assets, OptionModel)):
+    if not isinstance(problem.stopping, OptionStopping):
         raise ValueError(
             "price needs env to be KnockOutBermudan-v0, and no subclass of it. For another "
             "stopping problem, fit an AdaptiveFALP and call falp.bound."
         )
+    model = problem.stopping.model
     seed = resolved_seed(checks.optional_whole("seed", seed, 0))
     paths = checks.optional_whole("paths", paths, 2, 10_000_000)
     agent = AdaptiveFALP(seed=seed).fit(model)
@@ -166,3 +165,28 @@ def _holding(
 
 def _payoff_now(model: OptionModel, spot: Array) -> float:
     return float(model.payoffs(at_date_0(spot))[0]) if model.exercise_now else 0.0
+
+
+def arbitrage_limits(model: OptionModel) -> tuple[float, float]:
+    """Nothing is known of a user's own payoff, but that it is not negative."""
+    if callable(model.payoff):
+        return 0.0, np.inf
+    dates = np.arange(not model.exercise_now, model.exercise_dates + 1)[:, None]
+    discounts, (underlying, sign, averages) = model.discount ** dates[:, 0], PAYOFFS[model.payoff]
+    # Logarithms, since a forward price may overflow where its present value does not.
+    present = np.log(model.spot) - model.dividend * model.period * dates
+    if model.payoff.startswith("geometric"):  # it is one asset, whose variance lowers its forward
+        own, joint = (
+            (model.loadings**2).sum(axis=0).mean(),
+            (model.loadings.mean(axis=1) ** 2).sum(),
+        )
+        present = present.mean(axis=1, keepdims=True) - (own - joint) * dates / 2
+    assets, strikes = np.exp(present), model.strike * discounts
+    # Each payoff is convex, so it is worth at least what the forward prices would pay.
+    least = max((sign * (underlying(assets, axis=1) - strikes)).max(), 0.0)
+    # A put pays at most its strike, and a call at most the assets.
+    most = strikes.max() if sign < 0 else (np.mean if averages else np.sum)(assets.max(axis=0))
+    if model.barrier is None:
+        return float(least), float(most)
+    capped = max(model.barrier - model.strike, 0.0) * discounts.max() if sign > 0 else np.inf
+    return 0.0, float(min(most, capped))

@@ -9,8 +9,7 @@ import numpy as np
 
 from falp.envs.core import checks, notices
 from falp.sales.cells import read_rows
-from falp.sales.layout import Table, table_in
-from falp.sales.roles import Roles, roles
+from falp.sales.layout import Roles, Table, roles, table_in
 from falp.sales.spellings import decimal_mark, number_from, require_daily, stated_mark
 
 if TYPE_CHECKING:

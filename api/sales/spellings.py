@@ -10,7 +10,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from falp.envs.core.checks import Array
+from falp.envs.core import Array
 
 WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?", re.IGNORECASE)
 BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "closed"}

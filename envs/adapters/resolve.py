@@ -6,14 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from falp.envs.adapters.classic import CLASSIC_ENVS, ClassicModel
+from falp.envs.adapters.simulator import CLASSIC_ENVS, ClassicModel
 from falp.envs.adapters.tabular import TabularModel, toy_text_parent
 from falp.envs.adapters.wrappers import NoModel, bare_env, is_overridden, private_copy
+from falp.envs.core import Model, Problem, describe
 from falp.envs.core.checker import check_discount, check_thoroughly
-from falp.envs.core.describe import describe
 from falp.envs.core.env import ModelEnv
-from falp.envs.core.model import Model
-from falp.envs.core.problem import Problem
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _TRIAL_RESETS = 200

@@ -9,12 +9,10 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
-from falp.envs.core.actions import random_actions
-from falp.envs.core.checks import Array
-from falp.envs.core.describe import BuiltInModel, describe
-from falp.envs.core.frequencies import frequencies_agree
-from falp.envs.core.outcomes import Expectation, Outcomes
-from falp.envs.core.problem import Finite, Problem
+from falp.envs.core import Array, Expectation, Problem, describe, random_actions
+from falp.envs.core.hints import frequencies_agree
+from falp.envs.core.noise import Outcomes
+from falp.envs.core.problem import BuiltInModel, Finite
 from falp.envs.core.starts import observed_starts
 
 _TRIAL_STEPS, _RANDOM_TRIAL_STEPS = 500, 10_000  # the second if chances must be tested too

@@ -7,10 +7,9 @@ import numpy as np
 from falp.envs.core import checks, notices
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
-from falp.envs.core.describe import describe
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
 from falp.envs.core.model import Model
-from falp.envs.core.problem import Problem
+from falp.envs.core.problem import Problem, describe
 
 _PATHS = 32
 _STEPS = 40

@@ -1,4 +1,8 @@
-"""A time limit that holds inside long computations, which call `check` as they go."""
+"""A time limit that holds inside long computations.
+
+Work that can end early with a result asks whether the limit has `passed`. All other work calls
+`check` as it goes, which abandons it once a short grace has run out too.
+"""
 
 import math
 import time
@@ -6,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
+_GRACE_SECONDS = 2.0  # in which an iteration that is nearly done may finish
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 
@@ -13,23 +18,29 @@ class OutOfTime(BaseException):
     """Like Ctrl-C, it must pass through code that catches a model's or a solver's errors."""
 
 
+def within(seconds: float) -> AbstractContextManager[None]:
+    """An earlier deadline still holds."""
+    return _until(min(time.monotonic() + seconds, _deadline.get()))
+
+
+def lifted() -> AbstractContextManager[None]:
+    return _until(math.inf)
+
+
 @contextmanager
-def within(seconds: float) -> Iterator[None]:
-    token = _deadline.set(time.monotonic() + seconds)
+def _until(moment: float) -> Iterator[None]:
+    token = _deadline.set(moment)
     try:
         yield
     finally:
         _deadline.reset(token)
 
 
-def lifted() -> AbstractContextManager[None]:
-    return within(math.inf)
-
-
-def passed() -> bool:
-    return time.monotonic() > _deadline.get()
+def passed(grace: float = 0.0) -> bool:
+    """Whether the limit, and this share of the grace after it, is over."""
+    return time.monotonic() > _deadline.get() + grace * _GRACE_SECONDS
 
 
 def check() -> None:
-    if passed():
+    if passed(grace=1):
         raise OutOfTime

@@ -6,10 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from falp.envs.core import checks
-from falp.envs.core.actions import entry_masks, require_allowed
+from falp.envs.core.actions import entry_masks, mask_width, require_allowed, takes_masks
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
-from falp.envs.core.masks import mask_width, takes_masks
 from falp.envs.core.model import Model
 from falp.envs.core.problem import Problem
 

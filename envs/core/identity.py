@@ -6,7 +6,7 @@ import numpy as np
 
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
-from falp.envs.core.points import uniforms
+from falp.envs.core.noise import uniforms
 from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
 

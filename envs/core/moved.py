@@ -9,9 +9,9 @@ from functools import partial
 from typing import Any
 
 from falp.envs.core import notices
-from falp.envs.core.describe import describe
 from falp.envs.core.model import Model
-from falp.envs.core.outcomes import Expectation, stepped_outcomes
+from falp.envs.core.noise import Expectation, stepped_outcomes
+from falp.envs.core.problem import describe
 from falp.envs.core.spaces import SpaceRows
 
 

@@ -3,20 +3,26 @@
 `describe` builds it from a `Model`, once, when a fit starts. The functions that the user wrote,
 such as `step` and `allowed`, are called through `problem.model`. A problem with special structure
 has a part that says so (`finite`, `affine` or `stopping`), and otherwise that part is None.
+Only this file asks which optional methods a user wrote.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from falp.envs.core.affine import AffineModel
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
-from falp.envs.core.noise import NoiseCases, fine_cases
-from falp.envs.core.outcomes import Expectation
-from falp.envs.core.points import uniforms
+from falp.envs.core.model import AffineModel, Model
+from falp.envs.core.noise import (
+    Expectation,
+    NoiseCases,
+    draw_listed,
+    fine_cases,
+    listed_noise,
+    uniforms,
+)
 from falp.envs.core.spaces import SpaceRows
 from falp.envs.core.starts import SLOW_DRAWS, Starts, sampled_starts
 from falp.envs.core.stopping import Stopping
@@ -29,20 +35,6 @@ class Finite:
     expectation: Expectation
     noise: NoiseCases | None = None  # if all pairs share one list of noise
     promising: Callable[[Array, Array], Array] | None = None  # if it rules out some allowed actions
-
-
-@dataclass(frozen=True)
-class Effort:
-    """Default sizes that depend on how much a call of `step` costs, and how far it is trusted."""
-
-    constraints: int = 200_000  # the paper's number
-    most_features: int = 360
-    feature_batches: int = 6  # as in the paper
-    action_intervals: int = 100  # between the candidates for one continuous action
-    simulates_cheaply: bool = True  # enough for a lookahead to be followed in every iteration
-    improves: bool = True  # whether AdaptiveFALP goes on from its first policy
-    validation_paths: int = 1000
-    negligible_discount: float = 0.01  # a validation path ends when its discount falls to this
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,14 +54,8 @@ class Problem:
     constrained: bool  # whether `allowed` may forbid an action
     can_sample_states: bool  # whether the space is bounded, or `states_at` says where states lie
     knows_mean_rewards: bool  # whether `expected_rewards` is exact, and needs no quadrature
-    effort: Effort
     estimated: bool = False  # from steps or a log, so that no bound can rest on it
     own_expectation: Expectation | None = None  # a shorter list of outcomes than a quadrature's
-    # If its rewards hold a penalty for uncertainty, this gives the problem without it.
-    unpenalised: Callable[[], "Problem"] | None = None
-    # If `step` can be differentiated: from states, actions, noise and a function's gradient in the
-    # next state and the reward, that function's gradient in the state and the action.
-    pullback: Callable[[Array, Array, Array, Array], Array] | None = None
 
     finite: Finite | None
     affine: AffineModel | None
@@ -138,3 +124,59 @@ class Problem:
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
         return self.noise(uniforms(rng, (count, self.noise_dim)))
+
+
+class BuiltInModel(Model):
+    """One of falp's own models, which knows more about itself than the protocol can express."""
+
+    @abstractmethod
+    def refined(self, problem: Problem) -> Problem:
+        """The description that any model would get, with that knowledge added."""
+
+
+def describe(model: Model) -> Problem:
+    state_rows = SpaceRows(
+        model.observation_space, "observation", nested=isinstance(model, BuiltInModel)
+    )
+    listed = listed_noise(model.noise_dim, model.noise_cases())
+    promising = model.promising if wrote(model, "promising") else None
+    affine = model.affine_form() if isinstance(model, AffineModel) else None
+    constrained = wrote(model, "allowed")
+    knows_mean_rewards = affine is not None or wrote(model, "expected_rewards")
+    stopping = None
+    if model.stop_action is not None:
+        stopping = Stopping(model, model.stop_action, constrained, knows_mean_rewards)
+    # A guarantee rests on the listed cases. So they are drawn, even if `noise` is given too.
+    own_noise = wrote(model, "noise") and (listed is None or isinstance(model, BuiltInModel))
+    problem = Problem(
+        model=model,
+        state_rows=state_rows,
+        action_rows=SpaceRows(model.action_space, "action"),
+        discount=model.discount,
+        horizon=model.horizon,
+        noise_dim=model.noise_dim,
+        exchangeable=tuple(model.exchangeable),
+        batched=model.batched,
+        noise=model.noise if own_noise or not model.noise_dim else partial(draw_listed, listed),
+        listed_starts=_listed_starts(model),
+        constrained=constrained,
+        can_sample_states=state_rows.bounded or wrote(model, "states_at"),
+        knows_mean_rewards=knows_mean_rewards,
+        finite=Finite(Expectation.over(model.step, listed), listed, promising) if listed else None,
+        affine=affine,
+        stopping=stopping,
+    )
+    return model.refined(problem) if isinstance(model, BuiltInModel) else problem
+
+
+def wrote(model: Model, method: str) -> bool:
+    """Whether the model's class, or the instance itself, replaces that default method."""
+    own = getattr(model, method)
+    return getattr(own, "__func__", own) not in (getattr(c, method) for c in (Model, AffineModel))
+
+
+def _listed_starts(model: Model) -> Starts | None:
+    if (listed := model.initial_distribution()) is None:
+        return None
+    states, weights = (np.asarray(part, dtype=float) for part in listed)
+    return Starts(states.reshape(len(weights), -1)[weights > 0], weights[weights > 0], None)

@@ -1,15 +1,20 @@
-"""Conversion between members of a Gymnasium space and rows of floats."""
+"""Conversion between members of a Gymnasium space and rows of floats.
+
+An observation may have several parts. Unlike in Gymnasium's `flatten`, a `Discrete` part stays one
+number, which keeps states small.
+"""
 
 import math
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import checks, nesting
+from falp.envs.core import checks
 from falp.envs.core.checks import Array
-from falp.envs.core.points import even_points
+from falp.envs.core.noise import even_points
 
 _ROUNDING = 1e-6  # float32 arithmetic in a wrapper may land just outside a bound
 _MAX_GRID_ENTRIES = 10  # with more, even the corners are too many
@@ -19,14 +24,10 @@ class SpaceRows:
     """A space, seen as rows of `size` floats. It must be flat, unless it may be `nested`."""
 
     def __init__(self, space: spaces.Space[Any], name: str, nested: bool = False) -> None:
-        self.space, self.name, self.nested = space, name, nested and nesting.is_nested(space)
-        parts = list(nesting.leaves(space)) if self.nested else [space]
+        self.space, self.name, self.nested = space, name, nested and is_nested(space)
+        parts = list(leaves(space)) if self.nested else [space]
         limits = [_limits(part) for part in parts]
-        if (
-            nesting.is_nested(space) != self.nested
-            or not parts
-            or any(each is None for each in limits)
-        ):
+        if is_nested(space) != self.nested or not parts or any(each is None for each in limits):
             kinds = "a flat Box, a Discrete or a MultiDiscrete"
             kinds = "made of Box, Discrete, MultiDiscrete or MultiBinary parts" if nested else kinds
             raise ValueError(
@@ -54,8 +55,8 @@ class SpaceRows:
     def parse(self, value: Any, name: str | None = None) -> tuple[Array, bool]:
         """Checked rows from one member or a batch, and whether it was one member."""
         name = name or self.name
-        if self.nested and nesting.is_packed(self.space, value):
-            value = nesting.flattened(self.space, value, name)
+        if self.nested and is_packed(self.space, value):
+            value = flattened(self.space, value, name)
         array = checks.floats(name, value)
         single = array.ndim == 0 or (array.shape == (self.size,) and not self.scalar)
         flat = self.size == 1 and array.ndim <= 1
@@ -96,7 +97,7 @@ class SpaceRows:
     def emit(self, rows: Array) -> Any:
         """A batch in the space's own type and shape."""
         if self.nested:
-            return nesting.packed(self.space, rows)
+            return packed(self.space, rows)
         return (rows[:, 0] if self.scalar else rows).astype(self.space.dtype)
 
     def require_bounded(self) -> None:
@@ -177,3 +178,66 @@ def _limits(space: spaces.Space[Any]) -> Array | None:
     else:
         return None
     return np.array([np.ravel(low), np.ravel(high)], dtype=float)
+
+
+def is_nested(space: spaces.Space[Any]) -> bool:
+    composite = isinstance(space, spaces.Tuple | spaces.Dict | spaces.MultiBinary)
+    return composite or not (isinstance(space, spaces.Discrete) or len(space.shape or ()) == 1)
+
+
+def leaves(space: spaces.Space[Any]) -> Iterator[spaces.Space[Any]]:
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        for _, part in _parts(space):
+            yield from leaves(part)
+    else:
+        yield space
+
+
+def is_packed(space: spaces.Space[Any], value: Any) -> bool:
+    """Whether `value` has the space's own structure, and is not rows already."""
+    if isinstance(space, spaces.Dict):
+        return isinstance(value, Mapping)
+    if isinstance(space, spaces.Tuple):
+        return isinstance(value, tuple) and len(value) == len(space)
+    shape = space.shape or ()
+    return len(shape) > 1 and np.shape(value)[-len(shape) :] == shape
+
+
+def flattened(space: spaces.Space[Any], value: Any, name: str) -> Array:
+    """One row for a member. A batch has a leading axis in each part, and gives several rows."""
+    if not isinstance(space, spaces.Tuple | spaces.Dict):
+        array, shape = checks.floats(name, value), space.shape or ()
+        batch = array.shape[: max(array.ndim - len(shape), 0)]
+        if len(batch) > 1 or array.shape[len(batch) :] != shape:
+            raise ValueError(f"{name} has shape {array.shape}; pass a member of {space}")
+        return array.reshape(*batch, math.prod(shape))
+    try:
+        given = [(key, part, value[key]) for key, part in _parts(space)]
+    except (LookupError, TypeError):
+        raise ValueError(f"{name} lacks a part; pass a member of {space}") from None
+    columns = [flattened(part, each, f"{name}[{key!r}]") for key, part, each in given]
+    if len({column.shape[:-1] for column in columns}) > 1:
+        raise ValueError(f"{name} has parts of unequal length; pass one member, or a whole batch")
+    return np.concatenate(columns, axis=-1)
+
+
+def flattened_batch(space: spaces.Space[Any], value: Any, name: str) -> Any:
+    """Rows from a list of members or from a batch. Anything else is taken to be rows already."""
+    if isinstance(value, list) and value and is_packed(space, value[0]):
+        return [flattened(space, each, f"{name}[{row}]") for row, each in enumerate(value)]
+    return flattened(space, value, name) if is_packed(space, value) else value
+
+
+def packed(space: spaces.Space[Any], rows: Array) -> Any:
+    """A batch with the space's own structure and types, as a vector environment gives it."""
+    if not isinstance(space, spaces.Tuple | spaces.Dict):
+        return rows.reshape(len(rows), *(space.shape or ())).astype(space.dtype)
+    batch, start = {}, 0
+    for key, part in _parts(space):
+        end = start + sum(math.prod(leaf.shape or ()) for leaf in leaves(part))
+        batch[key], start = packed(part, rows[:, start:end]), end
+    return batch if isinstance(space, spaces.Dict) else tuple(batch.values())
+
+
+def _parts(space: spaces.Tuple | spaces.Dict) -> list[tuple[Any, spaces.Space[Any]]]:
+    return list(space.items() if isinstance(space, spaces.Dict) else enumerate(space))

@@ -1,6 +1,7 @@
 """What is known of where a problem starts."""
 
 import math
+import random
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ import gymnasium as gym
 import numpy as np
 
 from falp.envs.core.checks import Array
-from falp.envs.core.random_state import random_state
 
 SLOW_DRAWS = 5000  # starts that are sampled where each takes a Python call
 
@@ -59,3 +59,13 @@ def observed_starts(env: gym.Env[Any, Any], draws: int = SLOW_DRAWS) -> Starts:
     if starts.draws is None and random_state(env.np_random) == before:
         return starts
     return Starts.counted(resets(draws), True)
+
+
+def random_state(*generators: np.random.Generator) -> tuple[object, ...]:
+    """It changes whenever one of these generators, NumPy's global one or Python's is used.
+
+    Comparing some code's results could not show that, since a rare draw may never change them.
+    """
+    _, key, *position = np.random.get_state()  # noqa: NPY002
+    own = [repr(generator.bit_generator.state) for generator in generators]
+    return *own, np.asarray(key).tobytes(), *position, random.getstate()

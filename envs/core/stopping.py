@@ -2,27 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from falp.envs.core.checks import Array
 from falp.envs.core.model import Model
-from falp.envs.core.outcomes import Outcomes, stepped_outcomes
-
-
-class Assets(Protocol):
-    """What a contract on prices can tell an agent, so that it draws features that suit them."""
-
-    n_assets: int  # the first state entries are the prices
-    barrier: float | None  # a price at or above it ends the episode
-
-    @property
-    def one_dimensional(self) -> bool:
-        """Whether the best policy needs only one price, or only the moneyness."""
-
-    def moneyness(self, states: Array) -> Array:
-        """The payoff before it is cut off at zero, if that is known, and otherwise the payoff."""
+from falp.envs.core.noise import Outcomes, stepped_outcomes
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +22,6 @@ class Stopping:
     constrained: bool  # whether `allowed` may forbid stopping
     knows_payoffs: bool  # whether `expected_rewards` gives them, more cheaply than `step`
     thread_safe: bool = False  # True only if no code of the user's is called
-    assets: Assets | None = None
 
     def stop_actions(self, states: Array) -> Array:
         return np.full((len(states), 1), float(self.action))

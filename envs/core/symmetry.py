@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from falp.envs.core.checks import Array
-from falp.envs.core.outcomes import Expectation
+from falp.envs.core.noise import Expectation
 from falp.envs.core.problem import Problem
 
 SIGMAS = 6  # standard errors: a right hint fails a test with this margin once in a billion

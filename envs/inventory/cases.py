@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.envs.core.checks import Array
+from falp.envs.core import Array
 from falp.envs.inventory.demand import Demand
 
 _MAX_CASES = 5000

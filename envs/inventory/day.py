@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from falp.envs.core.checks import Array
+from falp.envs.core import Array
 from falp.envs.core.compiler import compiled
 
 KEPT, WASTE, SHORTAGE, LOST = range(4)

@@ -8,18 +8,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import checks, notices
-from falp.envs.core.affine import AffineModel
-from falp.envs.core.checks import Array
-from falp.envs.core.describe import BuiltInModel
-from falp.envs.core.noise import fine_cases
-from falp.envs.core.outcomes import Expectation, Outcomes, stepped_outcomes
-from falp.envs.core.problem import Finite, Problem
-from falp.envs.core.spaces import SpaceRows
+from falp.envs.core import Array, Expectation, Problem, SpaceRows, checks, notices
+from falp.envs.core.model import AffineModel
+from falp.envs.core.noise import Outcomes, fine_cases, stepped_outcomes
+from falp.envs.core.problem import BuiltInModel, Finite
 from falp.envs.inventory.cases import Cases, exact_cases, split, usual_cases
 from falp.envs.inventory.day import play_day
-from falp.envs.inventory.demand import Demand
-from falp.envs.inventory.levels import highest_position
+from falp.envs.inventory.demand import Demand, highest_position
 
 MAX_PERIODS = 100
 _MAX_STOCK = 1e30

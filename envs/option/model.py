@@ -1,5 +1,6 @@
 """A knock-out Bermudan option on geometric Brownian motions (Pakiman et al., section 7.1)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,19 +8,18 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import ndtr, ndtri
 
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
-from falp.envs.core.describe import BuiltInModel
-from falp.envs.core.outcomes import Outcomes
-from falp.envs.core.problem import Problem
+from falp.envs.core import Array, Problem, checks
+from falp.envs.core.noise import Outcomes
+from falp.envs.core.problem import BuiltInModel
+from falp.envs.core.stopping import Stopping
 from falp.envs.option.payoffs import PAYOFFS, check_payoff, checked_payoffs
-from falp.envs.option.stopping import OptionStopping
 
 MAX_ASSETS = 200
 MAX_DATES = 5_000
 EXERCISE = 1
 
 _MAX_PRICE = 1e30
+_NEGLIGIBLE_CHANCE = 1e-6
 
 
 @dataclass(eq=False)
@@ -96,7 +96,6 @@ class OptionModel(BuiltInModel):
             problem.constrained,
             knows_payoffs=True,
             thread_safe=not callable(self.payoff),
-            assets=self,
         )
         return replace(problem, stopping=stopping) if self.stop_action == EXERCISE else problem
 
@@ -227,3 +226,41 @@ def _correlation_matrix(correlation: Any, size: int) -> Array:
             "move the correlations towards zero"
         )
     return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class OptionStopping(Stopping):
+    """Expectations that are faster than the general ones, and have less sampling noise."""
+
+    model: OptionModel
+
+    def after_waiting(self, states: Array, noise: Array) -> Outcomes:
+        return self.model.after_waiting(states, noise) or super().after_waiting(states, noise)
+
+    def even_noise(self, points: Array) -> Array:
+        return self.model.growth(self.model.even_normals(points))
+
+    def control_variate(
+        self, value: Callable[[Array], Array], states: Array, outcomes: Outcomes
+    ) -> Array:
+        """Cancel the sampling noise in how many of the outcomes cross the barrier.
+
+        The chance of a crossing is known exactly. Each crossing beyond the expected number loses
+        about the value just inside the barrier, so that much is given back.
+        """
+        option, control = self.model, np.zeros(len(states))
+        if option.barrier is None:
+            return control
+        chances = option.crossing_chances(states)
+        moves = outcomes.states[:, 0, -1] > states[:, -1]  # prices stay put at the last date
+        near = np.flatnonzero(moves & (chances.max(axis=1) > _NEGLIGIBLE_CHANCE))
+        if len(near):
+            inside = states[near]
+            inside[np.arange(len(near)), chances[near].argmax(axis=1)] = option.barrier * (1 - 1e-9)
+            inside[:, -1] += 1
+            prices = outcomes.states[near, :, : option.n_assets]
+            crossings = ((prices >= option.barrier).sum(axis=2) * outcomes.weights[near]).sum(
+                axis=1
+            )
+            control[near] = value(inside) * (crossings - chances[near].sum(axis=1))
+        return control

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
+from falp.envs.core import Array, checks
 
 _WANTED = "payoff must turn an array of (rows, n_assets) prices into one number for each row"
 

@@ -5,12 +5,11 @@ import pytest
 from problems import SMALL, LinearSystem, changed, inventory, observations, shortfall
 
 import falp
-from falp.agents.adaptive.path_gradients import simulated_paths, weight_gradients
-from falp.agents.adaptive.schedule import stages_for
-from falp.agents.fitting import alerts
-from falp.agents.policies.network import ActionNetwork
+from falp.agents import alerts
+from falp.agents.adaptive.stages.path_gradient import simulated_paths, weight_gradients
+from falp.agents.policies.actors import ActionNetwork
 from falp.benchmarks.networks import Chain, FieldRule
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +39,7 @@ def test_it_acts_by_the_iterate_that_history_names():
     agent = falp.SelfGuidedFALP(n_features=24, batch_size=3, n_constraints=2000)
 
     def record_the_latest(agent):
-        actions.append(agent.fitted.state.latest.decide(observations(env).astype(float)))
+        actions.append(agent.fitted.latest.decide(observations(env).astype(float)))
 
     best = agent.fit(env, record_the_latest).history[-1].best_iteration
     assert agent.predict(observations(env))[0] == pytest.approx(actions[best - 1])
@@ -121,10 +120,10 @@ def test_a_chain_is_solved_whether_its_limit_is_in_step_or_in_allowed():
         assert shortfall(falp.AdaptiveFALP(iterations=4).fit(model), optimal, clipped, 100) < 0.02
 
 
-def test_a_jump_in_the_rewards_brings_policy_iteration_back():
-    def names(**terms):
-        return [
-            stage.name for stage in stages_for(describe(inventory(**terms).unwrapped.model), None)
-        ]
+@pytest.mark.slow
+def test_policy_iteration_takes_over_where_the_best_order_jumps():
+    def winner(**terms):
+        history = falp.AdaptiveFALP().fit(inventory(**terms)).history
+        return history[history[-1].best_iteration - 1].stage
 
-    assert "policy iteration" in names(fixed_order_cost=1) and "policy iteration" not in names()
+    assert winner(fixed_order_cost=100) == "policy iteration" != winner()

@@ -13,10 +13,10 @@ from saved_cases import FIXTURES
 
 import falp
 from falp.benchmarks import grid, results, roster
+from falp.benchmarks.cell import Store
 from falp.benchmarks.presets import PRESETS
-from falp.benchmarks.store import Store
 from falp.cli.main import main
-from falp.tools.output import write_csv
+from falp.text import write_csv
 
 FALP = "falp(n_features=20,n_constraints=2000)"
 

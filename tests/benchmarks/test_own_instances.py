@@ -5,11 +5,11 @@ from problems import Shelf, table_values
 from scipy import stats
 
 import falp
-from falp.agents.common.streams import Purpose
-from falp.agents.sampling.evaluation import long_run_means
+from falp.agents.runtime.streams import Purpose
+from falp.agents.simulation.returns import long_run_means
 from falp.benchmarks.networks import NETWORKS, Chain, FieldRule
 from falp.cli.main import main
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 SMALL_FALP = "falp(n_features=20,n_constraints=2000)"
 

@@ -6,11 +6,11 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import falp
-from falp.agents.adaptive.actor_critic import ActorCritic
-from falp.agents.adaptive.guided_lp import GuidedLP
-from falp.agents.adaptive.network_training import PathGradient
-from falp.agents.adaptive.policy_iteration import PolicyIteration
-from falp.agents.adaptive.stage import Proposal
+from falp.agents.adaptive.stages.actor_critic import ActorCritic
+from falp.agents.adaptive.stages.lp import GuidedLP
+from falp.agents.adaptive.stages.path_gradient import PathGradient
+from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
+from falp.agents.fit import Candidate
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import ZeroValue
 
@@ -68,7 +68,7 @@ def test_action_values_give_the_true_loss_from_a_wrong_order():
 def test_the_stages_are_named_and_end_when_more_cannot_pay():
     agent = falp.AdaptiveFALP().fit(inventory())
     stages = [record.stage for record in agent.history]
-    assert list(dict.fromkeys(stages)) == ["path gradient", "actor-critic"]
+    assert list(dict.fromkeys(stages)) == ["path gradient", "actor-critic", "policy iteration"]
     assert len(stages) < 8 < agent.plan.iterations
     assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 8000)
 
@@ -150,7 +150,7 @@ def test_a_worse_iterate_is_not_adopted(monkeypatch):
     before = agent.predict(observations(env))[0]
     myopic = Greedy(agent.fitted.policy.problem, ZeroValue(), agent.actions.astype(float))
     for stage in (ActorCritic, PolicyIteration, PathGradient, GuidedLP):
-        monkeypatch.setattr(stage, "propose", lambda stage, now: Proposal(myopic, {}))
+        monkeypatch.setattr(stage, "propose", lambda stage, turn: Candidate(myopic, None, {}))
     assert agent.partial_fit(env).history[-1].validation < 2 * agent.history[0].validation
     assert np.array_equal(agent.predict(observations(env))[0], before)
 

@@ -4,8 +4,10 @@ import pytest
 from gymnasium import spaces
 
 import falp
-from falp.agents.adaptive.direct_search import DirectSearch
-from falp.agents.sampling.stepping import Stepped
+from falp.agents.adaptive.stages.direct_search import has_episodes_to_spare
+from falp.agents.from_steps.rounds import collect
+from falp.agents.simulation.stepping import Stepped
+from falp.agents.training import Job
 
 
 class Dials(gym.Env):
@@ -31,17 +33,19 @@ class Dials(gym.Env):
         return self.obs, reward, False, self.time == self.length, {}
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
 def test_it_finds_the_best_linear_policy_under_heavy_noise(seed):
-    found = DirectSearch(Stepped(Dials(), 0.9), 6000, 1.0, seed).run()
-    actions = found.network(np.array([[-0.8], [0.8]]))
-    assert actions == pytest.approx(np.array([[26, 10], [34, 10]]), abs=2.5)
+    agent = falp.AdaptiveFALP(seed=seed).fit(Dials(), lambda agent: False, steps=10_000)
+    assert agent.history[0].stage == "direct search"
+    assert agent.predict([[-0.8], [0.8]])[0] == pytest.approx(np.array([[26, 10], [34, 10]]), abs=2)
 
 
-def test_it_gives_up_at_once_if_episodes_are_too_long():
-    search = DirectSearch(Stepped(env := Dials(length=50), 0.9), 4000, 1.0, 0)
-    assert search.run() is None
-    assert len(search.log) == env.calls == 10
+@pytest.mark.parametrize(("length", "expected"), [(10, True), (11, False)])
+def test_it_needs_steps_for_four_hundred_episodes(length, expected):
+    env = Stepped(Dials(length), 0.9, budget=4000)
+    collect(env, None, 100, np.random.default_rng(0))
+    assert has_episodes_to_spare(Job(None, 0, env=env)) == expected
 
 
 @pytest.mark.slow

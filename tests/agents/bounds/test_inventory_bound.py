@@ -6,8 +6,8 @@ from problems import Constant, inventory, start
 from scipy import stats
 
 import falp
-from falp.agents.bounds.inventory.cuts import Cuts
-from falp.agents.bounds.inventory.relaxation import relaxations
+from falp.agents.bounds.inventory_backup import relaxations
+from falp.agents.bounds.inventory_bound import Cuts
 from falp.benchmarks.problems import reference
 from falp.envs.inventory.model import InventoryModel
 

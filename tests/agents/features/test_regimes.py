@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from problems import inventory
 
-from falp.agents.features.coordinates import Coordinates
-from falp.agents.features.ridges import across_regimes
-from falp.agents.sampling.rollouts import at_random
-from falp.agents.sampling.states import visited_states
+from falp.agents.features.basis import Coordinates
+from falp.agents.features.directions import across_regimes
+from falp.agents.simulation.rollouts import at_random
+from falp.agents.simulation.states import visited_states
 from falp.envs.adapters.resolve import problem_of
 
 

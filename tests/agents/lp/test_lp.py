@@ -4,14 +4,11 @@ from problems import inventory
 from scipy.optimize import linprog
 
 import falp
-from falp.agents.features.basis import Basis
-from falp.agents.features.coordinates import Coordinates
+from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
-from falp.agents.lp import rows as rows_module
-from falp.agents.lp import solvers
-from falp.agents.lp.row_generation import solve_tall
-from falp.agents.lp.rows import Rows
-from falp.envs.core.describe import describe
+from falp.agents.lp import row_generation, solvers
+from falp.agents.lp.row_generation import Rows, solve_tall
+from falp.envs.core import describe
 
 
 def drawn_basis(sample, count):
@@ -41,7 +38,7 @@ def test_row_generation_gives_the_whole_lps_optimum_with_any_solver(lp, solver):
 def test_streamed_rows_give_the_same_optimum(lp, monkeypatch):
     objective, rows, limits = lp
     held = solve_tall(objective, [Rows.of(rows, limits)])
-    monkeypatch.setattr(rows_module, "HELD_BYTES", rows.nbytes // 10)
+    monkeypatch.setattr(row_generation, "HELD_BYTES", rows.nbytes // 10)
     block = Rows.of(rows, limits)
     assert block.streamed
     streamed = solve_tall(objective, [block])

@@ -7,9 +7,9 @@ from problems import LinearSystem, Regulator, changed
 
 import falp
 from falp.agents.policies.bellman import Bellman
-from falp.agents.policies.candidates import candidate_actions
+from falp.agents.policies.search import candidate_actions
 from falp.agents.policies.values import ZeroValue
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 
 def lookahead(model):

@@ -7,12 +7,11 @@ from problems import binomial_bermudan_put, black_scholes_call, inventory, optio
 from scipy import stats
 
 import falp
-from falp.benchmarks.coverage import KINDS, random_contract, trial
-from falp.benchmarks.lattice import lattice_greeks, lattice_price
+from falp.benchmarks.prices import KINDS, lattice_greeks, lattice_price, random_contract, trial
 from falp.benchmarks.problems import make_env, reference
 from falp.cli.main import main
 from falp.envs.option.model import OptionModel
-from falp.pricing.limits import arbitrage_limits
+from falp.pricing.price import arbitrage_limits
 
 PLAIN = {"n_assets": 1, "barrier": None, "maturity": 1, "exercise_dates": 6}
 TOLERANCES = {"delta": 0.01, "vega": 0.03, "gamma": 0.1, "theta": 0.1, "rho": 0.05}

@@ -5,7 +5,7 @@ from problems import Regulator, Shelf, changed, inventory, short_option
 
 import falp
 from falp.benchmarks import problems as named
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 
 def stock(**arguments):

@@ -7,7 +7,7 @@ import pytest
 from problems import Regulator, Shelf, inventory, short_option
 
 import falp
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 
 def test_a_model_holds_only_what_the_manual_lists():

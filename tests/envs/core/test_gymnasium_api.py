@@ -9,8 +9,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from problems import INVENTORY, OPTION
 
-from falp.envs.inventory.instances import INVENTORY_INSTANCES
-from falp.envs.option.instances import OPTION_INSTANCES
+from falp.envs.instances import INVENTORY_INSTANCES, OPTION_INSTANCES
 
 BOTH = pytest.mark.parametrize("env_id", [INVENTORY, OPTION])
 

@@ -7,7 +7,7 @@ from problems import Constant, inventory, paper_step, random_parameters, start
 from scipy import stats
 
 import falp
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from problems import Constant, black_scholes_call, option, short_option, start
 
 import falp
-from falp.envs.core.describe import describe
+from falp.envs.core import describe
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,90 @@
+"""The stages of AdaptiveFALP, one to a file. This file says what a stage is given and must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from falp.agents import defaults
+from falp.agents.fit import Candidate, Plan, Policy, ValuePolicy
+from falp.agents.policies.constant import best_constant
+from falp.agents.storage.archive import saved
+from falp.agents.training import Job
+from falp.envs.core import Problem
+
+# How a round's candidate compared with the best policy so far. Saved agents hold these words.
+LEAP, GAIN, LEVEL, LOSS, CONVERGED = "leap", "gain", "level", "loss", "converged"
+
+StageCandidate = Candidate[ValuePolicy, None]
+
+
+@saved("adaptive-plan")
+@dataclass(frozen=True, kw_only=True)
+class AdaptivePlan(Plan):
+    exact: bool | None
+    improvement_features: int  # for actor-critic and policy iteration
+    improvement_states: int  # in each of their steps
+    stages: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """What a stage is given for one round."""
+
+    job: Job
+    plan: AdaptivePlan
+    rng: np.random.Generator
+    best: ValuePolicy | None  # of all stages so far
+    own: ValuePolicy | None  # its own last candidate, if it should go on from there
+    rounds: int  # that it has used up
+    share: float  # of its usual work, which is less in a trial
+
+    @property
+    def start(self) -> Policy:
+        """The policy to improve. Before there is one, that is the best constant action."""
+        return self.own or self.best or best_constant(self.job.problem, self.job.seed)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage(ABC):
+    """One way to propose policies."""
+
+    name: ClassVar[str]
+    # Whether later rounds refine earlier ones, by steps too small for validation to see.
+    refines: ClassVar[bool] = False
+
+    rounds: int = 1  # that it may use up
+    trial: int = 1  # rounds that it gets in its first turn, even if they lose
+    trial_share: float = 1.0  # of its usual work, in its first round
+    free_leaps: int = 0  # rounds that gain so much that it keeps its turn, and that do not count
+    patience: int = 1  # rounds in a row that may gain nothing, while it has the best policy
+    encore: bool = False  # whether it gets a second turn even if another stage leads
+    validated: bool = True  # if not, each candidate is taken on trust
+
+    @abstractmethod
+    def propose(self, turn: Turn) -> StageCandidate | None:
+        """A policy, or None if the stage turns out not to apply."""
+
+    def sizes(self, problem: Problem, n_features: int | None) -> tuple[int, int]:
+        """The features and states of each fit of the values, which the last stage sets for all."""
+        count = n_features or defaults.adaptive_feature_count(problem)
+        return count, defaults.adaptive_state_count(problem, count)
+
+    def rounds_used(self, outcomes: Sequence[str]) -> int:
+        return len(outcomes) - min(outcomes.count(LEAP), self.free_leaps)
+
+    def keeps_turn(self, outcomes: Sequence[str]) -> bool:
+        leaping = outcomes[-1] == LEAP and outcomes.count(LEAP) <= self.free_leaps
+        return leaping or (len(outcomes) < self.trial and outcomes[-1] != CONVERGED)
+
+    def goes_on(self, outcomes: Sequence[str], leads: bool) -> bool:
+        """Whether another round may pay, once every stage has had its first turn."""
+        if outcomes[-1] == CONVERGED or self.rounds_used(outcomes) >= self.rounds:
+            return False
+        if not (leads or self.encore):
+            return False
+        misses = (LOSS,) if self.refines else (LOSS, LEVEL)
+        last = outcomes[-(self.patience if leads else 1) :]
+        return not all(outcome in misses for outcome in last)

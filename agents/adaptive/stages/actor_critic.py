@@ -1,0 +1,136 @@
+"""Actor-critic, for a single amount or a few whole numbers.
+
+The critic is the actor's value function, by least-squares temporal differences. Its lookahead at
+three actions around the actor's own gives a parabola, and a Newton step moves the actor towards its
+peak. A full lookahead would trust the critic far from its states, where its errors are large. Each
+step draws new states and features, and later steps shrink, so the critics' errors average out.
+
+Path gradients do the same job for any number of entries. But the critic's expectations are exact,
+which is quicker where costs come from rare events, and more precise on whole numbers, where finite
+differences are coarse.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents.features.basis import Basis, Coordinates
+from falp.agents.features.recipe import least_squares_basis
+from falp.agents.fit import Candidate, Measures, Policy
+from falp.agents.policies.actors import Actor, Peak, nearest_actions
+from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.values import PolicyEvaluator
+from falp.agents.runtime import progress
+from falp.agents.runtime.numerics import ridge
+from falp.agents.simulation.states import Exploring, visited_states
+from falp.envs.core import Array
+
+_MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000  # in one Newton step
+_CRITIC_BANDWIDTHS = (0.3, 1.0, 2.0)
+_STEPS = 3  # Newton steps in a round
+_FULL_STEPS = 2  # that are taken whole, before later ones shrink
+_ACTOR_FEATURES, _ACTOR_BANDWIDTHS = 64, (0.5, 1.0, 2.0)
+_CURVE_PENALTY = 2.0  # over all features: the linear part moves freely, the rest only on evidence
+_NOISE, _WIDTH = 0.25, 0.15  # of exploration and of the parabola, in deviations of the actions
+_SETTLED = 5e-5  # a predicted gain, as a share of the return
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActorCritic(Stage):
+    name = "actor-critic"
+    refines = True
+
+    def propose(self, turn: Turn) -> StageCandidate:
+        policy, done = turn.start, _STEPS * turn.rounds
+        gains = []
+        for step in range(done, done + _STEPS):
+            progress.advance(1 / _STEPS)
+            noisy = Exploring(policy.problem, policy.decide, turn.rng, _NOISE)
+            count = min(turn.plan.improvement_states, _MAX_STATES)
+            states = visited_states(policy.problem, noisy, count, turn.rng)
+            peak = (
+                policy.peak if isinstance(policy, Actor) else _imitation(policy, states, turn.rng)
+            )
+            features = min(turn.plan.improvement_features, _MAX_CRITIC_FEATURES)
+            basis = least_squares_basis(
+                policy.problem, states, features, _CRITIC_BANDWIDTHS, turn.rng
+            )
+            length = 1.0 if step < _FULL_STEPS else 0.8 / (step - _FULL_STEPS + 2) ** 0.75
+            policy, gain = _newton_step(peak, basis, states, noisy.scale, length)
+            gains.append(gain)
+        assert isinstance(policy, Actor)
+        # Near the optimum a predicted gain is the critic's noise, of which averaging leaves a part.
+        left = np.median(gains) / max(done + _STEPS - _FULL_STEPS, 1)
+        return Candidate(policy, None, Measures(n_features=basis.size - 1), bool(left < _SETTLED))
+
+
+def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
+    """Draw features that suit these states, and fit them to the policy."""
+    basis = least_squares_basis(policy.problem, states, _ACTOR_FEATURES, _ACTOR_BANDWIDTHS, rng)
+    # The linear part sees coordinates of unit size, and so the frequencies shrink to match.
+    coordinates, parameters = Coordinates.standardised(policy.problem, states), basis.parameters
+    frequencies = parameters[:, 1:].T / np.sqrt(coordinates.size)
+    peak = Peak(coordinates, parameters[:, 0].copy(), frequencies.copy(), np.empty(0))
+    return replace(
+        peak, weights=ridge(peak.matrix(states), policy.decide(states), _penalties(peak))
+    )
+
+
+def _newton_step(
+    peak: Peak, basis: Basis, states: Array, scale: Array, length: float
+) -> tuple[Actor, float]:
+    """The moved actor, and the gain that a full step predicts, as a share of the return."""
+    problem, matrix = basis.problem, peak.matrix(states)
+    wanted = matrix @ peak.weights
+    actions = nearest_actions(problem, states, wanted)
+    critic = PolicyEvaluator(basis, states).temporal_difference(actions)
+    bellman = Bellman(problem, critic)
+    own, moves, curvatures, gain = bellman.of(states, actions), [], [], 0.0
+    for entry, offset in enumerate(
+        np.diag(np.maximum(_WIDTH * scale, problem.action_rows.integer))
+    ):
+        sides = [nearest_actions(problem, states, actions + sign * offset) for sign in (-1, 1)]
+        points = [each[:, entry] for each in (sides[0], actions, sides[1])]
+        scores = bellman.of(states, sides[0]), own, bellman.of(states, sides[1])
+        slopes, bends, typical = _parabolas(points, scores, wanted[:, entry], scale[entry])
+        roots, gradient = np.sqrt(bends), slopes @ matrix / len(matrix)
+        moves.append(ridge(matrix * roots[:, None], slopes / roots, _penalties(peak)))
+        curvatures.append(typical / 2)
+        gain += typical * (gradient @ moves[-1]) / 2
+    peak = replace(peak, weights=peak.weights + length * np.column_stack(moves))
+    resolution = 2.0 ** np.floor(np.log2(scale / 4096))
+    share = gain * problem.effective_horizon / (np.abs(own).mean() or 1.0)
+    return Actor(peak, critic, np.array(curvatures), resolution), float(share)
+
+
+def _parabolas(
+    points: Sequence[Array], scores: Sequence[Array], wanted: Array, scale: float
+) -> tuple[Array, Array, float]:
+    """Each state's slope at `wanted` and its curvature, in units of the typical curvature."""
+    (low, middle, high), (below, own, above) = points, scores
+    left, right = middle - low, high - middle
+    both, either = (left > 0) & (right > 0), high > low
+    slopes = (above - below) / np.where(either, high - low, 1.0)
+    rises = (own - below)[both] / left[both] - (above - own)[both] / right[both]
+    bends = np.zeros(len(own))
+    bends[both] = 2 * rises / (high - low)[both]
+    # Where the scores hardly bend, the slopes set the step, at the scale of the actions.
+    typical = max(
+        np.abs(bends[both]).mean() if both.any() else 0.0,
+        np.abs(slopes).mean() / (2 * scale),
+        1e-300,
+    )
+    bends = np.where(both, np.clip(bends / typical, 0.5, 5.0), 1.0)
+    slopes = slopes / typical - bends * (np.clip(wanted, low, high) - (low + high) / 2)
+    blocked = ((left == 0) & (wanted <= low) & (slopes < 0)) | (
+        (right == 0) & (wanted >= high) & (slopes > 0)
+    )
+    free = either & ~blocked
+    return free * np.clip(slopes, -scale * bends, scale * bends), bends * (free + 0.05), typical
+
+
+def _penalties(peak: Peak) -> list[float]:
+    count = len(peak.phases)
+    return [1e-6] * (peak.coordinates.size + 1) + [_CURVE_PENALTY / count] * count

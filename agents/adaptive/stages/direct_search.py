@@ -1,0 +1,152 @@
+"""Search for a linear policy in real episodes, with no model.
+
+A learned model misleads where the observation is not the whole state, and several amounts give a
+policy many ways to exploit that. Real episodes cannot mislead. On equal seeds they share their
+noise, so a few hundred are enough for a good first policy, near which a model is then learned.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents.adaptive.stages.path_gradient import with_values
+from falp.agents.fit import Behaviour, Candidate
+from falp.agents.from_steps.coverage import Use
+from falp.agents.from_steps.estimation import estimate_problem
+from falp.agents.policies.actors import ActionNetwork, NetworkPolicy, state_units
+from falp.agents.policies.values import ZeroValue
+from falp.agents.runtime.numerics import ridge, rms
+from falp.agents.simulation.stepping import Stepped, discounted_total
+from falp.agents.training import Job
+from falp.agents.transitions import Transitions, joined
+from falp.envs.core import Array, deadline
+from falp.envs.core.actions import within_masks
+
+_LEAST_EPISODES = 400  # that the whole budget of steps must allow
+_BUDGET_SHARE = 0.84  # of the steps, by which the search ends; the rest are for testing and a model
+_PAIRS_PER_UPDATE = 5  # each is two episodes with one seed and opposite jitter
+_JITTER = 0.1  # the noise on an action at first, as a share of its size
+_COOLING = 0.7  # the share of that noise which is gone by the end
+_STEP = 0.7  # the change of the actions in an update, as a share of the jitter
+_SHRINKAGE = (
+    5.0  # the penalty on the state's weights, which rest on less evidence than the constant
+)
+
+
+def has_episodes_to_spare(job: Job) -> bool:
+    """Only if none has terminated, since a better policy might make those far longer."""
+    if (env := job.env) is None or not env.has_ended:
+        return False
+    short = max(map(len, env.episodes)) * _LEAST_EPISODES <= env.budget
+    return short and not any(episode.terminated.any() for episode in env.episodes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirectSearch(Stage):
+    """Its first round finds the best constant action, and the others add feedback to that."""
+
+    name = "direct search"
+    refines = True
+
+    rounds: int = 4
+    validated: bool = False  # the model that would validate it is what it does not trust
+
+    def propose(self, turn: Turn) -> StageCandidate:
+        env, problem, left = turn.job.env, turn.job.problem, self.rounds - turn.rounds
+        assert env is not None
+        steps = (_BUDGET_SHARE * env.budget - env.taken) / max(left, 1)
+        episodes = _Episodes(env, steps, turn.rng)
+        if not isinstance(turn.own, NetworkPolicy):
+            network = _best_constant(episodes)
+        else:
+            cooled = _COOLING * (turn.rounds - np.array([1, 0])) / (self.rounds - 1)
+            network = _with_feedback(turn.own.network, episodes, *_JITTER * (1 - cooled))
+        if left > 1:
+            return Candidate(NetworkPolicy(problem, network, ZeroValue()), None, {})
+        problem = estimate_problem(joined(*env.episodes), env.discount, turn.rng, Use.EXPLORING)
+        return Candidate(with_values(problem, network, turn), None, {})
+
+
+class _Episodes:
+    """Real episodes, for about so many `steps`."""
+
+    def __init__(self, env: Stepped, steps: float, rng: np.random.Generator) -> None:
+        self.env, self.rng, self._first, self._steps = env, rng, env.taken, steps
+        self.longest = env.budget // _LEAST_EPISODES
+
+    @property
+    def spent(self) -> float:
+        """The share of the steps that is gone."""
+        return 1.0 if deadline.passed() else (self.env.taken - self._first) / self._steps
+
+    def run(self, behaviour: Behaviour, seed: int) -> Transitions:
+        env = self.env
+
+        def limited(state: Array) -> Array:
+            action = env.action_rows.nearest(behaviour(state))
+            return action if env.masks is None else within_masks(env.action_rows, env.masks, action)
+
+        return env.episode(limited, np.random.default_rng(seed), self.longest)[0]
+
+
+def _best_constant(episodes: _Episodes) -> ActionNetwork:
+    """By the cross-entropy method. Each generation runs on one seed."""
+    env, rng, rows = episodes.env, episodes.rng, episodes.env.action_rows
+    span, count = np.maximum(rows.high - rows.low, 1e-300), 4 * min(rows.size, 5)
+    weights = np.log(count / 3 + 1) - np.log1p(np.arange(count // 3))
+    mean, spread = rows.low + span / 3, np.diag((span / 3) ** 2)
+    while episodes.spent < 1:
+        actions, seed = rows.clip(rng.multivariate_normal(mean, spread, count)), _seed(rng)
+        runs = (episodes.run(partial(_always, action), seed) for action in actions)
+        returns = [discounted_total(episode, env.scoring) for episode in runs]
+        best = actions[np.argsort(returns)[::-1][: len(weights)]]
+        spread = (spread + (best - mean).T * weights / weights.sum() @ (best - mean)) / 2
+        mean = weights @ best / weights.sum()
+    scale, size = (
+        np.maximum(np.maximum(np.abs(mean), span / 10), rows.integer / _JITTER),
+        env.state_rows.size,
+    )
+    second = np.vstack([np.zeros((size, rows.size)), mean / scale])
+    return ActionNetwork(np.zeros(size), np.ones(size), scale, np.empty((size + 1, 0)), second)
+
+
+def _with_feedback(
+    network: ActionNetwork, episodes: _Episodes, first_jitter: float, last_jitter: float
+) -> ActionNetwork:
+    """By natural policy gradients."""
+    while (spent := episodes.spent) < 1:
+        jitter = first_jitter + spent * (last_jitter - first_jitter)
+        pairs = [_pair(network, episodes, jitter) for _ in range(_PAIRS_PER_UPDATE)]
+        states, slopes = map(np.vstack, zip(*pairs, strict=True))
+        network = network.in_units(*state_units(states), network.scale)
+        features = network.features(states)
+        step = ridge(features, slopes, [_SHRINKAGE] * states.shape[1] + [0.0])
+        network.second[:] += step * _STEP * jitter / (rms(features @ step) or 1.0)
+    return network
+
+
+def _pair(network: ActionNetwork, episodes: _Episodes, jitter: float) -> tuple[Array, Array]:
+    """The states of a pair of episodes, and a noisy gradient of the return in each action."""
+    longest, seed = episodes.longest, _seed(episodes.rng)
+    noise = episodes.rng.normal(size=(longest, len(network.scale)))
+
+    def episode(offsets: Array) -> Transitions:
+        each = iter(offsets * jitter * network.scale)
+        return episodes.run(lambda state: network(state) + next(each), seed)
+
+    up, down = episode(noise), episode(-noise)
+    length, rewards = min(len(up), len(down)), np.zeros(longest)
+    rewards[: len(up)] += up.rewards
+    rewards[: len(down)] -= down.rewards
+    gains = np.cumsum((rewards * episodes.env.scoring ** np.arange(longest))[::-1])[::-1]
+    return (up.states[:length] + down.states[:length]) / 2, (noise * gains[:, None])[:length]
+
+
+def _seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
+
+
+def _always(action: Array, state: Array) -> Array:
+    return action[None]

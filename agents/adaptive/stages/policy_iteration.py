@@ -1,0 +1,60 @@
+"""Approximate policy iteration: fit the best policy's values, and look one step ahead on them.
+
+It assumes nothing of the actions, so it finds policies with jumps and among unordered choices.
+"""
+
+import math
+
+import numpy as np
+
+from falp.agents import defaults
+from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents.features.basis import Coordinates
+from falp.agents.features.families import Fourier
+from falp.agents.features.recipe import with_linear_features
+from falp.agents.fit import Candidate, Measures
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.search import affordable_share
+from falp.agents.policies.values import PolicyEvaluator
+from falp.agents.runtime import progress
+from falp.agents.simulation.states import Exploring, draw_states, visited_states
+
+_IMPROVEMENTS = 3  # on each sample of states
+_RANDOM_SHARE = 0.2  # of the actions, on the paths that supply the states
+_UNIFORM_SHARE = 0.2  # keeps the values from going far wrong where the policy has not yet been
+_SETTLED = 2e-4  # a predicted gain, as a share of the return
+
+
+class PolicyIteration(Stage):
+    name = "policy iteration"
+
+    def propose(self, turn: Turn) -> StageCandidate:
+        problem, rng, policy = turn.job.problem, turn.rng, turn.best or turn.start
+        count = turn.plan.improvement_states
+        if not defaults.has_few_states(problem):
+            count = max(int(count * affordable_share(problem) ** 0.5), min(count, 2000))
+        uniform = draw_states(problem, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
+        count = math.ceil(turn.share * count)
+        exploring = Exploring(problem, policy.decide, rng, random_share=_RANDOM_SHARE)
+        drawn = np.vstack([visited_states(problem, exploring, count, rng), uniform])
+        states, visits = np.unique(drawn, axis=0, return_counts=True)
+        finest = float(np.clip(16 / problem.state_rows.size, 2, 8))
+        family = Fourier((finest / 8, finest / 4, finest / 2, finest))
+        coordinates = Coordinates.standardised(problem, states).isotropic()
+        features = math.ceil(turn.share**0.5 * turn.plan.improvement_features)
+        basis = with_linear_features(family, coordinates, features, rng)
+        # Rare states count for more than their visits, since the lookahead seeks out errors there.
+        evaluator = PolicyEvaluator(basis, states, np.sqrt(visits))
+        first = actions = policy.decide(states)
+        for _ in range(_IMPROVEMENTS):
+            progress.advance(1 / _IMPROVEMENTS)
+            greedy = Greedy.of(evaluator.least_residual(actions))
+            actions, before = greedy.decide(states), actions
+            if np.array_equal(actions, before):
+                break
+        gains = np.subtract(*(greedy.bellman.of(states, a) for a in (actions, first)))
+        gain, size = (np.average(x, weights=visits) for x in (gains, np.abs(greedy.value(states))))
+        measures = Measures(n_features=evaluator.basis.size - 1)
+        return Candidate(
+            greedy, None, measures, bool(gain * problem.effective_horizon < _SETTLED * size)
+        )

@@ -1,1 +1,0 @@
-"""The proved bound for oldest-first inventory. `docs/bounds.md` has the proof."""

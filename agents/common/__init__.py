@@ -1,1 +1,0 @@
-"""The agents' base classes and types, default sizes, limits and small helpers."""

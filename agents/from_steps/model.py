@@ -1,0 +1,224 @@
+"""A model that is estimated from a log, on which the agents then run as on any other."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from scipy.special import expit, ndtri
+
+from falp.agents.defaults import Effort
+from falp.agents.from_steps.network import Network
+from falp.agents.storage.archive import saved
+from falp.envs.core import Array, Expectation, Problem, SpaceRows, describe
+from falp.envs.core.actions import by_entry, flag_columns
+from falp.envs.core.noise import Outcomes
+from falp.envs.core.problem import BuiltInModel
+
+# Each row runs a network, whose errors add up along a path and soon outweigh a finer fit's gains.
+_EFFORT = Effort(
+    constraints=16_000,
+    most_features=150,
+    feature_batches=3,
+    action_intervals=20,
+    validation_paths=48,
+    negligible_discount=0.05,
+)
+# A draft is not simulated, since the real steps that follow it show more.
+_DRAFT = replace(
+    _EFFORT,
+    constraints=8000,
+    most_features=100,
+    feature_batches=2,
+    simulates_cheaply=False,
+    improves=False,
+)
+# With much noise, good policies differ by little, and it takes rows where they go to find the best.
+_NOISY = replace(_EFFORT, feature_batches=6, action_intervals=32)
+_NOISY_DRAFT = replace(_DRAFT, feature_batches=3, simulates_cheaply=True)
+_FEW_SHOCKS = 3
+_MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
+_SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.5)  # of sampled states, in deviations of the log's
+_MAX_LABELS = 32
+# A mask may depend on more than the state. So the model forbids only what is nearly always masked.
+_LEAST_LOG_ODDS = -2.0
+
+
+@saved("dynamics")
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Linear heads on a network's features of a state and an action."""
+
+    network: Network
+    means: Array  # of the change of state, and then of the reward
+    spreads: Array  # of the change of state
+    whitening: Array  # scales the log's features to a length of at most about one
+    uncertainty_penalty: float  # reward lost for each unit of length beyond that
+
+    def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """The mean change of state, its spread, and the mean reward less its penalty."""
+        heads, size = self._heads(inputs), self.spreads.shape[1]
+        penalties = self.uncertainty_penalty * _novelty(heads[:, 2 * size + 1 :])
+        spreads = np.maximum(heads[:, size + 1 : 2 * size + 1], 0)
+        return heads[:, :size], spreads, heads[:, size] - penalties
+
+    def novelty(self, inputs: Array) -> Array:
+        """How far each pair lies beyond the log's, which is zero for nearly all of those."""
+        return _novelty(self._heads(inputs)[:, -self.whitening.shape[1] :])
+
+    def pullback(
+        self, inputs: Array, by_change: Array, by_spread: Array, by_reward: Array
+    ) -> Array:
+        """From a function's gradients in the results of a call, its gradient in the inputs."""
+        heads, size = self._heads(inputs), self.spreads.shape[1]
+        white, spreading = heads[:, 2 * size + 1 :], heads[:, size + 1 : 2 * size + 1] > 0
+        novelty = _novelty(white)[:, None]
+        by_white = -self.uncertainty_penalty * by_reward * (novelty > 0) * white / (1 + novelty)
+        slopes = np.hstack([by_change, by_reward, by_spread * spreading, by_white])
+        return self._heads.pullback(inputs, slopes)
+
+    @cached_property
+    def _heads(self) -> Network:
+        heads = np.hstack([self.means, self.spreads, self.whitening])
+        return self.network.with_output(heads[1:], heads[0])
+
+
+def _novelty(white: Array) -> Array:
+    lengths = np.sqrt(np.einsum("ij,ij->i", white, white), dtype=float)
+    return np.minimum(np.maximum(lengths - 1, 0), _MAX_NOVELTY)
+
+
+@saved("learned-model")
+@dataclass(eq=False)
+class LearnedModel(BuiltInModel):
+    """The next state is its mean plus its spread times one of a few `shocks`, kept within `reach`.
+
+    Whether it ends the episode has a probability, which expectations use as a weight.
+    """
+
+    observation_space: spaces.Space[Any]
+    action_space: spaces.Space[Any]
+    discount: float
+    dynamics: Dynamics
+    ending: Network | None  # the log-odds, from the next state and the action
+    shocks: Array
+    chances: Array
+    reach: Array  # the lowest and highest value of each state entry
+    anchors: Array  # some of the log's states
+    starts: Array
+    untried: Array  # discrete actions that the log lacks, and that are therefore forbidden
+    masking: Network | None = None  # the log-odds of each flag of a state's mask
+    whole: Array | None = None  # the entries to round; by default, all of an integer space
+    draft: bool = False  # whether its policy serves mainly to gather more steps
+
+    noise_dim = 2
+
+    def __post_init__(self) -> None:
+        self.state_rows = SpaceRows(self.observation_space, "observation", nested=True)
+        self.action_rows = SpaceRows(self.action_space, "action")
+        whole = self.state_rows.integer if self.whole is None else self.whole
+        self._rounded = np.flatnonzero(np.broadcast_to(whole, self.state_rows.size))
+        self._limits = np.cumsum(self.chances[:-1])
+
+    def refined(self, problem: Problem) -> Problem:
+        return replace(
+            problem,
+            constrained=len(self.untried) > 0 or self.masking is not None,
+            own_expectation=Expectation(self._outcomes, self._case_count),
+            estimated=True,
+        )
+
+    @property
+    def effort(self) -> Effort:
+        draft, final = (_NOISY_DRAFT, _NOISY) if self.noisy else (_DRAFT, _EFFORT)
+        return draft if self.draft else final
+
+    @property
+    def noisy(self) -> bool:
+        return len(self.shocks) > _FEW_SHOCKS
+
+    def allowed(self, states: Array, actions: Array) -> Array:
+        rows = self.action_rows
+        if self.masking is None:
+            return ~np.isin(actions[:, 0], self.untried)
+        odds = self.masking(states)
+        odds[:, (self.untried - rows.low[0]).astype(int)] = -np.inf
+        # The likeliest value of each entry is always allowed, so that no state is left without one.
+        masks = [
+            part >= np.minimum(part.max(axis=1, keepdims=True), _LEAST_LOG_ODDS)
+            for part in by_entry(rows, odds)
+        ]
+        return np.min(np.take_along_axis(np.hstack(masks), flag_columns(rows, actions), 1), axis=1)
+
+    def unsupported(self, states: Array, actions: Array) -> Array:
+        """Which pairs are unlike any in the log."""
+        return self.dynamics.novelty(network_inputs(self.action_rows, states, actions)) > 0
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return rng.choice(self.starts, count)
+
+    def states_at(self, unit: Array) -> Array:
+        """The log's states, some of them scattered so that values are pinned down around them."""
+        position, fraction = np.divmod(unit[:, 0] * len(self.anchors) * len(_SCATTER), 1)
+        anchor, width = np.divmod(position.astype(int), len(_SCATTER))
+        normal = ndtri(np.clip(np.column_stack([fraction, unit[:, 1:]]), 1e-4, 1 - 1e-4))
+        offsets = normal * np.take(_SCATTER, width)[:, None] * self.anchors.std(axis=0)
+        return self._within_reach(self.anchors[anchor % len(self.anchors)] + offsets)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        change, spread, rewards = self.dynamics(network_inputs(self.action_rows, states, actions))
+        shocks = self.shocks[self._limits.searchsorted(noise[:, 0])]
+        following = self._within_reach(states + change + spread * shocks)
+        return following, rewards, noise[:, 1] < self._ending_chances(following, actions)
+
+    def unpenalised(self) -> Problem:
+        return describe(replace(self, dynamics=replace(self.dynamics, uncertainty_penalty=0.0)))
+
+    def pullback(self, states: Array, actions: Array, noise: Array, slopes: Array) -> Array:
+        """From a gradient in `step`'s next state and reward, the one in its state and action."""
+        by_state, shocks = slopes[:, :-1], self.shocks[self._limits.searchsorted(noise[:, 0])]
+        inputs = network_inputs(self.action_rows, states, actions)
+        gradients = self.dynamics.pullback(inputs, by_state, by_state * shocks, slopes[:, -1:])
+        gradients[:, : states.shape[1]] += by_state
+        return gradients
+
+    def _outcomes(self, states: Array, actions: Array) -> Outcomes:
+        """A case for each shock that goes on and, if episodes can end, one for all that do."""
+        change, spread, rewards = self.dynamics(network_inputs(self.action_rows, states, actions))
+        following = self._within_reach((states + change)[:, None] + spread[:, None] * self.shocks)
+        shape = len(states), self._case_count
+        weights, terminated = np.empty(shape), np.zeros(shape, dtype=bool)
+        weights[:, : len(self.chances)] = self.chances
+        if self.ending is not None:
+            # The shocks are small next to the range of states, so their mean stands for them all.
+            weights[:, -1] = self._ending_chances(self.chances @ following, actions)
+            weights[:, :-1] *= 1 - weights[:, -1:]
+            following = np.concatenate([following, following[:, :1]], axis=1)
+            terminated[:, -1] = True
+        return Outcomes(following, rewards[:, None].repeat(shape[1], axis=1), terminated, weights)
+
+    @property
+    def _case_count(self) -> int:
+        return len(self.chances) + (self.ending is not None)
+
+    def _ending_chances(self, successors: Array, actions: Array) -> Array:
+        if self.ending is None:
+            return np.zeros(len(actions))
+        return expit(
+            self.ending(network_inputs(self.action_rows, successors, actions))[:, 0].astype(float)
+        )
+
+    def _within_reach(self, states: Array) -> Array:
+        states = np.minimum(np.maximum(states, self.reach[0]), self.reach[1])
+        if len(self._rounded):
+            states[..., self._rounded] = np.rint(states[..., self._rounded])
+        return states
+
+
+def network_inputs(rows: SpaceRows, states: Array, actions: Array) -> Array:
+    """A few discrete actions may be labels with no order, so each gets an indicator as well."""
+    if rows.scalar and 2 < rows.count <= _MAX_LABELS:
+        labels = np.arange(rows.low[0], rows.high[0] + 1)
+        return np.concatenate([states, actions, actions == labels], axis=1)
+    return np.concatenate([states, actions], axis=1)

@@ -1,0 +1,142 @@
+"""A model of any other log, by regression with small networks."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from falp.agents.from_steps.coverage import Use, log_rows, untried_actions
+from falp.agents.from_steps.model import Dynamics, LearnedModel, network_inputs
+from falp.agents.from_steps.network import Network
+from falp.agents.runtime.numerics import mean_products
+from falp.agents.transitions import Transitions, episode_starts
+from falp.envs.core import Array
+
+_WIDTHS, _CLASSIFIER_WIDTH = (64, 128), 24  # hidden units: the dynamics get more for a larger state
+_UPDATES = 1500, 5000  # the least and the most in a whole training
+_FIRST_DRAFT, _LATER_DRAFT = 0.6, 0.3  # shares of those, while exploring
+_FEW_LEVELS = 32  # a whole entry with more is left unrounded, which keeps its gradients smooth
+_FEW_ACTIONS = 25  # among more, an untried action is like its neighbours, and need not be forbidden
+_ANCHORS = 10_000  # logged states that the model keeps, to sample states near
+_RARE, _LEAD_UP = 0.2, 10  # a share of the rows, and the mean steps before an ending that count
+_NOISY, _VERY_NOISY = 0.005, 0.05  # the share of an entry's change that no regression explains
+_MARGIN = 0.1  # how far a state may go beyond the log's range, as a share of it
+
+
+def regressed_model(
+    log: Transitions, discount: float, use: Use, last: LearnedModel | None, rng: np.random.Generator
+) -> LearnedModel:
+    """Training goes on from the `last` model's networks, if there is one."""
+    states, actions = log_rows(log)
+    share = 1.0 if use is not Use.EXPLORING else _LATER_DRAFT if last else _FIRST_DRAFT
+    steps = int(share * np.clip(len(log) // 2, *_UPDATES))
+    before, after = (
+        network_inputs(actions, each, log.actions) for each in (log.states, log.successors)
+    )
+    # On noisy steps a network overfits the early policies' data, so the final one starts afresh.
+    network = None if last is None or (use is Use.ACTING and last.noisy) else last.dynamics.network
+    dynamics, shocks, chances = _dynamics(log, before, network, steps, rng)
+    seen = np.vstack([log.states, log.successors])
+    whole = (seen == np.rint(seen)).all(axis=0)
+    if use is Use.SCORING:  # the policy may be anyone's, and expects what the log has
+        dynamics = replace(dynamics, uncertainty_penalty=0.0)
+    else:
+        whole &= np.ptp(seen, axis=0) <= _FEW_LEVELS
+    margin = _MARGIN * np.ptp(seen, axis=0) * ~whole
+    return LearnedModel(
+        log.observation_space,
+        actions.space,
+        discount,
+        dynamics,
+        _ending(log, after, last.ending if last else None, steps // 2, rng),
+        shocks,
+        chances,
+        reach=states.clip(np.array([seen.min(axis=0) - margin, seen.max(axis=0) + margin])),
+        anchors=_anchors(log, rng),
+        starts=rng.permutation(log.states[episode_starts(log)])[:_ANCHORS],
+        untried=untried_actions(log) if actions.count <= _FEW_ACTIONS else np.empty(0),
+        masking=_masking(log, last.masking if last else None, steps, rng),
+        whole=whole,
+        draft=use is Use.EXPLORING,
+    )
+
+
+def _anchors(log: Transitions, rng: np.random.Generator) -> Array:
+    """Some of the log's states. The way to a rare ending, which may be a goal, is repeated."""
+    anchors, ends = rng.permutation(log.states)[:_ANCHORS], np.flatnonzero(log.terminated)
+    if 0 < _LEAD_UP * len(ends) < _RARE * len(log):
+        count = round(_RARE * len(anchors))
+        before = rng.choice(ends, count) - rng.geometric(1 / _LEAD_UP, count) + 1
+        anchors[:count] = log.states[np.maximum(before, 0)]
+    return anchors
+
+
+def _dynamics(
+    log: Transitions, inputs: Array, network: Network | None, steps: int, rng: np.random.Generator
+) -> tuple[Dynamics, Array, Array]:
+    """The dynamics, and the shocks with their chances."""
+    targets = np.column_stack([log.successors - log.states, log.rewards])
+    scales = np.where(targets.std(axis=0) > 0, targets.std(axis=0), 1.0)
+    width = int(np.clip(4 * log.states.shape[1], *_WIDTHS))
+    network = network or Network.drawn(inputs, width, targets.shape[1], rng)
+    network = network.trained(inputs, (targets - targets.mean(axis=0)) / scales, steps, rng)
+    # The last layer is solved exactly, which gets linear parts of the dynamics right.
+    features = np.column_stack([np.ones(len(log)), network.features(inputs)])
+    gram = mean_products(features, features)
+    root = np.linalg.cholesky(gram + np.diag([0.0] + [1e-2 / len(log) + 1e-6] * (len(gram) - 1)))
+    whitening = np.linalg.inv(root).T
+    white = features @ whitening
+    means = whitening @ mean_products(white, targets)
+    residuals = (targets - features @ means)[:, :-1]
+    shares = residuals.var(axis=0) / scales[:-1] ** 2
+    residuals *= shares > _NOISY
+    spreads = whitening @ mean_products(white, np.abs(residuals))
+    floor = 0.2 * np.abs(residuals).mean(axis=0) + 1e-300
+    shocks = _representatives(residuals / np.maximum(features @ spreads, floor), shares.max(), rng)
+    whitening /= np.quantile(np.linalg.norm(white, axis=1), 0.995)
+    penalty = max(log.rewards.std(), 0.25 * np.abs(log.rewards).mean())
+    return Dynamics(network, means, spreads, whitening, float(penalty)), *shocks
+
+
+def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A few weighted points with the shocks' mean and spread."""
+    from scipy.cluster.vq import kmeans, vq
+
+    distinct = len(np.unique(shocks, axis=0))
+    count = min(1 if share <= _NOISY else 3 if share <= _VERY_NOISY else 10, distinct)
+    if count == 1:
+        return np.zeros((1, shocks.shape[1])), np.ones(1)
+    shocks = rng.permutation(shocks)[:_ANCHORS]
+    points = kmeans(shocks, count, iter=1, thresh=1e-4, rng=rng)[0]
+    chances = np.bincount(vq(shocks, points)[0], minlength=len(points)) / len(shocks)
+    points, chances = (points - chances @ points)[chances > 0], chances[chances > 0]
+    return points * np.minimum(
+        shocks.std(axis=0) / (np.sqrt(chances @ points**2) + 1e-300), 1.5
+    ), chances
+
+
+def _ending(
+    log: Transitions, inputs: Array, network: Network | None, steps: int, rng: np.random.Generator
+) -> Network | None:
+    share = log.terminated.mean()
+    if share == 0:
+        return None
+    # Ends are rare, so training oversamples them. The output's bias then corrects the odds.
+    boost = max(_RARE / share, 1.0)
+    weights = np.where(log.terminated, boost, 1.0)
+    network = _shifted(network or Network.drawn(inputs, _CLASSIFIER_WIDTH, 1, rng), math.log(boost))
+    ends, chances = log.terminated[:, None], weights / weights.sum()
+    return _shifted(network.trained(inputs, ends, steps, rng, True, chances), -math.log(boost))
+
+
+def _shifted(classifier: Network, log_odds: float) -> Network:
+    return classifier.with_output(classifier.layers[4], classifier.layers[5] + log_odds)
+
+
+def _masking(
+    log: Transitions, network: Network | None, steps: int, rng: np.random.Generator
+) -> Network | None:
+    if (masks := log.action_masks) is None or masks.all():
+        return None
+    network = network or Network.drawn(log.states, _WIDTHS[0], masks.shape[1], rng)
+    return network.trained(log.states, masks, steps, rng, logistic=True)

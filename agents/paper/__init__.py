@@ -1,0 +1,1 @@
+"""The paper's three algorithms, their settings, and the steps that they share."""

@@ -1,0 +1,142 @@
+"""Self-guided FALP (Pakiman et al., algorithm 2).
+
+Features arrive in batches. Each LP also requires that its value function be no worse than the
+previous one at every sampled state. The duals of those guiding constraints reweight the
+state-relevance distribution towards the states that the new features would have neglected.
+
+By default the sample grows too, and the agent acts by its best iterate. Neither is in the paper.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from falp.agents import defaults
+from falp.agents.defaults import MAX_FEATURES
+from falp.agents.fit import Fit
+from falp.agents.lp.program import Guidance, LPCandidate
+from falp.agents.paper.falp import FALP
+from falp.agents.paper.settings import PaperPlan
+from falp.agents.paper.steps import PaperAlgorithm
+from falp.agents.selection import Comparison, compare_on_paths
+from falp.agents.storage.archive import saved
+from falp.agents.training import Job
+from falp.envs.core import Array, Problem, checks
+
+
+class SelfGuided(PaperAlgorithm):
+    def propose(self) -> LPCandidate:
+        """One pass through algorithm 2. The stopping rules of section 4.3 come after it."""
+        # (i) Add rows where the last policy goes, and draw a batch of features at that scale.
+        visits = self.add_visits()
+        if self.last is None:
+            basis = self.draw_features(self.plan.batch_size)
+        else:
+            basis = self.add_features(self.last.value.basis, visits)
+        # (ii) State the LP, add the guiding rows, and solve.
+        lp = self.state_lp(basis, visits)
+        if self.last is not None:
+            lp = lp.with_guiding_rows(self.last.value)
+        solved = lp.solve(self.draw_relevance(visits), self.fit.state if self.fit else None)
+        return replace(solved, state=replace(solved.state, visits=visits))
+
+    def validate(self, candidate: LPCandidate) -> Comparison | None:
+        """Guiding makes each value function tighter, but its greedy policy can still be worse."""
+        if not self.plan.keeps_best:
+            return None
+        return compare_on_paths(candidate.policy, self.fit, self.seed)
+
+
+@saved("self-guided-falp")
+@dataclass(eq=False, kw_only=True)
+class SelfGuidedFALP(FALP):
+    """The paper's main method. Every default suits the problem's size, and `plan` shows them.
+
+    It takes all of `FALP`'s arguments. These are the ones that are new, or mean something else.
+
+    Args:
+        batch_size: Features added in each iteration. By default there are six batches, three or
+            four with a horizon, and eight for several actions with a discount above 0.98.
+        n_features: Random features to draw, in all.
+        iterations: The default is as many as reach `n_features`.
+        n_constraints: Rows in all. About a third are drawn first, and each later iteration adds its
+            share of the rest, where the last policy goes.
+        constraints: As for `FALP`. Giving it, or fitting to `Transitions`, keeps the sample fixed,
+            and the agent then acts by its last iterate, as in the paper.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> agent = falp.SelfGuidedFALP(n_features=30, batch_size=10, n_constraints=3000)
+        >>> history = agent.fit(gym.make("PerishableInventory-v0")).history
+        >>> [record.n_features for record in history]
+        [10, 20, 30]
+        >>> best = history[history[-1].best_iteration - 1]
+        >>> best.validation > history[0].validation
+        True
+    """
+
+    batch_size: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.batch_size = checks.optional_whole("batch_size", self.batch_size, 1, MAX_FEATURES)
+
+    def _plan(self, job: Job) -> PaperPlan:
+        plan = super()._plan(job)
+        if not plan.batch_size:
+            return plan
+        batch = min(self.batch_size or plan.batch_size, self.n_features or MAX_FEATURES)
+        needed = -(-plan.n_features // batch)
+        most = needed if self.n_features else MAX_FEATURES // batch
+        plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
+        if not self._follows_policy(job) or job.problem.stopping or needed == 1:
+            return plan  # when to stop does not change where the states go
+        later_rows = plan.n_constraints * (1 - defaults.FIRST_SHARE)
+        return replace(plan, visit_rows=math.ceil(later_rows / (needed - 1)), keeps_best=True)
+
+    def _hurried(self, problem: Problem) -> Self:
+        agent = super()._hurried(problem)
+        return replace(agent, batch_size=agent.n_features)
+
+    def _follows_policy(self, job: Job) -> bool:
+        own_sample = self.constraints is not None or job.transitions is not None
+        complete = defaults.takes_all_pairs(job.problem) and self.n_constraints is None
+        return defaults.effort(job.problem).simulates_cheaply and not (own_sample or complete)
+
+    def _usual_sizes(self, job: Job) -> defaults.Sizes:
+        if self._follows_policy(job):
+            return defaults.growing_sample_sizes(job.problem)
+        return super()._usual_sizes(job)
+
+    def _algorithm(
+        self, job: Job, plan: PaperPlan, fit: Fit[Any, Guidance] | None
+    ) -> PaperAlgorithm:
+        return SelfGuided(job, plan, fit)
+
+    def implied_relevance(self, env: Any) -> tuple[Array, Array]:
+        """The relevance with which plain FALP would give the last iterate (section 4.2).
+
+        Args:
+            env: What `fit` was given.
+
+        Returns:
+            States and their weights: the relevance states, then those whose guiding row binds.
+
+        Raises:
+            ValueError: If `env` is another problem.
+
+        Examples:
+            >>> env = gym.make("PerishableInventory-v0")
+            >>> agent = falp.SelfGuidedFALP(n_features=12, n_constraints=1000).fit(env)
+            >>> states, weights = agent.implied_relevance(env)
+            >>> len(states) == len(weights), round(float(weights.sum()), 9)
+            (True, 1.0)
+        """
+        guidance, job = self.fitted.state, self._continued_job(env)
+        states = self._algorithm(job, self._plan(job), self.fitted).draw_relevance(guidance.visits)
+        weights = np.append(np.full(len(states), 1 / len(states)), guidance.guiding_duals)
+        return np.vstack([states, guidance.guided_states]), weights / weights.sum()

@@ -1,0 +1,154 @@
+"""The steps that the paper's algorithms are made of."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from falp.agents import defaults
+from falp.agents.features.basis import Basis, Coordinates
+from falp.agents.features.directions import redrawn_entries
+from falp.agents.features.families import Features, Fourier
+from falp.agents.features.recipe import suited_family
+from falp.agents.fit import Fit
+from falp.agents.lp.backward import BackwardLP
+from falp.agents.lp.program import ApproximateLP, Guidance, WholeLP
+from falp.agents.paper.settings import PaperPlan, cross_validate, refuse_oversize
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.runtime.streams import Draw
+from falp.agents.simulation.pairs import draw_transitions, transitions_at
+from falp.agents.simulation.states import Exploring, draw_states, visited_states
+from falp.agents.training import Algorithm, Job
+from falp.agents.transitions import Transitions, joined
+from falp.envs.core import Array, random_actions
+
+_RELEVANT_ROUNDS = 2  # the latest, whose visits make up the state-relevance distribution
+_UNVISITED_SHARE = 0.3  # states from the first sample that join them, for each visited one
+# Ridge features along a few directions are nearly dependent. Keeping combinations that are smaller
+# than this, as a fixed sample does, makes the solver slow and the policies erratic.
+_GROWING_CUTOFF = 1e-6
+# Noise on an action is measured in standard deviations of the policy's own actions.
+_EXPLORATION = 0.8  # along the paths, so that they also reach where a better policy might go
+_OFFSETS = (0.0, 0.5, 3.0)  # each state gets rows for the policy's action, a near and a far one
+_LEAST_SCALE = 1 / 50  # of the action's range, since an early policy may hardly vary at all
+_MOST_ZOOM = 20  # features are at most this much finer than the first sample's scale
+
+
+class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
+    plan: PaperPlan
+
+    def __init__(
+        self, job: Job, plan: PaperPlan, fit: Fit[Greedy[LinearValue], Guidance] | None
+    ) -> None:
+        if fit is not None and plan.tunes_bandwidth:
+            plan = replace(plan, features=fit.policy.value.basis.features)
+        super().__init__(fit, job.seed, plan, job.log)
+        self.job, self.problem = job, job.problem
+
+    @property
+    def last(self) -> Greedy[LinearValue] | None:
+        """The last iteration's policy, whether or not it is the best."""
+        return None if self.fit is None else self.fit.latest or self.fit.policy
+
+    @cached_property
+    def sample(self) -> Transitions:
+        """The pairs at which the first LP has its constraints."""
+        if self.job.transitions is not None:
+            return self.job.transitions
+        plan = self.plan
+        count = math.ceil(plan.n_constraints * (defaults.FIRST_SHARE if plan.visit_rows else 1))
+        return draw_transitions(self.problem, count, self.seed, plan.constraints)
+
+    def add_visits(self) -> tuple[Transitions, ...]:
+        """The rows that earlier iterations added, and new ones where the last policy goes.
+
+        In several dimensions, almost no row of a uniform sample lies where a good policy goes, or
+        has an action that one would take. These rows do, and the uniform ones keep the values
+        sound elsewhere.
+        """
+        visits = self.fit.state.visits if self.fit else ()
+        if self.last is None or not self.plan.visit_rows:
+            return visits
+        problem, count = self.problem, self.plan.visit_rows
+        rng = self.job.rng(Draw.VISITS, len(visits))
+        noisy = Exploring(problem, self.last.decide, rng, _EXPLORATION, least_scale=_LEAST_SCALE)
+        if problem.horizon is not None:  # those LPs try every action at a state, so one row will do
+            states, actions = visited_states(problem, noisy, max(count, problem.horizon), rng), []
+        else:
+            states = visited_states(problem, noisy, math.ceil(count / (len(_OFFSETS) + 1)), rng)
+            own = self.last.decide(states)
+            actions = [noisy.perturbed(states, own, offset) for offset in _OFFSETS]
+        actions.append(random_actions(problem, states, rng))
+        pairs = np.vstack([states] * len(actions)), np.vstack(actions)
+        return *visits, transitions_at(problem, *pairs, rng)
+
+    def draw_relevance(self, visits: Sequence[Transitions] = ()) -> Array:
+        """States from the state-relevance distribution, by default those of the constraints."""
+        states, distribution = self.sample.states, self.plan.relevance
+        if distribution is not None:
+            count, rng = min(len(states), defaults.RELEVANCE_STATES), self.job.rng(Draw.RELEVANCE)
+            return draw_states(self.problem, "relevance", distribution, count, rng)
+        if not visits:
+            return states if self.problem.horizon else states[: defaults.RELEVANCE_STATES]
+        # The rest keeps the LP from raising values that no policy visits, which would attract one.
+        visited = joined(*visits[-_RELEVANT_ROUNDS:]).states
+        return np.vstack([visited, states[: math.ceil(_UNVISITED_SHARE * len(visited))]])
+
+    def state_lp(self, basis: Basis, visits: Sequence[Transitions] = ()) -> ApproximateLP:
+        """The LP with a Bellman row for each sampled pair."""
+        kind = BackwardLP if self.problem.horizon and not self.plan.joint else WholeLP
+        cutoff = _GROWING_CUTOFF if self.plan.visit_rows else None
+        return kind(basis, joined(self.sample, *visits), self.plan.solver, cutoff=cutoff)
+
+    def draw_features(self, count: int) -> Basis:
+        """The first `count` features, or all of a fixed list."""
+        if self.plan.tunes_bandwidth:
+            self.plan = replace(self.plan, features=cross_validate(self.job, self.plan))
+        problem, plan, rng = self.problem, self.plan, self.job.rng(Draw.FEATURES)
+        states = self.sample.states[: defaults.RELEVANCE_STATES]
+        coordinates = Coordinates.suited(problem, states)
+        if plan.ridges and isinstance(plan.features, Fourier) and not plan.joint:
+            coordinates = coordinates.without(*redrawn_entries(problem, states, rng))
+        family = self._suited(plan.features, count, coordinates, states, rng)
+        basis = Basis.drawn(family, count if plan.batch_size else plan.n_features, coordinates, rng)
+        basis.check(states[:256])
+        return basis
+
+    def add_features(self, basis: Basis, visits: Sequence[Transitions] = ()) -> Basis:
+        """One more batch, cut short if that lands exactly on the planned number."""
+        if not (count := self.plan.batch_size):
+            return basis
+        if (missing := self.plan.n_features - (basis.size - 1)) > 0:
+            count = min(count, missing)
+        total, rng = basis.size - 1 + count, self.job.rng(Draw.FEATURES, basis.size)
+        refuse_oversize(self.problem, self.plan, total)
+        states = visits[-1].states if visits else None
+        family = self._suited(basis.features, total, basis.coordinates, states, rng)
+        return replace(basis, features=family).extended(count, rng)
+
+    def _suited(
+        self,
+        family: Features,
+        total: int,
+        coordinates: Coordinates,
+        states: Array | None,
+        rng: np.random.Generator,
+    ) -> Features:
+        """The default family for `total` features, at the scale of these states if any are new."""
+        if not (self.plan.default_bandwidth and isinstance(family, Fourier)):
+            return family
+        family = replace(family, bandwidths=defaults.bandwidths(self.problem, total))
+        if states is None:
+            return family
+        first = self.sample.states[: defaults.RELEVANCE_STATES]
+        wide, narrow = (coordinates(each).std(axis=0) + 1e-300 for each in (first, states))
+        family = replace(family, scales=np.minimum(wide / narrow, _MOST_ZOOM))
+        if not self.plan.ridges:
+            return family
+        dense = self.plan.visit_rows and not self.problem.estimated
+        reach = defaults.VISITED_RIDGE_REACH if dense else defaults.RIDGE_REACH
+        spread = np.maximum(states.std(axis=0), first.std(axis=0) / _MOST_ZOOM)
+        return suited_family(family, coordinates, states, reach * spread, rng)

@@ -1,0 +1,146 @@
+"""Policies that give their action directly, with no lookahead.
+
+`NetworkPolicy` takes a small neural network's output. `Actor` uses the fact that scores fall off
+like a parabola near the best action. Storing where that parabola peaks, as a smooth function of the
+state, gives actions of any fineness at the cost of one feature row.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from falp.agents.features.basis import Coordinates
+from falp.agents.features.cosines import Cosines
+from falp.agents.fit import Value
+from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.search import candidate_actions
+from falp.agents.policies.values import LinearValue
+from falp.agents.storage.archive import saved
+from falp.envs.core import Array, Problem, within_limits
+from falp.envs.core.actions import action_masks, nearest_allowed
+
+LEAST_SCALE = 0.3  # an entry's unit is at least this share of its mean, if it hardly varies
+
+
+@saved("action-network")
+@dataclass(frozen=True, eq=False)
+class ActionNetwork:
+    """A linear function of the standardised state, plus one hidden layer of ReLUs."""
+
+    centre: Array
+    spread: Array
+    scale: Array  # of each action entry, so that the weights have no units
+    first: Array  # from the state and a constant to the hidden units
+    second: Array  # from the state, a constant and the hidden units to the action
+
+    def __call__(self, states: Array) -> Array:
+        return self.features(states) @ self.second * self.scale
+
+    def features(self, states: Array) -> Array:
+        """What `second` multiplies."""
+        size = len(self.centre)
+        features = np.empty((len(states), len(self.second)))
+        features[:, :size], features[:, size] = (states - self.centre) / self.spread, 1.0
+        np.maximum(features[:, : size + 1] @ self.first, 0.0, out=features[:, size + 1 :])
+        return features
+
+    def in_units(self, centre: Array, spread: Array, scale: Array) -> "ActionNetwork":
+        """The same function, with its inputs and outputs standardised anew."""
+        inputs = np.diag(np.append(spread / self.spread, 1.0))
+        inputs[-1, :-1] = (centre - self.centre) / self.spread
+        first = inputs @ self.first
+        lengths = np.linalg.norm(first, axis=0) + 1e-300
+        linear, hidden = np.split(self.second * self.scale / scale, [len(inputs)])
+        second = np.vstack([inputs @ linear, hidden * lengths[:, None]])
+        return ActionNetwork(centre, spread, scale, first / lengths, second)
+
+
+def state_units(states: Array) -> tuple[Array, Array]:
+    """A centre and a spread for each entry."""
+    spread = np.maximum(states.std(axis=0), LEAST_SCALE * np.abs(states).mean(axis=0))
+    return states.mean(axis=0), np.where(spread > 0, spread, 1.0)
+
+
+@saved("network-policy")
+@dataclass(frozen=True, eq=False)
+class NetworkPolicy:
+    """`value` gives the scores, but not the actions.
+
+    It is fitted to this policy or, with a horizon, taken over from the policy that this improved.
+    """
+
+    problem: Problem
+    network: ActionNetwork
+    value: Value
+
+    @property
+    def actions(self) -> Array:
+        return candidate_actions(self.problem)
+
+    def decide(self, states: Array) -> Array:
+        # Rounding to a fine lattice hides the last-digit differences between batch sizes.
+        unit = 2.0 ** np.floor(np.log2(self.network.scale / 4096))
+        wanted = self.problem.action_rows.nearest(np.rint(self.network(states) / unit) * unit)
+        return within_limits(self.problem, states, wanted)
+
+    def scores(self, states: Array) -> Array:
+        return Bellman(self.problem, self.value, self.actions).scores(states)
+
+
+@saved("peak")
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The best action before clipping: linear in the state, plus a few Fourier features."""
+
+    coordinates: Coordinates
+    phases: Array
+    frequencies: Array
+    weights: Array  # rows: the constant, each coordinate, each feature
+
+    def matrix(self, states: Array) -> Array:
+        points = self.coordinates(states)
+        return np.column_stack([np.ones(len(states)), points, self._cosines.at(points)])
+
+    def __call__(self, states: Array) -> Array:
+        points, size = self.coordinates(states), len(self.frequencies) + 1
+        peaks = points @ self.weights[1:size] + self.weights[0]
+        for entry, weights in enumerate(self.weights[size:].T):
+            peaks[:, entry] += self._cosines.sums(points, weights)
+        return peaks
+
+    @cached_property
+    def _cosines(self) -> Cosines:
+        return Cosines(self.phases, self.frequencies)
+
+
+def nearest_actions(problem: Problem, states: Array, wanted: Array) -> Array:
+    rows = problem.action_rows
+    return nearest_allowed(problem, states, rows.clip(np.rint(wanted) if rows.integer else wanted))
+
+
+@saved("actor")
+@dataclass(frozen=True, eq=False)
+class Actor:
+    peak: Peak
+    value: LinearValue
+    curvature: Array  # of the scores, for each action entry
+    resolution: Array
+
+    @property
+    def problem(self) -> Problem:
+        return self.peak.coordinates.problem
+
+    @property
+    def actions(self) -> Array:
+        return candidate_actions(self.problem)
+
+    def decide(self, states: Array) -> Array:
+        # Rounding to a fine lattice hides the last-digit differences between batch sizes.
+        steps = np.rint(self.peak(states) / self.resolution)
+        return nearest_actions(self.problem, states, steps * self.resolution)
+
+    def scores(self, states: Array) -> Array:
+        offsets = self.actions - self.decide(states)[:, None]
+        scores = self.value(states)[:, None] - offsets**2 @ self.curvature
+        return np.where(action_masks(self.problem, states, self.actions), scores, -np.inf)

@@ -1,0 +1,92 @@
+"""The cores and the memory that this process may use, and how work is shared among the cores.
+
+Either can be less than the machine has, and neither may change a result.
+BLAS may split a sum differently for each number of threads. So it is held to one, and work is cut
+into pieces of a fixed size that any number of our own threads then share.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MAX_THREADS = 8  # the pieces are too few for more
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_taking_over = threading.Lock()
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# In versions 2 and 1 of Linux's control groups: the limit, the use, and what of it can be freed.
+_MEMORY_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
+    os.register_at_fork(after_in_child=lambda: _pool.set(None))
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Take over the threads that BLAS was allowed, so that a user's limit on those still holds."""
+    with ExitStack() as stack:
+        with _taking_over:  # or a second thread could take the limit of one for the user's own
+            allowed = max((library["num_threads"] for library in _blas().info()), default=1)
+            if allowed > 1:
+                stack.enter_context(_blas().limit(limits=1))
+        count = min(allowed, _MAX_THREADS, usable_cores())
+        pool = stack.enter_context(ThreadPoolExecutor(count)) if count > 1 else _pool.get()
+        token = _pool.set(pool)
+        try:
+            yield
+        finally:
+            _pool.reset(token)
+
+
+def shared(function: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
+    """`function` of each piece, on several threads inside `own_threads`. It must be pure."""
+    pool = _pool.get()
+    return list(pool.map(function, pieces) if pool and len(pieces) > 1 else map(function, pieces))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def free_memory() -> int:
+    """In bytes. A container's limit may be set on its own control group, or on any above it."""
+    free = psutil.virtual_memory().available
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controller, path = line.split(":", 2)
+            if controller in _MEMORY_FILES:
+                own = Path(path.lstrip("/"))
+                for group in (own, *own.parents):
+                    with suppress(OSError, ValueError):  # it has no such files, or no limit
+                        folder = _GROUPS / controller / group
+                        free = min(free, _room_in(folder, *_MEMORY_FILES[controller]))
+    return free
+
+
+def _room_in(group: Path, limit: str, used: str, cached: str) -> int:
+    room = int((group / limit).read_text()) - int((group / used).read_text())
+    with suppress(OSError, KeyError):
+        room += int(dict(map(str.split, (group / "memory.stat").read_text().splitlines()))[cached])
+    return room

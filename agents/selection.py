@@ -1,0 +1,108 @@
+"""Which of two policies to keep, judged on validation paths that `evaluate` never draws."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from falp.agents import defaults
+from falp.agents.fit import Fit, Policy
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.search import affordable_share, searches
+from falp.agents.runtime.streams import Purpose
+from falp.agents.simulation.returns import Score, simulate
+from falp.envs.core import Array
+
+_PILOT_SHARE, _LEAST_PILOT = 0.125, 20  # of the paths, which are tried first
+_SEARCHED_PATHS = 24  # where each decision is a search; policies then differ by whole percents
+CLOSE = 3e-3  # policies within this share of each other's return are told apart on all the paths
+
+
+class Comparison(NamedTuple):
+    """A candidate beside the best policy so far."""
+
+    score: Score | None  # its mean return, if it was tried
+    lead: Score  # by how much that exceeds the best policy's
+    ours: Array  # its returns
+    theirs: Array  # the best policy's, which may be known on further paths
+
+    @classmethod
+    def decided(cls, wins: bool, score: Score | None, ours: Array, theirs: Array) -> Self:
+        """For when something other than these returns says which is better."""
+        return cls(score, Score(math.inf if wins else -math.inf, 0.0, ours[:0]), ours, theirs)
+
+    @property
+    def wins(self) -> bool:
+        """The one rule for keeping the best policy: a candidate wins unless it is visibly behind.
+
+        Where the returns cannot tell the two apart, the later one has seen more data.
+        """
+        return self.lead.mean >= -self.lead.stderr
+
+
+def compare_on_paths(policy: Policy, fit: Fit[Any, Any] | None, seed: int) -> Comparison:
+    """On all the paths, unless a few already show a gap that more could not close."""
+    if fit is None:
+        ours = validation_returns(policy, seed, pilot=True)
+        return Comparison.decided(True, Score.of(ours), ours, ours[:0])
+    ours_on = partial(validation_returns, policy, seed, rival=fit.policy)
+    theirs_on = partial(validation_returns, fit.policy, seed, rival=policy)
+    pilot = _paired(ours_on(pilot=True), theirs_on(fit.returns, pilot=True))
+    if abs(pilot.lead.mean) > 4 * pilot.lead.stderr + CLOSE * abs(pilot.theirs.mean()):
+        return pilot
+    return _paired(ours_on(pilot.ours), theirs_on(pilot.theirs))
+
+
+def _paired(ours: Array, theirs: Array) -> Comparison:
+    score, lead, best = Score.of(ours), Score.of(ours - theirs[: len(ours)]), Score.of(theirs)
+    if len(ours) < len(theirs):  # the best policy serves as a control variate
+        score = Score(best.mean + lead.mean, math.hypot(best.stderr, lead.stderr), ours)
+    return Comparison(score, lead, ours, theirs)
+
+
+def compare_episodes(ours: Array, theirs: Array, otherwise: bool) -> Comparison:
+    """From real episodes, which share no noise. If they are too few, `otherwise` says who wins."""
+    score = Score.of(ours) if len(ours) else None
+    if not (len(ours) and len(theirs) and len(ours) + len(theirs) > 2):
+        return Comparison.decided(otherwise, score, ours, theirs)
+    pooled = np.concatenate([ours - ours.mean(), theirs - theirs.mean()])
+    variance = pooled @ pooled / (len(pooled) - 2) * (1 / len(ours) + 1 / len(theirs))
+    lead = Score(float(ours.mean() - theirs.mean()), math.sqrt(variance), ours[:0])
+    return Comparison(score, lead, ours, theirs)
+
+
+def as_measures(score: Score | None) -> dict[str, Any]:
+    """The fields of a `Record` that hold this score. One episode has no standard error."""
+    stderr = None if score is None or math.isnan(score.stderr) else score.stderr
+    return {"validation": score and score.mean, "validation_stderr": stderr}
+
+
+def validation_returns(
+    policy: Policy,
+    seed: int,
+    known: Array | None = None,
+    pilot: bool = False,
+    rival: Policy | None = None,
+) -> Array:
+    """The returns on all the paths, of which the first may be `known`, or on a `pilot` few."""
+    problem = policy.problem
+    # Two policies are compared on the same paths, as many as the slower of them can afford.
+    greedy = [each for each in (policy, rival) if isinstance(each, Greedy)]
+    share = affordable_share(problem, all(each.bellman.closed_form for each in greedy))
+    if problem.batched and not greedy:
+        share = max(share, 0.5)
+    episodes = defaults.validation_episodes(problem, share)
+    if greedy and searches(problem):
+        episodes = min(episodes, _SEARCHED_PATHS)
+    first = max(int(_PILOT_SHARE * episodes), _LEAST_PILOT)
+    # A short list is not worth splitting, since every step costs something however few its paths.
+    counts = [episodes] if episodes < 3 * first else [first, episodes - first]
+    negligible = defaults.effort(problem).negligible_discount
+    returns = np.empty(0) if known is None or len(known) not in np.cumsum(counts) else known
+    for part, count in enumerate(counts[: 1 if pilot else 2]):
+        if len(returns) == sum(counts[:part]):
+            paths = count, 2 * seed + part, Purpose.VALIDATION, negligible
+            score = simulate(policy.decide, problem, *paths, mean_rewards=True)
+            returns = np.append(returns, score.returns)
+    return returns

@@ -1,0 +1,96 @@
+"""Anything with stable-baselines3's `predict`, as a behaviour on rows of states."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.agents.fit import Predictor
+from falp.agents.simulation.stepping import Stepped
+from falp.envs.core import Array, Problem, notices
+from falp.envs.core.actions import require_allowed, takes_masks
+from falp.envs.core.env import current_masks
+
+
+class Foreign:
+    """It passes the keywords that `predict` takes, and checks the actions that come back."""
+
+    def __init__(self, policy: Predictor, setting: Problem | Stepped, name: str) -> None:
+        self.policy, self.setting, self.name = policy, setting, name
+        self._keywords = _keywords_of(policy.predict)
+        # A learner expects its observations scaled as they were in training.
+        self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        own, space = getattr(policy, "action_space", None), setting.action_rows.space
+        if isinstance(own, spaces.Box) and isinstance(space, spaces.Box) and own != space:
+            notices.warn(
+                f"{name} acts in {own}, but env in {space}. If it was trained under a wrapper such "
+                "as RescaleAction, give it a predict that makes the same change.",
+                stacklevel=3,
+            )
+
+    def __call__(self, states: Array) -> Array:
+        """The actions at the start of an episode."""
+        return self.ask(states, None, np.ones(len(states), dtype=bool))[0]
+
+    def memory(self, starts: Array) -> "Memory":
+        return Memory(self, starts)
+
+    def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
+        setting, observations = self.setting, self.setting.state_rows.emit(states)
+        if self._normaliser is not None:
+            observations = self._normaliser.normalize_obs(observations)
+        options = {"deterministic": True, "state": hidden, "episode_start": fresh}
+        options = {key: each for key, each in options.items() if key in self._keywords}
+        if "action_masks" in self._keywords and (masks := self._masks(states)) is not None:
+            options["action_masks"] = masks
+        answer = self.policy.predict(observations, **options)
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
+        actions = setting.action_rows.parse_exactly(answer[0], len(states), f"{self.name}'s action")
+        if isinstance(setting, Problem) and not setting.estimated:
+            require_allowed(setting, states, actions, f"{self.name}'s action")
+        return actions, answer[1]
+
+    def _masks(self, states: Array) -> Array | None:
+        if isinstance(self.setting, Stepped):
+            return self.setting.masks
+        if not (self.setting.constrained and takes_masks(self.setting.action_rows)):
+            return None
+        return current_masks(self.setting, states, np.zeros(len(states), bool))
+
+
+class Memory:
+    """A recurrent policy's state along some paths.
+
+    We cannot drop rows from that state, whose layout only the policy knows. So once there is one,
+    the policy goes on being asked about paths that have ended.
+    """
+
+    def __init__(self, policy: Foreign, starts: Array) -> None:
+        self._policy, self._states = policy, starts.copy()
+        self._hidden: object = None
+        self._fresh = np.ones(len(starts), dtype=bool)
+
+    def decide(self, states: Array, paths: Array) -> Array:
+        fresh, self._fresh = self._fresh, np.zeros(len(self._fresh), dtype=bool)
+        if self._hidden is None and len(paths) < len(fresh):
+            return self._policy.ask(states, None, fresh[paths])[0]
+        self._states[paths] = states
+        actions, self._hidden = self._policy.ask(self._states, self._hidden, fresh)
+        return actions[paths]
+
+    def forget(self, paths: Array) -> None:
+        self._fresh[paths] = True
+
+
+def _keywords_of(predict: Callable[..., Any]) -> set[str]:
+    try:
+        parameters = list(inspect.signature(predict).parameters.values())
+    except (TypeError, ValueError):
+        return set()
+    named = {parameter.name for parameter in parameters[1:]}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return named | {"deterministic", "state", "episode_start"}
+    return named

@@ -1,0 +1,139 @@
+"""The discounted return of a policy, on common random numbers."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from falp.agents.fit import Behaviour
+from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.simulation.rollouts import Step, common_noise, rollout
+from falp.envs.adapters.resolve import problem_of
+from falp.envs.core import Array, Problem
+
+_BLOCK = 10_000
+NEGLIGIBLE_DISCOUNT = 1e-4
+_MAX_STEPS = 1_000_000
+EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What `evaluate` returns.
+
+    Attributes:
+        mean: The mean discounted return or, with `average`, the mean reward of a step.
+        stderr: Its standard error.
+        returns: Each episode's return. `Score.of(a.returns - b.returns)` is a paired comparison.
+        estimated: Whether it comes from a log, and not from the problem itself. `stderr` then also
+            covers the log's sampling error, but not a bias in what was learned from it.
+
+    Examples:
+        >>> falp.Score.of(np.array([1.0, 3.0]))
+        Score(mean=2.0, stderr=1.0)
+    """
+
+    mean: float
+    stderr: float
+    returns: Array = field(repr=False)
+    estimated: bool = False
+
+    def __repr__(self) -> str:
+        return f"Score(mean={self.mean}, stderr={self.stderr}{', estimated=True' * self.estimated})"
+
+    @classmethod
+    def of(cls, returns: Array) -> "Score":
+        spread = returns.std(ddof=1) if len(returns) > 1 else math.nan
+        return cls(float(returns.mean()), float(spread / math.sqrt(len(returns))), returns)
+
+
+def problem_for_policy(
+    policy: Any, env: Any, discount: float | None, name: str, fallback: float | None = None
+) -> Problem:
+    """The problem of `env`, which borrows the policy's discount if it has none."""
+    require_predict(policy, name)
+    return problem_of(env, discount, fallback=discount_of(policy) or fallback)
+
+
+def require_predict(policy: Any, name: str) -> None:
+    if not callable(getattr(policy, "predict", None)):
+        raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
+
+
+def discount_of(policy: Any) -> float | None:
+    if getattr(policy, "discount", None) == 1:  # a learned model has one just below
+        return 1.0
+    return getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
+
+
+def simulate(
+    decide: Behaviour,
+    problem: Problem,
+    episodes: int,
+    seed: int | None,
+    purpose: Purpose,
+    negligible: float = NEGLIGIBLE_DISCOUNT,
+    mean_rewards: bool = False,
+) -> Score:
+    steps, blocks = path_length(problem, negligible), []
+    for first in range(0, episodes, _BLOCK):
+        count, rng = min(_BLOCK, episodes - first), stream(purpose, seed, first)
+        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        path = rollout(problem, decide, starts, noise, steps, mean_rewards)
+        if problem.effective_horizon == np.inf:
+            path = _refusing_endless(path)
+        blocks.append(path_returns(problem, path, count, steps))
+    return Score.of(np.concatenate(blocks))
+
+
+def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int) -> Array:
+    """The discounted return of each of `count` paths, from a rollout of at most `steps`."""
+    returns = np.zeros(count)
+    for step in path:
+        weights: float | Array = problem.discount**step.time
+        if step.time == steps - 1 and problem.horizon is None and problem.discount < 1:
+            # Cutting the path off would bias its return, so the last reward is taken to go on.
+            weights = np.where(step.terminated, weights, weights / (1 - problem.discount))
+        returns[step.paths] += weights * step.rewards
+    return returns
+
+
+def path_length(problem: Problem, negligible: float = NEGLIGIBLE_DISCOUNT) -> int:
+    """The steps after which every episode has ended, or its discount is `negligible`."""
+    if problem.effective_horizon == np.inf:
+        return EPISODE_STEPS
+    steps = problem.horizon or math.ceil(math.log(negligible, problem.discount))
+    if steps > _MAX_STEPS:
+        raise ValueError(f"discount {problem.discount} needs {steps:,} steps an episode; lower it")
+    return steps
+
+
+def _refusing_endless(path: Iterable[Step]) -> Iterator[Step]:
+    for step in path:
+        if step.time > 0.99 * EPISODE_STEPS and step.rewards.any():
+            raise ValueError(
+                f"discount is 1, but an episode is still earning after {step.time:,} steps. Pass a "
+                "discount below 1, or average=True."
+            )
+        yield step
+
+
+def long_run_means(
+    decide: Behaviour, problem: Problem, paths: int, steps: int, seed: int | None, purpose: Purpose
+) -> Score:
+    """Each path's mean reward over `steps`, after a warm-up. A path that ends starts again."""
+    warm_up, blocks = steps // 4, []
+    for first in range(0, paths, _BLOCK):
+        count, rng = min(_BLOCK, paths - first), stream(purpose, seed, first)
+        restarts, totals = stream(purpose, seed, first, 1), np.zeros(count)
+        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        for step in rollout(problem, decide, starts, noise, warm_up + steps):
+            totals += step.rewards * (step.time >= warm_up)
+            if step.terminated.any():
+                step.restart(
+                    step.terminated, problem.model.initial_states(step.terminated.sum(), restarts)
+                )
+        blocks.append(totals / steps)
+    return Score.of(np.concatenate(blocks))

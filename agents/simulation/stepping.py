@@ -1,0 +1,133 @@
+"""Run a behaviour in a Gymnasium environment, one real step at a time."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from falp.agents.fit import Behaviour
+from falp.agents.transitions import Transitions, stacked_masks
+from falp.envs.core import Array, SpaceRows, checks, deadline, notices
+from falp.envs.core.actions import checked_masks, takes_masks
+from falp.envs.core.spaces import flattened
+
+_SEEDS = 2**31
+
+
+class Stepped:
+    """An environment that has no model, and so can only be reset and stepped.
+
+    With a `budget` of steps, it keeps every one that it takes in `episodes`, even if an error cuts
+    an episode short.
+    """
+
+    def __init__(self, env: Any, discount: float, budget: int = 0, scoring: float = 1.0) -> None:
+        if not isinstance(env, gym.Env):
+            raise ValueError(
+                f"env must be a single Gymnasium environment to be stepped; got {env!r:.80}. An id "
+                "becomes one through gym.make, and a model through falp.ModelEnv."
+            )
+        self.env, self.discount, self.budget = env, discount, budget
+        self.scoring = scoring  # the discount with which the user scores an episode
+        self.episodes, self.taken = list[Transitions](), 0
+        self.state_rows = SpaceRows(env.observation_space, "observation", nested=True)
+        self.action_rows = SpaceRows(_action_space(env), "action")
+        self.time_limit = time_limit_of(env)
+        self.masks: Array | None = None  # one row for the present state, if it has a mask
+        self.has_ended = False  # whether any episode has terminated or been truncated
+        self._maskable, self._strayed = takes_masks(self.action_rows), False
+        has_method = self._maskable and env.has_wrapper_attr("action_masks")
+        self._ask_masks = env.get_wrapper_attr("action_masks") if has_method else None
+
+    def episode(
+        self, behaviour: Behaviour, rng: np.random.Generator, limit: int, budget: float = math.inf
+    ) -> tuple[Transitions, bool]:
+        """At most `limit` steps, and whether no `budget` or deadline cut the episode short."""
+        obs, info = self.env.reset(seed=int(rng.integers(_SEEDS)))
+        state, masks = self._row(obs), list[Array | None]()
+        rows, terminated, truncated = list[tuple[Any, ...]](), False, False
+        try:
+            while not (terminated or truncated) and len(rows) < min(limit, budget):
+                self.masks = self._masks_now(info) if self._maskable else None
+                action = behaviour(state)
+                outcome = self.env.step(self.action_rows.emit(action)[0])
+                obs, reward, terminated, truncated, info = outcome
+                if not (isinstance(reward, float) and math.isfinite(reward)):
+                    reward = checks.number("env.step's reward", np.asarray(reward).squeeze())
+                successor = self._row(obs)
+                masks.append(self.masks)
+                rows.append((state[0], action[0], reward, successor[0], bool(terminated)))
+                state = successor
+                if deadline.passed():
+                    break
+        finally:
+            if rows:
+                states, actions, rewards, following, ended = map(np.array, zip(*rows, strict=True))
+                spaces = self.state_rows.space, self.action_rows.space
+                flags = stacked_masks(masks[: len(rows)], [1] * len(rows))
+                steps = Transitions(
+                    None, states, actions, rewards, following, ended, *spaces, flags
+                )
+                self.taken += len(steps)
+                if self.budget:
+                    self.episodes.append(steps)
+        self.has_ended |= bool(terminated or truncated)
+        return steps, terminated or truncated or len(rows) == limit
+
+    def _masks_now(self, info: dict[str, Any]) -> Array | None:
+        """From `action_masks()`, or else from the last `info`."""
+        if self._ask_masks is not None:
+            flags = self._ask_masks()
+        else:
+            flags = info.get("action_mask", info.get("action_masks"))
+        try:
+            return None if flags is None else checked_masks(self.action_rows, flags, 1, "A mask")
+        except ValueError as error:
+            notices.warn(f"{error}. It came from env, and is ignored.", stacklevel=2)
+            return None
+
+    def _row(self, obs: Any) -> Array:
+        if self.state_rows.nested:
+            obs = flattened(self.state_rows.space, obs, "env's observation")
+        row = np.array(obs, dtype=float).reshape(1, -1)
+        fits = row.shape[1] == self.state_rows.size
+        if fits and self.state_rows.holds(row):
+            return self.state_rows.clip(row)
+        if not (fits and np.isfinite(row).all()):
+            raise ValueError(f"env gave the observation {obs!r:.80}, which is not in its space")
+        if not self._strayed:
+            self._strayed = True
+            notices.warn(
+                f"env gave the observation {row[0]}, outside {self.state_rows.space}. Such "
+                "observations are clipped, so widen its observation_space.",
+                stacklevel=2,
+            )
+        return self.state_rows.clip(row)
+
+
+def discounted_total(episode: Transitions, discount: float) -> float:
+    return float(episode.rewards @ discount ** np.arange(len(episode)))
+
+
+def time_limit_of(env: Any) -> int | None:
+    while isinstance(env, gym.Wrapper):
+        if isinstance(env, gym.wrappers.TimeLimit):
+            return env._max_episode_steps
+        env = env.env
+    return None
+
+
+def own_discount(env: Any) -> float | None:
+    return getattr(getattr(env, "unwrapped", None), "discount", None)
+
+
+def _action_space(env: Any) -> spaces.Space[Any]:
+    """`ClipAction` shows an unbounded space, though only the one beneath it matters."""
+    inner = env
+    while isinstance(inner, gym.Wrapper) and not SpaceRows(inner.action_space, "action").bounded:
+        if isinstance(inner, gym.ActionWrapper) and not isinstance(inner, gym.wrappers.ClipAction):
+            break  # it changes actions, so the space beneath it means something else
+        inner = inner.env
+    return inner.action_space

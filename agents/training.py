@@ -1,0 +1,141 @@
+"""The loop of every fit: propose, validate, record, and ask the stopping rules."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from falp.agents.fit import Candidate, Fit, Plan, Record, ValuePolicy
+from falp.agents.runtime.machine import own_threads
+from falp.agents.runtime.streams import Draw, Purpose, stream
+from falp.agents.selection import Comparison, as_measures
+from falp.agents.simulation.stepping import Stepped
+from falp.agents.transitions import Transitions
+from falp.envs.core import Problem, deadline
+
+V = TypeVar("V", bound=ValuePolicy)
+S = TypeVar("S")
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What one fit works on."""
+
+    problem: Problem
+    seed: int
+    transitions: Transitions | None = None  # the user's own sample, if one was given
+    log: Transitions | None = None  # the user's own log, if the model was estimated from one
+    env: Stepped | None = None  # the real environment, if this fit may spend steps in it
+
+    def rng(self, draw: Draw, *keys: int) -> np.random.Generator:
+        return stream(Purpose.FIT, self.seed, draw, *keys)
+
+
+class Algorithm(ABC, Generic[V, S]):
+    """One way to propose policies. It goes on from `fit`, which each iteration replaces."""
+
+    selects = True  # if not, the latest policy is kept, however it compares
+
+    def __init__(
+        self, fit: Fit[V, S] | None, seed: int, plan: Plan | None, log: Transitions | None
+    ) -> None:
+        self.fit, self.seed, self.plan, self.log = fit, seed, plan, log
+
+    @abstractmethod
+    def propose(self) -> Candidate[V, S] | None:
+        """The next candidate, or None if no more can pay."""
+
+    def validate(self, candidate: Candidate[V, S]) -> Comparison | None:
+        """How it compares with the best policy. With None, it is taken on trust."""
+        return None
+
+    def record(self, candidate: Candidate[V, S], comparison: Comparison | None) -> None:
+        """Add the candidate to the history, and keep the best policy."""
+        fit, history = self.fit, self.fit.history if self.fit else ()
+        record = Record(len(history) + 1, history[-1].seconds if fit else 0.0, **candidate.measures)
+        policy, returns = candidate.policy, None
+        if comparison is not None:
+            returns, best = comparison.ours, record.iteration
+            if fit is not None and self.selects and not comparison.wins:
+                policy, returns = fit.policy, comparison.theirs
+                best = history[-1].best_iteration or len(history)
+            record = replace(record, best_iteration=best, **as_measures(comparison.score))
+        parts = policy, (*history, record), candidate.state, self.seed, self.plan
+        self.fit = Fit(*parts, latest=candidate.policy, returns=returns, log=self.log)
+
+    def result(self) -> Fit[V, S] | None:
+        """What the agent keeps when the loop ends, even by an error."""
+        return self.fit
+
+
+class Rule(ABC):
+    """One reason to stop (section 4.3). Its `name` becomes the agent's `stop_reason`."""
+
+    name: ClassVar[str]
+
+    def measured(self, fit: Fit[V, S]) -> Fit[V, S]:
+        """The fit, with anything that `stops` needs added to its last record."""
+        return fit
+
+    @abstractmethod
+    def stops(self, fit: Fit[Any, Any]) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Iterations(Rule):
+    name = "iterations"
+
+    last: int
+
+    def stops(self, fit: Fit[Any, Any]) -> bool:
+        return len(fit.history) >= self.last
+
+
+@dataclass(frozen=True)
+class TimeLimit(Rule):
+    name = "time_limit"
+
+    seconds: float
+
+    def stops(self, fit: Fit[Any, Any]) -> bool:
+        return fit.history[-1].seconds >= self.seconds
+
+
+def train(
+    algorithm: Algorithm[V, S],
+    rules: Sequence[Rule],
+    stand_in: Callable[[], Candidate[V, S]],
+    time_limit: float = math.inf,
+    spent: float = 0.0,
+) -> str:
+    """Iterate until there is a reason to stop, and return that reason.
+
+    `spent` seconds went into preparing. The clock stops while the rules are asked, since one of
+    them runs the user's callback. If time runs out before any candidate, `stand_in` gives one.
+    """
+    earlier = algorithm.fit.history[-1].seconds if algorithm.fit else 0.0
+    while True:
+        started, candidate, late = time.perf_counter(), None, False
+        try:
+            with own_threads(), deadline.within(time_limit - spent):
+                if (candidate := algorithm.propose()) is None:
+                    return Iterations.name
+                algorithm.record(candidate, algorithm.validate(candidate))
+                for rule in rules:
+                    algorithm.fit = algorithm.fit and rule.measured(algorithm.fit)
+        except deadline.OutOfTime:
+            late = True
+            if algorithm.fit is None:
+                algorithm.record(candidate or stand_in(), None)
+        assert algorithm.fit is not None
+        spent += time.perf_counter() - started
+        algorithm.fit = fit = algorithm.fit.amended(seconds=earlier + spent)
+        if late:
+            return TimeLimit.name
+        for rule in rules:
+            if rule.stops(fit):
+                return rule.name

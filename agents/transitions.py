@@ -1,0 +1,169 @@
+"""The one container of steps, whether sampled from a model or really taken."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from falp.agents.storage.archive import saved
+from falp.envs.core import Array, Model, SpaceRows, checks
+from falp.envs.core.actions import checked_masks
+from falp.envs.core.spaces import flattened_batch
+
+
+@saved("log")
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Steps, one row each: sampled from a model, or logged. `fit` takes them as its `env`.
+
+    Attributes:
+        model: The problem. Agents take expectations over all successors through it. A log has None.
+        states: The state that each step starts from.
+        actions: The action taken there.
+        rewards: Each pair's mean reward or, in a log, the one that was earned.
+        successors: One next state for each pair, drawn or logged.
+        terminated: Whether the episode ended on that step.
+        observation_space: The problem's observation space.
+        action_space: The problem's action space.
+        action_masks: In a log, what each state allowed, or None if that was not recorded.
+
+    Examples:
+        >>> sample = falp.sample_transitions(gym.make("PerishableInventory-v0"), 1000)
+        >>> len(sample), sample.states.shape, sample.actions.shape
+        (1000, (1000, 3), (1000, 1))
+    """
+
+    model: Model | None = field(repr=False)
+    states: Array
+    actions: Array
+    rewards: Array
+    successors: Array
+    terminated: Array
+    observation_space: Any = field(default=None, repr=False)
+    action_space: Any = field(default=None, repr=False)
+    action_masks: Array | None = field(default=None, repr=False)
+
+    @staticmethod
+    def from_arrays(
+        states: Any,
+        actions: Any,
+        rewards: Any,
+        successors: Any,
+        terminated: Any,
+        *,
+        observation_space: Any,
+        action_space: Any,
+        action_masks: Any = None,
+    ) -> "Transitions":
+        """Your own log of steps, for `fit`. The agent's `discount` gives the discount.
+
+        Args:
+            states: The observation before each step. Keep the steps in their true order if you can.
+            actions: The action of each step.
+            rewards: The reward of each step.
+            successors: The observation after each step.
+            terminated: Whether the episode ended there. A time limit or a gap in the log is no end.
+            observation_space: As for `fit` with `steps`. Observations with several parts come as a
+                list of them, or as one batch.
+            action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
+            action_masks: What each state allowed, in the form that `predict` takes.
+
+        Returns:
+            `Transitions` with no `model`.
+
+        Raises:
+            ValueError: For unequal lengths, NaN or a value outside its space, by name and row.
+
+        Examples:
+            >>> spaces = {"observation_space": gym.spaces.Discrete(1)}
+            >>> spaces["action_space"] = gym.spaces.Discrete(2)
+            >>> zeros, levers = np.zeros(200), np.arange(200) % 2
+            >>> log = falp.Transitions.from_arrays(zeros, levers, levers, zeros, zeros, **spaces)
+            >>> round(falp.FALP(discount=0.9).fit(log).value(0), 3)
+            10.0
+        """
+        observations = SpaceRows(observation_space, "observation", nested=True)
+        action_rows = SpaceRows(action_space, "action")
+        columns = {
+            "states": _column("states", states, observations),
+            "actions": _column("actions", actions, action_rows),
+            "rewards": _column("rewards", rewards, None),
+            "successors": _column("successors", successors, observations),
+            "terminated": _column("terminated", terminated, None),
+        }
+        count = len(columns["states"])
+        for name, array in columns.items():
+            if len(array) != count:
+                raise ValueError(
+                    f"{name} has {len(array):,} rows but states has {count:,}; give one row of "
+                    "each for every step"
+                )
+        if not count:
+            raise ValueError("states is empty; give one row for every step")
+        if len(bad := np.flatnonzero((columns["terminated"] != 0) & (columns["terminated"] != 1))):
+            value = columns["terminated"][bad[0]]
+            raise ValueError(f"terminated is {value:g} in row {bad[0]}; it must be True or False")
+        columns["terminated"] = columns["terminated"] == 1
+        spaces = {"observation_space": observation_space, "action_space": action_space}
+        if action_masks is not None:
+            action_masks = checked_masks(action_rows, action_masks, count, "action_masks")
+        return Transitions(None, **columns, **spaces, action_masks=action_masks)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def part(self, rows: slice | Array) -> "Transitions":
+        masks = None if self.action_masks is None else self.action_masks[rows]
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        return replace(self, **columns, action_masks=masks)
+
+
+_COLUMNS = ("states", "actions", "rewards", "successors", "terminated")
+
+
+def joined(*parts: Transitions) -> Transitions:
+    if len(parts) == 1:
+        return parts[0]
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
+    }
+    masks = stacked_masks([part.action_masks for part in parts], [len(part) for part in parts])
+    return replace(parts[0], **columns, action_masks=masks)
+
+
+def stacked_masks(parts: list[Array | None], lengths: list[int]) -> Array | None:
+    """The masks of consecutive steps. Where they were not recorded, everything is allowed."""
+    known = next((part for part in parts if part is not None), None)
+    if known is None:
+        return None
+    return np.vstack(
+        [
+            np.ones((length, known.shape[1]), dtype=bool) if part is None else part
+            for part, length in zip(parts, lengths, strict=True)
+        ]
+    )
+
+
+def same_steps(one: Transitions, other: Transitions) -> bool:
+    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in _COLUMNS)
+
+
+def episode_starts(log: Transitions) -> Array:
+    """Which rows do not follow from the row before. In a shuffled log, that is all."""
+    follows = (log.states[1:] == log.successors[:-1]).all(axis=1) & ~log.terminated[:-1]
+    return np.append(True, ~follows)
+
+
+def _column(name: str, value: Any, space: SpaceRows | None) -> Array:
+    if space is not None and space.nested:
+        value = flattened_batch(space.space, value, name)
+    array = checks.floats(name, value)
+    width = 1 if space is None else space.size
+    if array.shape[1:] != (width,) and not (array.ndim == 1 and (width == 1 or not len(array))):
+        raise ValueError(f"{name} has shape {array.shape}; give a row of {width} for every step")
+    array = array.reshape(len(array), width)
+    if space is not None:
+        return space.parse(array, name)[0]
+    if len(bad := np.flatnonzero(~np.isfinite(array))):
+        raise ValueError(f"{name} is {array[bad[0], 0]} in row {bad[0]}; correct or drop that row")
+    return array[:, 0]
