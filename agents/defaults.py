@@ -3,13 +3,15 @@
 A size that only one stage of AdaptiveFALP uses is at the top of that stage's file.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from falp.agents.runtime.machine import free_memory
 from falp.envs.core import Problem
+from falp.envs.core.problem import BuiltInModel
 
 DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one in RL
 
@@ -28,19 +30,21 @@ class Effort:
     negligible_discount: float = 0.01  # a validation path ends when its discount falls to this
 
 
-class Estimate(Protocol):
-    """What a model that was estimated from steps can tell an agent."""
+class Estimate(BuiltInModel):
+    """A network that was fitted to steps. It has more to tell an agent."""
 
     @property
+    @abstractmethod
     def effort(self) -> Effort: ...
 
+    @abstractmethod
     def unpenalised(self) -> Problem:
         """The problem without the penalty that its rewards hold for uncertainty."""
 
 
 def effort(problem: Problem) -> Effort:
-    if problem.estimated and problem.finite is None:
-        return cast(Estimate, problem.model).effort
+    if isinstance(problem.model, Estimate):
+        return problem.model.effort
     return Effort() if problem.batched else Effort(constraints=20_000, simulates_cheaply=False)
 
 
@@ -169,10 +173,12 @@ def improvement_features(problem: Problem) -> int:
     return int(np.clip(50 * problem.state_rows.size, 120, 300)) if problem.noise_dim else 300
 
 
-def improvement_states(problem: Problem, rollout_steps: int | None) -> int:
+def improvement_states(
+    problem: Problem, n_constraints: int | None, rollout_steps: int | None
+) -> int:
     """Thirty for each feature, and more where most are repeats. A fit makes up to 30 steps."""
     count = 30_000 if has_few_states(problem) else 30 * improvement_features(problem)
-    count = count if problem.batched else 1500
+    count = n_constraints or (count if problem.batched else 1500)
     return count if rollout_steps is None else max(min(count, rollout_steps // 30), 100)
 
 

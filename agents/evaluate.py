@@ -9,19 +9,18 @@ import numpy as np
 from falp.agents.fit import Predictor
 from falp.agents.from_steps.off_policy import estimated_score
 from falp.agents.runtime.streams import Purpose, stream
-from falp.agents.simulation.foreign import Foreign
+from falp.agents.simulation.foreign import Foreign, as_predictor
 from falp.agents.simulation.returns import (
     EPISODE_STEPS,
     NEGLIGIBLE_DISCOUNT,
     Score,
     discount_of,
     long_run_means,
-    problem_for_policy,
-    require_predict,
     simulate,
 )
 from falp.agents.simulation.stepping import Stepped, discounted_total, own_discount, time_limit_of
 from falp.agents.transitions import Transitions
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import checks
 from falp.envs.core.checker import check_discount
@@ -39,7 +38,7 @@ def evaluate(
     average: bool = False,
     steps: int | None = None,
 ) -> Score:
-    """Simulate any object with stable-baselines3's `predict` from the problem's start.
+    """Simulate a policy from the problem's start.
 
     Equal seeds give every policy equal noise, on paths that no fit has seen. Episodes run until
     they terminate or the discount has died out, whatever the environment's time limit.
@@ -51,7 +50,8 @@ def evaluate(
     are learned from the log, and a warning says if it goes where the log does not.
 
     Args:
-        policy: An agent, or anything else with a batched `predict`.
+        policy: An agent, anything else with stable-baselines3's `predict`, or a function from a
+            batch of observations to actions.
         env: An environment, a model, or a log from `Transitions.from_arrays`.
         episodes: The number of paths.
         seed: Decides the paths; None draws fresh ones.
@@ -75,16 +75,20 @@ def evaluate(
         raise ValueError("steps applies only with average=True; leave it out")
     episodes = checks.whole("episodes", episodes, 1, 100_000_000)
     seed, steps = checks.optional_whole("seed", seed, 0), checks.optional_whole("steps", steps)
+    policy = as_predictor(policy, "policy")
     if isinstance(env, Transitions) and env.model is None:
         if average:
             raise ValueError("average needs an environment or a model; pass a discount with a log")
         return _from_log(policy, env, episodes, seed, discount)
     try:
-        problem = problem_for_policy(policy, env, discount, "policy", 1.0 if average else None)
+        problem = problem_of(
+            env, discount, fallback=discount_of(policy) or (1.0 if average else None)
+        )
     except NoModel:
         if not isinstance(env, gym.Env):
             raise
-        discount = discount or own_discount(env) or discount_of(policy) or 1.0
+        if discount is None:
+            discount = own_discount(env) or discount_of(policy) or 1.0
         return _by_stepping(
             policy, Stepped(env, check_discount(discount, None)), episodes, seed, average, steps
         )
@@ -102,7 +106,6 @@ def evaluate(
 def _from_log(
     policy: Any, log: Transitions, episodes: int, seed: int | None, discount: float | None
 ) -> Score:
-    require_predict(policy, "policy")
     if (discount := discount_of(policy) if discount is None else discount) is None:
         raise ValueError("A log has no discount factor; pass discount=0.99, say")
     return estimated_score(policy, log, check_discount(discount, None), episodes, seed)

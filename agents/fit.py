@@ -68,6 +68,7 @@ class Record:
         gap: The relative gap from that return to the bound, when `target_gap` is set.
         stage: The name of the stage of `AdaptiveFALP` that this iteration ran.
         error: For an exact solution, a proved limit on the error of its value at the start.
+            It is None if the solution rests on your model's `promising`.
         steps: When learning from steps, how many have been taken. `validation` is then the mean
             return of this round's policy in real episodes.
         best_iteration: The iteration whose policy the agent acts by after this one, if that is

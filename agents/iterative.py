@@ -12,7 +12,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 from falp.agents.alerts import Pace, check_policy
 from falp.agents.base import ValueAgent
 from falp.agents.defaults import MAX_CONSTRAINTS, MAX_FEATURES
-from falp.agents.fit import Candidate, Fit, Plan, ValuePolicy
+from falp.agents.fit import Candidate, Fit, Plan, Predictor, ValuePolicy
 from falp.agents.from_steps.estimation import learning_discount, problem_of_log
 from falp.agents.from_steps.rounds import Rounds
 from falp.agents.lp.solvers import check_solver
@@ -24,6 +24,7 @@ from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.numerics import SolverError
 from falp.agents.runtime.progress import progress_bar
 from falp.agents.runtime.streams import resolved_seed
+from falp.agents.simulation.foreign import as_predictor
 from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.agents.stopping_rules import Callback, MinImprovement, TargetGap
 from falp.agents.training import Algorithm, Iterations, Job, Rule, TimeLimit, train
@@ -76,6 +77,10 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def _algorithm(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Algorithm[V, S]:
         """What proposes this agent's policies, going on from `fit` if there is one."""
 
+    @abstractmethod
+    def _unused(self, job: Job, fit: Fit[V, S]) -> dict[str, str]:
+        """The settings that could have no effect on this fit, each with the reason."""
+
     @property
     def plan(self) -> PlanT | None:
         """What the settings came to in the last fit. Files of format version 1 hold none."""
@@ -87,18 +92,23 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         callback: Callable[[Self], object] | None = None,
         *,
         steps: int | None = None,
+        baseline: Any = None,
     ) -> Self:
         """Fit from scratch. `stop_reason` then tells why the fit ended.
 
         Ctrl-C or a solver's failure after the first iteration gives a warning, and the agent keeps
-        its last complete iterate.
+        its last complete iterate. A `PolicyWarning` says if there is evidence that the policy is
+        poor.
 
         Args:
             env: An environment, a model, or `Transitions`, sampled or from your own log.
             steps: Learn from at most this many calls of `env.step`, and from no model. Each round
-                of learning then counts as an iteration. `discount` defaults to the
-                environment's or else to 0.99.
+                of learning then counts as an iteration, though `iterations` limits the fit within
+                one. `discount` defaults to the environment's or else to 0.99.
             callback: Called with the agent after each iteration. Returning False stops the fit.
+            baseline: Your own rule: a function from a batch of observations to actions, or
+                anything with `predict`. `AdaptiveFALP` starts from an imitation of it, and the
+                other agents sample states along its paths. It is not saved with the agent.
 
         Returns:
             The agent.
@@ -115,14 +125,23 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         """
         if callback is not None and not callable(callback):
             raise ValueError(f"callback must be a function of the agent; got {callback!r}")
+        rule = None if baseline is None else as_predictor(baseline, "baseline")
         if steps is not None:
-            return self._learn(env, steps, None, callback)
+            return self._learn(env, steps, None, callback, rule)
         started = time.perf_counter()
-        plan = self._plan(job := self._job(env))
+        plan = self._plan(job := replace(self._job(env), rule=rule))
         algorithm, spent = self._algorithm(job, plan, None), time.perf_counter() - started
-        return self._train(
-            algorithm, plan.iterations, partial(self._stand_in, job), callback, spent
+        self._train(algorithm, plan.iterations, partial(self._stand_in, job), callback, spent)
+        notices.of_unused(
+            {
+                name: why
+                for name, why in self._unused(job, self.fitted).items()
+                if getattr(self, name, None)
+            }
         )
+        if self.stop_reason not in ("interrupted", Callback.name):
+            check_policy(self.fitted, job, out_of_time=self.stop_reason == TimeLimit.name)
+        return self
 
     def partial_fit(self, env: Any, *, steps: int | None = None) -> Self:
         """Make one more iteration, or the first if the agent is new.
@@ -144,7 +163,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             [10, 20]
         """
         if steps is not None:
-            return self._learn(env, steps, self._fit, None)
+            return self._learn(env, steps, self._fit)
         job = self._continued_job(env)
         fit = self._fit if self._fit and self._fit.state is not None else None
         algorithm = self._algorithm(job, self._plan(job), fit)
@@ -180,7 +199,12 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         return replace(job, problem=self._fit.policy.problem, seed=self._fit.seed)
 
     def _learn(
-        self, env: Any, steps: int, fit: Fit[V, S] | None, callback: Callable[[Self], object] | None
+        self,
+        env: Any,
+        steps: int,
+        fit: Fit[V, S] | None,
+        callback: Callable[[Self], object] | None = None,
+        rule: Predictor | None = None,
     ) -> Self:
         steps, stated = (
             checks.whole("steps", steps, 2),
@@ -194,7 +218,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             spaces = stepped.state_rows, stepped.action_rows
             require_same_spaces(fit.policy.problem, *spaces, "partial_fit's env", "call fit")
         seed = fit.seed if fit else resolved_seed(self.seed)
-        rounds = Rounds(fit, seed, stepped, self._fit_within)
+        rounds = Rounds(fit, seed, stepped, self._fit_within, rule)
         return self._train(rounds, rounds.count, rounds.stand_in, callback, resumed=fit is not None)
 
     def _train(
@@ -226,8 +250,6 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                     reason = train(algorithm, rules, stand_in, time_limit, spent)
                 finally:
                     self._fit = algorithm.result() or self._fit
-                if reason == Iterations.name and not resumed:
-                    check_policy(self.fitted)
         except (KeyboardInterrupt, SolverError) as error:
             if algorithm.fit is None:
                 raise

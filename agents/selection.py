@@ -9,13 +9,17 @@ import numpy as np
 from falp.agents import defaults
 from falp.agents.fit import Fit, Policy
 from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.search import affordable_share, searches
+from falp.agents.policies.search import affordable_share, lookahead_steps, searches
 from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import Score, simulate
+from falp.agents.simulation.returns import Score, path_length, simulate
 from falp.envs.core import Array
 
 _PILOT_SHARE, _LEAST_PILOT = 0.125, 20  # of the paths, which are tried first
-_SEARCHED_PATHS = 24  # where each decision is a search; policies then differ by whole percents
+# Where each decision is a search: the rows of `step` that all the paths may take, and the fewest.
+_SEARCHED_ROWS, _SEARCHED_PATHS = 9e6, 24
+# The standard errors by which a candidate may be behind. One ruinous path among many ordinary ones
+# puts it behind by just one, however large the ruin, so this must be less.
+_DOUBT = 0.75
 CLOSE = 3e-3  # policies within this share of each other's return are told apart on all the paths
 
 
@@ -38,7 +42,7 @@ class Comparison(NamedTuple):
 
         Where the returns cannot tell the two apart, the later one has seen more data.
         """
-        return self.lead.mean >= -self.lead.stderr
+        return self.lead.mean >= -_DOUBT * self.lead.stderr
 
 
 def compare_on_paths(policy: Policy, fit: Fit[Any, Any] | None, seed: int) -> Comparison:
@@ -49,7 +53,13 @@ def compare_on_paths(policy: Policy, fit: Fit[Any, Any] | None, seed: int) -> Co
     ours_on = partial(validation_returns, policy, seed, rival=fit.policy)
     theirs_on = partial(validation_returns, fit.policy, seed, rival=policy)
     pilot = _paired(ours_on(pilot=True), theirs_on(fit.returns, pilot=True))
-    if abs(pilot.lead.mean) > 4 * pilot.lead.stderr + CLOSE * abs(pilot.theirs.mean()):
+    lead = pilot.lead
+    if isinstance(policy, Greedy) and not isinstance(fit.policy, Greedy):
+        # A lookahead is slow to score, and a few paths can miss its rare disasters. So they may
+        # turn it down, but cannot make it the best.
+        if lead.mean < -2 * lead.stderr:
+            return pilot
+    elif abs(lead.mean) > 4 * lead.stderr + CLOSE * abs(pilot.theirs.mean()):
         return pilot
     return _paired(ours_on(pilot.ours), theirs_on(pilot.theirs))
 
@@ -93,12 +103,14 @@ def validation_returns(
     if problem.batched and not greedy:
         share = max(share, 0.5)
     episodes = defaults.validation_episodes(problem, share)
+    negligible = defaults.effort(problem).negligible_discount
     if greedy and searches(problem):
-        episodes = min(episodes, _SEARCHED_PATHS)
+        rows = path_length(problem, negligible) * lookahead_steps(problem)
+        affordable = int(_SEARCHED_ROWS / rows) if problem.batched else 0
+        episodes = min(max(affordable, _SEARCHED_PATHS), defaults.validation_episodes(problem, 0.2))
     first = max(int(_PILOT_SHARE * episodes), _LEAST_PILOT)
     # A short list is not worth splitting, since every step costs something however few its paths.
     counts = [episodes] if episodes < 3 * first else [first, episodes - first]
-    negligible = defaults.effort(problem).negligible_discount
     returns = np.empty(0) if known is None or len(known) not in np.cumsum(counts) else known
     for part, count in enumerate(counts[: 1 if pilot else 2]):
         if len(returns) == sum(counts[:part]):

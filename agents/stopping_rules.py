@@ -10,9 +10,11 @@ import numpy as np
 from falp.agents.bounds import FINITE, RELAXATION, Bound
 from falp.agents.bounds.bound import Request, bound_policy, require_true_model
 from falp.agents.fit import Fit, ValuePolicy
+from falp.agents.policies.table import TablePolicy
 from falp.agents.selection import as_measures, validation_returns
 from falp.agents.simulation.returns import Score
 from falp.agents.training import Rule
+from falp.envs.core import notices
 
 V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
@@ -43,9 +45,10 @@ class TargetGap(Rule):
         # These two kinds of bound do not depend on the policy, so they are computed once.
         if self.limit is None or self.limit.method not in (FINITE, RELAXATION):
             require_true_model(policy.problem)
-            self.limit = bound_policy(
-                policy.decide, policy.value, policy.problem, Request(fit.seed)
-            )
+            with notices.silenced("The estimated bound"):  # it is meant to be far at first
+                self.limit = bound_policy(
+                    policy.decide, policy.value, policy.problem, Request(fit.seed)
+                )
         # The gap needs paths that played no part in choosing the policy.
         if "policy_value" in (details := self.limit.details):
             score = Score(details["policy_value"], details["policy_stderr"], np.empty(0))
@@ -81,7 +84,7 @@ class MinImprovement(Rule):
 
 def _score(fit: Fit[Any, Any], seed: int) -> Score:
     last = fit.history[-1]
-    if last.error is not None and last.objective is not None:  # an exact solution knows its return
+    if isinstance(fit.policy, TablePolicy) and last.objective is not None:  # its return is known
         return Score(last.objective, 0.0, np.empty(0))
     return Score.of(validation_returns(fit.policy, seed))
 

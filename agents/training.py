@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from falp.agents.fit import Candidate, Fit, Plan, Record, ValuePolicy
+from falp.agents.fit import Candidate, Fit, Plan, Predictor, Record, ValuePolicy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.selection import Comparison, as_measures
+from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.transitions import Transitions
 from falp.envs.core import Problem, deadline
@@ -30,6 +31,11 @@ class Job:
     transitions: Transitions | None = None  # the user's own sample, if one was given
     log: Transitions | None = None  # the user's own log, if the model was estimated from one
     env: Stepped | None = None  # the real environment, if this fit may spend steps in it
+    rule: Predictor | None = None  # the user's own policy, to start from and to compare with
+
+    @property
+    def baseline(self) -> Foreign | None:
+        return None if self.rule is None else Foreign(self.rule, self.problem, "baseline")
 
     def rng(self, draw: Draw, *keys: int) -> np.random.Generator:
         return stream(Purpose.FIT, self.seed, draw, *keys)

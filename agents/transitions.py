@@ -1,7 +1,7 @@
 """The one container of steps, whether sampled from a model or really taken."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Model, SpaceRows, checks
 from falp.envs.core.actions import checked_masks
 from falp.envs.core.spaces import flattened_batch
+
+_MOST_COPIES = 1024  # of an environment, whose steps a log may interleave
+_ORDERED = 0.6  # rows are in order if breaks between them are at most this share of the usual
+_FEW_CUT_OFF = 0.05  # episodes that do not terminate, as a share of all
 
 
 @saved("log")
@@ -58,7 +62,8 @@ class Transitions:
         """Your own log of steps, for `fit`. The agent's `discount` gives the discount.
 
         Args:
-            states: The observation before each step. Keep the steps in their true order if you can.
+            states: The observation before each step. Keep the steps in their true order if you can,
+                or interleaved as a vector environment gives them.
             actions: The action of each step.
             rewards: The reward of each step.
             successors: The observation after each step.
@@ -148,10 +153,51 @@ def same_steps(one: Transitions, other: Transitions) -> bool:
     return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in _COLUMNS)
 
 
-def episode_starts(log: Transitions) -> Array:
-    """Which rows do not follow from the row before. In a shuffled log, that is all."""
-    follows = (log.states[1:] == log.successors[:-1]).all(axis=1) & ~log.terminated[:-1]
-    return np.append(True, ~follows)
+class Episodes(NamedTuple):
+    """How the rows of a log hang together."""
+
+    starts: Array  # the rows at which an episode begins
+    rows: list[Array] | None  # those of each episode in turn, if their order shows that
+    sure: bool  # whether the starts could be told from the other rows
+
+
+def episodes_in(log: Transitions) -> Episodes:
+    """The rows may be in order, interleaved as a vector environment logs them, or shuffled."""
+    labels = np.unique(np.vstack([log.states, log.successors]), axis=0, return_inverse=True)[1]
+    before, after = labels.reshape(2, len(log))
+    going = ~log.terminated
+    # In any order, a state that is left more often than it is reached must be where episodes start.
+    surplus = np.bincount(before, minlength=labels.max() + 1) - np.bincount(
+        after[going], minlength=labels.max() + 1
+    )
+    cut_off = np.maximum(-surplus, 0).sum()
+
+    def breaks(stride: int) -> Array:
+        """Which rows go on, but not in the row that is `stride` later."""
+        return going[:-stride] & (after[:-stride] != before[stride:])
+
+    strides = range(1, min(max(len(log) // 2, 2), _MOST_COPIES + 1))
+    shares = [breaks(stride).sum() / max(going[:-stride].sum(), 1) for stride in strides]
+    stride = strides[int(np.argmax(np.less(shares, min(shares) + _FEW_CUT_OFF)))]
+    # Breaks are time limits if they are far rarer than by chance. Rows that are interleaved at no
+    # fixed stride can have few too, but then the counts above show fewer episodes cut off.
+    ordered = min(shares) <= _ORDERED * np.median(shares)
+    first = np.append(np.ones(stride, dtype=bool), breaks(stride) | log.terminated[:-stride])
+    order = np.argsort(np.arange(len(log)) % stride, kind="stable")
+    rows = np.split(order, np.flatnonzero(first[order])[1:])
+    lengths = [len(each) for each in rows if going[each[-1]]]
+    regular = len(lengths) <= 2 * (cut_off + stride) or np.median(lengths) == max(lengths) > 1
+    if ordered and (stride == 1 or regular):
+        return Episodes(np.flatnonzero(first), rows, True)
+    by_state = np.argsort(before, kind="stable")
+    rank = np.arange(len(log)) - np.searchsorted(before[by_state], before[by_state])
+    starts = np.sort(by_state[rank < surplus[before[by_state]]])
+    # An episode that is cut off where others start hides one of those starts. And if hardly any
+    # row follows another, the log is a sample of steps, and does not show where episodes start.
+    unique = len(np.unique(before)) > len(log) / 2
+    hidden = not unique and cut_off > _FEW_CUT_OFF * len(starts)
+    sure = len(starts) and not hidden and cut_off <= going.sum() / 2
+    return Episodes(starts if len(starts) else np.arange(len(log)), None, bool(sure))
 
 
 def _column(name: str, value: Any, space: SpaceRows | None) -> Array:

@@ -6,6 +6,7 @@ Importing this package registers `PerishableInventory-v0` and `KnockOutBermudan-
 from importlib.metadata import version as _version
 
 from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.alerts import PolicyWarning
 from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.baselines.exact import solve_exact
 from falp.agents.baselines.features import lns_features, lsm_features
@@ -49,6 +50,7 @@ __all__ = [
     "ModelVectorEnv",
     "Planner",
     "PolicyGuidedFALP",
+    "PolicyWarning",
     "Price",
     "Record",
     "Score",

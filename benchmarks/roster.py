@@ -15,6 +15,7 @@ from falp.agents.adaptive.agent import AdaptiveFALP, Contest
 from falp.agents.adaptive.stages import AdaptivePlan, Stage
 from falp.agents.adaptive.stages.actor_critic import ActorCritic
 from falp.agents.adaptive.stages.constant import ConstantAction
+from falp.agents.adaptive.stages.evolution import Evolution
 from falp.agents.adaptive.stages.exact import ExactSolve
 from falp.agents.adaptive.stages.lp import GuidedLP
 from falp.agents.adaptive.stages.path_gradient import PathGradient
@@ -41,10 +42,11 @@ from falp.text import parse_value
 
 _DROPPED: dict[str, tuple[type, ...]] = {
     "lp": (GuidedLP,),
-    "path_gradient": (PathGradient, ConstantAction),
+    "path_gradient": (PathGradient,),
+    "evolution": (Evolution,),
     "actor_critic": (ActorCritic,),
     "policy_iteration": (PolicyIteration,),
-    "polish": (ConstantAction, PathGradient, ActorCritic, PolicyIteration),
+    "polish": (ConstantAction, PathGradient, Evolution, ActorCritic, PolicyIteration),
 }
 INGREDIENTS = (*_DROPPED, "keep_best")
 _GONE = ("visited", "smoothed", "aligned")  # commands that name one of these still run

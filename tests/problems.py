@@ -8,7 +8,7 @@ import falp
 
 INVENTORY, OPTION = "PerishableInventory-v0", "KnockOutBermudan-v0"
 SMALL = {"n_features": 30, "n_constraints": 3000}
-SMALL_ADAPTIVE = {"n_features": 30, "rollout_steps": 200_000, "iterations": 5}
+SMALL_ADAPTIVE = {"n_features": 30, "rollout_steps": 200_000, "iterations": 6}
 
 
 def inventory(**arguments):

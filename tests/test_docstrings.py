@@ -27,7 +27,9 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("name", [name for name in PUBLIC if name != "SolverError"])
+@pytest.mark.parametrize(
+    "name", [name for name in PUBLIC if name not in ("SolverError", "PolicyWarning")]
+)
 def test_every_argument_the_result_and_the_errors_are_described(name):
     item = PUBLIC[name]
     text = inspect.getdoc(item).split("Examples:")[0]

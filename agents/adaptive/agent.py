@@ -4,7 +4,7 @@
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from falp.agents.adaptive.stages import (
     Stage,
     Turn,
 )
+from falp.agents.adaptive.stages.lp import GuidedLP
 from falp.agents.defaults import require_memory
 from falp.agents.fit import Candidate, Fit, Measures, ValuePolicy
 from falp.agents.iterative import IterativeAgent
@@ -63,8 +64,7 @@ class Contest(Algorithm[ValuePolicy, Standings]):
             # Steps too small for validation to see still add up, so a stage goes on from its own.
             follows = fit and fit.history[-1].stage == stage.name and LOSS not in outcomes[-1:]
             best, own = (fit.policy, fit.latest if follows else None) if fit else (None, None)
-            share = 1.0 if outcomes else stage.trial_share
-            turn = Turn(self._job, self.plan, rng, best, own, stage.rounds_used(outcomes), share)
+            turn = Turn(self._job, self.plan, rng, best, own, stage, outcomes)
             if (found := stage.propose(turn)) is not None:
                 measures = Measures(stage=stage.name) | found.measures
                 if stage.validated:
@@ -81,7 +81,8 @@ class Contest(Algorithm[ValuePolicy, Standings]):
         self, candidate: Candidate[ValuePolicy, Standings], comparison: Comparison | None
     ) -> None:
         if candidate.state is not None and (name := candidate.measures.get("stage")):
-            outcome = CONVERGED if candidate.converged else _outcome(comparison)
+            outcome = _outcome(comparison)
+            outcome = CONVERGED if candidate.converged and outcome != LOSS else outcome
             outcomes = (*candidate.state.get(name, ()), outcome)
             candidate = replace(candidate, state=candidate.state | {name: outcomes})
         super().record(candidate, comparison)
@@ -118,7 +119,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         n_features: Random features in each fit of the value function.
         n_constraints: States sampled for each such fit, over all dates.
         rollout_steps: A limit on the simulated steps that supply the later stages' states.
-        solver: Any CVXPY solver's name. It applies where the first stage is an LP.
+        solver: Any CVXPY solver's name. It applies to the stages that solve LPs.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: Rounds to run, over all stages. By default each ends when more cannot pay.
@@ -164,7 +165,9 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
             solver=self.solver,
             exact=self.exact,
             improvement_features=self.n_features or defaults.improvement_features(problem),
-            improvement_states=defaults.improvement_states(problem, self.rollout_steps),
+            improvement_states=defaults.improvement_states(
+                problem, self.n_constraints, self.rollout_steps
+            ),
             stages=tuple(stage.name for stage in stages),
         )
 
@@ -172,6 +175,17 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, Standings] | None
     ) -> Contest:
         return Contest(job, plan, fit, self._stages(job), fit is not None or bool(self.iterations))
+
+    def _unused(self, job: Job, fit: Fit[Any, Any]) -> dict[str, str]:
+        if isinstance(fit.policy, TablePolicy):
+            why = "the problem was solved exactly; pass exact=False to approximate it"
+            return dict.fromkeys(["n_features", "n_constraints", "rollout_steps", "solver"], why)
+        unused = {}
+        if not any(isinstance(stage, GuidedLP) for stage in self._stages(job)):
+            unused["solver"] = "no stage for this problem solves an LP"
+        if job.problem.horizon is not None:
+            unused["rollout_steps"] = "with a horizon, n_constraints sets the number of states"
+        return unused
 
     def _hurried(self, problem: Problem) -> Self:
         return replace(super()._hurried(problem), exact=False)

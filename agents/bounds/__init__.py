@@ -1,6 +1,9 @@
 """Upper bounds on the best return, and what `falp.bound` returns."""
 
+import math
 from dataclasses import dataclass, field
+
+from falp.envs.core import notices
 
 FINITE = "every constraint checked"
 RELAXATION = "convex relaxation"
@@ -31,3 +34,11 @@ class Bound:
     method: str
     guaranteed: bool
     details: dict[str, float] = field(default_factory=dict, repr=False)
+
+
+def no_bound(cause: str, advice: str) -> Bound:
+    """Infinity, with a warning that says why."""
+    notices.warn(
+        f"{cause}. So there is no useful bound, and it is infinite. {advice}", stacklevel=5
+    )
+    return Bound(math.inf, 0.0, "none", guaranteed=False)

@@ -1,5 +1,6 @@
 """`falp.bound`: choose the method that suits the problem, and say what it guarantees."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from falp.agents.base import Agent
-from falp.agents.bounds import DUAL, FINITE, RELAXATION, SEARCH, Bound
+from falp.agents.bounds import DUAL, FINITE, RELAXATION, SEARCH, Bound, no_bound
 from falp.agents.bounds.dual import martingale_dual
-from falp.agents.bounds.estimate import dated_bound, estimated_bound, warn_if_far
+from falp.agents.bounds.estimate import searched_bound
 from falp.agents.bounds.inventory_backup import has_relaxation
 from falp.agents.bounds.inventory_bound import relaxation_bound
 from falp.agents.defaults import require_discounting
@@ -20,14 +21,20 @@ from falp.agents.policies.table import TablePolicy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.progress import progress_bar
 from falp.agents.runtime.streams import Purpose, stream
-from falp.agents.simulation.foreign import Foreign
-from falp.agents.simulation.returns import problem_for_policy
+from falp.agents.simulation.foreign import Foreign, as_predictor
+from falp.agents.simulation.returns import Score, discount_of, simulate
 from falp.agents.transitions import Transitions
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import Problem, checks
+from falp.envs.core import Problem, checks, notices
 from falp.envs.core.identity import require_same_problem
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
+# Paths, the discount at which they are cut off, and the standard errors by which a policy must
+# beat a bound: first to raise a doubt, and then to confirm it.
+_TRIALS = (24, 0.01, 1.5), (2000, 1e-5, 4.0)
+_ENDLESS = 1e15  # states in a space that is as good as unbounded
+_TAIL = 1e-4  # of the return
 _NEEDS = {
     FINITE: "whole-number actions, and noise with a list of cases",
     RELAXATION: "PerishableInventory-v0 with no lifo_share and no fixed_order_cost",
@@ -52,31 +59,35 @@ class Request:
 
 
 def bound(
-    agent: Any,
-    env: Any,
+    agent: Any = None,
+    env: Any = None,
     seed: int | None = 0,
     *,
     episodes: int = 1000,
     inner: int = 512,
     method: str | None = None,
     time_limit: float | None = None,
+    discount: float | None = None,
 ) -> Bound:
     """An upper limit on the return that any policy can earn from the problem's start.
 
     A finite problem is solved, if that is affordable. Oldest-first inventory with no fixed cost
     gets a convex relaxation, and a stopping problem the martingale dual. Others get a search for
-    violated constraints, whose result is an estimate.
+    violated constraints, whose result is an estimate. That is infinite, with a warning, if it would
+    be useless. No bound is returned that the agent beats in simulation.
 
     Args:
-        agent: A fitted agent. Except for a stopping problem, anything with `predict` will do.
+        agent: A fitted agent. Except for a stopping problem, anything that `evaluate` takes will
+            do, and so will none: `bound(env)`.
         env: The problem that it was fitted to. An agent's own `discount` replaces the problem's.
         seed: Decides the paths and the search; None draws fresh ones.
         episodes: Paths for the martingale dual.
         inner: The successors over which the martingale dual averages, at each date.
         method: "every constraint checked", "convex relaxation", "martingale dual" or the paper's
             "constraint-violation search". The default is the first of those that applies.
-        time_limit: Seconds for which to tighten the convex relaxation. By default it stops when
-            more work gains little, or after a fixed amount of work. Other methods do not use it.
+        time_limit: Seconds for the convex relaxation or the search. By default each stops when more
+            work gains little. With a limit, the search goes on even if it looks useless.
+        discount: For a problem that has none, if no agent gives one.
 
     Returns:
         A `Bound`, whose `guaranteed` tells a proof from an estimate.
@@ -91,14 +102,16 @@ def bound(
         >>> round(limit.value, 3), limit.guaranteed
         (0.542, True)
     """
+    if env is None:
+        agent, env = None, agent
     if isinstance(env, Transitions) and env.model is None:
         raise ValueError(_NEEDS_A_MODEL)
     fitted = agent.fitted.policy.problem if isinstance(agent, Agent) else None
-    discount = None
-    if fitted is not None:
+    agent = None if agent is None else as_predictor(agent, "agent")
+    if fitted is not None and discount is None:
         discount = fitted.discount if fitted.estimated else getattr(agent, "discount", None)
     try:
-        problem = problem_for_policy(agent, env, discount, "agent")
+        problem = problem_of(env, discount, fallback=discount_of(agent))
     except NoModel as error:
         raise ValueError(f"{_NEEDS_A_MODEL} {error.reason}") from None
     request = Request(
@@ -109,17 +122,17 @@ def bound(
         None if time_limit is None else checks.number("time_limit", time_limit, 0, strict=True),
     )
     require_true_model(problem)
-    decide: Behaviour
-    if fitted is None or fitted.estimated:
-        decide, value, solved = Foreign(agent, problem, "agent"), None, False
-    else:
+    decide: Behaviour | None = None if agent is None else Foreign(agent, problem, "agent")
+    value, solved = None, False
+    if fitted is not None and not fitted.estimated:
         require_same_problem(fitted, problem, "env", "fit the agent to this one")
         decide, solved = (policy := agent.fitted.policy).decide, isinstance(policy, TablePolicy)
         value = getattr(policy, "value", None)
     limit = bound_policy(decide, value, problem, request, solved)
-    if limit.method == SEARCH and problem.horizon is None:
-        with own_threads():
-            warn_if_far(limit, decide, problem, stream(Purpose.BOUND, request.seed, 1))
+    unused = {"time_limit": time_limit is not None and limit.method in (FINITE, DUAL)}
+    if limit.method != DUAL:
+        unused |= {"episodes": episodes != Request.episodes, "inner": inner != Request.inner}
+    notices.of_unused({name: f"the method is {limit.method!r}" for name in unused if unused[name]})
     return limit
 
 
@@ -129,26 +142,71 @@ def require_true_model(problem: Problem) -> None:
 
 
 def bound_policy(
-    decide: Behaviour, value: Value | None, problem: Problem, request: Request, solved: bool = False
+    decide: Behaviour | None,
+    value: Value | None,
+    problem: Problem,
+    request: Request,
+    solved: bool = False,
 ) -> Bound:
     """`solved` says that an exact solution is known to be within reach."""
-    rng, methods = stream(Purpose.BOUND, request.seed), _methods(problem, request.method)
     with own_threads(), progress_bar("Bound", 1):
-        if methods == [FINITE]:
-            return finite_bound(problem, rng, LIMIT)
-        if FINITE in methods:
-            insist = solved or problem.effective_horizon == np.inf
-            with suppress(TooLarge):
-                return finite_bound(problem, rng, LIMIT if insist else affordable(problem))
-        require_discounting(problem)
-        if RELAXATION in methods:
-            return relaxation_bound(problem, rng, request.time_limit)
-        if SEARCH in methods:
-            search = estimated_bound if problem.horizon is None else dated_bound
-            return search(decide, value, problem, rng)
-        if value is None:
-            raise ValueError("agent has no value function to bound with; fit an AdaptiveFALP")
-        return martingale_dual(problem, decide, value, rng, request.episodes, request.inner)
+        limit = _by_best_method(decide, value, problem, request, solved)
+        # The martingale dual lies above the policy on every path, and so needs no check.
+        if decide is None or limit.method == DUAL or limit.value == np.inf:
+            return limit
+        earned = _refuting_score(limit, decide, problem, request.seed)
+    if earned is None:
+        return limit
+    return no_bound(
+        f"The policy earns {earned.mean:.6g} ± {earned.stderr:.2g}, which refutes the limit of "
+        f"{limit.value:.6g} that the method {limit.method!r} gave",
+        "Check that states_at covers every state that can be reached, and the model's other hints.",
+    )
+
+
+def _by_best_method(
+    decide: Behaviour | None, value: Value | None, problem: Problem, request: Request, solved: bool
+) -> Bound:
+    rng, methods = stream(Purpose.BOUND, request.seed), _methods(problem, request.method)
+    if methods == [FINITE]:
+        return finite_bound(problem, rng, LIMIT)
+    if FINITE in methods:
+        # A solution that followed only the promising actions says nothing about the size of all.
+        hinted = problem.finite is not None and problem.finite.promising is not None
+        insist = (
+            solved and (not hinted or problem.state_rows.whole_count < _ENDLESS)
+        ) or problem.effective_horizon == np.inf
+        with suppress(TooLarge):
+            return finite_bound(problem, rng, LIMIT if insist else affordable(problem))
+    require_discounting(problem)
+    if RELAXATION in methods:
+        return relaxation_bound(problem, rng, request.time_limit)
+    if SEARCH in methods:
+        insist = request.method is not None or request.time_limit is not None
+        return searched_bound(decide, value, problem, rng, request.time_limit, insist)
+    if decide is None or value is None:
+        raise ValueError("agent has no value function to bound with; fit an AdaptiveFALP")
+    return martingale_dual(problem, decide, value, rng, request.episodes, request.inner)
+
+
+def _refuting_score(
+    limit: Bound, decide: Behaviour, problem: Problem, seed: int | None
+) -> Score | None:
+    """The policy's score if that is surely above the limit. A few paths mostly show it is not."""
+    for paths, negligible, errors in _TRIALS:
+        try:
+            with notices.silenced():
+                earned = simulate(decide, problem, paths, seed, Purpose.CHECK, negligible)
+        except ValueError:  # as for a policy that never ends an episode, which earns no return
+            return None
+        # The paths may have missed a rare loss, and their tails are cut off.
+        unseen = _UNSEEN / paths * limit.details.get("range", 0.0)
+        margin = (
+            errors * math.hypot(earned.stderr, limit.stderr) + unseen + _TAIL * abs(earned.mean)
+        )
+        if earned.mean - margin <= limit.value:
+            return None
+    return earned
 
 
 def _methods(problem: Problem, wanted: str | None) -> list[str]:
@@ -172,6 +230,7 @@ def finite_bound(problem: Problem, rng: np.random.Generator, limit: Limit) -> Bo
     starts, ceilings = solution.starts, solution.ceilings
     value, stderr = starts.mean(ceilings[: len(starts.states)])
     details = {"violation": solution.violation, "error": solution.measures["error"]}
+    details["range"] = float(np.ptp(np.append(ceilings, 0.0)))
     if starts.draws is not None:
         details["unseen_starts"] = float(ceilings.max() - value) * _UNSEEN / starts.draws
         value += details["unseen_starts"]

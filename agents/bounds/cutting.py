@@ -21,7 +21,8 @@ from falp.agents.policies.search import affordable_share
 from falp.agents.policies.values import LinearValue
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import orthonormaliser
-from falp.envs.core import Array, Problem, notices, within_limits
+from falp.agents.simulation.states import visited_states
+from falp.envs.core import Array, Problem, deadline, notices, within_limits
 from falp.envs.core.actions import has_a_choice
 
 _POOL, _SCANNED = 20_000, 3000  # rows at first, and states of each kind that every round tries
@@ -34,18 +35,23 @@ _MARGIN = 0.1  # typical rewards for each deviation beyond that
 _MAX_MARGIN_COST = 0.05  # the share of the bound that the margins may cost
 
 
-class CuttingPlanes:
-    """`visited` are a good policy's states, and `typical_reward` the size of its rewards."""
+def policy_visits(
+    decide: Behaviour, problem: Problem, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """States that the policy visits, and its mean rewards there."""
+    visited = visited_states(problem, decide, 2000 if problem.batched else 500, rng)
+    return visited, problem.mean_rewards(visited, decide(visited))
 
-    def __init__(
-        self,
-        problem: Problem,
-        decide: Behaviour,
-        visited: Array,
-        typical_reward: float,
-        rng: np.random.Generator,
-    ) -> None:
-        self.problem, self.typical_reward, self.rng = problem, typical_reward, rng
+
+class CuttingPlanes:
+    """`typical_reward` is how far the policy's mean reward lies below the highest of any row.
+
+    All tolerances are shares of that, so a constant in the rewards changes none of them.
+    """
+
+    def __init__(self, problem: Problem, decide: Behaviour, rng: np.random.Generator) -> None:
+        self.problem, self.rng = problem, rng
+        visited, earned = policy_visits(decide, problem, rng)
         size, uniform = problem.state_rows.size, problem.model.sample_states(4000, rng)
         self.centre, self.near = visited.mean(axis=0), _NEAR
         self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
@@ -70,26 +76,46 @@ class CuttingPlanes:
         with suppress(ValueError), notices.silenced():
             self._add_visits(decide)
         self.trail: list[Array] = []
+        self.mean_reward, highest = float(earned.mean()), max(self.rewards.max(), earned.max())
+        self.typical_reward = float(highest - self.mean_reward or self.rewards.std())
+        # The LP solves for the difference from the return of earning that highest reward for ever.
+        self.origin = np.eye(self.basis.size)[0] * highest * problem.effective_horizon
 
-    def refine(self, rounds: int) -> LinearValue:
-        """Cut until the violations are small, and return the best value function so far."""
-        for _ in range(rounds):
-            margins = self._margins(self.points)
-            block = Rows.of(self.rows, self.rewards + margins)
-            solution = solve_tall(self.objective, [block], None, None, [self.tight], self.transform)
-            self.tight = solution.tight[0]
-            self.trail.append(solution.weights)
-            value = LinearValue(self.basis, solution.weights[None])
-            violation = self.cut(value, self._search(value))
-            progress.advance(1 / (rounds + 2))
-            price = solution.duals[0] @ margins
-            if price > _MAX_MARGIN_COST * abs(self.objective @ solution.weights):
-                self.near *= 1.5  # the margins begin too close to where the bound is decided
-            elif violation < SETTLED * self.typical_reward:
-                break
+    def refine(self, rounds: int, ceiling: float) -> LinearValue | None:
+        """Cut until the violations are small, and return the best value function so far.
+
+        Cuts only raise the bound. So once the LP's objective is above `ceiling`, there is none.
+        """
+        with suppress(deadline.OutOfTime):
+            for _ in range(rounds):
+                going_on = self._round(ceiling)
+                if going_on is None:
+                    return None
+                progress.advance(1 / (rounds + 2))
+                if not going_on or deadline.passed():
+                    break
+        if not self.trail:
+            return None
         # Successive answers violate different constraints, so their mean may violate far less.
         candidates = [*self.trail, *(np.mean(self.trail[-count:], axis=0) for count in (2, 3))]
         return LinearValue(self.basis, min(candidates, key=self._known_bound)[None])
+
+    def _round(self, ceiling: float) -> bool | None:
+        """Solve, search and cut. It returns whether to go on, or None above the ceiling."""
+        margins = self._margins(self.points)
+        block = Rows.of(self.rows, self.rewards + margins - self.rows @ self.origin)
+        solution = solve_tall(self.objective, [block], None, None, [self.tight], self.transform)
+        self.tight, weights = solution.tight[0], self.origin + solution.weights
+        price = solution.duals[0] @ margins
+        if self.objective @ weights - price > ceiling:
+            return None
+        self.trail.append(weights)
+        value = LinearValue(self.basis, weights[None])
+        violation = self.cut(value, self._search(value))
+        if price > _MAX_MARGIN_COST * abs(self.objective @ solution.weights):
+            self.near *= 1.5  # the margins begin too close to where the bound is decided
+            return True
+        return violation >= SETTLED * self.typical_reward
 
     def cut(self, value: LinearValue, points: Array) -> float:
         """Add the constraints that `value` violates at these points, and return the worst."""

@@ -8,12 +8,13 @@ lookahead's score at the start plus the discounted sum of the later e_t.
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
-from falp.agents.bounds import SEARCH, Bound
-from falp.agents.bounds.cutting import SETTLED, CuttingPlanes
+from falp.agents.bounds import SEARCH, Bound, no_bound
+from falp.agents.bounds.cutting import SETTLED, CuttingPlanes, policy_visits
 from falp.agents.bounds.violation import (
     Found,
     climb,
@@ -30,66 +31,125 @@ from falp.agents.features.families import Fourier
 from falp.agents.fit import Behaviour, Value
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.policies.bellman import Bellman
-from falp.agents.policies.search import affordable_share
+from falp.agents.policies.constant import scanned_constant
+from falp.agents.policies.search import affordable_share, lookahead_steps, searches
 from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime.numerics import SolverError, rms
 from falp.agents.runtime.streams import Purpose
 from falp.agents.simulation.pairs import draw_transitions
-from falp.agents.simulation.returns import Score, simulate
-from falp.agents.simulation.states import path_states, visited_states, with_a_choice
-from falp.envs.core import Array, Problem, notices
+from falp.agents.simulation.returns import simulate
+from falp.agents.simulation.states import path_states, with_a_choice
+from falp.envs.core import Array, Problem, deadline, notices
 from falp.envs.core.starts import Starts
 
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
 _STARTS = 5000
-_PATHS, _FAR = 40, 0.25  # to estimate the policy's return, and a wide gap as a share of its size
-_POOR = 0.25  # a policy is poor if its mean reward is this share below another's
+_PATHS = 200  # on which the policy's return is estimated; half of them if a lookahead searches
+_LOOSE, _USELESS = 0.1, 0.25  # gaps to that return, as shares of its size
+_POOR = 0.25  # a policy is poor if its mean reward is this many typical rewards below another's
+# One lookahead's rows of `step`, times the entries of the state and the dates. With more than the
+# first, a search that looks useless is given up. With more than the second, none is begun.
+_COSTLY, _UNAFFORDABLE = 600, 3000
+_FITTING_SHARE = 0.4  # of a time limit; the rest is for the search on the fitted function
+_ADVICE = (
+    "A bound is proved if the model is finite and lists its noise_cases, is a stopping problem, or "
+    "is a falp.Coupled of finite parts. An estimate needs few state entries, and a states_at that "
+    "keeps to the states that can be reached. To compare with a rule of yours, use evaluate."
+)
 _FEATURES, _STATES_PER_DATE = 150, 2000
 _BANDWIDTHS = (0.5, 2.0)
 
 
-def estimated_bound(
-    decide: Behaviour, value: Value | None, problem: Problem, rng: np.random.Generator
+def searched_bound(
+    decide: Behaviour | None,
+    value: Value | None,
+    problem: Problem,
+    rng: np.random.Generator,
+    time_limit: float | None,
+    insist: bool,
 ) -> Bound:
-    """The tightest bound from a function fitted to bound, the agent's own, and a constant."""
-    visited, reward = _visits(decide, problem, rng)
-    best, fitted = _fitted_bound(problem, decide, visited, abs(reward), rng)
-    # The fit aims at where the policy goes, so a poor policy misleads it.
-    greedy = Bellman(problem, fitted).best_actions
-    visited, greedy_reward = _visits(greedy, problem, rng)
-    if greedy_reward > reward + _POOR * abs(reward):
-        reward = greedy_reward
-        second, _ = _fitted_bound(problem, greedy, visited, abs(reward), rng)
-        best = min(best, second, key=lambda limit: limit.value)
-    for other in filter(None, [value, _trivial_value(problem, rng)]):
-        search = ViolationSearch(problem, other, abs(reward), rng)
-        # More search can only raise a limit, so one that is already looser needs none.
-        if search.quick() < best.value:
-            best = min(best, search.thorough(), key=lambda limit: limit.value)
+    """The tightest estimate, or a warning. Unless it must `insist`, it soon gives up if in vain."""
+    entries = problem.state_rows.size - (problem.horizon is not None)
+    work = 0 if problem.affine or insist else lookahead_steps(problem) * entries
+    if not problem.can_sample_states:
+        return no_bound("The states are unbounded, and the model has no states_at", _ADVICE)
+    if work * max(problem.dates / 10, 1) > _UNAFFORDABLE:
+        cause = "A search of this many states and actions would take minutes, and end far off"
+        return no_bound(cause, f"{_ADVICE} To search anyway, pass time_limit=120, say.")
+    behaviour, limits = decide or scanned_constant(problem, rng).decide, list[Bound]()
+    paths, seed = _PATHS // 2 if searches(problem) else _PATHS, int(rng.integers(2**62))
+    earned = simulate(behaviour, problem, paths, seed, Purpose.BOUND, 0.01)
+    size = np.abs(earned.returns).mean()
+    loose, useless = earned.mean + _LOOSE * size, earned.mean + _USELESS * size + 2 * earned.stderr
+    with deadline.within(time_limit or math.inf), suppress(deadline.OutOfTime, SolverError):
+        if problem.horizon is not None:
+            limits.extend(_dated_estimates(value, problem, rng))
+        else:
+            ceiling = useless if decide and work > _COSTLY else math.inf
+            seconds = _FITTING_SHARE * (time_limit or math.inf)
+            limits.extend(_estimates(behaviour, value, problem, rng, ceiling, seconds))
+    best = min(limits, key=lambda limit: limit.value, default=None)
+    if best is None and time_limit is not None:
+        return no_bound("The search ran out of time", f"Raise time_limit. {_ADVICE}")
+    if best is None or (decide and problem.horizon and best.value > useless):
+        cause = f"The estimate stays far above the policy's return of about {earned.mean:.4g}"
+        return no_bound(cause, _ADVICE)
+    if decide and best.value > loose:
+        notices.warn(
+            f"The estimated bound, {best.value:.4g}, is far from the policy's return of about "
+            f"{earned.mean:.4g}. Either the policy is poor, or the estimate is loose. {_ADVICE}",
+            stacklevel=5,
+        )
     return best
 
 
-def warn_if_far(
-    limit: Bound, decide: Behaviour, problem: Problem, rng: np.random.Generator
-) -> None:
-    if is_far(limit, earned := policy_returns(decide, problem, rng, _PATHS)):
-        notices.warn(
-            f"The estimated bound, {limit.value:.4g}, is far from the policy's return of about "
-            f"{earned.mean():.4g}. Either the policy is poor, or the estimate is loose. A "
-            "states_at that keeps to the states that can be reached tightens it.",
-            stacklevel=3,
+def _estimates(
+    decide: Behaviour,
+    value: Value | None,
+    problem: Problem,
+    rng: np.random.Generator,
+    ceiling: float,
+    seconds: float,
+) -> Iterator[Bound]:
+    """From a function that is fitted to bound, from the agent's own, and from a constant."""
+    planes, best = CuttingPlanes(problem, decide, rng), math.inf
+    for attempt in range(2):
+        for rounds in (int(np.clip(2 * problem.state_rows.size, 9, 13)), 3, 3):
+            with deadline.within(seconds):
+                fitted = planes.refine(rounds, ceiling)
+            if fitted is None:
+                return
+            search = ViolationSearch(
+                problem, fitted, planes.typical_reward, rng, planes.tight_points
+            )
+            yield (limit := search.thorough())
+            best = min(best, limit.value)
+            # What the thorough search finds goes back into the LP, if it costs the bound much.
+            if planes.cut(fitted, search.found) < 3 * SETTLED * planes.typical_reward:
+                break
+        # The fit aims at where the policy goes, so a poor policy misleads it.
+        assert fitted is not None
+        greedy = Bellman(problem, fitted).best_actions
+        gain = (
+            0.0 if attempt else policy_visits(greedy, problem, rng)[1].mean() - planes.mean_reward
         )
+        if gain <= _POOR * planes.typical_reward:
+            break
+        planes = CuttingPlanes(problem, greedy, rng)
+    for other in filter(None, [value, _trivial_value(problem, rng)]):
+        search = ViolationSearch(problem, other, planes.typical_reward, rng, planes.visited[:64])
+        # More search can only raise a limit, so one that is already looser needs none.
+        if search.quick() < best:
+            yield search.thorough()
 
 
-def policy_returns(
-    decide: Behaviour, problem: Problem, rng: np.random.Generator, paths: int
-) -> Array:
-    return simulate(decide, problem, paths, int(rng.integers(2**62)), Purpose.BOUND, 0.01).returns
-
-
-def is_far(limit: Bound, returns: Array) -> bool:
-    earned = Score.of(returns)
-    return bool(limit.value - earned.mean > _FAR * np.abs(returns).mean() + 2 * earned.stderr)
+def _dated_estimates(
+    value: Value | None, problem: Problem, rng: np.random.Generator
+) -> Iterator[Bound]:
+    """From the agent's values, and from a hard LP."""
+    if value is not None:
+        yield _estimate(problem, value, rng)
+    yield _estimate(problem, _hard_fit(problem, rng), rng)
 
 
 def _trivial_value(problem: Problem, rng: np.random.Generator) -> Value:
@@ -99,26 +159,6 @@ def _trivial_value(problem: Problem, rng: np.random.Generator) -> Value:
         myopic, promising(myopic, np.empty((0, problem.state_rows.size)), 200, 8, rng), 8, rng
     )
     return lambda states: np.full(len(states), found.violations.max() * problem.effective_horizon)
-
-
-def _visits(decide: Behaviour, problem: Problem, rng: np.random.Generator) -> tuple[Array, float]:
-    """States that the policy visits, and its mean reward there."""
-    visited = visited_states(problem, decide, 2000 if problem.batched else 500, rng)
-    return visited, float(problem.mean_rewards(visited, decide(visited)).mean())
-
-
-def _fitted_bound(
-    problem: Problem, decide: Behaviour, visited: Array, reward: float, rng: np.random.Generator
-) -> tuple[Bound, Value]:
-    planes, results = CuttingPlanes(problem, decide, visited, reward, rng), []
-    for rounds in (int(np.clip(2 * problem.state_rows.size, 9, 13)), 3, 3):
-        fitted = planes.refine(rounds)
-        search = ViolationSearch(problem, fitted, reward, rng, planes.tight_points)
-        results.append((search.thorough(), fitted))
-        # What the thorough search finds goes back into the LP, if it costs the bound much.
-        if planes.cut(fitted, search.found) < 3 * SETTLED * reward:
-            break
-    return min(results, key=lambda result: result[0].value)
 
 
 def _from_start(bellman: Bellman, violation: float, starts: Starts) -> tuple[float, float]:
@@ -174,30 +214,6 @@ class ViolationSearch:
         details = {"violation_by_chains": by_chains, "violation_by_search": by_search}
         details |= {"violation_by_finer_quadrature": finely, "quadrature_error": error}
         return Bound(limit + error, stderr, SEARCH, False, details)
-
-
-def dated_bound(
-    decide: Behaviour, value: Value | None, problem: Problem, rng: np.random.Generator
-) -> Bound:
-    """The tighter estimate, from the agent's values or from a hard LP, if it is worth having."""
-    candidates = [] if value is None else [value]
-    if problem.can_sample_states:
-        with suppress(SolverError):
-            candidates.append(_hard_fit(problem, rng))
-        limit = min(
-            (_estimate(problem, each, rng) for each in candidates),
-            key=lambda b: b.value,
-            default=None,
-        )
-        if limit and not is_far(limit, policy_returns(decide, problem, rng, 200)):
-            return limit
-    notices.warn(
-        "There is no useful bound for this problem and policy, so the bound is infinite. With a "
-        "horizon, a tight one needs a finite model with noise_cases, a stop_action, or a states_at "
-        "that keeps to the states that can be reached.",
-        stacklevel=4,
-    )
-    return Bound(math.inf, 0.0, "none", guaranteed=False)
 
 
 def _hard_fit(problem: Problem, rng: np.random.Generator) -> Value:

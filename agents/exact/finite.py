@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from falp.agents.runtime.state_index import ABSENT, StateIndex
 from falp.envs.core import Array, Problem, checks, random_actions
@@ -18,6 +19,7 @@ END = ABSENT  # the target of a case that terminates
 
 _ROWS_AT_ONCE = 65_536
 _SCOUT_DRAWS, _SCOUT_LAYERS = 4, 2000
+_MERGED_SHARE = 1e-4  # of a step's largest move: a smaller gap between two states is rounding
 _SLOW_LAYERS = 1000  # each layer has an overhead, so past this many the whole space is added
 
 
@@ -39,8 +41,20 @@ class TransitionTable:
     states: Array
     actions: Array
     rewards: Array  # (states, actions), and minus infinity if forbidden
-    targets: Array  # (states, actions, cases): a state's number, or END
-    chances: Array  # like `targets`, or (1, 1, cases) if all pairs share them
+    offsets: Array  # where each pair's cases begin in `targets`, and last where all end
+    targets: Array  # for each case, a state's number or END
+    chances: Array  # like `targets`, or only one pair's if all pairs share them
+
+    def moves(self, pairs: Array) -> sparse.csr_array:
+        """The chance of each next state (column) for these pairs, by their flat numbers."""
+        first, counts = self.offsets[pairs], self.offsets[pairs + 1] - self.offsets[pairs]
+        edges = np.append(0, np.cumsum(counts))
+        places = np.arange(edges[-1]) - np.repeat(edges[:-1], counts)
+        cases = places + np.repeat(first, counts)
+        chances = self.chances[cases if len(self.chances) == len(self.targets) else places]
+        targets = self.targets[cases]
+        entries = chances * (targets != END), np.maximum(targets, 0), edges.astype(np.int32)
+        return sparse.csr_array(entries, (len(pairs), len(self.states)))
 
     @property
     def whole_space(self) -> bool:
@@ -73,15 +87,16 @@ class Enumeration:
         rows = problem.action_rows
         self.problem, self.limit, self.finite = problem, limit, require_finite(problem)
         self.cases = self.finite.expectation.size
+        self.mean_cases = self.finite.mean_cases or self.cases
         self.promising = self.finite.promising if pruned else None
-        self.most = int(min(limit.states, limit.transitions / rows.count / self.cases))
+        self.most = int(min(limit.states, limit.transitions / rows.count / self.mean_cases))
         self.space_fits = problem.state_rows.count <= self.most
         if not self.space_fits:
             self._scout(starts)
         self.actions = rows.grid(int(rows.count))
         self.index, self.done = StateIndex(problem.state_rows), 0
         self.index.add(starts)
-        self.parts: list[tuple[Array, Array, Array]] = []
+        self.parts: list[tuple[Array, ...]] = []
         self.reached = 0
 
     def reachable(self) -> None:
@@ -110,11 +125,11 @@ class Enumeration:
     def table(self, count: int | None = None) -> TransitionTable:
         """The first `count` states, which must lead to no others."""
         count = count or self.done
-        rewards, targets, chances = zip(*self.parts, strict=True)
-        if self.problem.listed_noise is not None:
-            chances = chances[:1]
-        self.parts = [(np.concatenate(rewards), np.concatenate(targets), np.concatenate(chances))]
-        arrays = (array[:count] for array in self.parts[0])
+        self.parts = [tuple(map(np.concatenate, zip(*self.parts, strict=True)))]
+        rewards, counts, targets, chances = self.parts[0]
+        offsets = np.append(0, np.cumsum(counts[:count], dtype=np.int64))
+        listed, held = self.problem.listed_noise, slice(offsets[-1])
+        arrays = rewards[:count], offsets, targets[held], listed[1] if listed else chances[held]
         return TransitionTable(
             self.problem, self.index.states[:count].copy(), self.actions, *arrays
         )
@@ -139,24 +154,46 @@ class Enumeration:
         if random_state() != before:
             raise ValueError("step drew a random number of its own; use only its noise argument")
 
-    def _transitions(self, states: Array) -> tuple[Array, Array, Array]:
-        problem, shape = self.problem, (len(states), len(self.actions), self.cases)
+    def _transitions(self, states: Array) -> tuple[Array, ...]:
+        """The rewards and the number of cases of each pair, and each case's target and chance."""
+        problem = self.problem
         masks = action_masks(problem, states, self.actions, self.promising)
         require_a_choice(states, masks.any(axis=1))
         rows, columns = np.nonzero(masks)
         outcomes = self.finite.expectation.outcomes(states[rows], self.actions[columns])
-        over = (outcomes.terminated | (outcomes.weights == 0)).ravel()
+        possible, width = outcomes.weights > 0, outcomes.weights.shape[1]
+        over = (outcomes.terminated | ~possible).ravel()
         following = outcomes.states.reshape(len(over), -1)
         if problem.horizon is not None:
-            check_dates(problem, np.repeat(states[rows], self.cases, axis=0), following, over)
-        rewards, targets = np.full(shape[:2], -np.inf), np.full(shape, END, dtype=np.int32)
+            check_dates(problem, np.repeat(states[rows], width, axis=0), following, over)
+        rewards, counts = np.full(masks.shape, -np.inf), np.zeros(masks.shape, dtype=np.int32)
         rewards[masks] = checks.finite_array("step's reward", outcomes.mean_rewards)
-        targets[masks] = self.index.add(following, skip=over).reshape(-1, self.cases)
+        targets = self.index.add(following, skip=over)
+        if not problem.state_rows.integer:
+            self._refuse_merged(states[rows], outcomes.states, targets)
         if problem.listed_noise is not None:
-            return rewards, targets, problem.listed_noise[1][None, None]
-        chances = np.zeros(shape)
-        chances[masks] = outcomes.weights
-        return rewards, targets, chances
+            counts[masks] = width
+            return rewards, counts, targets, np.empty(0)
+        counts[masks] = possible.sum(axis=1)
+        return rewards, counts, targets[possible.ravel()], outcomes.weights[possible]
+
+    def _refuse_merged(self, states: Array, following: Array, targets: Array) -> None:
+        """States with one observation count as one, which is sound only if rounding parted them."""
+        live = np.flatnonzero(targets != END)
+        reached = following.reshape(len(targets), -1)[live]
+        if np.array_equal(listed := self.index.states.take(targets[live], axis=0), reached):
+            return
+        gaps, moves = np.abs(listed - reached), np.abs(reached - states[live // following.shape[1]])
+        apart = gaps > np.clip(_MERGED_SHARE * moves.max(axis=0), 1e-12, 0.5) + 1e-12 * np.abs(
+            listed
+        )
+        if apart.any():
+            row = apart.any(axis=1).argmax()
+            raise TooLarge(
+                f"env cannot be solved exactly: the states {listed[row].tolist()} and "
+                f"{reached[row].tolist()} have the same observation. Give the observation space "
+                "the dtype float64, or measure the state from a nearer origin."
+            )
 
     def _scout(self, starts: Array) -> None:
         """Follow only a few moves from each state, which finds a hopeless size far sooner."""
@@ -177,7 +214,7 @@ class Enumeration:
                 else problem.draw_noise(len(states), rng)
             )
             actions = random_actions(problem, states, rng)
-            following, _, ended = problem.model.step(states, actions, noise)
+            following, _, ended = problem.step(states, actions, noise)
             if self.promising is not None:
                 ended = ended | ~self.promising(states, actions)
             index.add(following, skip=ended)
@@ -186,7 +223,7 @@ class Enumeration:
         states, actions = self.problem.state_rows.count, self.problem.action_rows.count
         whole = ""
         if math.isfinite(states):
-            gigabytes = states * actions * (8 * self.cases + 16) / 1e9
+            gigabytes = states * actions * (8 * self.mean_cases + 16) / 1e9
             whole = f" Its whole space of {states:,.0f} states would need {gigabytes:,.1f} GB."
         return TooLarge(
             f"env is too large to solve exactly: it has {found}, each with {actions:,.0f} actions "

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from falp.agents.exact.finite import END, TransitionTable
+from falp.agents.exact.finite import TransitionTable
 from falp.agents.runtime import progress
 from falp.agents.runtime.machine import shared
 from falp.agents.runtime.numerics import SolverError
@@ -58,7 +58,7 @@ def optimum(table: TransitionTable) -> Optimum:
 def _iterate(table: TransitionTable, choices: Array, values: Array) -> tuple[Array, int]:
     """Improve `choices` in place until no state gains, and return their values."""
     problem, values = table.problem, values.copy()
-    arrays = table.rewards, table.targets, table.chances, float(problem.discount)
+    arrays = table.rewards, table.offsets, table.targets, table.chances, float(problem.discount)
     if problem.horizon is not None:  # latest dates first, so one sweep is exact
         order = np.argsort(-table.states[:, -1], kind="stable")
         sweep(*arrays, order, values, values, choices)
@@ -85,7 +85,13 @@ def _iterate(table: TransitionTable, choices: Array, values: Array) -> tuple[Arr
 
 def _backups(table: TransitionTable, values: Array, choices: Array) -> Array:
     backups, order = np.empty(len(values)), np.arange(len(values))
-    arrays = table.rewards, table.targets, table.chances, float(table.problem.discount)
+    arrays = (
+        table.rewards,
+        table.offsets,
+        table.targets,
+        table.chances,
+        float(table.problem.discount),
+    )
     sweep(*arrays, order, values, backups, choices.copy())
     return backups
 
@@ -114,28 +120,30 @@ def _ceilings(
 
 def _tied(table: TransitionTable, values: Array, sizes: Array) -> Array:
     """The pairs that are as good as their state's best, with no discount."""
-    chances, ahead = np.broadcast_to(table.chances, table.targets.shape), np.append(values, 0.0)
-    scores = table.rewards.copy()
-    for case in range(table.targets.shape[2]):
-        scores += chances[:, :, case] * ahead[table.targets[:, :, case]]
-    return scores >= (values - _TIED * sizes)[:, None]
+    ahead = [
+        table.moves(np.arange(len(values)) * len(table.actions) + action) @ values
+        for action in range(len(table.actions))
+    ]
+    return table.rewards + np.column_stack(ahead) >= (values - _TIED * sizes)[:, None]
 
 
 def _lasting(table: TransitionTable, candidates: Array) -> Array:
     """Those of the `candidates` pairs among which a policy can stay for ever."""
-    kept, chances = candidates.copy(), np.broadcast_to(table.chances, table.targets.shape)
+    kept, pairs = candidates.copy(), np.flatnonzero(candidates)
+    moves = table.moves(pairs)
+    ends = 1.0 * (moves.data == 0)  # only a case that terminates is listed with no chance
+    ending = sparse.csr_array((ends, moves.indices, moves.indptr), moves.shape).sum(axis=1) > 0
     while True:
-        pairs, inside = np.nonzero(kept), np.append(kept.any(axis=1), False)  # END is last
-        stays = (inside[table.targets[pairs]] | (chances[pairs] == 0)).all(axis=1)
-        if stays.all():
+        stays = kept.flat[pairs] & ~ending & (moves @ ~kept.any(axis=1) == 0)
+        if np.array_equal(stays, kept.flat[pairs]):
             return kept
-        kept[pairs] = stays
+        kept.flat[pairs] = stays
 
 
 def _ending_policy(table: TransitionTable, idle: Array) -> Array:
     """A first policy under which every state ends or comes to rest, so that its values exist."""
     ending, choices = np.asarray(idle.any(axis=1)), np.full(len(idle), REST)
-    spread_ending(table.rewards, table.targets, table.chances, ending, choices, True)
+    spread_ending(table.rewards, table.offsets, table.targets, table.chances, ending, choices, True)
     if not ending.all():
         raise ValueError(
             f"discount is 1, but no policy ends an episode from the state "
@@ -146,7 +154,9 @@ def _ending_policy(table: TransitionTable, idle: Array) -> Array:
 
 def _refuse_endless_gains(table: TransitionTable, choices: Array) -> None:
     ending = choices == REST
-    spread_ending(table.rewards, table.targets, table.chances, ending, choices, False)
+    spread_ending(
+        table.rewards, table.offsets, table.targets, table.chances, ending, choices, False
+    )
     if not ending.all():
         raise ValueError(
             f"discount is 1, but a policy can go on earning for ever from the state "
@@ -169,7 +179,7 @@ def policy_values(table: TransitionTable, choices: Array, guess: Array, inexact:
         return vector - np.concatenate(shared(lambda block: block @ vector, blocks))
 
     system = linalg.LinearOperator((count, count), system_times, dtype=float)
-    direct = count <= _DIRECT_STATES or table.targets.shape[2] == 1
+    direct = count <= _DIRECT_STATES or moves.nnz <= count
     factors = _factorised(moves) if direct else None
     for _ in range(_ROUNDS):
         residuals = rewards + moves @ values - values
@@ -194,17 +204,11 @@ def policy_values(table: TransitionTable, choices: Array, guess: Array, inexact:
 
 def _chain(table: TransitionTable, choices: Array) -> tuple[sparse.csr_array, Array]:
     """The discounted transition matrix and the rewards. A state at rest has neither."""
-    count, cases = len(choices), table.targets.shape[2]
-    chosen, active = (np.arange(count), choices), choices != REST
-    targets = table.targets[chosen]
-    chances = np.broadcast_to(table.chances, table.targets.shape)[chosen]
-    chances *= table.problem.discount * ((targets != END) & active[:, None])
-    entries = (
-        chances.ravel(),
-        np.maximum(targets, 0).ravel(),
-        np.arange(0, count * cases + 1, cases, dtype=np.int32),
-    )
-    return sparse.csr_array(entries, (count, count)), np.where(active, table.rewards[chosen], 0.0)
+    active = choices != REST
+    pairs = np.arange(len(choices)) * len(table.actions) + choices * active
+    moves = table.moves(pairs)
+    moves.data *= table.problem.discount * np.repeat(active, np.diff(moves.indptr))
+    return moves, np.where(active, table.rewards.flat[pairs], 0.0)
 
 
 def _factorised(moves: sparse.csr_array) -> Callable[[Array], Array]:
@@ -218,6 +222,7 @@ def _factorised(moves: sparse.csr_array) -> Callable[[Array], Array]:
 @compiled
 def sweep(
     rewards: Array,
+    offsets: Array,
     targets: Array,
     chances: Array,
     discount: float,
@@ -230,7 +235,7 @@ def sweep(
 
     `backups` may be `values` itself, as in Gauss-Seidel. It returns the number of switches.
     """
-    switches, own = 0, int(chances.size == targets.size)
+    switches, alike = 0, int(chances.size != targets.size)
     for state in order:
         held = choices[state]
         best, top, top_size, current = held, -np.inf, 0.0, 0.0
@@ -239,10 +244,12 @@ def sweep(
             if reward == -np.inf:
                 continue
             total = size = 0.0
-            for case in range(targets.shape[2]):
-                target = targets[state, action, case]
+            pair = state * rewards.shape[1] + action
+            skipped = alike * offsets[pair]
+            for case in range(offsets[pair], offsets[pair + 1]):
+                target = targets[case]
                 if target >= 0:
-                    term = chances[own * state, own * action, case] * values[target]
+                    term = chances[case - skipped] * values[target]
                     total += term
                     size += abs(term)
             total = reward + discount * total
@@ -259,13 +266,19 @@ def sweep(
 
 @compiled
 def spread_ending(
-    rewards: Array, targets: Array, chances: Array, ending: Array, choices: Array, choose: bool
+    rewards: Array,
+    offsets: Array,
+    targets: Array,
+    chances: Array,
+    ending: Array,
+    choices: Array,
+    choose: bool,
 ) -> None:
     """Mark as `ending` each state from which the end has a chance of being reached.
 
     It goes by `choices` or, if it may `choose`, sets them to the likeliest step towards the end.
     """
-    count, own, backwards = len(ending), int(chances.size == targets.size), True
+    count, alike, backwards = len(ending), int(chances.size != targets.size), True
     progress = True
     while progress:
         progress = False
@@ -277,11 +290,10 @@ def spread_ending(
             for action in range(rewards.shape[1]):
                 if rewards[state, action] == -np.inf or not (choose or action == choices[state]):
                     continue
-                chance = 0.0
-                for case in range(targets.shape[2]):
-                    target = targets[state, action, case]
-                    if target < 0 or ending[target]:
-                        chance += chances[own * state, own * action, case]
+                chance, pair = 0.0, state * rewards.shape[1] + action
+                for case in range(offsets[pair], offsets[pair + 1]):
+                    if targets[case] < 0 or ending[targets[case]]:
+                        chance += chances[case - alike * offsets[pair]]
                 if chance > likeliest:
                     likeliest, choices[state] = chance, action
             if likeliest > 0:

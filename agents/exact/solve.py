@@ -1,14 +1,16 @@
 """From a finite model to its optimal policy, and the proved optimum from its start."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.exact.finite import Enumeration, Limit, TransitionTable, require_finite
+from falp.agents.exact.finite import Enumeration, Limit, TooLarge, TransitionTable, require_finite
 from falp.agents.exact.policy_iteration import Optimum, optimum
 from falp.agents.fit import Measures
 from falp.agents.policies.table import TablePolicy
 from falp.envs.core import Array, Problem
+from falp.envs.core.model import is_falps_own
 from falp.envs.core.starts import Starts
 
 LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)  # about 5 GB and two minutes
@@ -22,13 +24,16 @@ class ExactSolution(NamedTuple):
     whole_space: bool
     violation: float
     iterations: int
+    proved: bool  # False if the ceilings rest on a user's `promising`
 
     @property
     def measures(self) -> Measures:
         count, weights = len(self.starts.states), self.starts.weights
         values = self.policy.values[:count]
-        error = float(weights @ (self.ceilings[:count] - values))
-        return Measures(objective=float(weights @ values), violation=self.violation, error=error)
+        measures = Measures(objective=float(weights @ values), violation=self.violation)
+        if self.proved:
+            measures["error"] = float(weights @ (self.ceilings[:count] - values))
+        return measures
 
 
 def affordable(problem: Problem) -> Limit:
@@ -44,19 +49,22 @@ def solve_finite(
     problem: Problem, rng: np.random.Generator, limit: Limit = LIMIT, pruned: bool = True
 ) -> ExactSolution:
     """Solve for the reachable states and, if that costs little more, for all the others."""
-    require_finite(problem)
+    hinted = require_finite(problem).promising and pruned and not is_falps_own(problem.model)
+    if hinted:  # nothing can check the hint, so it is used only if the problem needs it
+        with suppress(TooLarge):
+            return solve_finite(problem, rng, min(limit, affordable(problem)), pruned=False)
     starts = problem.starts(rng)
     search = Enumeration(problem, starts.states, limit, pruned)
     starts = _renumbered(starts, search.index.find(starts.states))
     search.reachable()
     table, best = _whole_space(search) or _solved(search.table(search.reached))
     policy = TablePolicy(problem, table.states, best.values, best.choices, table.actions)
-    whole = table.whole_space
-    return ExactSolution(policy, starts, best.ceilings, whole, best.violation, best.iterations)
+    figures = table.whole_space, best.violation, best.iterations
+    return ExactSolution(policy, starts, best.ceilings, *figures, proved=not hinted)
 
 
 def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:
-    problem, width = search.problem, len(search.actions) * search.cases
+    problem, width = search.problem, len(search.actions) * search.mean_cases
     spare = _SPARE_TRANSITIONS if problem.batched else _SPARE_TRANSITIONS / 100
     most = min(search.most, max(4 * search.done, spare / width))
     if problem.state_rows.whole_count > most or not search.on_whole_numbers:

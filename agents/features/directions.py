@@ -7,7 +7,7 @@ today's state, with actions and noise held fixed. In many dimensions, a few feat
 gradients fit far better than many in random directions.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,8 @@ from falp.envs.core.noise import stepped_outcomes
 _SAME_WAY, _MANY = 0.99, 0.01  # a cosine, and a share of the ridges
 _PATHS = 300  # along which gradients are measured
 _COPIES, _MAX_STEPS = 4000, 16  # caps on the nudged copies of those paths, and on their length
-_MOST_REGIMES = 14
+_MOST_REGIMES = 64  # values of an entry, enough for the hours of a day or the weeks of a year
+_ABRUPT_REGIMES = 14  # among more, neighbours are usually alike
 _DIRECTIONS = 1000  # that are kept, for features to be drawn from
 _PROBES = 400  # states
 _NOISE_DRAWS = 8  # for each
@@ -39,9 +40,9 @@ def ridges(
     problem = coordinates.problem
     if not coordinates.affine:
         return None
-    if problem.estimated and problem.finite is None:
+    if isinstance(problem.model, Estimate):
         # the penalty's gradients only point back to the log
-        problem = cast(Estimate, problem.model).unpenalised()
+        problem = problem.model.unpenalised()
     reach = np.where(reach > 0, reach, 1.0)
     rows = problem.state_rows
     whole = (states % 1 == 0).all(axis=0)
@@ -75,13 +76,17 @@ def across_regimes(
 
     def following(states: Array) -> Array:
         actions = within_limits(problem, states, problem.action_rows.sample(len(states), rng))
-        return problem.model.step(states, actions, noise)[0]
+        return problem.step(states, actions, noise)[0]
 
     frequencies, usual = np.zeros((len(parameters), states.shape[1])), following(states)
     for entry in np.flatnonzero(few):
         others = np.where(np.arange(len(few)) == entry, states, rng.permutation(states))
         if (following(others)[:, entry] == usual[:, entry]).all():
             frequencies[:, entry] = rng.uniform(-np.pi, np.pi, len(parameters))
+            if counts[entry] > _ABRUPT_REGIMES:
+                frequencies[:, entry] *= (_ABRUPT_REGIMES / counts[entry]) ** (
+                    3 * rng.random(len(parameters))
+                )
     frequencies[: len(parameters) // 4] = 0
     turned = frequencies @ np.linalg.pinv(coordinates.axes).T
     return np.column_stack([parameters[:, 0], parameters[:, 1:] + turned])
@@ -141,9 +146,7 @@ def redrawn_entries(problem: Problem, states: Array, rng: np.random.Generator) -
     states[:, -1] = problem.dates // 2
     states = with_a_choice(problem, states, rng)
     noise = problem.draw_noise(_NOISE_DRAWS, rng)
-    outcomes = stepped_outcomes(
-        problem.model.step, states, random_actions(problem, states, rng), noise
-    )
+    outcomes = stepped_outcomes(problem.step, states, random_actions(problem, states, rng), noise)
     random = np.ptp(outcomes.states, axis=1).any(axis=0)
     redrawn = random & ~np.ptp(outcomes.states, axis=0).any(axis=0)
     ends = outcomes.terminated
@@ -166,7 +169,7 @@ def with_redraws(
     before = states[:1].copy()
     before[:, -1] = max(before[0, -1] - 1, 0)
     before = np.repeat(before, len(noise), axis=0)
-    drawn = problem.model.step(before, random_actions(problem, before, rng), noise)[0]
+    drawn = problem.step(before, random_actions(problem, before, rng), noise)[0]
     copies = np.repeat(states[:, None], len(noise), axis=1)
     copies[:, :, entries] = drawn[:, entries]
     return copies.reshape(-1, states.shape[1])
@@ -185,7 +188,7 @@ def sparse_directions(
     if len(used := np.flatnonzero(points.std(axis=0) > 0)) < 3:
         return None
     actions, noise = random_actions(problem, states, rng), problem.draw_noise(len(states), rng)
-    changes = (coordinates(problem.model.step(states, actions, noise)[0]) - points)[:, used]
+    changes = (coordinates(problem.step(states, actions, noise)[0]) - points)[:, used]
     changes = changes - changes.mean(axis=0)
     changes /= np.linalg.norm(changes, axis=0) + 1e-300
     together = np.triu((changes.T @ changes) ** 2 + 1e-9, 1).ravel()

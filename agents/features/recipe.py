@@ -53,8 +53,9 @@ def least_squares_basis(
     count: int,
     bandwidths: tuple[float, ...],
     rng: np.random.Generator,
+    dense: bool = True,
 ) -> Basis:
-    """Features for a regression at these states."""
+    """Features for a regression at these states. Unless `dense`, all have a chosen direction."""
     # The payoff is a useful coordinate, unless sorting the entries already reveals it.
     unsorted = problem.stopping is not None and not problem.exchangeable
     coordinates = Coordinates.standardised(problem, states, with_payoff=unsorted).isotropic()
@@ -65,6 +66,7 @@ def least_squares_basis(
         family = replace(family, bandwidths=_BESIDE_RIDGES)
         parameters = across_regimes(family.draw(count, size, rng), coordinates, states, rng)
         return Basis(family, parameters, coordinates)
+    family = family if dense else replace(family, ridge_share=1.0)
     return with_linear_features(family, coordinates, count, rng)
 
 

@@ -21,7 +21,7 @@ class Use(Enum):
 
 def is_tabular(log: Transitions) -> bool:
     states, actions = log_rows(log)
-    return states.scalar and actions.scalar and not (states.low.any() or actions.low.any())
+    return states.scalar and actions.scalar
 
 
 def warn_of_gaps(log: Transitions) -> None:

@@ -17,9 +17,9 @@ from falp.agents.from_steps.regression import regressed_model
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.storage.archive import saved
-from falp.agents.transitions import Transitions, episode_starts
+from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.adapters.tabular import TabularModel
-from falp.envs.core import Problem, describe
+from falp.envs.core import Array, Problem, describe
 from falp.envs.core.checker import check_discount
 
 _SHORT_EPISODE = 50  # steps
@@ -83,39 +83,42 @@ class LearnedTable(TabularModel):
 
 
 def counted_model(log: Transitions, discount: float, use: Use) -> LearnedTable:
-    shape = int(log.observation_space.n), int(log.action_space.n)
-    keys = np.column_stack([log.states, log.actions, log.successors, log.terminated]).astype(int)
-    cases, which, counts = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    pairs = np.ravel_multi_index(tuple(cases[:, :2].T), shape)
-    at = *cases[:, :2].T, np.arange(len(cases)) - np.searchsorted(pairs, pairs)
-    require_memory(
-        "A table of the log", 40.0 * math.prod(shape) * (at[2].max() + 1), "Use fewer states"
+    both = log.observation_space, log.action_space
+    shape, lowest = (int(both[0].n), int(both[1].n)), int(both[0].start)
+    require_memory("A table of the log", 80.0 * math.prod(shape), "Use fewer states")
+    pairs = pair_numbers(log, log.states, log.actions)
+    tries = np.bincount(pairs, minlength=math.prod(shape))
+    # A pair that was never tried gets one made-up step, which ends.
+    untried = np.flatnonzero(tries == 0)
+    made_up = np.column_stack([untried, 0 * untried, np.ones(len(untried))])
+    keys = np.vstack([np.column_stack([pairs, log.successors - lowest, log.terminated]), made_up])
+    cases, which, counts = np.unique(
+        keys.astype(int), axis=0, return_inverse=True, return_counts=True
     )
-    chances, successors, rewards, ended = np.zeros((4, *shape, at[2].max() + 1))
-    chances[at], successors[at], ended[at] = counts, cases[:, 2], cases[:, 3]
-    rewards[at] = np.bincount(which.ravel(), log.rewards) / counts
+    earned = log.rewards
     if use is Use.EXPLORING:
-        tries = chances.sum(axis=2, keepdims=True)
-        rewards += _OPTIMISM * np.ptp(log.rewards) / np.sqrt(np.maximum(tries, 1))
-    untried = chances.sum(axis=2) == 0
-    chances[untried, 0], ended[untried, 0] = 1, 1
-    rewards[untried, 0] = _untried_return(log, discount, use)
+        earned = earned + _OPTIMISM * np.ptp(earned) / np.sqrt(tries[pairs])
+    earned = np.append(earned, np.full(len(untried), _untried_return(log, discount, use)))
+    rewards, of_pair = np.bincount(which.ravel(), earned) / counts, cases[:, 0]
     if log.action_masks is not None:
         # A mask may depend on more than the state, so only what it never allowed is forbidden.
-        visited, ever = log.states[:, 0].astype(int), np.ones(shape, dtype=bool)
+        visited, ever = pairs // shape[1], np.ones(shape, dtype=bool)
         ever[visited] = False
         np.logical_or.at(ever, visited, log.action_masks)
-        rewards[~ever, 0] = -np.inf
-    starts = log.states[episode_starts(log), 0].astype(int)
+        rewards[~ever.ravel()[of_pair]] = -np.inf
+    starts = log.states[episodes_in(log).starts, 0].astype(int) - lowest
     start = np.bincount(starts, minlength=shape[0]) / len(starts)
-    return LearnedTable(
-        chances / chances.sum(axis=2, keepdims=True),
-        successors,
-        rewards,
-        ended > 0,
-        start,
-        discount,
+    arrays = counts / np.maximum(tries, 1)[of_pair], cases[:, 1] * 1.0, rewards, cases[:, 2] > 0
+    return LearnedTable(*arrays, start, discount, None, np.bincount(of_pair).reshape(shape), *both)
+
+
+def pair_numbers(log: Transitions, states: Array, actions: Array) -> Array:
+    """For a log whose states and actions are labels."""
+    rows, columns = (
+        states[:, 0] - log.observation_space.start,
+        actions[:, 0] - log.action_space.start,
     )
+    return (rows * log.action_space.n + columns).astype(int)
 
 
 def _untried_return(log: Transitions, discount: float, use: Use) -> float:

@@ -8,13 +8,12 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import expit, ndtri
 
-from falp.agents.defaults import Effort
+from falp.agents.defaults import Effort, Estimate
 from falp.agents.from_steps.network import Network
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Expectation, Problem, SpaceRows, describe
 from falp.envs.core.actions import by_entry, flag_columns
 from falp.envs.core.noise import Outcomes
-from falp.envs.core.problem import BuiltInModel
 
 # Each row runs a network, whose errors add up along a path and soon outweigh a finer fit's gains.
 _EFFORT = Effort(
@@ -38,6 +37,7 @@ _DRAFT = replace(
 _NOISY = replace(_EFFORT, feature_batches=6, action_intervals=32)
 _NOISY_DRAFT = replace(_DRAFT, feature_batches=3, simulates_cheaply=True)
 _FEW_SHOCKS = 3
+_UNSUPPORTED = 0.5  # a novelty that hardly any of the log's own pairs has
 _MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
 _SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.5)  # of sampled states, in deviations of the log's
 _MAX_LABELS = 32
@@ -55,13 +55,15 @@ class Dynamics:
     spreads: Array  # of the change of state
     whitening: Array  # scales the log's features to a length of at most about one
     uncertainty_penalty: float  # reward lost for each unit of length beyond that
+    highest_reward: float | None = None  # in the log. A regression may predict more, but wrongly
 
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
         """The mean change of state, its spread, and the mean reward less its penalty."""
         heads, size = self._heads(inputs), self.spreads.shape[1]
         penalties = self.uncertainty_penalty * _novelty(heads[:, 2 * size + 1 :])
         spreads = np.maximum(heads[:, size + 1 : 2 * size + 1], 0)
-        return heads[:, :size], spreads, heads[:, size] - penalties
+        rewards = np.minimum(heads[:, size], self._ceiling)
+        return heads[:, :size], spreads, rewards - penalties
 
     def novelty(self, inputs: Array) -> Array:
         """How far each pair lies beyond the log's, which is zero for nearly all of those."""
@@ -75,8 +77,13 @@ class Dynamics:
         white, spreading = heads[:, 2 * size + 1 :], heads[:, size + 1 : 2 * size + 1] > 0
         novelty = _novelty(white)[:, None]
         by_white = -self.uncertainty_penalty * by_reward * (novelty > 0) * white / (1 + novelty)
+        by_reward = by_reward * (heads[:, size, None] < self._ceiling)
         slopes = np.hstack([by_change, by_reward, by_spread * spreading, by_white])
         return self._heads.pullback(inputs, slopes)
+
+    @property
+    def _ceiling(self) -> float:
+        return np.inf if self.highest_reward is None else self.highest_reward
 
     @cached_property
     def _heads(self) -> Network:
@@ -91,7 +98,7 @@ def _novelty(white: Array) -> Array:
 
 @saved("learned-model")
 @dataclass(eq=False)
-class LearnedModel(BuiltInModel):
+class LearnedModel(Estimate):
     """The next state is its mean plus its spread times one of a few `shocks`, kept within `reach`.
 
     Whether it ends the episode has a probability, which expectations use as a weight.
@@ -111,6 +118,9 @@ class LearnedModel(BuiltInModel):
     masking: Network | None = None  # the log-odds of each flag of a state's mask
     whole: Array | None = None  # the entries to round; by default, all of an integer space
     draft: bool = False  # whether its policy serves mainly to gather more steps
+    # Many equally likely shocks, if the steps are noisy. Paths draw from these, and so meet the
+    # rare large ones that take a policy beyond the log. Expectations use the few.
+    errors: Array | None = None
 
     noise_dim = 2
 
@@ -153,7 +163,12 @@ class LearnedModel(BuiltInModel):
 
     def unsupported(self, states: Array, actions: Array) -> Array:
         """Which pairs are unlike any in the log."""
-        return self.dynamics.novelty(network_inputs(self.action_rows, states, actions)) > 0
+        novelty = self.dynamics.novelty(network_inputs(self.action_rows, states, actions))
+        # Beyond the log's range the model holds states back, which hides where they were going.
+        edges = (self.reach > self.state_rows.low) & (self.reach < self.state_rows.high)
+        edges[:, self._rounded] = False  # whole entries reach no further than the log's own
+        held = ((states == self.reach[:, None]) & edges[:, None]).any(axis=(0, 2))
+        return held | (novelty > _UNSUPPORTED)
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return rng.choice(self.starts, count)
@@ -168,20 +183,29 @@ class LearnedModel(BuiltInModel):
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         change, spread, rewards = self.dynamics(network_inputs(self.action_rows, states, actions))
-        shocks = self.shocks[self._limits.searchsorted(noise[:, 0])]
+        shocks = self._drawn_shocks(noise)
         following = self._within_reach(states + change + spread * shocks)
         return following, rewards, noise[:, 1] < self._ending_chances(following, actions)
 
     def unpenalised(self) -> Problem:
-        return describe(replace(self, dynamics=replace(self.dynamics, uncertainty_penalty=0.0)))
+        return describe(
+            replace(
+                self, dynamics=replace(self.dynamics, uncertainty_penalty=0.0, highest_reward=None)
+            )
+        )
 
     def pullback(self, states: Array, actions: Array, noise: Array, slopes: Array) -> Array:
         """From a gradient in `step`'s next state and reward, the one in its state and action."""
-        by_state, shocks = slopes[:, :-1], self.shocks[self._limits.searchsorted(noise[:, 0])]
+        by_state, shocks = slopes[:, :-1], self._drawn_shocks(noise)
         inputs = network_inputs(self.action_rows, states, actions)
         gradients = self.dynamics.pullback(inputs, by_state, by_state * shocks, slopes[:, -1:])
         gradients[:, : states.shape[1]] += by_state
         return gradients
+
+    def _drawn_shocks(self, noise: Array) -> Array:
+        if self.errors is None:
+            return self.shocks[self._limits.searchsorted(noise[:, 0])]
+        return self.errors[(noise[:, 0] * len(self.errors)).astype(int) % len(self.errors)]
 
     def _outcomes(self, states: Array, actions: Array) -> Outcomes:
         """A case for each shock that goes on and, if episodes can end, one for all that do."""

@@ -7,20 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from falp.agents.fit import Predictor
-from falp.agents.from_steps.coverage import Use
-from falp.agents.from_steps.estimation import estimate_problem, require_endings
+from falp.agents.from_steps.coverage import Use, is_tabular
+from falp.agents.from_steps.estimation import estimate_problem, pair_numbers, require_endings
 from falp.agents.from_steps.model import LearnedModel
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign
-from falp.agents.simulation.returns import Score, path_returns
+from falp.agents.simulation.returns import Score, path_length, path_returns
 from falp.agents.simulation.rollouts import ByPath, Step, common_noise, rollout
-from falp.agents.transitions import Transitions, episode_starts
+from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.core import Array, Problem, SpaceRows, notices, within_limits
 
-_RESAMPLES = 5
+_RESAMPLES, _TABLE_RESAMPLES = 5, 20  # of the log; a table is quick to count again
 _NEGLIGIBLE, _MOST_STEPS = 1e-3, 5000  # a discount, and a length, at which a path is cut off
-_TOLERABLE = 0.05  # the share of a policy's steps that may lie outside the log without a warning
+_TOLERABLE = 0.02  # the share of the return that may come after the policy has left the log
 
 
 def estimated_score(
@@ -28,48 +28,57 @@ def estimated_score(
 ) -> Score:
     """The mean over models of the log and of its bootstrap resamples, whose spread is the error."""
     require_endings(discount < 1 or bool(log.terminated.any()))
-    rng = stream(Purpose.EVALUATION, seed)
-    starts, noise_seed = rng.choice(log.states[episode_starts(log)], episodes), rng.integers(2**62)
-    resamples = [log.part(rng.integers(len(log), size=len(log))) for _ in range(_RESAMPLES)]
-    runs = []
-    for sample in (log, *resamples):
+    rng, found = stream(Purpose.EVALUATION, seed), episodes_in(log)
+    if not found.sure:
+        notices.warn(
+            "The log's rows do not show where its episodes start, so the score may be from other "
+            "states than yours. Pass each episode's steps in their true order.",
+            stacklevel=4,
+        )
+    starts, (noise_seed, other_seed) = (
+        log.states[rng.choice(found.starts, episodes)],
+        rng.integers(2**62, size=2),
+    )
+    count, runs = _TABLE_RESAMPLES if is_tabular(log) else _RESAMPLES, []
+    for number in range(count + 1):
+        sample = log.part(rng.integers(len(log), size=len(log))) if number else log
         with own_threads():
             problem = estimate_problem(sample, discount, rng, Use.SCORING)
         # A model's actions stop at those that the log tried, and the policy's need not.
-        problem = replace(problem, action_rows=SpaceRows(log.action_space, "action"))
-        outside = _outside(problem, sample)
-        runs.append(_run(policy, problem, outside, starts, discount, int(noise_seed)))
-    returns, shares = map(np.array, zip(*runs, strict=True))
-    if shares[0] > _TOLERABLE:
-        notices.warn(
-            f"The policy goes where the log does not: {shares[0]:.0%} of its steps are unlike any "
-            "there, so the estimate may be far off. Log steps of a policy that is closer to it.",
-            stacklevel=4,
+        problem = replace(
+            problem, action_rows=SpaceRows(log.action_space, "action"), discount=discount
         )
-    score = Score.of(returns.mean(axis=0))
-    stderr = math.hypot(score.stderr, returns.mean(axis=1).std(ddof=1))
-    return replace(score, stderr=stderr, estimated=True)
+        runs.append(
+            _run(policy, problem, starts, noise_seed, None if number else outside_log(problem, log))
+        )
+        if not number:
+            again = _run(policy, problem, starts, other_seed, None)
+    score, means = Score.of(np.mean(runs, axis=0)), np.mean(runs, axis=1)
+    # The log's starts are a sample too. What two runs from them share is due to the start alone.
+    by_start = max(float(np.mean((runs[0] - runs[0].mean()) * again)), 0.0)
+    variance = score.stderr**2 + means.var(ddof=1) + by_start / max(len(found.starts) - 1, 1)
+    return replace(score, stderr=math.sqrt(variance), estimated=True)
 
 
-def _outside(problem: Problem, log: Transitions) -> Callable[[Array, Array], Array]:
+def outside_log(problem: Problem, log: Transitions) -> Callable[[Array, Array], Array]:
+    """A test of which state-action pairs are unlike any in the log."""
     if isinstance(problem.model, LearnedModel):
         return problem.model.unsupported
-    tried = np.zeros((int(problem.state_rows.count), int(problem.action_rows.count)), dtype=bool)
-    tried[log.states[:, 0].astype(int), log.actions[:, 0].astype(int)] = True
-    return lambda states, actions: ~tried[states[:, 0].astype(int), actions[:, 0].astype(int)]
+    tried = np.unique(pair_numbers(log, log.states, log.actions))
+    return lambda states, actions: ~np.isin(pair_numbers(log, states, actions), tried)
 
 
 def _run(
     policy: Predictor,
     problem: Problem,
-    outside: Callable[[Array, Array], Array],
     starts: Array,
-    discount: float,
     seed: int,
-) -> tuple[Array, float]:
-    """Each path's return, and the discounted share of steps that lie outside the log."""
+    outside: Callable[[Array, Array], Array] | None,
+) -> Array:
+    """Each path's return. Given what lies `outside` the log, it also warns of what is amiss."""
     memory, refused = Foreign(policy, problem, "policy").memory(starts), np.empty(0)
-    noise = common_noise(problem, np.random.default_rng(seed), len(starts))
+    # For each path, the discount when it first left the log. Nothing after that can be trusted.
+    unknown, unfinished = np.zeros(len(starts)), False
 
     def behaviour(states: Array, paths: Array) -> Array:
         nonlocal refused
@@ -78,22 +87,29 @@ def _run(
         refused = (actions != wanted).any(axis=1)
         return actions
 
-    steps = math.ceil(math.log(_NEGLIGIBLE, discount)) if discount < 1 else _MOST_STEPS
-    strayed, total, unfinished = 0.0, 0.0, False
-
     def watched(step: Step) -> Step:
-        nonlocal strayed, total, unfinished
-        strayed += discount**step.time * (refused | outside(step.states, step.actions)).sum()
-        total += discount**step.time * len(step.paths)
-        unfinished = not step.terminated.all()
+        nonlocal unfinished
+        if outside is not None:
+            left = step.paths[refused | outside(step.states, step.actions)]
+            unknown[left] = np.maximum(unknown[left], problem.discount**step.time)
+            unfinished = not step.terminated.all()
         return step
 
+    steps = path_length(problem, _NEGLIGIBLE) if problem.discount < 1 else _MOST_STEPS
+    noise = common_noise(problem, np.random.default_rng(seed), len(starts))
     path = map(watched, rollout(problem, ByPath(behaviour), starts, noise, steps))
-    returns = path_returns(replace(problem, discount=discount), path, len(starts), steps)
-    if discount == 1 and unfinished:
+    returns = path_returns(problem, path, len(starts), steps)
+    if unknown.mean() > _TOLERABLE:
+        notices.warn(
+            f"The policy goes where the log does not: {unknown.mean():.0%} of its future comes "
+            "after a step unlike any there, so the estimate may be far off. Log steps of a policy "
+            "that is closer to it.",
+            stacklevel=5,
+        )
+    if problem.discount == 1 and unfinished:
         notices.warn(
             f"discount is 1, but some estimated episodes outlast {steps:,} steps, and are cut off "
             "there. Pass a discount below 1.",
             stacklevel=5,
         )
-    return returns, strayed / total
+    return returns

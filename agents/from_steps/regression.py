@@ -9,7 +9,7 @@ from falp.agents.from_steps.coverage import Use, log_rows, untried_actions
 from falp.agents.from_steps.model import Dynamics, LearnedModel, network_inputs
 from falp.agents.from_steps.network import Network
 from falp.agents.runtime.numerics import mean_products
-from falp.agents.transitions import Transitions, episode_starts
+from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.core import Array
 
 _WIDTHS, _CLASSIFIER_WIDTH = (64, 128), 24  # hidden units: the dynamics get more for a larger state
@@ -18,6 +18,7 @@ _FIRST_DRAFT, _LATER_DRAFT = 0.6, 0.3  # shares of those, while exploring
 _FEW_LEVELS = 32  # a whole entry with more is left unrounded, which keeps its gradients smooth
 _FEW_ACTIONS = 25  # among more, an untried action is like its neighbours, and need not be forbidden
 _ANCHORS = 10_000  # logged states that the model keeps, to sample states near
+_ERRORS = 2000  # of the regression, that the model keeps to draw its noise from
 _RARE, _LEAD_UP = 0.2, 10  # a share of the rows, and the mean steps before an ending that count
 _NOISY, _VERY_NOISY = 0.005, 0.05  # the share of an entry's change that no regression explains
 _MARGIN = 0.1  # how far a state may go beyond the log's range, as a share of it
@@ -35,11 +36,13 @@ def regressed_model(
     )
     # On noisy steps a network overfits the early policies' data, so the final one starts afresh.
     network = None if last is None or (use is Use.ACTING and last.noisy) else last.dynamics.network
-    dynamics, shocks, chances = _dynamics(log, before, network, steps, rng)
+    dynamics, errors, unexplained = _dynamics(log, before, network, steps, rng)
+    shocks, chances = _representatives(errors, unexplained, rng)
+    errors = rng.permutation(errors)[:_ERRORS]
     seen = np.vstack([log.states, log.successors])
     whole = (seen == np.rint(seen)).all(axis=0)
     if use is Use.SCORING:  # the policy may be anyone's, and expects what the log has
-        dynamics = replace(dynamics, uncertainty_penalty=0.0)
+        dynamics = replace(dynamics, uncertainty_penalty=0.0, highest_reward=None)
     else:
         whole &= np.ptp(seen, axis=0) <= _FEW_LEVELS
     margin = _MARGIN * np.ptp(seen, axis=0) * ~whole
@@ -53,11 +56,12 @@ def regressed_model(
         chances,
         reach=states.clip(np.array([seen.min(axis=0) - margin, seen.max(axis=0) + margin])),
         anchors=_anchors(log, rng),
-        starts=rng.permutation(log.states[episode_starts(log)])[:_ANCHORS],
+        starts=rng.permutation(log.states[episodes_in(log).starts])[:_ANCHORS],
         untried=untried_actions(log) if actions.count <= _FEW_ACTIONS else np.empty(0),
         masking=_masking(log, last.masking if last else None, steps, rng),
         whole=whole,
         draft=use is Use.EXPLORING,
+        errors=errors - errors.mean(axis=0) if unexplained > _VERY_NOISY else None,
     )
 
 
@@ -73,8 +77,8 @@ def _anchors(log: Transitions, rng: np.random.Generator) -> Array:
 
 def _dynamics(
     log: Transitions, inputs: Array, network: Network | None, steps: int, rng: np.random.Generator
-) -> tuple[Dynamics, Array, Array]:
-    """The dynamics, and the shocks with their chances."""
+) -> tuple[Dynamics, Array, float]:
+    """The dynamics, each step's error over its spread, and the largest unexplained share."""
     targets = np.column_stack([log.successors - log.states, log.rewards])
     scales = np.where(targets.std(axis=0) > 0, targets.std(axis=0), 1.0)
     width = int(np.clip(4 * log.states.shape[1], *_WIDTHS))
@@ -92,10 +96,14 @@ def _dynamics(
     residuals *= shares > _NOISY
     spreads = whitening @ mean_products(white, np.abs(residuals))
     floor = 0.2 * np.abs(residuals).mean(axis=0) + 1e-300
-    shocks = _representatives(residuals / np.maximum(features @ spreads, floor), shares.max(), rng)
+    errors = residuals / np.maximum(features @ spreads, floor)
     whitening /= np.quantile(np.linalg.norm(white, axis=1), 0.995)
     penalty = max(log.rewards.std(), 0.25 * np.abs(log.rewards).mean())
-    return Dynamics(network, means, spreads, whitening, float(penalty)), *shocks
+    return (
+        Dynamics(network, means, spreads, whitening, float(penalty), float(log.rewards.max())),
+        errors,
+        shares.max(),
+    )
 
 
 def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:

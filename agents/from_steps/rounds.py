@@ -12,7 +12,7 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.base import masked_actions
-from falp.agents.fit import Behaviour, Candidate, Fit, Measures, Policy, ValuePolicy
+from falp.agents.fit import Behaviour, Candidate, Fit, Measures, Policy, Predictor, ValuePolicy
 from falp.agents.from_steps.coverage import Use, warn_of_gaps, warn_of_masks
 from falp.agents.from_steps.estimation import estimate_problem, require_endings
 from falp.agents.runtime import progress
@@ -56,11 +56,13 @@ class Rounds(Algorithm[V, Any]):
         seed: int,
         env: Stepped,
         fit_to: Callable[[Job, Callable[[Fit[V, Any]], None]], Fit[V, Any]],
+        rule: Predictor | None = None,
     ) -> None:
         super().__init__(fit, seed, fit.plan if fit else None, fit.log if fit else None)
         self._env, self._fit_to, self._earlier = env, fit_to, self.log
         self._rng = stream(Purpose.FIT, seed, Draw.STEPS, len(fit.history) if fit else 0)
         self._first_mark, *self._marks = _marks(env.budget)
+        self._rule = rule
         self.count = len(self._marks)
         self._inner: Fit[V, Any] | None = None  # the fit to the latest model, as far as it has got
 
@@ -73,7 +75,9 @@ class Rounds(Algorithm[V, Any]):
         if last := len(self._marks) == 1:
             require_endings(env.discount < 1 or env.has_ended)
         problem, taken = self._estimate(Use.ACTING if last else Use.EXPLORING), env.taken
-        job = Job(problem, int(self._rng.integers(2**62)), env=None if best else env)
+        job = Job(
+            problem, int(self._rng.integers(2**62)), env=None if best else env, rule=self._rule
+        )
         self._inner = self._fit_to(job, self._keep)
         if env.taken > taken:
             # The fit chose real steps over the model. Each later policy must then be tried too.

@@ -118,7 +118,7 @@ class BackwardLP(ApproximateLP):
     def _fitting_expectation(self) -> Expectation:
         problem = self.basis.problem
         cases = problem.model.quadrature(defaults.fitting_successors(problem))
-        return Expectation.over(problem.model.step, cases)
+        return Expectation.over(problem.step, cases)
 
     def _guided(
         self,

@@ -20,7 +20,7 @@ from falp.agents.features.families import (
     features_for,
     fixed_count,
 )
-from falp.agents.fit import Distribution, Plan
+from falp.agents.fit import Distribution, Fit, Plan
 from falp.agents.iterative import IterativeAgent
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import Guidance, WholeLP
@@ -105,6 +105,17 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         )
         refuse_oversize(problem, plan, plan.n_features)
         return plan
+
+    def _unused(self, job: Job, fit: Fit[Any, Any]) -> dict[str, str]:
+        unused = {}
+        if job.problem.horizon is None:
+            unused["joint"] = "the problem has no horizon"
+        if job.transitions is not None:
+            unused |= dict.fromkeys(["n_constraints", "constraints"], "env is a sample already")
+        if isinstance(fit.policy.value, LinearValue) and not self._plan(job).batch_size:
+            why = 'the features are a fixed list; features="fourier" draws random ones'
+            unused |= dict.fromkeys(["n_features", "batch_size"], why)
+        return unused
 
     def _hurried(self, problem: Problem) -> Self:
         tuned = self.bandwidth == CROSS_VALIDATE

@@ -12,7 +12,7 @@ from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.directions import redrawn_entries
 from falp.agents.features.families import Features, Fourier
 from falp.agents.features.recipe import suited_family
-from falp.agents.fit import Fit
+from falp.agents.fit import Fit, Policy
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import ApproximateLP, Guidance, WholeLP
 from falp.agents.paper.settings import PaperPlan, cross_validate, refuse_oversize
@@ -60,7 +60,13 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
             return self.job.transitions
         plan = self.plan
         count = math.ceil(plan.n_constraints * (defaults.FIRST_SHARE if plan.visit_rows else 1))
-        return draw_transitions(self.problem, count, self.seed, plan.constraints)
+        baseline = self.job.baseline
+        if baseline is None or plan.constraints or count >= self.problem.pair_count:
+            return draw_transitions(self.problem, count, self.seed, plan.constraints)
+        rng = self.job.rng(Draw.BASELINE)
+        followed = self._rows_along(baseline, count // 2, rng)
+        both = joined(followed, draw_transitions(self.problem, count - count // 2, self.seed))
+        return both.part(rng.permutation(len(both)))  # since relevance is taken from the front
 
     def add_visits(self) -> tuple[Transitions, ...]:
         """The rows that earlier iterations added, and new ones where the last policy goes.
@@ -72,18 +78,22 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         visits = self.fit.state.visits if self.fit else ()
         if self.last is None or not self.plan.visit_rows:
             return visits
-        problem, count = self.problem, self.plan.visit_rows
         rng = self.job.rng(Draw.VISITS, len(visits))
-        noisy = Exploring(problem, self.last.decide, rng, _EXPLORATION, least_scale=_LEAST_SCALE)
+        return *visits, self._rows_along(self.last, self.plan.visit_rows, rng)
+
+    def _rows_along(self, policy: Policy, count: int, rng: np.random.Generator) -> Transitions:
+        """About `count` rows, at states that the policy visits when its actions are noisy."""
+        problem = self.problem
+        noisy = Exploring(problem, policy.decide, rng, _EXPLORATION, least_scale=_LEAST_SCALE)
         if problem.horizon is not None:  # those LPs try every action at a state, so one row will do
             states, actions = visited_states(problem, noisy, max(count, problem.horizon), rng), []
         else:
             states = visited_states(problem, noisy, math.ceil(count / (len(_OFFSETS) + 1)), rng)
-            own = self.last.decide(states)
+            own = policy.decide(states)
             actions = [noisy.perturbed(states, own, offset) for offset in _OFFSETS]
         actions.append(random_actions(problem, states, rng))
         pairs = np.vstack([states] * len(actions)), np.vstack(actions)
-        return *visits, transitions_at(problem, *pairs, rng)
+        return transitions_at(problem, *pairs, rng)
 
     def draw_relevance(self, visits: Sequence[Transitions] = ()) -> Array:
         """States from the state-relevance distribution, by default those of the constraints."""

@@ -17,10 +17,10 @@ from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.search import candidate_actions
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Problem, within_limits
+from falp.envs.core import Array, Problem, SpaceRows, within_limits
 from falp.envs.core.actions import action_masks, nearest_allowed
 
-LEAST_SCALE = 0.3  # an entry's unit is at least this share of its mean, if it hardly varies
+LEAST_SCALE = 0.3  # an entry's unit if it hardly varies, as the `floor` of `spread_of`
 
 
 @saved("action-network")
@@ -33,6 +33,12 @@ class ActionNetwork:
     scale: Array  # of each action entry, so that the weights have no units
     first: Array  # from the state and a constant to the hidden units
     second: Array  # from the state, a constant and the hidden units to the action
+
+    @classmethod
+    def constant(cls, action: Array, scale: Array, size: int) -> "ActionNetwork":
+        """With no hidden units, and no weight on any of `size` state entries."""
+        second = np.vstack([np.zeros((size, len(action))), action / scale])
+        return cls(np.zeros(size), np.ones(size), scale, np.empty((size + 1, 0)), second)
 
     def __call__(self, states: Array) -> Array:
         return self.features(states) @ self.second * self.scale
@@ -56,19 +62,16 @@ class ActionNetwork:
         return ActionNetwork(centre, spread, scale, first / lengths, second)
 
 
-def state_units(states: Array) -> tuple[Array, Array]:
+def state_units(rows: SpaceRows, states: Array) -> tuple[Array, Array]:
     """A centre and a spread for each entry."""
-    spread = np.maximum(states.std(axis=0), LEAST_SCALE * np.abs(states).mean(axis=0))
+    spread = rows.spread_of(states, LEAST_SCALE)
     return states.mean(axis=0), np.where(spread > 0, spread, 1.0)
 
 
 @saved("network-policy")
 @dataclass(frozen=True, eq=False)
 class NetworkPolicy:
-    """`value` gives the scores, but not the actions.
-
-    It is fitted to this policy or, with a horizon, taken over from the policy that this improved.
-    """
+    """`value` is a fit of this policy's returns. It gives the scores, but not the actions."""
 
     problem: Problem
     network: ActionNetwork

@@ -72,7 +72,7 @@ class Bellman:
             and value.basis.coordinates.one_successor
         ):
             any_noise = problem.noise(np.full((1, problem.noise_dim), 0.5))
-            over = Expectation.over(problem.model.step, (any_noise, np.ones(1)))
+            over = Expectation.over(problem.step, (any_noise, np.ones(1)))
         self.problem, self.value, self.over = problem, value, over
         self.actions = candidate_actions(problem) if actions is None else actions
         plain = over is None and not problem.constrained

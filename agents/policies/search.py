@@ -14,7 +14,7 @@ import numpy as np
 from falp.agents import defaults
 from falp.agents.defaults import MAX_ACTION_ENTRIES
 from falp.envs.core import Array, Expectation, Problem, within_limits
-from falp.envs.core.actions import is_searched
+from falp.envs.core.actions import are_amounts, is_searched
 
 COARSE_SCAN = 11  # candidates in the first scan along a line
 _SEARCH_SUCCESSORS = 8
@@ -24,6 +24,7 @@ _STARTS = 12  # actions spread over the space, from the best of which the search
 _FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 1 / 100  # as shares of an entry's range
 _SHRINK = 3.0  # the most by which a round divides a stride
 _MAX_ROUNDS = 16
+_MAX_BUILT = 6  # changes of one entry, after which the rounds take over
 # Continuous actions are rounded to this many steps. That hides the last-digit differences between
 # batch sizes, so that a state gets the same action alone as in a batch.
 _LATTICE = 4096
@@ -66,7 +67,7 @@ def search_expectation(problem: Problem) -> Expectation:
     """
     if problem.own_expectation is not None or problem.model.successors <= _SEARCH_SUCCESSORS:
         return problem.expectation
-    return Expectation.over(problem.model.step, problem.model.quadrature(_SEARCH_SUCCESSORS))
+    return Expectation.over(problem.step, problem.model.quadrature(_SEARCH_SUCCESSORS))
 
 
 def lie_on_a_line(problem: Problem) -> bool:
@@ -101,6 +102,8 @@ def lookahead_steps(problem: Problem) -> int:
 def searched_actions(problem: Problem, score: PairScores, states: Array) -> Array:
     search, rows = _Search(problem, score, states), problem.action_rows
     span, everyone = rows.high - rows.low, np.arange(len(states))
+    if not are_amounts(rows):
+        search.build_up()
     search.attempt(everyone, np.tile(rows.spread(_STARTS), (len(states), 1, 1)))
     least = np.ones(rows.size) if rows.integer else _LAST_STRIDE * span
     strides = np.tile(np.maximum(_FIRST_STRIDE * span, least), (len(states), 1))
@@ -127,19 +130,49 @@ class _Search:
         self.actions = np.zeros((len(states), problem.action_rows.size))
         self.scores = np.full(len(states), -np.inf)
 
-    def attempt(self, which: Array, wanted: Array) -> Array:
-        """Score several actions for each of these states, and keep any that is better."""
+    def attempt(self, which: Array, wanted: Array, cut_back: bool = True) -> Array:
+        """Score several actions for each of these states, and keep any that is better.
+
+        A forbidden action is `cut_back` to an allowed one, or else passed over.
+        """
         rows, (count, tries, size) = self._problem.action_rows, wanted.shape
         unit = 1.0 if rows.integer else np.maximum((rows.high - rows.low) / _LATTICE, 1e-300)
         actions = rows.clip(rows.low + unit * np.rint((wanted - rows.low) / unit)).reshape(-1, size)
         states = np.repeat(self._states[which], tries, axis=0)
-        actions = within_limits(self._problem, states, actions)
-        scores = self._score(states, actions).reshape(count, tries)
+        if cut_back:
+            actions = within_limits(self._problem, states, actions)
+            scores = self._score(states, actions)
+        else:
+            scores, allowed = (
+                np.full(len(states), -np.inf),
+                self._problem.model.allowed(states, actions),
+            )
+            if allowed.any():
+                scores[allowed] = self._score(states[allowed], actions[allowed])
+        scores = scores.reshape(count, tries)
         best = np.arange(count), scores.argmax(axis=1)
-        better = scores[best] > self.scores[which] + 1e-12 * np.abs(scores[best])
+        better = scores[best] > self.scores[which] + 1e-12 * np.abs(np.nan_to_num(scores[best]))
         self.actions[which[better]] = actions.reshape(wanted.shape)[best][better]
         self.scores[which[better]] = scores[best][better]
         return scores
+
+    def build_up(self) -> None:
+        """From the lowest action, make the best change of one entry for as long as any gains.
+
+        Choices often compete for a limit, and then a move of all entries at once says little.
+        """
+        rows, which = self._problem.action_rows, np.arange(len(self._states))
+        entries = np.repeat(np.arange(rows.size), (rows.high - rows.low).astype(int))
+        values = np.hstack(
+            [np.arange(low, high) + 1 for low, high in zip(rows.low, rows.high, strict=True)]
+        )
+        self.attempt(which, np.tile(rows.low, (len(which), 1, 1)))
+        for _ in range(min(rows.size, _MAX_BUILT)):
+            before, tried = self.scores[which], np.repeat(self.actions[which, None], len(values), 1)
+            tried[:, np.arange(len(values)), entries] = values
+            self.attempt(which, tried, cut_back=False)
+            if not len(which := which[self.scores[which] > before]):
+                return
 
     def improve(self, which: Array, strides: Array, last_moves: Array) -> None:
         rows, centre, base = self._problem.action_rows, self.actions[which], self.scores[which]

@@ -1,16 +1,20 @@
-"""Value functions: callables from rows of states to discounted returns."""
+"""Value functions, which give each state's discounted return, and their least-squares fits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from falp.agents.features.basis import Basis
-from falp.agents.runtime.numerics import in_chunks, mean_products, orthonormaliser
+from falp.agents.runtime.numerics import in_chunks, mean_products, orthonormaliser, ridge
+from falp.agents.simulation.states import by_date
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
 
-_CUTOFF = 1e-6
+_CUTOFF = 1e-6  # combinations of features that are smaller on the states are dropped
+# A date's least-squares penalty, relative to each feature's variance. It is larger if actions move
+# the state, because a lookahead then seeks out the errors between the states.
+_STOPPING_RIDGE, _DATE_RIDGE = 1e-6, 3e-5
 _RIDGE = 1e-9  # keeps the weights of faint directions from running wild beyond the states
 
 
@@ -101,3 +105,36 @@ class PolicyEvaluator:
         system += ridge * transform[1:].T @ transform[1:]
         solution = np.linalg.solve(system, rewards @ tests @ transform / len(rows))
         return LinearValue(self.basis, (transform @ solution)[None])
+
+
+def fitted_backwards(
+    basis: Basis,
+    states: Array,
+    targets: Callable[[Array, LinearValue], Array],
+    row_scales: Callable[[Array], Array | None] = lambda states: None,
+) -> LinearValue:
+    """A least-squares fit for each date, last first, to `targets` that rest on the next date's."""
+    fits = [nothing := LinearValue(basis, np.zeros((1, basis.size)))]
+    penalty = _STOPPING_RIDGE if basis.problem.stopping else _DATE_RIDGE
+    for layer in reversed(by_date(basis.problem, states, basis.size)):
+        if not len(layer):
+            fits.append(nothing)
+            continue
+        weights = _ridge_fit(
+            basis.matrix(layer), targets(layer, fits[-1]), row_scales(layer), penalty
+        )
+        fits.append(LinearValue(basis, weights[None]))
+    return LinearValue.by_date(fits[:0:-1])
+
+
+def _ridge_fit(matrix: Array, targets: Array, scales: Array | None, penalty: float) -> Array:
+    """Least squares, with a small penalty that keeps the fit from swinging between its states."""
+    means = np.average(matrix, axis=0, weights=None if scales is None else scales**2)
+    means[0] = 0.0
+    matrix -= means
+    if scales is not None:
+        matrix, targets = matrix * scales[:, None], targets * scales
+    penalties = penalty * np.maximum(np.einsum("ij,ij->j", matrix, matrix) / len(matrix), 1e-6)
+    weights = ridge(matrix, targets, np.append(0.0, penalties[1:]))
+    weights[0] -= means @ weights
+    return weights

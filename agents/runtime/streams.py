@@ -11,6 +11,7 @@ class Purpose(IntEnum):
     BOUND = 2
     FIT = 3
     PRICE = 4
+    CHECK = 5
 
 
 class Draw(IntEnum):
@@ -22,6 +23,7 @@ class Draw(IntEnum):
     VISITS = 3
     STAGE = 4
     STEPS = 5
+    BASELINE = 6
 
 
 def stream(purpose: Purpose, seed: int | None, *keys: int) -> np.random.Generator:

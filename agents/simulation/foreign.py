@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,29 @@ from gymnasium import spaces
 
 from falp.agents.fit import Predictor
 from falp.agents.simulation.stepping import Stepped
-from falp.envs.core import Array, Problem, notices
+from falp.envs.core import Array, Problem, checks, notices
 from falp.envs.core.actions import require_allowed, takes_masks
 from falp.envs.core.env import current_masks
+
+
+@dataclass(frozen=True)
+class _Plain:
+    function: Callable[[Any], Any]
+
+    def predict(self, observations: Any) -> tuple[Any, None]:
+        return self.function(observations), None
+
+
+def as_predictor(policy: Any, name: str) -> Predictor:
+    """Anything with `predict`, or a plain function from a batch of observations to actions."""
+    if callable(getattr(policy, "predict", None)) and not isinstance(policy, type):
+        return policy
+    if callable(policy) and not isinstance(policy, type):
+        return _Plain(policy)
+    raise ValueError(
+        f"{name} must have a predict method, as agents do, or be a function from a batch of "
+        f"observations to actions; got {policy!r:.80}"
+    )
 
 
 class Foreign:
@@ -23,7 +44,13 @@ class Foreign:
         # A learner expects its observations scaled as they were in training.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
         own, space = getattr(policy, "action_space", None), setting.action_rows.space
-        if isinstance(own, spaces.Box) and isinstance(space, spaces.Box) and own != space:
+        clipped = isinstance(setting, Stepped) and own == setting.env.action_space
+        if (
+            isinstance(own, spaces.Box)
+            and isinstance(space, spaces.Box)
+            and own != space
+            and not clipped
+        ):
             notices.warn(
                 f"{name} acts in {own}, but env in {space}. If it was trained under a wrapper such "
                 "as RescaleAction, give it a predict that makes the same change.",
@@ -33,6 +60,13 @@ class Foreign:
     def __call__(self, states: Array) -> Array:
         """The actions at the start of an episode."""
         return self.ask(states, None, np.ones(len(states), dtype=bool))[0]
+
+    decide = __call__
+
+    @property
+    def problem(self) -> Problem:
+        assert isinstance(self.setting, Problem)
+        return self.setting
 
     def memory(self, starts: Array) -> "Memory":
         return Memory(self, starts)
@@ -48,7 +82,10 @@ class Foreign:
         answer = self.policy.predict(observations, **options)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
-        actions = setting.action_rows.parse_exactly(answer[0], len(states), f"{self.name}'s action")
+        wanted = answer[0]
+        if isinstance(setting, Stepped) and setting.clips:
+            wanted = setting.action_rows.clip(checks.floats(f"{self.name}'s action", wanted))
+        actions = setting.action_rows.parse_exactly(wanted, len(states), f"{self.name}'s action")
         if isinstance(setting, Problem) and not setting.estimated:
             require_allowed(setting, states, actions, f"{self.name}'s action")
         return actions, answer[1]

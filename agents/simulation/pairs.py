@@ -79,12 +79,11 @@ def transitions_at(
     problem: Problem, states: Array, actions: Array, rng: np.random.Generator
 ) -> Transitions:
     def step(*rows: Array) -> Array:
-        return np.column_stack(problem.model.step(*rows))
+        return np.column_stack(problem.step(*rows))
 
     drawn = in_chunks(step, 16_384, states, actions, problem.draw_noise(len(states), rng))
     successors, terminated = drawn[:, :-2].astype(float), drawn[:, -1] > 0
     rewards = in_chunks(problem.mean_rewards, 4096, states, actions)
-    checks.finite_array("The model's reward", rewards)
     spaces = problem.state_rows.space, problem.action_rows.space
     return Transitions(problem.model, states, actions, rewards, successors, terminated, *spaces)
 

@@ -10,10 +10,12 @@ import numpy as np
 from falp.agents.fit import Behaviour
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import Step, common_noise, rollout
-from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Problem
 
 _BLOCK = 10_000
+# A path may be this many times longer, if its last rewards are that many times its usual ones.
+LONGER, _GROWTH = 3, 2.0
+_RUNAWAY = 1e6  # growth of the discounted rewards, after which a path is cut off all the same
 NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
 EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
@@ -49,19 +51,6 @@ class Score:
         return cls(float(returns.mean()), float(spread / math.sqrt(len(returns))), returns)
 
 
-def problem_for_policy(
-    policy: Any, env: Any, discount: float | None, name: str, fallback: float | None = None
-) -> Problem:
-    """The problem of `env`, which borrows the policy's discount if it has none."""
-    require_predict(policy, name)
-    return problem_of(env, discount, fallback=discount_of(policy) or fallback)
-
-
-def require_predict(policy: Any, name: str) -> None:
-    if not callable(getattr(policy, "predict", None)):
-        raise ValueError(f"{name} must have a predict method, as agents do; got {policy!r:.80}")
-
-
 def discount_of(policy: Any) -> float | None:
     if getattr(policy, "discount", None) == 1:  # a learned model has one just below
         return 1.0
@@ -81,7 +70,8 @@ def simulate(
     for first in range(0, episodes, _BLOCK):
         count, rng = min(_BLOCK, episodes - first), stream(purpose, seed, first)
         starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
-        path = rollout(problem, decide, starts, noise, steps, mean_rewards)
+        longest = steps if problem.discount == 1 else LONGER * steps
+        path = rollout(problem, decide, starts, noise, longest, mean_rewards)
         if problem.effective_horizon == np.inf:
             path = _refusing_endless(path)
         blocks.append(path_returns(problem, path, count, steps))
@@ -89,15 +79,28 @@ def simulate(
 
 
 def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int) -> Array:
-    """The discounted return of each of `count` paths, from a rollout of at most `steps`."""
-    returns = np.zeros(count)
+    """The discounted return of each of `count` paths, which are cut off after `steps`.
+
+    A rollout that is longer is followed further while its rewards grow nearly as fast as their
+    discount falls, as the pain of spending a fortune does.
+    """
+    returns, gross, first, discount = np.zeros(count), 0.0, 0.0, problem.discount
+    endless, tail = problem.horizon is None and discount < 1, np.zeros(count)
     for step in path:
-        weights: float | Array = problem.discount**step.time
-        if step.time == steps - 1 and problem.horizon is None and problem.discount < 1:
-            # Cutting the path off would bias its return, so the last reward is taken to go on.
-            weights = np.where(step.terminated, weights, weights / (1 - problem.discount))
-        returns[step.paths] += weights * step.rewards
-    return returns
+        rewards = discount**step.time * step.rewards
+        returns[step.paths] += rewards
+        gross += (size := np.abs(rewards).sum())
+        if endless and step.time >= steps - 1:
+            # Cutting a path off would bias its return, so the last reward is taken to go on.
+            tail[:], tail[step.paths] = 0.0, ~step.terminated * rewards * discount / (1 - discount)
+            # If they outgrow it, the return is plainly huge, and going on could only overflow.
+            first = first or size
+            if (
+                size <= _GROWTH * discount**steps * (1 - discount) * gross
+                or size > _RUNAWAY * first
+            ):
+                break
+    return returns + tail
 
 
 def path_length(problem: Problem, negligible: float = NEGLIGIBLE_DISCOUNT) -> int:

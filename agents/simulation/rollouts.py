@@ -56,7 +56,7 @@ def rollout(
 
     With `mean_rewards`, a reward is the mean one where that is cheap, since it varies far less.
     """
-    advance = partial(smooth_step, problem) if mean_rewards else problem.model.step
+    advance = partial(smooth_step, problem) if mean_rewards else problem.step
     states, paths = np.asarray(states, dtype=float), np.arange(len(states))
     memory = behaviour.memory(states) if isinstance(behaviour, Foreign) else None
     acting = ByPath(memory.decide) if memory else behaviour
@@ -82,9 +82,9 @@ def smooth_step(
 ) -> tuple[Array, Array, Array]:
     """`step`, with the mean reward in place of the drawn one where that is cheap."""
     if (form := problem.affine) is None:
-        return problem.model.step(states, actions, noise)
+        return problem.step(states, actions, noise)
     successors, ended = form.next_states(states, actions, noise), np.zeros(len(states), bool)
-    return successors, form.expected_rewards(states, actions), ended
+    return successors, problem.mean_rewards(states, actions), ended
 
 
 def fresh_noise(problem: Problem, rng: np.random.Generator) -> PathNoise:
@@ -93,6 +93,8 @@ def fresh_noise(problem: Problem, rng: np.random.Generator) -> PathNoise:
 
 def common_noise(problem: Problem, rng: np.random.Generator, count: int) -> PathNoise:
     """Ended paths draw too, so that no policy shifts the noise of another path."""
+    if "draw_noise" in problem.stated:
+        return lambda paths: problem.draw_noise(count, rng)[paths]
     return lambda paths: problem.noise(uniforms(rng, (count, problem.noise_dim))[paths])
 
 

@@ -187,7 +187,7 @@ class Exploring:
     def __call__(self, states: Array) -> Array:
         actions = self.behaviour(states)
         if self.size:
-            spread = np.maximum(actions.std(axis=0), 0.1 * np.abs(actions).mean(axis=0))
+            spread = self.problem.action_rows.spread_of(actions, 0.1)
             self.scale = 0.8 * self.scale + 0.2 * np.clip(spread, self._least, self._most)
             sizes = self.rng.lognormal(0.0, _SIZE_SPREAD, (len(states), 1))
             actions = self.perturbed(states, actions, self.size * sizes)

@@ -34,6 +34,7 @@ class Stepped:
         self.episodes, self.taken = list[Transitions](), 0
         self.state_rows = SpaceRows(env.observation_space, "observation", nested=True)
         self.action_rows = SpaceRows(_action_space(env), "action")
+        self.clips = self.action_rows.space is not env.action_space  # so any action will do
         self.time_limit = time_limit_of(env)
         self.masks: Array | None = None  # one row for the present state, if it has a mask
         self.has_ended = False  # whether any episode has terminated or been truncated

@@ -111,7 +111,9 @@ def _cast(limits: Array, dtype: str) -> Array:
 
 def _space(kind: str, low: Array, high: Array) -> spaces.Space[Any]:
     if kind == "Discrete":
-        return spaces.Discrete(int(high[0] - low[0] + 1), start=int(low[0]))
+        # Older versions of Gymnasium have no other type, and no argument for one.
+        typed: dict[str, Any] = {} if low.dtype == np.int64 else {"dtype": low.dtype}
+        return spaces.Discrete(int(high[0]) - int(low[0]) + 1, start=int(low[0]), **typed)
     if kind == "MultiBinary":
         return spaces.MultiBinary(len(low) if low.ndim == 1 else low.shape)
     if kind == "MultiDiscrete":
@@ -120,6 +122,6 @@ def _space(kind: str, low: Array, high: Array) -> spaces.Space[Any]:
 
 
 def _fields(item: Any) -> dict[str, Any]:
-    if isinstance(item, ClassicModel | InventoryModel | TabularModel):
+    if isinstance(item, ClassicModel | InventoryModel):
         return item.parameters()
     return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}

@@ -1,7 +1,7 @@
 """Finite problems given by a transition table, as in Gymnasium's toy-text environments."""
 
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -14,35 +14,48 @@ from falp.envs.core.hints import frequencies_agree
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
 from falp.envs.core.starts import observed_starts
+from falp.envs.core.symmetry import SIGMAS
 
 _TRIAL_STEPS, _RANDOM_TRIAL_STEPS = 500, 10_000  # the second if chances must be tested too
+_LEAST_REWARDS = 30  # that must be seen before their mean is compared with the table's
 
 
+@dataclass(eq=False)
 class TabularModel(BuiltInModel):
-    """Arrays of shape (states, actions, cases), padded with cases of probability zero.
+    """The cases of every state and action, listed one pair after another.
 
-    A reward of minus infinity forbids its action.
+    The first four arrays have an entry for each case, and `counts` has the number of cases of each
+    pair. States are numbered from 0 there, wherever the spaces start. A reward of minus infinity
+    forbids its action.
     """
 
-    def __init__(
-        self,
-        probabilities: Array,
-        next_states: Array,
-        rewards: Array,
-        terminated: Array,
-        start: Array,
-        discount: float,
-        start_draws: int | None = None,
-    ) -> None:
-        self.probabilities, self.next_states = probabilities, next_states
-        self.rewards, self.terminated = rewards, terminated
-        self.start, self.discount, self.start_draws = start, discount, start_draws
-        self._allowed = np.asarray(np.isfinite(rewards).all(axis=2))
-        self.observation_space = spaces.Discrete(probabilities.shape[0])
-        self.action_space = spaces.Discrete(probabilities.shape[1])
-        self.successors = probabilities.shape[2]
-        cumulative = np.cumsum(probabilities, axis=2)
-        self._cumulative = cumulative / cumulative[:, :, -1:]
+    probabilities: Array
+    next_states: Array
+    rewards: Array
+    terminated: Array
+    start: Array
+    discount: float
+    start_draws: int | None = None
+    counts: Any = None  # None in older files, whose arrays are padded to (states, actions, cases)
+    observation_space: Any = None
+    action_space: Any = None
+
+    def __post_init__(self) -> None:
+        if self.counts is None:
+            listed = self.probabilities > 0
+            for name in ("probabilities", "next_states", "rewards", "terminated"):
+                setattr(self, name, getattr(self, name)[listed])
+            self.counts = listed.sum(axis=2)
+        if self.observation_space is None:
+            self.observation_space, self.action_space = map(spaces.Discrete, self.counts.shape)
+        self._lowest = float(np.ravel(self.observation_space.start)[0])
+        counts = self.counts.ravel()
+        self._first, self.successors = np.cumsum(counts) - counts, int(counts.max())
+        self._means = np.add.reduceat(self.probabilities * self.rewards, self._first)
+        # Pair k's cases cover the interval from k to k + 1, each by its probability.
+        sums = np.cumsum(self.probabilities)
+        sums -= np.repeat((sums - self.probabilities)[self._first], counts)
+        self._edges = sums + np.repeat(np.arange(len(counts)), counts)
 
     @classmethod
     def from_env(cls, env: Any, discount: float) -> "TabularModel":
@@ -52,125 +65,137 @@ class TabularModel(BuiltInModel):
         """
         if getattr(env, "fickle_passenger", False):
             raise NoModel("env.P leaves out the fickle passenger; set fickle_passenger=False.")
-        for space in (env.observation_space, env.action_space):
-            if not isinstance(space, spaces.Discrete) or space.start != 0:
-                raise ValueError(f"A table P needs Discrete spaces that start at 0; got {space}")
-        table = _padded_table(env.P, int(env.observation_space.n), int(env.action_space.n))
-        probabilities, next_states, rewards, terminated = np.moveaxis(table, -1, 0).copy()
+        both = env.observation_space, env.action_space
+        if not isinstance(env.action_space, spaces.Discrete):
+            raise ValueError(f"A table P needs Discrete actions; got {env.action_space}")
+        states, actions = (range(space.start, space.start + space.n) for space in both)
+        listed = [_cases(env.P, state, action, states) for state in states for action in actions]
+        counts = np.reshape(list(map(len, listed)), (len(states), len(actions)))
+        chances, following, rewards, ended = np.vstack(listed).T.copy()
         start, draws = _start_distribution(env)
-        model = cls(probabilities, next_states, rewards, terminated > 0, start, discount, draws)
+        following -= states.start
+        model = cls(chances, following, rewards, ended > 0, start, discount, draws, counts, *both)
         if toy_text_parent(env) is None and is_overridden(env, "step", gym.Env):
             _check_against_step(model, private_copy(env))
         return model
 
     def refined(self, problem: Problem) -> Problem:
-        table, starts = Expectation(self._outcomes, self.successors), problem.listed_starts
+        table, starts = Expectation(self.cases_of, self.successors), problem.listed_starts
         return replace(
             problem,
-            constrained=not self._allowed.all(),
+            constrained=not np.isfinite(self._means).all(),
             own_expectation=table,
-            finite=Finite(table),
+            finite=Finite(table, mean_cases=float(self.counts.mean())),
             listed_starts=starts and starts._replace(draws=self.start_draws),
         )
 
     def allowed(self, states: Array, actions: Array) -> Array:
-        return self._allowed[_indices(states, actions)]
-
-    def parameters(self) -> dict[str, Any]:
-        names = ("probabilities", "next_states", "rewards", "terminated", "start", "discount")
-        return {name: getattr(self, name) for name in (*names, "start_draws")}
+        return np.isfinite(self.expected_rewards(states, actions))
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return rng.choice(len(self.start), (count, 1), p=self.start).astype(float)
+        return self._lowest + rng.choice(len(self.start), (count, 1), p=self.start)
 
     def initial_distribution(self) -> tuple[Array, Array]:
-        return np.arange(len(self.start), dtype=float)[:, None], self.start
+        return self._lowest + np.arange(len(self.start))[:, None], self.start
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
-        pair = _indices(states, actions)
-        case = (*pair, (noise > self._cumulative[pair]).sum(axis=1))
-        return self.next_states[case][:, None], self.rewards[case], self.terminated[case]
-
-    def expected_rewards(self, states: Array, actions: Array) -> Array:
-        return self._outcomes(states, actions).mean_rewards
-
-    def _outcomes(self, states: Array, actions: Array) -> Outcomes:
-        pair = _indices(states, actions)
-        return Outcomes(
-            self.next_states[pair][:, :, None],
-            self.rewards[pair],
-            self.terminated[pair],
-            self.probabilities[pair],
+        pairs = self._pairs(states, actions)
+        first, found = self._first[pairs], self._edges.searchsorted(pairs + noise[:, 0])
+        case = np.clip(found, first, first + self.counts.ravel()[pairs] - 1)
+        return (
+            self._lowest + self.next_states[case, None],
+            self.rewards[case],
+            self.terminated[case],
         )
 
+    def expected_rewards(self, states: Array, actions: Array) -> Array:
+        return self._means[self._pairs(states, actions)]
 
-def _indices(states: Array, actions: Array) -> tuple[Array, Array]:
-    return states[:, 0].astype(int), actions[:, 0].astype(int)
+    def cases_of(self, states: Array, actions: Array) -> Outcomes:
+        """Shorter lists are padded to the longest of these, with cases of probability zero."""
+        pairs = self._pairs(states, actions)
+        counts = self.counts.ravel()[pairs, None]
+        places = np.arange(counts.max(initial=1))
+        cases = self._first[pairs, None] + np.minimum(places, counts - 1)
+        return Outcomes(
+            self._lowest + self.next_states[cases, None],
+            self.rewards[cases],
+            self.terminated[cases],
+            self.probabilities[cases] * (places < counts),
+        )
 
-
-def _padded_table(table: Any, n_states: int, n_actions: int) -> Array:
-    entries = {}
-    for state, action in np.ndindex(n_states, n_actions):
-        try:
-            cases = np.array(_listed(table[state], action) or [(1, state, -np.inf, 1)], dtype=float)
-            cases = cases.reshape(-1, 4)
-        except (LookupError, TypeError, ValueError):
-            cases = np.empty((0, 4))
-        if not (
-            np.isfinite(cases[:, [0, 1, 3]]).all()
-            and (cases[:, 2] < np.inf).all()
-            and (cases[:, 1] == np.rint(cases[:, 1])).all()
-            and abs(cases[:, 0].sum() - 1) < 1e-6
-            and (cases[:, :2] >= 0).all()
-            and (cases[:, 1] < n_states).all()
-        ):
-            raise ValueError(
-                f"env.P[{state}][{action}] must list (probability, next state, reward, "
-                "terminated), with valid states and rewards, and probabilities that sum to 1"
-            )
-        cases[:, 0] /= cases[:, 0].sum()
-        entries[state, action] = cases[cases[:, 0] > 0]
-    padded = np.zeros((n_states, n_actions, max(map(len, entries.values())), 4))
-    for pair, cases in entries.items():
-        padded[pair][: len(cases)] = cases
-    return padded
+    def _pairs(self, states: Array, actions: Array) -> Array:
+        numbers = (states[:, 0] - self._lowest) * self.counts.shape[1] + actions[:, 0]
+        return (numbers - self.action_space.start).astype(int)
 
 
-def _listed(actions: Any, action: int) -> list[Any]:
-    """The action's cases. An action that a state lacks has none."""
+def _cases(table: Any, state: int, action: int, states: range) -> Array:
+    """A row for each case that can occur."""
     try:
-        return list(actions[action])
-    except LookupError:
-        return []
+        cases = np.array(_listed(table[state], action) or [(1, state, -np.inf, 1)], dtype=float)
+        cases = cases.reshape(-1, 4)
+    except (LookupError, TypeError, ValueError):
+        cases = np.empty((0, 4))
+    chances, following, rewards, _ = cases.T
+    if not (
+        np.isfinite(cases[:, [0, 1, 3]]).all()
+        and (rewards < np.inf).all()
+        and abs(chances.sum() - 1) < 1e-6
+        and (chances >= 0).all()
+        and (following == np.clip(np.rint(following), states[0], states[-1])).all()
+    ):
+        raise ValueError(
+            f"env.P[{state}][{action}] must list (probability, next state, reward, "
+            "terminated), with valid states and rewards, and probabilities that sum to 1"
+        )
+    chances /= chances.sum()
+    return cases[chances > 0]
 
 
 def _check_against_step(model: TabularModel, env: Any) -> None:
-    """Every real step must be one that the table lists, and about as often as it says."""
+    """Every real step must be one that the table lists, as often and for as much as it says."""
     rng, (state, _) = np.random.default_rng(0), env.reset(seed=0)
-    problem, seen = describe(model), defaultdict[tuple[int, int], list[int]](list)
+    problem, seen = describe(model), defaultdict[tuple[int, int], list[tuple[float, float]]](list)
     for _ in range(_TRIAL_STEPS if model.successors == 1 else _RANDOM_TRIAL_STEPS):
         action = int(random_actions(problem, np.array([[float(state)]]), rng).item())
         try:
-            following, _, terminated, truncated, _ = env.step(action)
+            following, reward, terminated, truncated, _ = env.step(action)
         except NotImplementedError:
             return
-        pair = int(state), action
-        listed = (model.next_states[pair] == following) | (model.terminated[pair] & terminated)
-        listed &= (model.terminated[pair] == terminated) & (model.probabilities[pair] > 0)
-        if not listed.any():
-            raise NoModel(
-                f"env.step went from state {state} by action {action} to {following}, with "
-                f"terminated={terminated}, which env.P does not list. Correct one of them."
-            )
-        seen[pair].append(-1 if terminated else following)
+        seen[int(state), action].append((np.inf if terminated else following, float(reward)))
         state = env.reset()[0] if terminated or truncated else following
-    for pair, successors in seen.items():
-        listed = np.where(model.terminated[pair], -1, model.next_states[pair])[:, None]
-        if not frequencies_agree(listed, model.probabilities[pair], np.c_[successors]):
+    for (state, action), steps in seen.items():
+        listed = model.cases_of(np.array([[float(state)]]), np.array([[float(action)]]))
+        targets = np.where(listed.terminated, np.inf, listed.states[:, :, 0])[0]
+        (successors, rewards), name = np.transpose(steps), f"env.P[{state}][{action}]"
+        if len(strays := np.setdiff1d(successors, targets)):
+            to = "the end" if np.isinf(strays[0]) else f"{strays[0]:g}"
             raise NoModel(
-                f"env.step does not follow the probabilities in env.P[{pair[0]}][{pair[1]}]. "
-                "Correct one of them."
+                f"env.step went from state {state} by action {action} to {to}, which env.P does "
+                "not list. Correct one of them."
             )
+        if not frequencies_agree(targets[:, None], listed.weights[0], successors[:, None]):
+            raise NoModel(
+                f"env.step does not follow the probabilities in {name}. Correct one of them."
+            )
+        if not _rewards_agree(listed, rewards):
+            raise NoModel(
+                f"env.step pays {rewards.mean():.6g} on average where {name} lists "
+                f"{listed.mean_rewards[0]:.6g}. Correct one of them."
+            )
+
+
+def _rewards_agree(listed: Outcomes, seen: Array) -> bool:
+    """A table may list the mean of a random reward, so other rewards are judged by their mean."""
+    slack = 1e-6 * np.abs(listed.rewards).max()
+    if len(seen) < _LEAST_REWARDS and np.ptp(seen) > 0 or len(seen) < _LEAST_REWARDS // 3:
+        return True
+    if (np.abs(seen[:, None] - listed.rewards) <= slack).any(axis=1).all() and np.ptp(seen) == 0:
+        return True
+    # The second term allows for a rare reward, of the size of those listed, that was not seen.
+    mean, unseen = listed.mean_rewards[0], 20 * np.ptp(np.append(listed.rewards, seen)) / len(seen)
+    unseen *= np.ptp(seen) > 0 or seen[0] == 0  # a prize that is seldom won pays 0 until then
+    return abs(seen.mean() - mean) <= SIGMAS * seen.std() / len(seen) ** 0.5 + unseen + slack
 
 
 def _start_distribution(env: Any) -> tuple[Array, int | None]:
@@ -182,11 +207,20 @@ def _start_distribution(env: Any) -> tuple[Array, int | None]:
         if not is_overridden(env, "reset", parent or gym.Env):
             return stated, None
     seen, count = observed_starts(private_copy(env)), int(env.observation_space.n)
+    seen = seen._replace(states=seen.states - env.observation_space.start)
     if stated is not None and parent is None:
         repeats = np.rint(seen.weights * (seen.draws or 1000)).astype(int)
         if frequencies_agree(np.arange(count)[:, None], stated, np.repeat(seen.states, repeats, 0)):
             return stated, None
     return np.bincount(seen.states[:, 0].astype(int), seen.weights, count), seen.draws
+
+
+def _listed(actions: Any, action: int) -> list[Any]:
+    """The action's cases. An action that a state lacks has none."""
+    try:
+        return list(actions[action])
+    except LookupError:
+        return []
 
 
 def toy_text_parent(env: Any) -> type | None:

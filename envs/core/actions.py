@@ -173,7 +173,7 @@ def last_allowed(problem: Problem, states: Array, inside: Array, outside: Array)
 def _anchors(problem: Problem, states: Array) -> tuple[Array, Array]:
     """An allowed action for each state, as near to doing nothing as may be, and if there is one."""
     rows = problem.action_rows
-    nothing = rows.nearest(np.zeros((1, rows.size)))
+    nothing = np.where((rows.low <= 0) & (rows.high >= 0), 0.0, rows.low)[None]
     anchors = np.repeat(nothing, len(states), axis=0)
     found = np.array(problem.model.allowed(states, anchors))
     if not found.all():

@@ -9,8 +9,8 @@ from falp.envs.core import checks
 from falp.envs.core.actions import entry_masks, mask_width, require_allowed, takes_masks
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
-from falp.envs.core.problem import Problem
+from falp.envs.core.model import Model, is_falps_own
+from falp.envs.core.problem import Problem, describe
 
 
 def starting_states(
@@ -25,6 +25,11 @@ def starting_states(
     if len(states) not in (1, count):
         raise ValueError(f'options["state"] holds {len(states)} states; give one for each copy')
     return np.broadcast_to(states, (count, states.shape[1])).copy()
+
+
+def refreshed(problem: Problem, model: Model) -> Problem:
+    """The problem of a model that may have been edited. falp's own draw their noise afresh."""
+    return problem if problem.model is model and is_falps_own(model) else describe(model)
 
 
 def reports_masks(problem: Problem) -> bool:
@@ -89,6 +94,7 @@ class ModelEnv(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=checks.optional_whole("seed", seed, 0))
+        self._problem = refreshed(self._problem, self.model)
         self._states = starting_states(self._problem, 1, self.np_random, options)
         self._ended = False
         return self._problem.state_rows.emit(self._states)[0], self._mask_info()

@@ -9,7 +9,7 @@ import numpy as np
 from falp.envs.core import checks
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
-from falp.envs.core.model import AffineModel
+from falp.envs.core.model import AffineModel, is_falps_own
 from falp.envs.core.noise import NoiseCases, even_points, fine_cases
 from falp.envs.core.problem import Problem, wrote
 from falp.envs.core.stopping import Stopping
@@ -123,7 +123,7 @@ def _check_noise(problem: Problem, states: Array, actions: Array, noise: Array) 
         return
     listed, noise_dim = problem.listed_noise, problem.noise_dim
     # falp's own models draw their noise and list it from one source, and are tested for that.
-    both = wrote(problem.model, "noise") and not type(problem.model).__module__.startswith("falp.")
+    both = wrote(problem.model, "noise") and not is_falps_own(problem.model)
     if listed is not None and both and not noise_agrees(listed, problem.model.noise, noise_dim):
         raise ValueError(
             f"{name}.noise_cases does not describe what noise draws; correct one of them, or "
@@ -195,7 +195,8 @@ def _check_mean_rewards(problem: Problem, states: Array, actions: Array) -> None
         )
 
     def agrees(rows: Array, draws: int) -> Array:
-        outcomes = problem.fine_expectation(draws).outcomes(states[rows], actions[rows])
+        rule = problem.finite.expectation if problem.finite else problem.fine_expectation(draws)
+        outcomes = rule.outcomes(states[rows], actions[rows])
         means, sizes = outcomes.mean_rewards, (np.abs(outcomes.rewards) * outcomes.weights).sum(1)
         slack = 1e-6 * sizes + 1e-9 * sizes.max()
         if problem.finite is None:

@@ -1,5 +1,6 @@
 """Whether two models describe the same problem, judged by how they behave."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -73,14 +74,22 @@ def fingerprint(problem: Problem) -> dict[str, Array]:
 
 def require_match(known: dict[str, Array], problem: Problem, name: str, remedy: str) -> None:
     """Refuse a model that differs from the fingerprint in anything but where it starts."""
-    for describe in (outline, partial(permissions, at=known), partial(behaviour, at=known)):
-        for aspect, values in describe(problem).items():
+    # A model with both `noise` and `noise_cases` drew from the first until version 0.3.
+    aspect = _difference(known, problem)
+    if aspect and _difference(known, replace(problem, noise=problem.model.noise)):
+        raise ValueError(
+            f"{name} does not match the problem that the agent was fitted to: it differs in its "
+            f"{aspect}. Pass that problem, or {remedy}."
+        )
+
+
+def _difference(known: dict[str, Array], problem: Problem) -> str | None:
+    for aspects_of in (outline, partial(permissions, at=known), partial(behaviour, at=known)):
+        for aspect, values in aspects_of(problem).items():
             expected = known.get(aspect, np.ones(values.shape))  # older files allow every action
             if values.shape != expected.shape or not np.allclose(values, expected, 1e-6, 1e-9):
-                raise ValueError(
-                    f"{name} does not match the problem that the agent was fitted to: it differs "
-                    f"in its {aspect}. Pass that problem, or {remedy}."
-                )
+                return aspect
+    return None
 
 
 def require_same_problem(fitted: Problem, problem: Problem, name: str, remedy: str) -> None:

@@ -3,6 +3,7 @@
 It holds only what a user writes. What follows from that is worked out in `describe.py`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -184,3 +185,24 @@ class AffineModel(Model):
         if self.affine_form() is None:
             return super().expected_rewards(states, actions)
         return self.state_rewards(states) + self.action_rewards(actions)
+
+
+def checked_step(
+    model: Model, states: Array, actions: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """`model.step`, refused if a result is not finite. Every agent steps through this."""
+    following, rewards, terminated = model.step(states, actions, noise)
+    if not math.isfinite(rewards.sum() + following.sum()):  # far quicker than a test of each entry
+        sound = np.isfinite(rewards) & (terminated | np.isfinite(following).all(axis=1))
+        if not sound[row := sound.argmin()]:
+            raise ValueError(
+                f"{type(model).__name__}.step gave the reward {rewards[row]} and the next state "
+                f"{following[row]}, for the state {states[row]} and the action {actions[row]}. "
+                "Both must be finite: correct step, or forbid the action through allowed."
+            )
+    return following, rewards, terminated
+
+
+def is_falps_own(model: Model) -> bool:
+    """Whether it is one of falp's models, whose hints are tested once and for all."""
+    return type(model).__module__.startswith("falp.")

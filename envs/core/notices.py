@@ -25,3 +25,9 @@ def silenced(pattern: str = "") -> Iterator[None]:
         yield
     finally:
         _silenced.reset(token)
+
+
+def of_unused(reasons: dict[str, str]) -> None:
+    """Say of each of these settings, which the user gave, why it had no effect."""
+    for name, reason in reasons.items():
+        warn(f"{name} has no effect here, because {reason}.", stacklevel=3)

@@ -17,6 +17,7 @@ from falp.envs.core.checks import Array
 from falp.envs.core.noise import even_points
 
 _ROUNDING = 1e-6  # float32 arithmetic in a wrapper may land just outside a bound
+_FAR = 1e15  # a limit this far away only stands for there being none
 _MAX_GRID_ENTRIES = 10  # with more, even the corners are too many
 
 
@@ -89,6 +90,18 @@ class SpaceRows:
 
     def clip(self, rows: Array) -> Array:
         return np.minimum(np.maximum(rows, self.low), self.high)
+
+    def spread_of(self, rows: Array, floor: float) -> Array:
+        """Each entry's deviation over these rows, as a unit that does not depend on where zero is.
+
+        An entry that hardly varies may yet come to. So its unit is raised towards `floor` times
+        its distance from the nearer limit, though to no more than twice a deviation that it has.
+        """
+        mean, deviation = rows.mean(axis=0), rows.std(axis=0)
+        room = floor * np.minimum(mean - self.low, self.high - mean)
+        varies = np.ptp(rows, axis=0) > 0
+        room = np.where(varies, np.minimum(room, 2 * deviation), np.where(room < _FAR, room, 0.0))
+        return np.maximum(deviation * varies, room)
 
     def holds(self, rows: Array) -> bool:
         """Whether all the rows are within the limits, up to rounding."""

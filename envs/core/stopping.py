@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from falp.envs.core.checks import Array
-from falp.envs.core.model import Model
+from falp.envs.core.model import Model, checked_step
 from falp.envs.core.noise import Outcomes, stepped_outcomes
 
 
@@ -44,7 +45,9 @@ class Stopping:
         return payoffs
 
     def after_waiting(self, states: Array, noise: Array) -> Outcomes:
-        return stepped_outcomes(self.model.step, states, self.wait_actions(states), noise)
+        return stepped_outcomes(
+            partial(checked_step, self.model), states, self.wait_actions(states), noise
+        )
 
     def even_noise(self, points: Array) -> Array:
         """The noise for Sobol points, which are spread most evenly in their first entries."""
@@ -61,4 +64,4 @@ class Stopping:
         if self.knows_payoffs:
             return model.expected_rewards(states, actions)
         any_noise = model.noise(np.full((len(states), model.noise_dim), 0.5))
-        return np.asarray(model.step(states, actions, any_noise)[1], dtype=float)
+        return np.asarray(checked_step(model, states, actions, any_noise)[1], dtype=float)

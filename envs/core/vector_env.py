@@ -16,6 +16,7 @@ from falp.envs.core.env import (
     ModelEnv,
     checked_render_mode,
     current_masks,
+    refreshed,
     reports_masks,
     starting_states,
 )
@@ -81,7 +82,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         """`options` may hold "state", and "reset_mask" to reset only some copies."""
-        options = dict(options or {})
+        options, self._problem = dict(options or {}), refreshed(self._problem, self.model)
         mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f'options["reset_mask"] must hold {self.num_envs} booleans')

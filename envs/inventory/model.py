@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.envs.core import Array, Expectation, Problem, SpaceRows, checks, notices
-from falp.envs.core.model import AffineModel
+from falp.envs.core.model import AffineModel, checked_step
 from falp.envs.core.noise import Outcomes, fine_cases, stepped_outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
 from falp.envs.inventory.cases import Cases, exact_cases, split, usual_cases
@@ -185,8 +185,7 @@ class InventoryModel(AffineModel, BuiltInModel):
         """Stock that never expires could pile up without end, but never pays beyond a level."""
         if self.lifetime is not None:
             return np.ones(len(states), dtype=bool)
-        lumpy = self.fixed_order_cost > 0 or self.pack_size is not None
-        position = self.positions(states) + (0 if lumpy else self.units(actions))
+        position = self.positions(states) + (0 if self._lumpy else self.units(actions))
         return (actions[:, 0] == 0) | (position <= self._highest_position)
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -229,7 +228,12 @@ class InventoryModel(AffineModel, BuiltInModel):
     def states_at(self, unit: Array) -> Array:
         states = unit * self.max_order
         floor = self._floor(states)
-        top = self.max_order if self.lifetime else self._highest_position
+        # A fixed cost or packs can make it best to order far beyond the level at which one orders.
+        top = (
+            self.max_order
+            if self.lifetime
+            else self._highest_position + self._lumpy * self.max_order
+        )
         states[:, 0] = floor + unit[:, 0] * (top - floor)
         if self.demand_cycle is not None:
             states[:, -1] = np.minimum(np.floor(unit[:, -1] * len(self.days)), len(self.days) - 1)
@@ -266,7 +270,11 @@ class InventoryModel(AffineModel, BuiltInModel):
     def _outcomes_of(self, cases: Cases, states: Array, actions: Array) -> Outcomes:
         days = self.day_of(states)
         return stepped_outcomes(
-            self.step, states, actions, self._noise_rows(cases)[days], cases.weights[days]
+            partial(checked_step, self),
+            states,
+            actions,
+            self._noise_rows(cases)[days],
+            cases.weights[days],
         )
 
     def _noise_rows(self, cases: Cases) -> Array:
@@ -283,6 +291,10 @@ class InventoryModel(AffineModel, BuiltInModel):
         shortage = self.backlog_cost + self.lost_sale_cost
         ratio = min(shortage / (shortage + self.holding_cost or 1.0), 1 - 1e-6)
         return highest_position(self.days, self.lead_time + 1, ratio, self.max_order)
+
+    @property
+    def _lumpy(self) -> bool:
+        return self.fixed_order_cost > 0 or self.pack_size is not None
 
     @property
     def order_price(self) -> float:

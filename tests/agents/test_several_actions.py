@@ -55,7 +55,7 @@ def test_a_users_own_sample_stays_fixed(own):
 
 
 def test_a_policy_far_worse_than_a_constant_action_is_not_silent():
-    with pytest.warns(RuntimeWarning, match="always taking the action"):
+    with pytest.warns(falp.PolicyWarning, match="always taking the action"):
         falp.SelfGuidedFALP(n_features=2, n_constraints=500).fit(inventory(instance="5d-1"))
 
 
@@ -105,7 +105,7 @@ def test_new_units_leave_a_network_the_same_function():
 @pytest.mark.slow
 def test_adaptive_falp_nears_the_riccati_policy_with_more_than_ten_entries():
     model = LinearSystem(12, 12)
-    agent = falp.AdaptiveFALP(iterations=2).fit(model)
+    agent = falp.AdaptiveFALP(iterations=3).fit(model)
     assert shortfall(agent, model, model, 100) < 0.01
 
 
@@ -117,7 +117,7 @@ def test_a_chain_is_solved_whether_its_limit_is_in_step_or_in_allowed():
     clipped, strict = Chain(stages=2), changed(Chain(stages=2), allowed=allowed)
     optimal = FieldRule().fit(clipped)
     for model in (clipped, strict):
-        assert shortfall(falp.AdaptiveFALP(iterations=4).fit(model), optimal, clipped, 100) < 0.02
+        assert shortfall(falp.AdaptiveFALP(iterations=5).fit(model), optimal, clipped, 100) < 0.02
 
 
 @pytest.mark.slow

@@ -9,13 +9,15 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.fit import Candidate, Plan, Policy, ValuePolicy
-from falp.agents.policies.constant import best_constant
+from falp.agents.policies.constant import scanned_constant
 from falp.agents.storage.archive import saved
 from falp.agents.training import Job
 from falp.envs.core import Problem
 
 # How a round's candidate compared with the best policy so far. Saved agents hold these words.
 LEAP, GAIN, LEVEL, LOSS, CONVERGED = "leap", "gain", "level", "loss", "converged"
+
+_COOLING = 0.5
 
 StageCandidate = Candidate[ValuePolicy, None]
 
@@ -37,14 +39,33 @@ class Turn:
     plan: AdaptivePlan
     rng: np.random.Generator
     best: ValuePolicy | None  # of all stages so far
-    own: ValuePolicy | None  # its own last candidate, if it should go on from there
-    rounds: int  # that it has used up
-    share: float  # of its usual work, which is less in a trial
+    own: Policy | None  # what to go on from instead: its own last candidate, unless that lost
+    stage: "Stage"
+    outcomes: tuple[str, ...]  # of its earlier rounds
+
+    @property
+    def number(self) -> int:
+        """Of this round among the stage's own, counted from 1."""
+        return len(self.outcomes) + 1
+
+    @property
+    def rounds(self) -> int:
+        return self.stage.rounds_used(self.outcomes)
+
+    @property
+    def share(self) -> float:
+        """Of the stage's usual work, which may be less in its first round."""
+        return 1.0 if self.outcomes else self.stage.trial_share
+
+    @property
+    def heat(self) -> float:
+        """Steps shrink with each round used up, and by more after one that made things worse."""
+        return _COOLING ** (self.rounds + self.outcomes.count(LOSS))
 
     @property
     def start(self) -> Policy:
-        """The policy to improve. Before there is one, that is the best constant action."""
-        return self.own or self.best or best_constant(self.job.problem, self.job.seed)[0]
+        """The policy to improve. Before there is one, that is a good constant action."""
+        return self.own or self.best or scanned_constant(self.job.problem, self.rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +81,7 @@ class Stage(ABC):
     trial_share: float = 1.0  # of its usual work, in its first round
     free_leaps: int = 0  # rounds that gain so much that it keeps its turn, and that do not count
     patience: int = 1  # rounds in a row that may gain nothing, while it has the best policy
-    encore: bool = False  # whether it gets a second turn even if another stage leads
+    encore: bool = False  # whether it gets a second turn without having earned the lead
     validated: bool = True  # if not, each candidate is taken on trust
 
     @abstractmethod
@@ -83,7 +104,7 @@ class Stage(ABC):
         """Whether another round may pay, once every stage has had its first turn."""
         if outcomes[-1] == CONVERGED or self.rounds_used(outcomes) >= self.rounds:
             return False
-        if not (leads or self.encore):
+        if not (self.encore or (leads and (LEAP in outcomes or GAIN in outcomes))):
             return False
         misses = (LOSS,) if self.refines else (LOSS, LEVEL)
         last = outcomes[-(self.patience if leads else 1) :]

@@ -27,7 +27,7 @@ from falp.agents.runtime.numerics import ridge
 from falp.agents.simulation.states import Exploring, visited_states
 from falp.envs.core import Array
 
-_MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000  # in one Newton step
+_MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000  # in a Newton step, unless the user sets more states
 _CRITIC_BANDWIDTHS = (0.3, 1.0, 2.0)
 _STEPS = 3  # Newton steps in a round
 _FULL_STEPS = 2  # that are taken whole, before later ones shrink
@@ -48,7 +48,8 @@ class ActorCritic(Stage):
         for step in range(done, done + _STEPS):
             progress.advance(1 / _STEPS)
             noisy = Exploring(policy.problem, policy.decide, turn.rng, _NOISE)
-            count = min(turn.plan.improvement_states, _MAX_STATES)
+            count = turn.plan.improvement_states
+            count = count if count == turn.plan.n_constraints else min(count, _MAX_STATES)
             states = visited_states(policy.problem, noisy, count, turn.rng)
             peak = (
                 policy.peak if isinstance(policy, Actor) else _imitation(policy, states, turn.rng)

@@ -4,7 +4,8 @@ Each date is a least-squares fit of the lookahead's score. A stopping problem fi
 of continuing, which is smooth, and keeps the payoff exact.
 """
 
-from dataclasses import dataclass
+import math
+from functools import partial
 
 import numpy as np
 
@@ -15,67 +16,62 @@ from falp.agents.features.recipe import least_squares_basis
 from falp.agents.fit import Candidate
 from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, date_targets
 from falp.agents.policies.greedy import Greedy, StoppingRule, sampled_continuation
-from falp.agents.policies.values import LinearValue
+from falp.agents.policies.values import LinearValue, fitted_backwards
 from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import in_chunks, ridge
-from falp.agents.simulation.states import Exploring, by_date, path_states
+from falp.agents.runtime.numerics import in_chunks
+from falp.agents.simulation.states import Exploring, path_states
 from falp.envs.core import Array, Problem
 from falp.envs.core.noise import even_points
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
-_RANDOM_SHARE = 0.2  # of the actions, on the paths from which a later pass takes its states
-_RIDGE = 1e-6  # the least-squares penalty, relative to each feature's variance
+_DENSE_PASS = 3  # by then the sample is where good policies go, which dense features need most
+_FOLLOWED = 2 / 3  # the share of a later pass's states that come from the best policy's paths
+_RANDOM_SHARE = 0.2  # of the actions on those paths
 _SUCCESSORS = 16  # for each state of a stopping problem
 _NOISE_BLOCKS = 1024  # different sets of those successors' noise
 
 
-@dataclass(frozen=True, kw_only=True)
 class BackwardPass(Stage):
     name = "backward pass"
-    refines = True
 
     def propose(self, turn: Turn) -> StageCandidate:
         problem, rng = turn.job.problem, turn.rng
-        dates, stopping = problem.dates, problem.stopping is not None
-        features, count = turn.plan.n_features, turn.plan.n_constraints
-        behaviour = None
-        if turn.best is not None and not stopping:
-            behaviour = Exploring(problem, turn.best.decide, rng, random_share=_RANDOM_SHARE)
-        states = path_states(problem, behaviour, count, rng)
-        basis = self.basis(problem, rng.choice(states, 20_000), features, rng)
-        blocks, nothing = _noise_blocks(problem), LinearValue(basis, np.zeros((1, basis.size)))
-        fits = [nothing]
-        for layer in reversed(by_date(problem, states, basis.size)):
-            fits.append(self._fit_date(layer, fits[-1], blocks, rng) if len(layer) else nothing)
-            progress.advance(1 / dates)
-        fitted = LinearValue.by_date(fits[:0:-1])
-        return Candidate(StoppingRule(fitted) if stopping else Greedy.of(fitted), None, {})
+        stopping, count = problem.stopping, math.ceil(turn.share * turn.plan.n_constraints)
+        # A first pass looks everywhere, and later ones mostly where the best policy goes.
+        if stopping is None and (guide := turn.own or (turn.best if turn.number > 1 else None)):
+            noisy = Exploring(problem, guide.decide, rng, random_share=_RANDOM_SHARE)
+            followed = path_states(problem, noisy, math.ceil(_FOLLOWED * count), rng)
+            states = np.vstack(
+                [followed, path_states(problem, None, max(count - len(followed), 1), rng)]
+            )
+        else:
+            states = path_states(problem, None, count, rng)
+        basis = self.basis(turn, rng.choice(states, 20_000))
+        blocks = np.empty(0) if stopping is None else _noise_blocks(problem)
 
-    def basis(self, problem: Problem, states: Array, count: int, rng: np.random.Generator) -> Basis:
-        return least_squares_basis(problem, states, count, _BANDWIDTHS, rng)
+        def targets(layer: Array, following: LinearValue) -> Array:
+            progress.advance(1 / problem.dates)
+            if stopping is None:
+                return date_targets(following, layer, defaults.REDRAWS)
+            value, drawn = StoppingRule(following).value, rng.integers(len(blocks), size=len(layer))
+
+            def continuing(states: Array, drawn: Array) -> Array:
+                return sampled_continuation(problem, value, states, blocks[drawn])
+
+            size = SUCCESSORS_AT_ONCE // _SUCCESSORS
+            return in_chunks(continuing, size, layer, drawn, pure=stopping.thread_safe)
+
+        fitted = fitted_backwards(basis, states, targets, partial(self.row_scales, problem))
+        return Candidate(Greedy.of(fitted) if stopping is None else StoppingRule(fitted), None, {})
+
+    def basis(self, turn: Turn, states: Array) -> Basis:
+        """One pass has dense features too, so that validation can show if they pay."""
+        count, dense = math.ceil(turn.share**0.5 * turn.plan.n_features), turn.number == _DENSE_PASS
+        return least_squares_basis(turn.job.problem, states, count, _BANDWIDTHS, turn.rng, dense)
 
     def row_scales(self, problem: Problem, states: Array) -> Array | None:
         """What each state's error is multiplied by, if they are not to count alike."""
         return None
-
-    def _fit_date(
-        self, states: Array, following: LinearValue, blocks: Array, rng: np.random.Generator
-    ) -> LinearValue:
-        basis, problem = following.basis, following.basis.problem
-        value = StoppingRule(following).value
-
-        def continuing(states: Array, drawn: Array) -> Array:
-            return sampled_continuation(problem, value, states, blocks[drawn])
-
-        if problem.stopping is None:
-            targets = date_targets(following, states, defaults.REDRAWS)
-        else:
-            drawn, pure = rng.integers(len(blocks), size=len(states)), problem.stopping.thread_safe
-            targets = in_chunks(
-                continuing, SUCCESSORS_AT_ONCE // _SUCCESSORS, states, drawn, pure=pure
-            )
-        weights = _ridge_fit(basis.matrix(states), targets, self.row_scales(problem, states))
-        return LinearValue(basis, weights[None])
 
 
 def _noise_blocks(problem: Problem) -> Array:
@@ -86,16 +82,3 @@ def _noise_blocks(problem: Problem) -> Array:
     to_noise = problem.stopping.even_noise if problem.stopping else problem.noise
     noise = to_noise(uniform.reshape(_NOISE_BLOCKS * _SUCCESSORS, problem.noise_dim))
     return noise.reshape(_NOISE_BLOCKS, _SUCCESSORS, noise.shape[1])
-
-
-def _ridge_fit(matrix: Array, targets: Array, scales: Array | None) -> Array:
-    """Least squares, with a small penalty that keeps the fit from swinging between its states."""
-    means = np.average(matrix, axis=0, weights=None if scales is None else scales**2)
-    means[0] = 0.0
-    matrix -= means
-    if scales is not None:
-        matrix, targets = matrix * scales[:, None], targets * scales
-    penalties = _RIDGE * np.maximum(np.einsum("ij,ij->j", matrix, matrix) / len(matrix), 1e-6)
-    weights = ridge(matrix, targets, np.append(0.0, penalties[1:]))
-    weights[0] -= means @ weights
-    return weights

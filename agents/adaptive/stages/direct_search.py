@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
+from falp.agents.adaptive.networks import with_values
 from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
-from falp.agents.adaptive.stages.path_gradient import with_values
 from falp.agents.fit import Behaviour, Candidate
 from falp.agents.from_steps.coverage import Use
 from falp.agents.from_steps.estimation import estimate_problem
@@ -51,6 +51,7 @@ class DirectSearch(Stage):
     refines = True
 
     rounds: int = 4
+    encore: bool = True
     validated: bool = False  # the model that would validate it is what it does not trust
 
     def propose(self, turn: Turn) -> StageCandidate:
@@ -104,12 +105,10 @@ def _best_constant(episodes: _Episodes) -> ActionNetwork:
         best = actions[np.argsort(returns)[::-1][: len(weights)]]
         spread = (spread + (best - mean).T * weights / weights.sum() @ (best - mean)) / 2
         mean = weights @ best / weights.sum()
-    scale, size = (
-        np.maximum(np.maximum(np.abs(mean), span / 10), rows.integer / _JITTER),
-        env.state_rows.size,
+    scale = np.maximum(
+        np.maximum(rows.spread_of(mean[None], 1.0), span / 10), rows.integer / _JITTER
     )
-    second = np.vstack([np.zeros((size, rows.size)), mean / scale])
-    return ActionNetwork(np.zeros(size), np.ones(size), scale, np.empty((size + 1, 0)), second)
+    return ActionNetwork.constant(mean, scale, env.state_rows.size)
 
 
 def _with_feedback(
@@ -120,7 +119,7 @@ def _with_feedback(
         jitter = first_jitter + spent * (last_jitter - first_jitter)
         pairs = [_pair(network, episodes, jitter) for _ in range(_PAIRS_PER_UPDATE)]
         states, slopes = map(np.vstack, zip(*pairs, strict=True))
-        network = network.in_units(*state_units(states), network.scale)
+        network = network.in_units(*state_units(episodes.env.state_rows, states), network.scale)
         features = network.features(states)
         step = ridge(features, slopes, [_SHRINKAGE] * states.shape[1] + [0.0])
         network.second[:] += step * _STEP * jitter / (rms(features @ step) or 1.0)

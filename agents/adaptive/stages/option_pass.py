@@ -10,6 +10,7 @@ from typing import cast
 
 import numpy as np
 
+from falp.agents.adaptive.stages import Turn
 from falp.agents.adaptive.stages.backward_pass import BackwardPass
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
@@ -41,7 +42,8 @@ class OptionPass(BackwardPass):
             return super().sizes(problem, count)
         return count, problem.dates * int(np.clip(_STATES / problem.dates, *_STATES_PER_DATE))
 
-    def basis(self, problem: Problem, states: Array, count: int, rng: np.random.Generator) -> Basis:
+    def basis(self, turn: Turn, states: Array) -> Basis:
+        problem, count, rng = turn.job.problem, turn.plan.n_features, turn.rng
         slopes = _moneyness_slopes(_option(problem), states[:_PROBES])
         importance, weights = _importance(problem, states[:_PROBES], slopes), slopes.mean(axis=0)
         rows = np.argsort(-importance, kind="stable")[: (importance >= _NEGLIGIBLE).sum()]

@@ -10,35 +10,33 @@ optimisation of Alvo, Russo and Kanoria, without automatic differentiation.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
 from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
-from falp.agents.features.recipe import least_squares_basis
-from falp.agents.fit import Candidate, Policy
+from falp.agents.fit import Candidate
 from falp.agents.from_steps.model import LearnedModel
-from falp.agents.policies.actors import LEAST_SCALE, ActionNetwork, NetworkPolicy, state_units
-from falp.agents.policies.values import PolicyEvaluator, ZeroValue
+from falp.agents.policies.actors import ActionNetwork
 from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import Adam, in_chunks, ridge
+from falp.agents.runtime.numerics import Adam, in_chunks
+from falp.agents.simulation.returns import Score
 from falp.agents.simulation.rollouts import smooth_step
-from falp.agents.simulation.states import Exploring, visited_states
 from falp.envs.core import Array, Problem, deadline, within_limits
 
-_HIDDEN = 32  # units in the network
-_VALUE_BANDWIDTHS = (0.3, 1.0, 2.0)  # of the features to which its values are fitted
-_STATES = 3000  # visited ones, which set the network's units and on which its values are fitted
 _RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
+_FALL = 8  # standard errors by which the paths' mean reward may drop below its best
 _UPDATES = 150  # of the weights, in a round
 _SMALL_STATE = 24  # entries, up to which the full step is taken
-_COOLING = 0.5  # both shrink by this in each round that follows no large gain
 _PATHS, _LEAST_PATHS = 32, 8  # in one update
 _JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
 _NUDGE = 0.02  # of a finite difference, in deviations of the entry. Whole entries move by one.
-_JUST_BEYOND = 2e-4  # of an action: a few times the error with which its limit was found
+_JUST_BEYOND = (
+    2e-4  # of an action above its lowest: a few times the error with which its limit was found
+)
 _LEAK = 0.1  # the share of a gradient that reaches an action beyond its range, to bring it back
 _PULL = 0.1  # of a typical gradient, on an action that has no effect; see `weight_gradients`
 _FLOATS_AT_ONCE = 100_000  # in one call of `step`, which keeps its temporaries in cache
@@ -50,49 +48,11 @@ class PathGradient(Stage):
 
     def propose(self, turn: Turn) -> StageCandidate:
         problem, rng, start = turn.job.problem, turn.rng, turn.start
-        states = _noisy_visits(start, turn)
-        network = _network_like(start, states, rng)
+        states = noisy_visits(start, turn)
+        network = network_like(start, states, rng)
         updates = round(turn.share * _UPDATES)
-        _ascend(problem, network, states, updates, _COOLING**turn.rounds, rng)
+        _ascend(problem, network, states, updates, turn.heat, rng)
         return Candidate(with_values(problem, network, turn), None, {})
-
-
-def imitation(policy: Policy, turn: Turn) -> ActionNetwork:
-    return _network_like(policy, _noisy_visits(policy, turn), turn.rng)
-
-
-def _noisy_visits(policy: Policy, turn: Turn) -> Array:
-    noisy = Exploring(policy.problem, policy.decide, turn.rng, _JITTER)
-    return visited_states(
-        policy.problem, noisy, min(turn.plan.improvement_states, _STATES), turn.rng
-    )
-
-
-def with_values(problem: Problem, network: ActionNetwork, turn: Turn) -> NetworkPolicy:
-    """The network's policy, with its own values or, with a horizon, those of the best so far."""
-    policy = NetworkPolicy(problem, network, turn.best.value if turn.best else ZeroValue())
-    if problem.horizon is not None and turn.best is not None:
-        return policy
-    states, count = _noisy_visits(policy, turn), turn.plan.n_features
-    basis = least_squares_basis(problem, states, count, _VALUE_BANDWIDTHS, turn.rng)
-    value = PolicyEvaluator(basis, states).temporal_difference(policy.decide(states))
-    return replace(policy, value=value)
-
-
-def _network_like(policy: Policy, states: Array, rng: np.random.Generator) -> ActionNetwork:
-    """A network that acts as the policy does, in units that suit the states that it visits."""
-    rows, actions, size = policy.problem.action_rows, policy.decide(states), states.shape[1]
-    span = np.maximum(rows.high - rows.low, 1e-300)
-    scale = np.maximum(actions.std(axis=0), LEAST_SCALE * np.abs(actions).mean(axis=0))
-    scale = np.maximum(np.minimum(np.where(scale > 0, scale, span / 10), span / 4), rows.integer)
-    centre, spread = state_units(states)
-    if isinstance(policy, NetworkPolicy):
-        return policy.network.in_units(centre, spread, scale)
-    first = rng.normal(size=(size + 1, _HIDDEN)) / np.append(np.full(size, size**0.5), 1.5)[:, None]
-    blank = np.zeros((size + 1 + _HIDDEN, rows.size))
-    network = ActionNetwork(centre, spread, scale, first, blank)
-    features, penalty = network.features(states), 1e-2 * (np.arange(len(blank)) != size)
-    return replace(network, second=ridge(features, actions / scale, penalty))
 
 
 def _ascend(
@@ -109,7 +69,7 @@ def _ascend(
     counted = min(int(np.clip(3 * size, 16, 36)), problem.horizon or 36)
     count = int(np.clip(_JACOBIAN_FLOATS / (2 * counted * width**2), _LEAST_PATHS, _PATHS))
     states, weights = rng.choice(visited, count), (network.first, network.second)
-    optimisers, usual = [Adam(layer) for layer in weights], 0.0
+    optimisers, usual, guard = [Adam(layer) for layer in weights], 0.0, _Guard(weights)
     # Adam moves every weight by about one step, so an action moves by more if it has more inputs.
     step = heat * _RATE * min(1, _SMALL_STATE / size)
     for update in range(1, updates + 1):
@@ -117,6 +77,9 @@ def _ascend(
             return
         progress.advance(1 / updates)
         paths = simulated_paths(problem, network, states, 2 * counted, heat * _JITTER, rng)
+        if (before := guard.after_a_fall(paths)) is not None:
+            states, step, optimisers = before, step / 2, [Adam(layer) for layer in weights]
+            continue
         gradients = weight_gradients(problem, network, paths, counted, rng)
         # A rare, huge gradient is cut down, since it would set Adam's scale for a long time.
         length = math.hypot(*map(np.linalg.norm, gradients))
@@ -129,6 +92,33 @@ def _ascend(
             states[again] = problem.model.initial_states(int(again.sum()), rng)
 
 
+class _Guard:
+    """Puts the weights back if the paths' rewards collapse, as when a feedback starts to oscillate.
+
+    Gradients are useless there, so the search would seldom find its own way back.
+    """
+
+    def __init__(self, weights: Sequence[Array]) -> None:
+        self._weights, self._recent = weights, deque[Score](maxlen=5)
+        self._best: tuple[float, float, list[Array], Array] | None = None
+
+    def after_a_fall(self, paths: "Paths") -> Array | None:
+        """If there has been one, the states at which the best weights' paths began."""
+        self._recent.append(Score.of(paths.rewards.mean(axis=0)))
+        # Medians over the last few updates are not swayed by one path's luck.
+        level, error = np.median([(each.mean, each.stderr) for each in self._recent], axis=0)
+        if self._best is None or (level > self._best[0] and self._recent[-1].mean >= level):
+            self._best = level, error, [layer.copy() for layer in self._weights], paths.states[0]
+        best, error, layers, states = self._best
+        if not error or level >= best - _FALL * error:  # without noise, no fall can be judged
+            return None
+        for layer, kept in zip(self._weights, layers, strict=True):
+            layer[:] = kept
+        self._recent.clear()
+        self._best = None
+        return states.copy()
+
+
 class Paths(NamedTuple):
     """Arrays of (steps, paths, ...)."""
 
@@ -136,6 +126,7 @@ class Paths(NamedTuple):
     wanted: Array  # the network's outputs
     actions: Array  # those within the action space, before `allowed` cuts them back
     noise: Array
+    rewards: Array
     terminated: Array
 
 
@@ -156,15 +147,15 @@ def simulated_paths(
     for drawn, offsets, fractions in zip(noise, jitters, rounding, strict=True):
         wanted = network(states) + offsets
         actions = rows.clip(np.floor(wanted + fractions) if rows.integer else wanted)
-        following, _, ended = problem.model.step(
+        following, rewards, ended = problem.step(
             states, within_limits(problem, states, actions), drawn
         )
-        taken.append((states, wanted, actions, ended))
+        taken.append((states, wanted, actions, rewards, ended))
         states = np.array(following, dtype=float)
         if ended.any():
             states[ended] = problem.model.initial_states(int(ended.sum()), rng)
-    visited, wanted, actions, terminated = map(np.array, zip(*taken, strict=True))
-    return Paths(visited, wanted, actions, noise, terminated)
+    visited, wanted, actions, earned, terminated = map(np.array, zip(*taken, strict=True))
+    return Paths(visited, wanted, actions, noise, earned, terminated)
 
 
 def weight_gradients(
@@ -198,12 +189,29 @@ def weight_gradients(
     inwards = by_action * (inside - paths.wanted) > 0
     by_output = by_action * network.scale * np.where(free, 1.0, _LEAK * inwards)
     # An order for more than the supplier holds has no gradient, and could stay that large for good.
-    # So an entry with no effect is pulled towards zero, until it has one again.
-    idle = ineffective & (inside != 0)
-    by_output = (by_output - _PULL * np.abs(by_output).mean() * np.sign(inside) * idle)[:counted]
+    # So an entry with no effect is pulled towards the side on which it has one.
+    by_output, idle = by_output[:counted], np.nonzero(ineffective[:counted])
+    by_output[idle] += _PULL * np.abs(by_output).mean() * _effective_side(problem, paths, idle)
     by_output, used = by_output.reshape(-1, rows.size), slice(counted * count)
     by_hidden = by_output @ hidden.T * active.reshape(len(features), -1)[used]
     return inputs[used].T @ by_hidden, features[used].T @ by_output
+
+
+def _effective_side(problem: Problem, paths: Paths, idle: tuple[Array, ...]) -> Array:
+    """For each of these entries, 1 if only its highest value changes the step, -1 if its lowest."""
+    (*at, entries), rows = idle, problem.action_rows
+    if not len(entries):
+        return np.empty(0)
+    states, actions, noise = (
+        np.concatenate([part[*at]] * 3) for part in (paths.states, paths.actions, paths.noise)
+    )
+    moved = np.arange(len(entries), len(actions)), np.tile(entries, 2)
+    actions[moved] = np.append(rows.low[entries], rows.high[entries])
+    following, rewards, _ = smooth_step(
+        problem, states, within_limits(problem, states, actions), noise
+    )
+    usual, low, high = np.split(np.column_stack([following, rewards]), 3)
+    return 1.0 * (high != usual).any(axis=1) - (low != usual).any(axis=1)
 
 
 def _pullbacks(
@@ -270,7 +278,7 @@ def _limited(problem: Problem, states: Array, wanted: Array, size: int, copies: 
     row, entry = np.nonzero((actions != wanted) & ~moved[:, None])
     if len(row):
         beyond, cut = actions[row], (wanted - actions)[row, entry]
-        step = 1.0 if rows.integer else _JUST_BEYOND * np.abs(wanted[row, entry])
+        step = 1.0 if rows.integer else _JUST_BEYOND * (wanted - rows.low)[row, entry]
         beyond[np.arange(len(row)), entry] += np.clip(cut, -step, step)
         moved[row[allowed(states[row], beyond)]] = True
     actions[moved] = within_limits(problem, states[moved], wanted[moved])

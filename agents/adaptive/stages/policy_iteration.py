@@ -29,7 +29,7 @@ class PolicyIteration(Stage):
     name = "policy iteration"
 
     def propose(self, turn: Turn) -> StageCandidate:
-        problem, rng, policy = turn.job.problem, turn.rng, turn.best or turn.start
+        problem, rng, policy = turn.job.problem, turn.rng, turn.start
         count = turn.plan.improvement_states
         if not defaults.has_few_states(problem):
             count = max(int(count * affordable_share(problem) ** 0.5), min(count, 2000))

@@ -68,7 +68,12 @@ def test_action_values_give_the_true_loss_from_a_wrong_order():
 def test_the_stages_are_named_and_end_when_more_cannot_pay():
     agent = falp.AdaptiveFALP().fit(inventory())
     stages = [record.stage for record in agent.history]
-    assert list(dict.fromkeys(stages)) == ["path gradient", "actor-critic", "policy iteration"]
+    assert list(dict.fromkeys(stages)) == [
+        "constant",
+        "path gradient",
+        "actor-critic",
+        "policy iteration",
+    ]
     assert len(stages) < 8 < agent.plan.iterations
     assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 8000)
 

@@ -56,3 +56,18 @@ def test_the_agent_starts_with_it_and_takes_exactly_its_steps(tmp_path):
     agent.save(tmp_path / "agent.npz")
     assert falp.load(tmp_path / "agent.npz").act([0.0]) == pytest.approx([30, 10], abs=6)
     assert falp.evaluate(agent, env, 2).returns.shape == (2,)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [600, 3000])
+def test_ctrl_c_leaves_a_policy_and_every_step(step):
+    def interrupting(reward):
+        if env.calls == step:
+            raise KeyboardInterrupt
+        return reward
+
+    wrapped = gym.wrappers.TransformReward(env := Dials(), interrupting)
+    with pytest.warns(RuntimeWarning, match="Interrupted"):
+        agent = falp.AdaptiveFALP().fit(wrapped, steps=4000)
+    assert agent.act([0.0]) in env.action_space
+    assert agent.partial_fit(env, steps=100).history[-1].steps == step - 1 + 100

@@ -8,9 +8,9 @@ from scipy.linalg import solve_discrete_are
 from scipy.special import ndtri
 
 import falp
-from falp.agents.bounds import estimate
+from falp.agents.bounds.cutting import CuttingPlanes
 from falp.agents.bounds.violation import climb, markov_chains, promising, violations_at, worst
-from falp.agents.policies.values import ZeroValue
+from falp.agents.policies.values import LinearValue
 from falp.benchmarks.problems import reference
 
 
@@ -107,8 +107,10 @@ def test_a_failed_fit_leaves_the_trivial_bound_and_a_warning(monkeypatch):
             following, rewards, ended = super().step(states, actions, noise)
             return following, rewards - 0.01, ended
 
-    useless = falp.Bound(1e9, 0.0, "constraint-violation search", False)
-    monkeypatch.setattr(estimate, "_fitted_bound", lambda *_: (useless, ZeroValue()))
+    def useless(planes, *_):
+        return LinearValue(planes.basis, np.full((1, planes.basis.size), 1e3))
+
+    monkeypatch.setattr(CuttingPlanes, "refine", useless)
     model, size = Toll(), Toll.observation_space.shape[0]
     with pytest.warns(UserWarning, match="far from the policy's return"):
         limit = falp.bound(Linear(np.zeros((size, 1))), model)

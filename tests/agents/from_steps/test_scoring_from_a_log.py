@@ -76,3 +76,50 @@ def test_a_log_takes_observations_with_parts_as_a_list_or_a_batch():
     listed, batch = [(20, 10, 0), (8, 3, 1)], ([20, 8], [10, 3], [0, 1])
     log = falp.Transitions.from_arrays(listed, [0, 1], [1, 0], batch, [1, 0], **shapes)
     assert log.states.tolist() == log.successors.tolist() == [[20, 10, 0], [8, 3, 1]]
+
+
+def ladder(order):
+    """Six copies climb four rungs, each with a chance of a half, and earn 1 at the top."""
+    rng, rungs, rows = np.random.default_rng(0), np.zeros(6, int), []
+    for _ in range(1500):
+        after = rungs + (rng.random(6) < 0.5)
+        rows.append(np.column_stack([rungs, rng.integers(2, size=6), after == 4, after % 4]))
+        rungs = after % 4
+    states, actions, ended, following = order(np.array(rows)).T
+    shapes = {"observation_space": spaces.Discrete(4), "action_space": spaces.Discrete(2)}
+    return falp.Transitions.from_arrays(states, actions, ended, following, ended, **shapes)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "order",
+    [
+        lambda rows: np.vstack(rows.swapaxes(0, 1)),
+        np.vstack,
+        lambda rows: np.random.default_rng(1).permutation(np.vstack(rows)),
+    ],
+    ids=["in order", "interleaved", "shuffled"],
+)
+def test_the_order_of_the_rows_does_not_change_the_score(order):
+    score = falp.evaluate(lever(1), ladder(order), 4000, discount=0.8)
+    assert score.mean == pytest.approx((0.4 / 0.6) ** 4 / 0.8, abs=4 * score.stderr)
+    assert score.stderr < 0.01
+
+
+def test_steps_that_show_no_starts_give_a_warning():
+    states = np.random.default_rng(0).integers(500, size=(2, 300))
+    shapes = {"observation_space": spaces.Discrete(500), "action_space": spaces.Discrete(1)}
+    log = falp.Transitions.from_arrays(
+        states[0], *np.zeros((2, 300)), states[1], np.zeros(300), **shapes
+    )
+    with pytest.warns(UserWarning, match="where its episodes start"):
+        falp.evaluate(lever(0), log, 10, discount=0.5)
+
+
+def test_the_error_covers_the_sampling_of_few_starts_and_the_tail_is_kept():
+    kinds = np.repeat([0, 1] * 8, 50)
+    shapes = {"observation_space": spaces.Discrete(2), "action_space": spaces.Discrete(1)}
+    log = falp.Transitions.from_arrays(kinds, 0 * kinds, 100 + kinds, kinds, 0 * kinds, **shapes)
+    score = falp.evaluate(lever(0), log, 4000, discount=0.9)
+    assert score.mean == pytest.approx(1005, abs=0.3)
+    assert score.stderr == pytest.approx(5 / 15**0.5, rel=0.05)

@@ -8,7 +8,7 @@ import pytest
 from gymnasium import spaces
 
 import falp
-from falp.agents import iterative, training
+from falp.agents import alerts, iterative, training
 from falp.envs.core import deadline
 
 
@@ -16,7 +16,7 @@ from falp.envs.core import deadline
 def clock(monkeypatch):
     clock = SimpleNamespace(now=0.0)
     clock.monotonic = clock.perf_counter = lambda: clock.now
-    for module in (deadline, training, iterative):
+    for module in (deadline, training, iterative, alerts):
         monkeypatch.setattr(module, "time", clock)
     return clock
 

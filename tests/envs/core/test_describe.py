@@ -4,15 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from problems import Regulator, Shelf, inventory, short_option
+from problems import Regulator, Shelf, changed, inventory, short_option
 
 import falp
-from falp.envs.core import describe
+from falp.envs.core import describe, moved
 
 
 def test_a_model_holds_only_what_the_manual_lists():
     manual = (Path(__file__).parents[3] / "docs" / "own-problem.md").read_text(encoding="utf-8")
-    members = {*vars(falp.Model), *falp.Model.__annotations__}
+    members = {*vars(falp.Model), *falp.Model.__annotations__} - moved._MOVED.keys()
     assert [name for name in members if name[0] != "_" and f"`{name}" not in manual] == []
 
 
@@ -67,3 +67,33 @@ def test_the_shim_hides_no_mistake_and_leaves_copying_alone():
     with pytest.raises(AttributeError, match="stat_rows"):
         _ = Shelf().stat_rows
     assert pickle.loads(pickle.dumps(copy.deepcopy(Shelf(5)))).top == 5
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_overrides_that_version_0_2_honoured_are_honoured():
+    class Steady(Shelf):
+        def draw_noise(self, count, rng):
+            return 0 * super().draw_noise(count, rng) + 2
+
+    class Listed(Shelf):
+        listed_noise = np.array([[2.0]]), np.ones(1)
+
+    class Told(Shelf):
+        case_count, outcomes = 1, ["another use of the name"]
+
+        def all_outcomes(self, states, actions):
+            return self.outcomes_under(states, actions, np.array([[2.0]]))
+
+    sure = changed(Shelf(), noise_cases=lambda self: ([2], [1.0]))
+    best = falp.solve_exact(sure)
+    assert falp.evaluate(best, Steady(), 3).returns == pytest.approx(best.value(0), rel=1e-3)
+    assert falp.solve_exact(Listed()).value(0) == pytest.approx(best.value(0))
+    assert falp.solve_exact(Told()).value(0) == pytest.approx(best.value(0))
+
+
+@pytest.mark.parametrize("kind", [falp.ModelEnv, falp.ModelVectorEnv])
+def test_an_environment_follows_its_model_after_a_reset(kind):
+    env = kind(model := Shelf())
+    model.noise_cases = lambda: ([7], [1.0])
+    env.reset(seed=0)
+    assert env.step(12 if kind is falp.ModelEnv else [12])[0] == 5

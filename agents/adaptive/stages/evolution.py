@@ -1,0 +1,77 @@
+"""Evolution strategies on a network policy, for actions that are amounts.
+
+Each pair of paths shares its noise, and runs the network with opposite changes to its output
+weights. The weights then move towards the changes that paid. That needs no derivative, so it also
+works where an action only changes the chance of an event, as a price does the chance of a sale.
+"""
+
+import numpy as np
+
+from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
+from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents.fit import Candidate
+from falp.agents.policies.actors import ActionNetwork
+from falp.agents.runtime import progress
+from falp.agents.runtime.numerics import mean_products, rms
+from falp.agents.simulation.returns import path_length, path_returns
+from falp.agents.simulation.rollouts import ByPath, rollout
+from falp.envs.core import Array, Problem, deadline, within_limits
+
+_UPDATES = 60  # of the weights, in a round
+_STEPS_PER_UPDATE = 120_000  # over all paths
+_LEAST_PAIRS = 64
+_NEGLIGIBLE = 0.1  # the discount at which a path is cut off
+_NOISE, _RATE = 0.25, 0.04  # the change of the actions on a path and in an update, in their units
+_RIDGE = 0.05  # combinations of features that vary less than this are changed less
+_MOMENTUM = 0.7
+
+
+class Evolution(Stage):
+    name = "evolution"
+    refines = True
+
+    def propose(self, turn: Turn) -> StageCandidate:
+        problem, rng, start = turn.job.problem, turn.rng, turn.start
+        states = noisy_visits(start, turn)
+        network, updates = network_like(start, states, rng), round(turn.share * _UPDATES)
+        # Changes are drawn along uncorrelated features, so that each moves the actions as much.
+        features = network.features(states)
+        gram = mean_products(features, features) + _RIDGE * np.eye(features.shape[1])
+        directions = np.linalg.inv(np.linalg.cholesky(gram)).T
+        directions /= rms(features @ directions) * len(directions) ** 0.5
+        velocity = np.zeros(network.second.shape)
+        for update in range(updates):
+            if deadline.passed():
+                break
+            progress.advance(1 / updates)
+            gradient = _gradient(problem, network, _NOISE * turn.heat**0.5 * directions, rng)
+            velocity = _MOMENTUM * velocity + gradient / (rms(gradient) or 1.0)
+            rate = _RATE * turn.heat * min(1, 2 * (1 - update / updates))
+            network.second[:] += rate * (1 - _MOMENTUM**2) ** 0.5 * directions @ velocity
+        return Candidate(with_values(problem, network, turn), None, {})
+
+
+def _gradient(
+    problem: Problem, network: ActionNetwork, directions: Array, rng: np.random.Generator
+) -> Array:
+    """Of the return along each of the directions, for each action entry, up to a factor."""
+    steps, rows = path_length(problem, _NEGLIGIBLE), problem.action_rows
+    pairs = max(_STEPS_PER_UPDATE // (2 * steps), _LEAST_PAIRS)
+    drawn = rng.normal(size=(pairs, *network.second.shape))
+    changes = directions @ drawn
+    weights = (network.second + np.concatenate([changes, -changes])) * network.scale
+
+    def decide(states: Array, paths: Array) -> Array:
+        own = weights if len(paths) == len(weights) else weights[paths]
+        wanted = (network.features(states)[:, None] @ own)[:, 0]
+        return within_limits(problem, states, rows.nearest(wanted))
+
+    def noise(paths: Array) -> Array:
+        return problem.draw_noise(pairs, rng)[paths % pairs]
+
+    starts = np.tile(problem.model.initial_states(pairs, rng), (2, 1))
+    path = rollout(problem, ByPath(decide), starts, noise, steps, True)
+    gains = np.subtract(*path_returns(problem, path, 2 * pairs, steps).reshape(2, pairs))
+    # A few huge differences would otherwise decide the direction.
+    most = np.quantile(np.abs(gains), 0.98) or np.inf
+    return np.tensordot(np.clip(gains, -most, most), drawn, 1)
