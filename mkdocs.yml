@@ -11,6 +11,8 @@ nav:
       - Tutorial: docs/tutorial.md
       - A shop's daily routine: docs/shop-guide.md
       - A network of your own: docs/network-guide.md
+      - Parts that share a resource: docs/coupled.md
+      - Can I trust this policy?: docs/trust.md
       - Examples: examples/README.md
       - Glossary: docs/glossary.md
   - Problems:

@@ -16,8 +16,8 @@ import numpy as np
 
 from falp.agents.fit import Behaviour, Fit, Record
 from falp.agents.from_steps.off_policy import outside_log
+from falp.agents.policies.actors import Actor, NetworkPolicy
 from falp.agents.policies.constant import scanned_constant
-from falp.agents.policies.greedy import Greedy, StoppingRule
 from falp.agents.policies.table import TablePolicy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Purpose, stream
@@ -92,7 +92,11 @@ def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> Non
 
 def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
     problem, policy = job.problem, fit.policy
-    paths = _LOOKAHEAD_PATHS if isinstance(policy, Greedy) or not problem.batched else _PATHS
+    paths = (
+        _PATHS
+        if isinstance(policy, Actor | NetworkPolicy) and problem.batched
+        else _LOOKAHEAD_PATHS
+    )
     paths = _STOPPING_PATHS if problem.stopping and problem.batched else paths
     run = partial(_fresh_steps, problem, paths, fit.seed)
     end = time.perf_counter() + max(_TIME_SHARE * fit.history[-1].seconds, _LEAST_SECONDS)
@@ -107,7 +111,7 @@ def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
     # Gains and losses may cancel, so the size of the return is that of its rewards.
     gross = (replace(step, rewards=np.abs(step.rewards)) for step in taken)
     size = path_returns(problem, gross, paths, steps).mean()
-    constant = scanned_constant(problem, stream(Purpose.CHECK, fit.seed, 1))
+    constant = scanned_constant(problem, stream(Purpose.CHECK, fit.seed, 1), steps)
     action = np.array2string(constant.action.round(3), threshold=6)
     rivals = [
         (f"always taking the action {action}", constant.decide),
@@ -130,7 +134,7 @@ def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
             "it on many episodes, and give states that span orders of magnitude as logarithms."
         )
     believed = float(policy.value(taken[0].states).mean())
-    guided = isinstance(policy, Greedy | StoppingRule)  # other policies do not act by their values
+    guided = not isinstance(policy, Actor | NetworkPolicy)  # those do not act by their values
     if guided and abs(believed - own.mean) > _MISVALUED * size + _SURE * own.stderr:
         yield (
             f"The agent values its start at {believed:.4g}, but its policy earns about "

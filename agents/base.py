@@ -182,6 +182,8 @@ class ValueAgent(Agent[V, S]):
 
 def masked_actions(policy: Policy, states: Array, masks: Array) -> Array:
     """Its own action where that is allowed. Otherwise the best scored, or else the nearest."""
+    if hasattr(policy, "decide_within"):  # its entries share a limit, so none can change alone
+        return policy.decide_within(states, masks)
     rows, own = policy.problem.action_rows, policy.decide(states)
     chosen = within_masks(rows, masks, own)
     refused = np.flatnonzero((chosen != own).any(axis=1))

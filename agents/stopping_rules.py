@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from falp.agents.bounds import FINITE, RELAXATION, Bound
+from falp.agents.bounds import FINITE, LAGRANGIAN, RELAXATION, Bound
 from falp.agents.bounds.bound import Request, bound_policy, require_true_model
 from falp.agents.fit import Fit, ValuePolicy
 from falp.agents.policies.table import TablePolicy
@@ -42,8 +42,8 @@ class TargetGap(Rule):
 
     def measured(self, fit: Fit[V, S]) -> Fit[V, S]:
         policy = fit.policy
-        # These two kinds of bound do not depend on the policy, so they are computed once.
-        if self.limit is None or self.limit.method not in (FINITE, RELAXATION):
+        # These kinds of bound do not depend on the policy, so they are computed once.
+        if self.limit is None or self.limit.method not in (FINITE, LAGRANGIAN, RELAXATION):
             require_true_model(policy.problem)
             with notices.silenced("The estimated bound"):  # it is meant to be far at first
                 self.limit = bound_policy(

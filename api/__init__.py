@@ -13,6 +13,7 @@ from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.lsm import LSM
 from falp.agents.bounds import Bound
 from falp.agents.bounds.bound import bound
+from falp.agents.coupled.model import Coupled
 from falp.agents.evaluate import evaluate
 from falp.agents.features.families import Features
 from falp.agents.fit import Record
@@ -25,6 +26,7 @@ from falp.agents.simulation.returns import Score
 from falp.agents.storage.saving import load
 from falp.agents.transitions import Transitions
 from falp.envs.adapters.simulator import SimulatorModel
+from falp.envs.adapters.tabular import TableModel
 from falp.envs.core.checker import check_model
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import AffineModel, Model
@@ -44,6 +46,7 @@ __all__ = [
     "AffineModel",
     "BaseStock",
     "Bound",
+    "Coupled",
     "Features",
     "Model",
     "ModelEnv",
@@ -57,6 +60,7 @@ __all__ = [
     "SelfGuidedFALP",
     "SimulatorModel",
     "SolverError",
+    "TableModel",
     "Transitions",
     "bound",
     "check_model",

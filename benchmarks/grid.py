@@ -10,6 +10,7 @@ from falp.agents.runtime.progress import progress_bar
 from falp.agents.simulation.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.cell import Cell, Store, failure, run_cell
+from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import is_own, source_digest, source_file
 from falp.benchmarks.problems import BEDS
@@ -79,7 +80,7 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
 
 
 def _usual_episodes(instance: str) -> int:
-    if instance in NETWORKS or is_own(instance):
+    if instance in NETWORKS | COUPLED or is_own(instance):
         return 100  # a lookahead that searches takes a good part of a millisecond
     return 500 if instance in BEDS else 2_000 if problems.is_inventory(instance) else 20_000
 

@@ -70,6 +70,10 @@ PRESETS = {
         "several decisions at once: our agents, each field's rule and PPO",
         [Grid(["networks"], ["adaptive(exact=false)", "self-guided", "rule", "ppo"])],
     ),
+    "coupled": Preset(
+        "parts that share a limit: prices, a myopic rule and PPO, beside the proved bound",
+        [Grid(["coupled"], ["adaptive", "myopic", "ppo"], bounds=("adaptive",))],
+    ),
     "published": Preset(
         "all 33 instances, with PPO and the paper's own settings on two of each group",
         [

@@ -14,6 +14,7 @@ from typing import Any
 import gymnasium as gym
 
 from falp.agents.simulation.stepping import own_discount
+from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import imported, is_own
 from falp.envs.adapters.resolve import problem_of
@@ -69,7 +70,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"n_assets": assets, "spot": 100, **_MAX_CALL} for name, assets in _LARGE.items()},
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
-PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *NETWORKS, *CONTROL]
+_MADE: dict[str, Any] = NETWORKS | COUPLED  # each is made by a call, as a user's own is
+PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *_MADE, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
     "options": list(OPTION_INSTANCES),
@@ -80,6 +82,7 @@ GROUPS: dict[str, list[str]] = {
     "perishables": list(PERISHABLES),
     "lost-sales": list(LOST_SALES),
     "networks": list(NETWORKS),
+    "coupled": list(COUPLED),
     "control": CONTROL,
 }
 
@@ -117,7 +120,7 @@ def has_model(instance: str, env: Any) -> bool:
 def parameter_names(instance: str) -> list[str]:
     if instance in CONTROL:
         return []
-    if instance in NETWORKS or is_own(instance):
+    if instance in _MADE or is_own(instance):
         parameters = inspect.signature(_maker(instance)).parameters.values()
         return [each.name for each in parameters if each.default is not each.empty]
     return argument_names(InventoryModel if is_inventory(instance) else OptionModel)
@@ -126,7 +129,7 @@ def parameter_names(instance: str) -> list[str]:
 def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
     if instance in CONTROL:
         return gym.make(instance)
-    if instance in NETWORKS or is_own(instance):
+    if instance in _MADE or is_own(instance):
         return _made(instance, overrides)
     if is_option(instance):
         return gym.make("falp:KnockOutBermudan-v0", **_OPTIONS[instance] | overrides)
@@ -139,7 +142,7 @@ def make_env(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
 
 
 def _maker(instance: str) -> Any:
-    maker = NETWORKS.get(instance) or imported(instance, "Instance")
+    maker = _MADE.get(instance) or imported(instance, "Instance")
     if not callable(maker):
         raise ValueError(f"Instance {instance!r} must be a class or a function; got {maker!r:.80}")
     return maker

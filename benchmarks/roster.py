@@ -25,6 +25,7 @@ from falp.agents.baselines.exact import Exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.inventory_dp import MAX_ENTRIES
 from falp.agents.baselines.lsm import LSM
+from falp.agents.coupled.model import Coupled
 from falp.agents.fit import Fit
 from falp.agents.paper.falp import FALP
 from falp.agents.paper.policy_guided import PolicyGuidedFALP
@@ -32,6 +33,7 @@ from falp.agents.paper.self_guided import SelfGuidedFALP
 from falp.agents.simulation.states import draw_states
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.training import Job
+from falp.benchmarks.coupled import Myopic
 from falp.benchmarks.networks import FieldRule, Network
 from falp.benchmarks.own_code import imported
 from falp.envs.adapters.resolve import problem_of
@@ -110,6 +112,11 @@ ROSTER = {
         FieldRule,
         "the field's usual policy, tuned; networks",
         lambda setting: isinstance(setting, Problem) and isinstance(setting.model, Network),
+    ),
+    "myopic": Entry(
+        Myopic,
+        "the best reward over two periods; coupled problems",
+        lambda setting: isinstance(setting, Problem) and isinstance(setting.model, Coupled),
     ),
     "exact": Entry(
         Exact,

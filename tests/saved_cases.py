@@ -15,6 +15,7 @@ from scipy import stats
 
 import falp
 from falp.agents.storage.migrations import FORMAT_VERSION
+from falp.benchmarks.coupled import outreach
 from falp.envs.core import deadline
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -95,10 +96,11 @@ NEWER = {
     "learned": (inventory, lambda env: falp.FALP(**TINY).fit(env, steps=600)),
     "learned-table": (_lake, lambda env: falp.AdaptiveFALP().fit(env, steps=1000)),
 }
-# And those that version 2 did not have.
+# And those that version 2 did not have. The last is new in version 4.
 NEWEST = {
     "myopic": (inventory, _hurried),
     "masked": (lambda: inventory(integer_orders=True), _masked),
+    "coupled": (lambda: outreach(12, 2), lambda env: falp.FALP().fit(env)),
 }
 
 

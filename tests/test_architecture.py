@@ -22,6 +22,8 @@ LAYERS = [
     "falp.agents.evaluate",
     "falp.agents.from_steps",
     "falp.agents.training",
+    "falp.agents.bounds.bound",
+    "falp.agents.coupled",
     "falp.agents.bounds",
     "falp.agents.selection",
     "falp.agents.exact",

@@ -73,3 +73,8 @@ def test_the_tables_match_the_committed_results():
     for path in pages(ROOT / "docs"):
         page = path.read_text(encoding="utf-8")
         assert filled(page, Tables(ROOT / "docs" / "results")) == page
+
+
+def test_the_guide_to_shared_resources():
+    names = run_page("docs/coupled.md")
+    assert names["limit"].guaranteed and 0.98 * names["limit"].value < names["score"].mean

@@ -80,3 +80,10 @@ def test_the_airline_example_holds_seats_back_and_ignores_the_request(monkeypatc
     ran = run_example("airline", monkeypatch)
     assert ran.gain.mean > 0.15 * ran.simple.mean
     assert ran.agent.fitted.policy.value.basis.coordinates.redrawn == (6,)
+
+
+@pytest.mark.slow
+def test_the_maintenance_example_is_near_its_proved_bound(monkeypatch):
+    ran = run_example("maintenance", monkeypatch)
+    assert ran.limit.guaranteed and ran.limit.details["price"] > 0
+    assert 1.01 * ran.limit.value < ran.score.mean < ran.limit.value + 4 * ran.score.stderr

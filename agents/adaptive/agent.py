@@ -21,6 +21,8 @@ from falp.agents.adaptive.stages import (
     Turn,
 )
 from falp.agents.adaptive.stages.lp import GuidedLP
+from falp.agents.coupled.model import Coupled
+from falp.agents.coupled.policy import SOLVED_BY_PART
 from falp.agents.defaults import require_memory
 from falp.agents.fit import Candidate, Fit, Measures, ValuePolicy
 from falp.agents.iterative import IterativeAgent
@@ -180,6 +182,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         if isinstance(fit.policy, TablePolicy):
             why = "the problem was solved exactly; pass exact=False to approximate it"
             return dict.fromkeys(["n_features", "n_constraints", "rollout_steps", "solver"], why)
+        if isinstance(job.problem.model, Coupled):
+            return dict.fromkeys(["n_features", "n_constraints", "rollout_steps"], SOLVED_BY_PART)
         unused = {}
         if not any(isinstance(stage, GuidedLP) for stage in self._stages(job)):
             unused["solver"] = "no stage for this problem solves an LP"

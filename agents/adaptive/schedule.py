@@ -20,6 +20,8 @@ from falp.agents.adaptive.stages.lp import AdditiveLP, GuidedLP
 from falp.agents.adaptive.stages.option_pass import OptionPass, is_option
 from falp.agents.adaptive.stages.path_gradient import PathGradient
 from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
+from falp.agents.adaptive.stages.prices import Prices
+from falp.agents.coupled.model import Coupled
 from falp.agents.defaults import require_discounting
 from falp.agents.features.families import one_hot_fits
 from falp.agents.from_steps.model import LearnedModel
@@ -42,6 +44,7 @@ _PASS = BackwardPass(rounds=4, patience=3, free_leaps=1, encore=True)
 _CONSTANT = ConstantAction(rounds=2, trial_share=0.1)
 
 STAGES: dict[str, tuple[Stage, ...]] = {
+    "coupled": (Prices(validated=False),),
     "labelled states": (GuidedLP(),),
     "option": (OptionPass(),),
     "stopping": (BackwardPass(),),  # when to stop cannot move the states, so one pass will do
@@ -91,6 +94,8 @@ def stages_for(job: Job, exact: bool | None) -> list[Stage]:
 def kind_of(job: Job) -> str:
     problem, rows = job.problem, job.problem.action_rows
     amounts = are_amounts(rows)
+    if isinstance(problem.model, Coupled):
+        return "coupled"
     if problem.state_rows.scalar and one_hot_fits(problem) and problem.finite is None:
         return "labelled states"
     if problem.horizon is not None:

@@ -7,8 +7,13 @@ from falp.envs.core import notices
 
 FINITE = "every constraint checked"
 RELAXATION = "convex relaxation"
+LAGRANGIAN = "Lagrangian relaxation"
 DUAL = "martingale dual"
 SEARCH = "constraint-violation search"
+# When the starts are only a sample of n, it may have missed some. Starts with a total probability
+# of 7 / n would all be missed with a chance of exp(-7), under one in a thousand. So the bound
+# allows for that much probability on the most valuable state.
+UNSEEN = 7
 
 
 @dataclass(frozen=True)

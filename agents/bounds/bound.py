@@ -2,17 +2,19 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from falp.agents.base import Agent
-from falp.agents.bounds import DUAL, FINITE, RELAXATION, SEARCH, Bound, no_bound
+from falp.agents.bounds import DUAL, FINITE, LAGRANGIAN, RELAXATION, SEARCH, UNSEEN, Bound, no_bound
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.estimate import searched_bound
 from falp.agents.bounds.inventory_backup import has_relaxation
 from falp.agents.bounds.inventory_bound import relaxation_bound
+from falp.agents.coupled.model import Coupled
+from falp.agents.coupled.prices import best_prices
 from falp.agents.defaults import require_discounting
 from falp.agents.exact.finite import Limit, TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
@@ -26,7 +28,7 @@ from falp.agents.simulation.returns import Score, discount_of, simulate
 from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import Problem, checks, notices
+from falp.envs.core import Problem, checks, deadline, notices
 from falp.envs.core.identity import require_same_problem
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
@@ -37,14 +39,11 @@ _ENDLESS = 1e15  # states in a space that is as good as unbounded
 _TAIL = 1e-4  # of the return
 _NEEDS = {
     FINITE: "whole-number actions, and noise with a list of cases",
+    LAGRANGIAN: "a falp.Coupled",
     RELAXATION: "PerishableInventory-v0 with no lifo_share and no fixed_order_cost",
     DUAL: "a stopping problem with a horizon",
-    SEARCH: "a problem that is not one of stopping with a horizon",
+    SEARCH: "a problem that is not coupled, nor one of stopping with a horizon",
 }
-# When the starts are only a sample of n, it may have missed some. Starts with a total probability
-# of 7 / n would all be missed with a chance of exp(-7), under one in a thousand. So the bound
-# allows for that much probability on the most valuable state.
-_UNSEEN = 7
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,8 @@ def bound(
 ) -> Bound:
     """An upper limit on the return that any policy can earn from the problem's start.
 
-    A finite problem is solved, if that is affordable. Oldest-first inventory with no fixed cost
+    A finite problem is solved, if that is affordable. A `Coupled` one gets prices for its
+    resources, which are in `details`. Oldest-first inventory with no fixed cost
     gets a convex relaxation, and a stopping problem the martingale dual. Others get a search for
     violated constraints, whose result is an estimate. That is infinite, with a warning, if it would
     be useless. No bound is returned that the agent beats in simulation.
@@ -83,9 +83,10 @@ def bound(
         seed: Decides the paths and the search; None draws fresh ones.
         episodes: Paths for the martingale dual.
         inner: The successors over which the martingale dual averages, at each date.
-        method: "every constraint checked", "convex relaxation", "martingale dual" or the paper's
-            "constraint-violation search". The default is the first of those that applies.
-        time_limit: Seconds for the convex relaxation or the search. By default each stops when more
+        method: "every constraint checked", "Lagrangian relaxation", "convex relaxation",
+            "martingale dual" or the paper's "constraint-violation search". The default is the first
+            of those that applies.
+        time_limit: Seconds for a relaxation or the search. By default each stops when more
             work gains little. With a limit, the search goes on even if it looks useless.
         discount: For a problem that has none, if no agent gives one.
 
@@ -170,6 +171,14 @@ def _by_best_method(
     rng, methods = stream(Purpose.BOUND, request.seed), _methods(problem, request.method)
     if methods == [FINITE]:
         return finite_bound(problem, rng, LIMIT)
+    if LAGRANGIAN in methods:
+        with deadline.within(request.time_limit or math.inf):
+            limit = best_prices(problem).bound
+        if FINITE in methods:  # the optimum itself, with the prices beside it
+            with suppress(TooLarge):
+                exact = finite_bound(problem, rng, LIMIT if solved else affordable(problem))
+                return replace(exact, details=limit.details | exact.details)
+        return limit
     if FINITE in methods:
         # A solution that followed only the promising actions says nothing about the size of all.
         hinted = problem.finite is not None and problem.finite.promising is not None
@@ -200,7 +209,7 @@ def _refuting_score(
         except ValueError:  # as for a policy that never ends an episode, which earns no return
             return None
         # The paths may have missed a rare loss, and their tails are cut off.
-        unseen = _UNSEEN / paths * limit.details.get("range", 0.0)
+        unseen = UNSEEN / paths * limit.details.get("range", 0.0)
         margin = (
             errors * math.hypot(earned.stderr, limit.stderr) + unseen + _TAIL * abs(earned.mean)
         )
@@ -211,11 +220,13 @@ def _refuting_score(
 
 def _methods(problem: Problem, wanted: str | None) -> list[str]:
     stopping = problem.horizon is not None and problem.stopping is not None
+    coupled = isinstance(problem.model, Coupled)
     applies = {
         FINITE: problem.enumerable,
+        LAGRANGIAN: coupled,
         RELAXATION: has_relaxation(problem.model),
         DUAL: stopping,
-        SEARCH: not stopping,
+        SEARCH: not (stopping or coupled),
     }
     methods = [method for method in applies if applies[method]]
     if wanted is not None and wanted not in methods:
@@ -232,7 +243,7 @@ def finite_bound(problem: Problem, rng: np.random.Generator, limit: Limit) -> Bo
     details = {"violation": solution.violation, "error": solution.measures["error"]}
     details["range"] = float(np.ptp(np.append(ceilings, 0.0)))
     if starts.draws is not None:
-        details["unseen_starts"] = float(ceilings.max() - value) * _UNSEEN / starts.draws
+        details["unseen_starts"] = float(ceilings.max() - value) * UNSEEN / starts.draws
         value += details["unseen_starts"]
     guaranteed = starts.draws is None or solution.whole_space
     return Bound(value, stderr, FINITE, guaranteed, details)

@@ -48,14 +48,14 @@ def optimum(table: TransitionTable) -> Optimum:
     episodic = table.problem.effective_horizon == np.inf
     idle = _lasting(table, (table.rewards == 0) & episodic)
     choices = _ending_policy(table, idle) if episodic else table.rewards.argmax(axis=1)
-    values, iterations = _iterate(table, choices, np.zeros(len(choices)))
+    values, iterations = improve(table, choices, np.zeros(len(choices)))
     residuals = np.abs(_backups(table, values, choices) - values)
     ceilings = _ceilings(table, values, choices.copy(), residuals, idle)
     choices = np.where(choices == REST, idle.argmax(axis=1), choices)
     return Optimum(values, choices, ceilings, float(residuals.max()), iterations)
 
 
-def _iterate(table: TransitionTable, choices: Array, values: Array) -> tuple[Array, int]:
+def improve(table: TransitionTable, choices: Array, values: Array) -> tuple[Array, int]:
     """Improve `choices` in place until no state gains, and return their values."""
     problem, values = table.problem, values.copy()
     arrays = table.rewards, table.offsets, table.targets, table.chances, float(problem.discount)
@@ -69,7 +69,7 @@ def _iterate(table: TransitionTable, choices: Array, values: Array) -> tuple[Arr
     for iteration in range(1, _MAX_ITERATIONS + 1):
         if problem.discount == 1:
             _refuse_endless_gains(table, choices)
-        values = policy_values(table, choices, values, inexact)
+        values = chain_sums(*chain(table, choices), values, inexact)
         improved = values.copy()
         if not sweep(*arrays, order, improved, improved, choices):
             if not inexact:
@@ -112,7 +112,7 @@ def _ceilings(
     )
     for share in (1e-12, 1e-10, 1e-8, 1e-6):
         bonus = (share * sizes + 2 * residuals)[:, None] * ~cycling
-        raised, _ = _iterate(replace(table, rewards=table.rewards + bonus), choices, values)
+        raised, _ = improve(replace(table, rewards=table.rewards + bonus), choices, values)
         if (_backups(table, raised, choices) <= raised + 2 * TIE * (sizes + np.abs(raised))).all():
             return np.maximum(raised, values)
     raise SolverError("Policy iteration could not prove its answer; rescale the largest rewards")
@@ -164,14 +164,15 @@ def _refuse_endless_gains(table: TransitionTable, choices: Array) -> None:
         )
 
 
-def policy_values(table: TransitionTable, choices: Array, guess: Array, inexact: bool) -> Array:
-    """Refine `guess` until each state's equation holds to the precision of its own terms.
+def chain_sums(
+    moves: sparse.csr_array, rewards: Array, guess: Array, inexact: bool = False
+) -> Array:
+    """Solve x = rewards + moves @ x from `guess`, each row to the precision of its own terms.
 
     An `inexact` answer only cuts the error tenfold, which is enough while the policy changes.
     """
     from scipy.sparse import linalg
 
-    moves, rewards = _chain(table, choices)
     count, values = len(rewards), guess.copy()
     blocks = [moves[start : start + _BLOCK] for start in range(0, count, _BLOCK)]
 
@@ -202,7 +203,7 @@ def policy_values(table: TransitionTable, choices: Array, guess: Array, inexact:
     return values
 
 
-def _chain(table: TransitionTable, choices: Array) -> tuple[sparse.csr_array, Array]:
+def chain(table: TransitionTable, choices: Array) -> tuple[sparse.csr_array, Array]:
     """The discounted transition matrix and the rewards. A state at rest has neither."""
     active = choices != REST
     pairs = np.arange(len(choices)) * len(table.actions) + choices * active

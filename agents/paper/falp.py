@@ -6,14 +6,12 @@ state-action pairs. The policy is greedy in that value function.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-from falp.agents.fit import Fit
-from falp.agents.lp.program import Guidance, LPCandidate
-from falp.agents.paper.settings import PaperAgent, PaperPlan
+from falp.agents.lp.program import LPCandidate
+from falp.agents.paper.settings import PaperAgent
 from falp.agents.paper.steps import PaperAlgorithm
 from falp.agents.storage.archive import saved
-from falp.agents.training import Job
 
 
 class Plain(PaperAlgorithm):
@@ -63,7 +61,4 @@ class FALP(PaperAgent):
         (83, True)
     """
 
-    def _algorithm(
-        self, job: Job, plan: PaperPlan, fit: Fit[Any, Guidance] | None
-    ) -> PaperAlgorithm:
-        return Plain(job, plan, fit)
+    _method: ClassVar[Any] = Plain

@@ -6,11 +6,9 @@ become the next LP's state-relevance distribution.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from falp.agents import defaults
-from falp.agents.fit import Fit
-from falp.agents.lp.program import ApproximateLP, Guidance, LPCandidate
+from falp.agents.lp.program import ApproximateLP, LPCandidate
 from falp.agents.paper.falp import FALP
 from falp.agents.paper.settings import PaperPlan
 from falp.agents.paper.steps import PaperAlgorithm
@@ -60,7 +58,4 @@ class PolicyGuidedFALP(FALP):
         iterations = self.iterations or defaults.POLICY_GUIDED_ITERATIONS
         return replace(super()._plan(job), iterations=iterations)
 
-    def _algorithm(
-        self, job: Job, plan: PaperPlan, fit: Fit[Any, Guidance] | None
-    ) -> PaperAlgorithm:
-        return PolicyGuided(job, plan, fit)
+    _method = PolicyGuided

@@ -15,8 +15,7 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.defaults import MAX_FEATURES
-from falp.agents.fit import Fit
-from falp.agents.lp.program import Guidance, LPCandidate
+from falp.agents.lp.program import LPCandidate
 from falp.agents.paper.falp import FALP
 from falp.agents.paper.settings import PaperPlan
 from falp.agents.paper.steps import PaperAlgorithm
@@ -112,10 +111,7 @@ class SelfGuidedFALP(FALP):
             return defaults.growing_sample_sizes(job.problem)
         return super()._usual_sizes(job)
 
-    def _algorithm(
-        self, job: Job, plan: PaperPlan, fit: Fit[Any, Guidance] | None
-    ) -> PaperAlgorithm:
-        return SelfGuided(job, plan, fit)
+    _method = SelfGuided
 
     def implied_relevance(self, env: Any) -> tuple[Array, Array]:
         """The relevance with which plain FALP would give the last iterate (section 4.2).
@@ -137,6 +133,6 @@ class SelfGuidedFALP(FALP):
             (True, 1.0)
         """
         guidance, job = self.fitted.state, self._continued_job(env)
-        states = self._algorithm(job, self._plan(job), self.fitted).draw_relevance(guidance.visits)
+        states = SelfGuided(job, self._plan(job), self.fitted).draw_relevance(guidance.visits)
         weights = np.append(np.full(len(states), 1 / len(states)), guidance.guiding_duals)
         return np.vstack([states, guidance.guided_states]), weights / weights.sum()

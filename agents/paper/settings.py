@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from falp.agents import defaults
+from falp.agents.coupled.model import Coupled
+from falp.agents.coupled.policy import SOLVED_BY_PART, priced_candidate
 from falp.agents.defaults import MAX_FEATURES, require_discounting, require_memory
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import (
@@ -14,13 +16,14 @@ from falp.agents.features.families import (
     FeatureChoice,
     Features,
     Fourier,
+    OneHot,
     Stump,
     check_bandwidth,
     check_features,
     features_for,
     fixed_count,
 )
-from falp.agents.fit import Distribution, Fit, Plan
+from falp.agents.fit import Candidate, Distribution, Fit, Plan
 from falp.agents.iterative import IterativeAgent
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import Guidance, WholeLP
@@ -33,7 +36,7 @@ from falp.agents.runtime.streams import Draw
 from falp.agents.simulation.pairs import draw_transitions
 from falp.agents.simulation.states import check_distribution
 from falp.agents.storage.archive import saved
-from falp.agents.training import Job
+from falp.agents.training import Algorithm, Job
 from falp.envs.core import Problem, checks, notices
 
 CANDIDATES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
@@ -64,6 +67,8 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
     constraints: Distribution = field(default=None, repr=False)
     joint: bool = False
 
+    _method: ClassVar[Any]  # the subclass's `PaperAlgorithm`
+
     def __post_init__(self) -> None:
         super().__post_init__()
         self.features = check_features(self.features)
@@ -75,6 +80,8 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
     def _plan(self, job: Job) -> PaperPlan:
         problem, tuned = job.problem, self.bandwidth == CROSS_VALIDATE
         require_discounting(problem)
+        if isinstance(problem.model, Coupled):
+            return _coupled_plan(job, problem.model, self.solver)
         require_few_entries(problem)
         usual = self._usual_sizes(job)
         rows = self.n_constraints or usual.constraints
@@ -106,7 +113,16 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         refuse_oversize(problem, plan, plan.n_features)
         return plan
 
+    def _algorithm(
+        self, job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None
+    ) -> Algorithm[Any, Any]:
+        kind = Decomposed if isinstance(job.problem.model, Coupled) else self._method
+        return kind(job, plan, fit)
+
     def _unused(self, job: Job, fit: Fit[Any, Any]) -> dict[str, str]:
+        if isinstance(job.problem.model, Coupled):
+            drawn = "n_features n_constraints features bandwidth relevance constraints batch_size"
+            return dict.fromkeys(drawn.split(), SOLVED_BY_PART)
         unused = {}
         if job.problem.horizon is None:
             unused["joint"] = "the problem has no horizon"
@@ -123,6 +139,38 @@ class PaperAgent(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
 
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
         return defaults.fixed_sample_sizes(job.problem)
+
+
+class Decomposed(Algorithm[Any, Any]):
+    """For a `Coupled` problem, the LP with a weight for each state of each part.
+
+    It has all its rows, and prices solve it exactly, so no guidance could add to one iteration.
+    """
+
+    def __init__(self, job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None) -> None:
+        super().__init__(fit, job.seed, plan, job.log)
+        self._problem, self._solver = job.problem, plan.solver
+
+    def propose(self) -> Candidate[Any, Any] | None:
+        return None if self.fit else priced_candidate(self._problem, self._solver)
+
+
+def _coupled_plan(job: Job, model: Coupled, solver: str | None) -> PaperPlan:
+    return PaperPlan(
+        seed=job.seed,
+        discount=job.problem.discount,
+        iterations=1,
+        n_features=len(model.stack.keys),
+        n_constraints=int(np.isfinite(model.stack.rewards).sum()),
+        solver=solver,
+        features=OneHot(job.problem),
+        batch_size=0,
+        default_bandwidth=False,
+        ridges=False,
+        relevance="initial",
+        constraints=None,
+        joint=True,
+    )
 
 
 def refuse_oversize(problem: Problem, plan: PaperPlan, n_features: int) -> None:

@@ -73,6 +73,12 @@ class Bellman:
         ):
             any_noise = problem.noise(np.full((1, problem.noise_dim), 0.5))
             over = Expectation.over(problem.step, (any_noise, np.ones(1)))
+        if (
+            over is None
+            and self.searches
+            and search_expectation(problem).size > problem.expectation.size
+        ):
+            over = search_expectation(problem)
         self.problem, self.value, self.over = problem, value, over
         self.actions = candidate_actions(problem) if actions is None else actions
         plain = over is None and not problem.constrained

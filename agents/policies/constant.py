@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.simulation.returns import LONGER, path_length, path_returns
+from falp.agents.simulation.returns import path_length, path_returns
 from falp.agents.simulation.rollouts import ByPath, rollout
 from falp.envs.core import Array, Problem, within_limits
 
 _SHARES = np.append(0.0, 2 ** -np.arange(1, 10, 0.7))  # a wide range may hide a small best action
 _SPREAD = 8  # further actions, from all over the space
 _PATHS = 12  # for each action of a scan, or a quarter as many if the model loops in Python
-_NEGLIGIBLE = (0.05, 0.01)  # the discount at which a path is cut off, in a scan and `finely`
+_NEGLIGIBLE = 0.05  # the discount at which a path is cut off
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,24 +23,25 @@ class Constant:
         return within_limits(self.problem, states, np.tile(self.action, (len(states), 1)))
 
 
-def scanned_constant(problem: Problem, rng: np.random.Generator) -> Constant:
+def scanned_constant(
+    problem: Problem, rng: np.random.Generator, steps: int | None = None
+) -> Constant:
     """The best of some actions, which lie ever closer to each end of the range and its middle."""
     rows, shares = problem.action_rows, _SHARES if problem.batched else _SHARES[::4]
     shares = np.concatenate([shares, 1 - shares, 0.5 + shares[2::2], 0.5 - shares[2::2]])
     along = rows.nearest(rows.low + shares[:, None] * (rows.high - rows.low))
     actions = np.unique(np.vstack([along, rows.spread(_SPREAD)]), axis=0)
     paths = _PATHS if problem.batched else _PATHS // 4
-    return Constant(problem, actions[constant_returns(problem, actions, paths, rng).argmax()])
+    steps = steps or path_length(problem, _NEGLIGIBLE)
+    means = constant_returns(problem, actions, paths, rng, steps, steps)
+    return Constant(problem, actions[means.argmax()])
 
 
 def constant_returns(
-    problem: Problem, actions: Array, paths: int, rng: np.random.Generator, finely: bool = False
+    problem: Problem, actions: Array, paths: int, rng: np.random.Generator, steps: int, longest: int
 ) -> Array:
-    """Each action's mean return, all on the same starts and noise."""
-    starts, steps = (
-        problem.model.initial_states(paths, rng),
-        path_length(problem, _NEGLIGIBLE[finely]),
-    )
+    """Each action's mean return, all on the same starts and noise, cut off as in `path_returns`."""
+    starts = problem.model.initial_states(paths, rng)
 
     def decide(states: Array, numbers: Array) -> Array:
         return within_limits(problem, states, actions[numbers // paths])
@@ -53,7 +54,7 @@ def constant_returns(
         ByPath(decide),
         np.tile(starts, (len(actions), 1)),
         noise,
-        LONGER * steps if finely else steps,
+        longest,
         True,
     )
     return path_returns(problem, path, len(actions) * paths, steps).reshape(-1, paths).mean(axis=1)

@@ -8,16 +8,20 @@ a narrow peak that is far from its starting points.
 """
 
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from falp.agents import defaults
 from falp.agents.defaults import MAX_ACTION_ENTRIES
-from falp.envs.core import Array, Expectation, Problem, within_limits
+from falp.envs.core import Array, Expectation, Model, Problem, random_actions, within_limits
 from falp.envs.core.actions import are_amounts, is_searched
 
 COARSE_SCAN = 11  # candidates in the first scan along a line
-_SEARCH_SUCCESSORS = 8
+_SUCCESSORS, _FINE_SUCCESSORS = (8, 32, 64), 1024  # that a search may use, and to judge those by
+_TRIAL_PAIRS, _TRIAL_MOVE = 64, 0.02  # of actions, and their distance as a share of the range
+_TOLERABLE_NOISE = 0.25  # in the difference between their mean next states, as a share of it
+_successors: WeakKeyDictionary[Problem, int] = WeakKeyDictionary()
 _MAX_LISTED = 1024
 _MAX_ON_A_LINE = 20_000
 _STARTS = 12  # actions spread over the space, from the best of which the search begins
@@ -48,10 +52,11 @@ def candidate_actions(problem: Problem, refinement: int = 1) -> Array:
 
 
 def require_few_entries(problem: Problem) -> None:
-    if (size := problem.action_rows.size) > MAX_ACTION_ENTRIES:
+    # A model that can cut its own actions back to its limits has its own way to choose them too.
+    if (size := problem.action_rows.size) > MAX_ACTION_ENTRIES and problem.cut_back is None:
         raise ValueError(
-            f"The action space has {size} entries, and the limit is {MAX_ACTION_ENTRIES}. Split "
-            "the problem into parts, or let one entry stand for several decisions."
+            f"The action space has {size} entries, and the limit is {MAX_ACTION_ENTRIES}. If it "
+            "has parts that share a limit, use falp.Coupled. Or let one entry stand for several."
         )
 
 
@@ -63,11 +68,38 @@ def searches(problem: Problem) -> bool:
 def search_expectation(problem: Problem) -> Expectation:
     """A search scores many actions that are close together, on the same noise.
 
-    So most of the quadrature's error cancels between them, and a few points are enough.
+    So most of the quadrature's error cancels between them, and a few points are enough. That fails
+    where an action only moves the chance of a jump, and trial steps show whether it does.
     """
-    if problem.own_expectation is not None or problem.model.successors <= _SEARCH_SUCCESSORS:
-        return problem.expectation
-    return Expectation.over(problem.step, problem.model.quadrature(_SEARCH_SUCCESSORS))
+    if problem.own_expectation is not None or problem.model.successors != Model.successors:
+        return problem.expectation  # the model says how many it needs
+    if problem not in _successors:
+        _successors[problem] = _enough_successors(problem)
+    return Expectation.over(problem.step, problem.model.quadrature(_successors[problem]))
+
+
+def _enough_successors(problem: Problem) -> int:
+    """The fewest that show about the true effect of a small change of action on the next state."""
+    rng, rows = np.random.default_rng(0), problem.action_rows
+    if rows.integer or not problem.batched:
+        return _SUCCESSORS[0]
+    states = np.asarray(problem.model.initial_states(_TRIAL_PAIRS, rng), dtype=float)
+    actions = random_actions(problem, states, rng)
+    moves = _TRIAL_MOVE * (rows.high - rows.low) * rng.normal(size=actions.shape)
+    near = within_limits(problem, states, rows.nearest(actions + moves))
+
+    def effects(count: int) -> Array:
+        over = Expectation.over(problem.step, problem.model.quadrature(count))
+        before, after = over.outcomes(states, actions), over.outcomes(states, near)
+        changes = np.nan_to_num(after.states - before.states)  # a last state need not be finite
+        return np.einsum("ij,ijk->ik", before.weights, changes)
+
+    true = effects(_FINE_SUCCESSORS)
+    size = np.abs(true).mean(axis=0)
+    for count in _SUCCESSORS[:-1]:
+        if (np.abs(effects(count) - true).mean(axis=0) <= _TOLERABLE_NOISE * size).all():
+            return count
+    return _SUCCESSORS[-1]
 
 
 def lie_on_a_line(problem: Problem) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import spaces
 
 from falp.envs.adapters.simulator import ClassicModel
-from falp.envs.adapters.tabular import TabularModel
+from falp.envs.adapters.tabular import TableModel, TabularModel
 from falp.envs.core import Array, Problem, SpaceRows, describe
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
@@ -27,7 +27,7 @@ CLASSES: dict[str, type] = {
     "option-model": OptionModel,
     "tabular-model": TabularModel,
 }
-TAGS = {kind: tag for tag, kind in CLASSES.items()}
+TAGS = {kind: tag for tag, kind in CLASSES.items()} | {TableModel: "tabular-model"}
 
 
 def saved(tag: str) -> Callable[[type[T]], type[T]]:

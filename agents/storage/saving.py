@@ -141,8 +141,10 @@ class _Missing:
 
 
 def _storable_model(model: Model) -> bool:
-    """Not a user's own class, nor a built-in one that holds a user's function."""
-    return type(model) in TAGS and not callable(getattr(model, "payoff", None))
+    """Not a user's own class, nor a built-in one that holds a user's function or model."""
+    if type(model) not in TAGS or callable(getattr(model, "payoff", None)):
+        return False
+    return all(map(_storable_model, getattr(model, "parts", ())))
 
 
 def _storable_features(setting: Any, name: str) -> bool:

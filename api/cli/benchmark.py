@@ -10,6 +10,7 @@ import pandas as pd
 from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, problems, results, roster
 from falp.benchmarks.cell import Store
+from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import is_own
 from falp.benchmarks.presets import PRESETS
@@ -161,6 +162,8 @@ def _custom_grid(
         agents = _DEFAULT_AGENTS + ([] if all(map(problems.is_inventory, names)) else ["dqn"])
         if any(name in NETWORKS or is_own(name) for name in names):
             agents = [agent for agent in _DEFAULT_AGENTS if agent != "falp"]
+        if all(name in COUPLED for name in names):  # all four of our agents solve these alike
+            agents = ["adaptive", "myopic", "ppo"]
         if not roster.sb3_installed():
             say(f"Leaving out PPO, which needs stable-baselines3: {roster.INSTALL_BASELINES}")
             agents = [agent for agent in agents if agent not in roster.SB3_AGENTS]

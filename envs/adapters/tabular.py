@@ -7,9 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from scipy import sparse
 
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
-from falp.envs.core import Array, Expectation, Problem, describe, random_actions
+from falp.envs.core import Array, Expectation, Problem, checks, describe, random_actions
+from falp.envs.core.checker import check_discount
 from falp.envs.core.hints import frequencies_agree
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
@@ -39,6 +41,7 @@ class TabularModel(BuiltInModel):
     counts: Any = None  # None in older files, whose arrays are padded to (states, actions, cases)
     observation_space: Any = None
     action_space: Any = None
+    horizon: int | None = None  # with one, an observation is the state and the date
 
     def __post_init__(self) -> None:
         if self.counts is None:
@@ -93,20 +96,16 @@ class TabularModel(BuiltInModel):
         return np.isfinite(self.expected_rewards(states, actions))
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return self._lowest + rng.choice(len(self.start), (count, 1), p=self.start)
+        return self._observed(rng.choice(len(self.start), count, p=self.start), 0)
 
     def initial_distribution(self) -> tuple[Array, Array]:
-        return self._lowest + np.arange(len(self.start))[:, None], self.start
+        return self._observed(np.arange(len(self.start)), 0), self.start
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         pairs = self._pairs(states, actions)
         first, found = self._first[pairs], self._edges.searchsorted(pairs + noise[:, 0])
         case = np.clip(found, first, first + self.counts.ravel()[pairs] - 1)
-        return (
-            self._lowest + self.next_states[case, None],
-            self.rewards[case],
-            self.terminated[case],
-        )
+        return self._results(case, states[:, -1])
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         return self._means[self._pairs(states, actions)]
@@ -117,16 +116,128 @@ class TabularModel(BuiltInModel):
         counts = self.counts.ravel()[pairs, None]
         places = np.arange(counts.max(initial=1))
         cases = self._first[pairs, None] + np.minimum(places, counts - 1)
-        return Outcomes(
-            self._lowest + self.next_states[cases, None],
-            self.rewards[cases],
-            self.terminated[cases],
-            self.probabilities[cases] * (places < counts),
-        )
+        results = self._results(cases, states[:, -1:])
+        return Outcomes(*results, self.probabilities[cases] * (places < counts))
+
+    def _results(self, cases: Array, dates: Array) -> tuple[Array, Array, Array]:
+        last = np.inf if self.horizon is None else self.horizon - 1
+        following = self._observed(self.next_states[cases], np.minimum(dates + 1, last))
+        return following, self.rewards[cases], self.terminated[cases] | (dates >= last)
+
+    def _observed(self, numbers: Array, dates: Array | int) -> Array:
+        entries = [self._lowest + numbers] + [dates + 0 * numbers] * (self.horizon is not None)
+        return np.stack(entries, axis=-1)
 
     def _pairs(self, states: Array, actions: Array) -> Array:
         numbers = (states[:, 0] - self._lowest) * self.counts.shape[1] + actions[:, 0]
         return (numbers - self.action_space.start).astype(int)
+
+
+class TableModel(TabularModel):
+    """A finite problem from arrays, in pymdptoolbox's layout.
+
+    Args:
+        transitions: `transitions[a][s, t]` is the chance that action `a` leads from state `s` to
+            `t`. It is one array, or a list with a matrix for each action, which may be sparse.
+        rewards: `rewards[s, a]`, which is minus infinity if the action is forbidden there. It may
+            also be `rewards[s]`, or `rewards[a][s, t]` in one array.
+        discount: Below 1, unless there is a horizon.
+        start: The first state, or each state's chance of being that.
+        horizon: The number of dates, or None. With one, an observation is the state and the date.
+
+    Raises:
+        ValueError: For a wrong shape, or chances that do not sum to 1, by action and state.
+
+    Examples:
+        A forest grows for up to two periods, unless it burns or is cut.
+
+        >>> wait, cut = [[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3
+        >>> forest = falp.TableModel([wait, cut], [[0, 0], [0, 1], [4, 2]], discount=0.9)
+        >>> round(falp.solve_exact(forest).value(0), 3)
+        26.244
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        discount: float,
+        start: Any = 0,
+        horizon: int | None = None,
+    ) -> None:
+        horizon, moves = checks.optional_whole("horizon", horizon), _by_pair(transitions)
+        count, width = moves.shape[1], moves.shape[0] // moves.shape[1]
+        paid = checks.floats("rewards", rewards.toarray() if sparse.issparse(rewards) else rewards)
+        if paid.shape == (width, count, count):
+            by_pair = paid.swapaxes(0, 1).reshape(moves.shape)
+            paid = np.reshape(moves.multiply(by_pair).sum(axis=1), (count, width))
+        if paid.shape not in ((count, width), (count,)) or not (paid < np.inf).all():
+            raise ValueError(
+                f"rewards must hold a number or -inf for each of {count} states (rows) and {width} "
+                f"actions (columns); got shape {paid.shape}, with the largest {paid.max(initial=0)}"
+            )
+        paid = np.broadcast_to(paid.reshape(count, -1), (count, width)).ravel()
+        # A forbidden action needs no chances of its own, so it is given one case.
+        allowed = paid > -np.inf
+        stays = sparse.csr_array((~allowed * 1.0, (np.arange(len(paid)), 0 * allowed)), moves.shape)
+        moves = sparse.csr_array(sparse.diags_array(allowed * 1.0) @ moves + stays)
+        moves.eliminate_zeros()
+        sums, counts = moves.sum(axis=1), np.diff(moves.indptr)
+        if len(
+            bad := np.flatnonzero(
+                ~(np.abs(sums - 1) < 1e-6) | (moves.min(axis=1).toarray().ravel() < 0)
+            )
+        ):
+            raise ValueError(
+                f"transitions[{bad[0] % width}] has a row {bad[0] // width} that sums to "
+                f"{sums[bad[0]]:.9g}; each row must hold chances of at least 0 that sum to 1"
+            )
+        states = (
+            spaces.Discrete(count) if horizon is None else spaces.MultiDiscrete([count, horizon])
+        )
+        super().__init__(
+            moves.data / np.repeat(sums, counts),
+            moves.indices.astype(float),
+            np.repeat(paid, counts),
+            np.zeros(moves.nnz, dtype=bool),
+            _start_chances(start, count),
+            check_discount(discount, horizon),
+            counts=counts.reshape(count, width),
+            observation_space=states,
+            action_space=spaces.Discrete(width),
+            horizon=horizon,
+        )
+
+
+def _by_pair(transitions: Any) -> sparse.csr_array:
+    """One matrix with a row for each pair, state by state."""
+    try:
+        matrices = [
+            sparse.csr_array(m if sparse.issparse(m) else np.array(m), dtype=float)
+            for m in transitions
+        ]
+        shapes = {matrix.shape for matrix in matrices}
+        ((count, columns),) = shapes
+    except (TypeError, ValueError):
+        count, columns = 0, 1
+    if count != columns or not count:
+        raise ValueError(
+            "transitions must hold a square matrix for each action, all of one size, so that "
+            "transitions[a][s, t] is the chance of going from s to t"
+        )
+    order = np.arange(len(matrices) * count).reshape(-1, count).T.ravel()
+    return sparse.csr_array(sparse.vstack(matrices))[order]
+
+
+def _start_chances(start: Any, count: int) -> Array:
+    if np.ndim(start) == 0:
+        if (state := checks.whole("start", start, 0)) >= count:
+            raise ValueError(f"start is {state}, but the states run from 0 to {count - 1}")
+        return np.eye(1, count, state)[0]
+    chances = checks.finite_array("start", start, low=0)
+    if chances.shape != (count,) or abs(chances.sum() - 1) > 1e-6:
+        raise ValueError(f"start must be a state, or {count} chances that sum to 1")
+    return chances / chances.sum()
 
 
 def _cases(table: Any, state: int, action: int, states: range) -> Array:

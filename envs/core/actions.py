@@ -49,6 +49,8 @@ def _drawn(problem: Problem, states: Array, rng: np.random.Generator) -> tuple[A
     actions, refused = rows.sample(len(states), rng), np.arange(len(states))
     if not problem.constrained:
         return actions, found
+    if problem.cut_back is not None:
+        return problem.cut_back(states, actions), found
     for _ in range(_REDRAWS):
         refused = refused[~problem.model.allowed(states[refused], actions[refused])]
         if not len(refused):
@@ -138,6 +140,8 @@ def within_limits(problem: Problem, states: Array, wanted: Array) -> Array:
     """`wanted`, with each forbidden action cut back until its state allows it."""
     if not problem.constrained:
         return wanted
+    if problem.cut_back is not None:
+        return problem.cut_back(states, wanted)
     refused, actions = np.flatnonzero(~problem.model.allowed(states, wanted)), wanted.copy()
     if len(refused) and problem.action_rows.count <= _MAX_LISTED_TOGETHER:
         return nearest_allowed(problem, states, wanted)
@@ -175,6 +179,7 @@ def _anchors(problem: Problem, states: Array) -> tuple[Array, Array]:
     rows = problem.action_rows
     nothing = np.where((rows.low <= 0) & (rows.high >= 0), 0.0, rows.low)[None]
     anchors = np.repeat(nothing, len(states), axis=0)
+    anchors = anchors if problem.cut_back is None else problem.cut_back(states, anchors)
     found = np.array(problem.model.allowed(states, anchors))
     if not found.all():
         grid = rows.grid(_SCANNED)

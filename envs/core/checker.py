@@ -9,7 +9,7 @@ from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
 from falp.envs.core.model import Model
-from falp.envs.core.problem import Problem, describe
+from falp.envs.core.problem import BuiltInModel, Problem, describe
 
 _PATHS = 32
 _STEPS = 40
@@ -44,6 +44,8 @@ def check_model(model: Any) -> Model:
 def check_thoroughly(model: Any, strict: bool = False) -> Problem:
     """Unless `strict`, random paths that stray from the space in the end give only a warning."""
     problem, rng = check_protocol(model), np.random.default_rng(0)
+    if isinstance(model, BuiltInModel) and model.checked_in_parts:
+        return problem
     states = np.vstack([_visited_states(problem, rng, strict), _spread_states(problem, rng)])
     states = rng.permutation(states)
     check_hints(problem, states, random_actions(problem, states, rng), rng)

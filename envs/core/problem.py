@@ -72,6 +72,8 @@ class Problem:
     estimated: bool = False  # from steps or a log, so that no bound can rest on it
     own_expectation: Expectation | None = None  # a shorter list of outcomes than a quadrature's
 
+    # From states and wanted actions to allowed ones, if the model knows a quick way.
+    cut_back: Callable[[Array, Array], Array] | None = None
     # A model of version 0.2 could replace some of the properties below. These are its answers.
     stated: Mapping[str, Any] = field(default_factory=dict)
 
@@ -155,6 +157,8 @@ class Problem:
 
 class BuiltInModel(Model):
     """One of falp's own models, which knows more about itself than the protocol can express."""
+
+    checked_in_parts = False  # if so, trial paths of the whole could show nothing more
 
     @abstractmethod
     def refined(self, problem: Problem) -> Problem:

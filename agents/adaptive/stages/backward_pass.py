@@ -16,6 +16,7 @@ from falp.agents.features.recipe import least_squares_basis
 from falp.agents.fit import Candidate
 from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, date_targets
 from falp.agents.policies.greedy import Greedy, StoppingRule, sampled_continuation
+from falp.agents.policies.search import lookahead_steps, searches
 from falp.agents.policies.values import LinearValue, fitted_backwards
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import in_chunks
@@ -25,6 +26,7 @@ from falp.envs.core.noise import even_points
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
 _DENSE_PASS = 3  # by then the sample is where good policies go, which dense features need most
+_SEARCH_ROWS = 1000  # of `step` for one decision, beyond which a pass takes fewer states
 _FOLLOWED = 2 / 3  # the share of a later pass's states that come from the best policy's paths
 _RANDOM_SHARE = 0.2  # of the actions on those paths
 _SUCCESSORS = 16  # for each state of a stopping problem
@@ -37,6 +39,8 @@ class BackwardPass(Stage):
     def propose(self, turn: Turn) -> StageCandidate:
         problem, rng = turn.job.problem, turn.rng
         stopping, count = problem.stopping, math.ceil(turn.share * turn.plan.n_constraints)
+        if searches(problem):  # each state costs a search, and a fine quadrature makes that dear
+            count = math.ceil(count * min(_SEARCH_ROWS / lookahead_steps(problem), 1))
         # A first pass looks everywhere, and later ones mostly where the best policy goes.
         if stopping is None and (guide := turn.own or (turn.best if turn.number > 1 else None)):
             noisy = Exploring(problem, guide.decide, rng, random_share=_RANDOM_SHARE)

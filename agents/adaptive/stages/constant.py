@@ -11,6 +11,7 @@ from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
 from falp.agents.fit import Candidate
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.policies.constant import constant_returns, scanned_constant
+from falp.agents.simulation.returns import LONGER, path_length
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
 
@@ -44,10 +45,11 @@ class ConstantAction(Stage):
 
 
 def _tuned(problem: Problem, action: Array, share: float, rng: np.random.Generator) -> Array:
-    steps, finely = share * _STEPS_PER_ACTION, share == 1
+    steps = path_length(problem, 0.01 if share == 1 else 0.05)  # a trial's paths are shorter
+    lengths = steps, LONGER * steps if share == 1 else steps
     rows, paths = (
         problem.action_rows,
-        max(round(steps / 3 / problem.effective_horizon), 4),
+        max(round(share * _STEPS_PER_ACTION / 3 / problem.effective_horizon), 4),
     )
     spread = np.maximum(rows.spread_of(action[None], 0.5), _LEAST_SPREAD * (rows.high - rows.low))
     for _ in range(_GENERATIONS):
@@ -59,7 +61,7 @@ def _tuned(problem: Problem, action: Array, share: float, rng: np.random.Generat
         )
         actions = rows.nearest(action + np.vstack([0 * moves[:1], moves, -moves]))
         elite = actions[
-            np.argsort(-constant_returns(problem, actions, paths, rng, finely))[:_ELITE]
+            np.argsort(-constant_returns(problem, actions, paths, rng, *lengths))[:_ELITE]
         ]
         spread = (spread + np.sqrt(np.mean((elite - action) ** 2, axis=0)) * 1.2) / 2
         action = elite.mean(axis=0)

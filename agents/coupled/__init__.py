@@ -1,0 +1,1 @@
+"""Small problems that are linked only by shared limits: their model, prices and policy."""

@@ -1,0 +1,282 @@
+"""`falp.Coupled`: small problems that are linked only by shared limits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.agents.coupled.parts import Part, Stack
+from falp.agents.exact.finite import require_finite
+from falp.agents.runtime.progress import progress_bar
+from falp.agents.runtime.state_index import ABSENT, StateIndex
+from falp.agents.storage.archive import saved
+from falp.envs.adapters.resolve import problem_of
+from falp.envs.core import Array, Expectation, Model, Problem, SpaceRows, checks
+from falp.envs.core.checker import check_protocol
+from falp.envs.core.noise import Outcomes
+from falp.envs.core.problem import BuiltInModel, Finite
+
+_ROUNDING = 1e-12  # of a capacity, by which a sum of fractions may seem to exceed it
+_MOST_JOINT_CASES = 4096  # of one state and action, for the whole problem to be solved exactly
+
+
+@saved("coupled")
+@dataclass(eq=False)
+class Coupled(BuiltInModel):
+    """Parts that share resources. Their noises are independent, and their rewards add.
+
+    An observation is the parts' observations joined in order. With a horizon they share one date,
+    which comes last. An action has an entry for each part.
+
+    A part whose episode ends earns and uses nothing more. It keeps its last observation or, if it
+    could also be running there, shows one more than the highest value in its first entry.
+
+    Args:
+        parts: Finite models or environments, each with one discrete action, and all with the same
+            discount and horizon. One that is repeated is solved only once.
+        usage: `usage[i][a]` is what action `a` of part `i` uses: a number, or a row with a number
+            for each resource. Each part needs an action that uses nothing.
+        capacity: The most of each resource that all parts together may use in one period.
+
+    Raises:
+        ValueError: If a part or its usage does not suit, naming the part and the remedy.
+
+    Examples:
+        Ten machines wear out, and one crew can renew one of them in each period.
+
+        >>> run, renew = [[0.8, 0.2], [0, 1]], [[1, 0], [1, 0]]
+        >>> machine = falp.TableModel([run, renew], [[0, -1], [-5, -1]], discount=0.9)
+        >>> fleet = falp.Coupled([machine] * 10, usage=[[0, 1]] * 10, capacity=1)
+        >>> falp.FALP().fit(fleet).act([0] * 9 + [1])
+        array([0, 0, 0, 0, 0, 0, 0, 0, 0, 1])
+    """
+
+    parts: Any = field(repr=False)
+    usage: Any = field(repr=False)
+    capacity: Any
+
+    checked_in_parts = True
+
+    def __post_init__(self) -> None:
+        self.capacity = np.ravel(checks.finite_array("capacity", self.capacity, low=0))
+        self.limits = self.capacity * (1 + _ROUNDING)
+        self.distinct, self.kinds = _distinct_parts(self.parts, self.usage, len(self.capacity))
+        self._own = own = [self.distinct[kind].problem for kind in self.kinds]
+        self.parts, self.usage = (
+            [p.model for p in own],
+            [self.distinct[k].usage for k in self.kinds],
+        )
+        self.discount, self.horizon, self.stack = (
+            own[0].discount,
+            own[0].horizon,
+            Stack(self.distinct),
+        )
+        self.solutions: dict[float, Any] = {}  # the best prices that are known, for each discount
+        self._edges = np.cumsum([0, *(p.state_rows.size - bool(self.horizon) for p in own)])
+        self._draws = np.cumsum([0, *(p.noise_dim for p in own)])
+        self.noise_dim, self.lowest = (
+            int(self._draws[-1]),
+            np.hstack([p.action_rows.low for p in own]),
+        )
+        sizes = [int(p.action_rows.count) for p in own]
+        self.action_space = spaces.MultiDiscrete(sizes, start=self.lowest.astype(int))
+        self._ends_early = np.array([self.distinct[kind].ends_early for kind in self.kinds])
+        low, high = (
+            self._joined([getattr(p.state_rows, edge)[None] for p in own])[0]
+            for edge in ("low", "high")
+        )
+        high[self._edges[:-1]] += self._ends_early
+        self._markers = high[self._edges[:-1]]
+        if all(p.state_rows.integer for p in own):
+            self.observation_space = spaces.MultiDiscrete(high - low + 1, start=low.astype(int))
+        else:
+            self.observation_space = spaces.Box(low, high, dtype=np.float64)
+        # Where each entry of each part's key is in an observation that has a zero appended.
+        places = self._edges[:-1, None] + np.arange(self.stack.keys.shape[1] - 1)
+        self._places = np.where(places < self._edges[1:, None], places, len(low))
+        if self.horizon:
+            self._places[:, -1] = len(low) - 1
+        single = np.array([p.state_rows.space.dtype == np.float32 for p in own])
+        self._single = np.flatnonzero(single)
+
+    def refined(self, problem: Problem) -> Problem:
+        cases = math.prod((self.stack.most_cases[self.kinds] + 1.0 * self._ends_early).tolist())
+        small = cases <= _MOST_JOINT_CASES and problem.action_rows.count <= _MOST_JOINT_CASES
+        finite = Finite(Expectation(self._joint_outcomes, int(cases))) if small else None
+        return replace(problem, finite=finite, cut_back=self._cut_back)
+
+    def locate(self, states: Array, index: StateIndex | None = None) -> Array:
+        """Each part's row of the stack in each state, or `ABSENT` if its episode has ended."""
+        entries = np.column_stack([states, np.zeros(len(states))])[:, self._places]
+        entries[:, self._single] = entries[:, self._single].astype(np.float32)
+        kinds = np.broadcast_to(self.kinds[:, None], (*entries.shape[:2], 1))
+        keys = np.concatenate([kinds, entries], axis=2).reshape(-1, entries.shape[2] + 1)
+        rows = (index or self.stack.index).find(keys).reshape(len(states), -1)
+        if (unknown := (rows == ABSENT) & ~self._ends_early).any():
+            row, part = np.argwhere(unknown)[0]
+            raise ValueError(
+                f"parts[{part}] cannot reach the state {self._of_part(states[row, None], part)[0]} "
+                "from its start, so it was not solved for. Start the part there."
+            )
+        return rows
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return self._joined([part.initial_states(count, rng) for part in self.parts])
+
+    def initial_distribution(self) -> tuple[Array, Array] | None:
+        each = [self.distinct[kind].starts for kind in self.kinds]
+        sizes = [len(starts.weights) for starts in each]
+        if any(starts.draws for starts in each) or math.prod(sizes) > _MOST_JOINT_CASES:
+            return None
+        pairs = list(zip(each, np.transpose(list(product(*map(range, sizes)))), strict=True))
+        weights = np.prod([starts.weights[rows] for starts, rows in pairs], axis=0)
+        return self._joined([starts.states[rows] for starts, rows in pairs]), weights
+
+    def allowed(self, states: Array, actions: Array) -> Array:
+        rewards, used = self._terms(states, actions)
+        return np.isfinite(rewards).all(axis=1) & (used.sum(axis=1) <= self.limits).all(axis=1)
+
+    def expected_rewards(self, states: Array, actions: Array) -> Array:
+        return self._terms(states, actions)[0].sum(axis=1)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        live = (
+            self.locate(states) != ABSENT
+            if self._ends_early.any()
+            else np.ones(actions.shape, bool)
+        )
+        following, rewards, ended = np.array(states, dtype=float), np.zeros(len(states)), ~live
+        for part, own in enumerate(self._own):
+            rows = np.flatnonzero(live[:, part]) if self._ends_early[part] else slice(None)
+            if len(before := self._of_part(states, part)[rows]):
+                drawn = own.noise(noise[rows, self._draws[part] : self._draws[part + 1]])
+                after, earned, ended[rows, part] = own.step(
+                    before, actions[rows, part, None], drawn
+                )
+                first, last = self._edges[part : part + 2]
+                following[rows, first:last] = after[:, : last - first]
+                rewards[rows] += earned
+        return self._settled(following, ended), rewards, np.asarray(ended.all(axis=1))
+
+    def _settled(self, following: Array, ended: Array) -> Array:
+        """With the next date, and a marker for each part that has ended but does not look so."""
+        if self.horizon:
+            following[:, -1] = np.minimum(following[:, -1] + 1, self.horizon - 1)
+        if (ended := ended & self._ends_early & ~ended.all(axis=1, keepdims=True)).any():
+            rows = SpaceRows(self.observation_space, "observation")
+            some = ended.any(axis=1)
+            following[some] = rows.clip(np.nan_to_num(following[some]))
+            ended[some] &= self.locate(following[some]) != ABSENT
+            row, part = np.nonzero(ended)
+            following[row, self._edges[part]] = self._markers[part]
+        return following
+
+    def _terms(self, states: Array, actions: Array) -> tuple[Array, Array]:
+        """Each part's mean reward, or minus infinity if its action is forbidden, and its usage."""
+        rows, choices = self.locate(states), (actions - self.lowest).astype(int)
+        live, stack = rows != ABSENT, self.stack
+        used = stack.usage[self.kinds, choices] * live[:, :, None]
+        return np.where(live, stack.rewards[rows, choices], 0.0), used
+
+    def _cut_back(self, states: Array, wanted: Array) -> Array:
+        """The parts get their wishes in order. One whose wish no longer fits uses nothing."""
+        rewards, used = self._terms(states, wanted)
+        sound = np.isfinite(rewards)
+        fits = sound & ((used * sound[:, :, None]).cumsum(axis=1) <= self.limits).all(axis=2)
+        idle = ~self.stack.usage[self.kinds].any(axis=2)
+        options = np.where(idle, self.stack.rewards[self.locate(states)], -np.inf)
+        keeps = fits | (sound & ~used.any(axis=2))
+        return np.where(keeps, wanted, self.lowest + options.argmax(axis=2))
+
+    def _joint_outcomes(self, states: Array, actions: Array) -> Outcomes:
+        """Every combination of the parts' distinct outcomes."""
+        count, live = len(states), self.locate(states) != ABSENT
+        following, weights, ended = states[:, None].copy(), np.ones((count, 1)), ~live[:, None]
+        for part, own in enumerate(self._own):
+            rows, (first, last) = np.flatnonzero(live[:, part]), self._edges[part : part + 2]
+            if not len(rows):
+                continue
+            pairs = self._of_part(states, part)[rows], actions[rows, part, None]
+            after, over, chances = _merged(require_finite(own).expectation.outcomes(*pairs))
+            known, width = weights.shape[1], chances.shape[1]
+            following, weights, ended = (
+                np.repeat(each, width, axis=1) for each in (following, weights, ended)
+            )
+            shares = np.tile(np.eye(1, width), (count, 1))  # a part that has ended has one case
+            shares[rows] = chances
+            following[rows, :, first:last] = np.tile(after[:, :, : last - first], (1, known, 1))
+            ended[rows, :, part], weights = np.tile(over, known), weights * np.tile(shares, known)
+        flat = following.reshape(-1, states.shape[1]), ended.reshape(-1, len(self._own))
+        rewards = np.broadcast_to(self.expected_rewards(states, actions)[:, None], weights.shape)
+        return Outcomes(
+            self._settled(*flat).reshape(following.shape), rewards, ended.all(axis=2), weights
+        )
+
+    def _of_part(self, states: Array, part: int) -> Array:
+        own = states[:, self._edges[part] : self._edges[part + 1]]
+        return np.column_stack([own, states[:, -1]]) if self.horizon else own
+
+    def _joined(self, each: list[Array]) -> Array:
+        if self.horizon:
+            each = [*(states[:, :-1] for states in each), each[0][:, -1:]]
+        return np.hstack(each).astype(float)
+
+
+def _merged(outcomes: Outcomes) -> tuple[Array, Array, Array]:
+    """The next states, ends and chances, with the cases of a pair that are alike made one."""
+    states, _, ended, weights = outcomes
+    alike = (states[:, :, None] == states[:, None]).all(axis=3) & (
+        ended[:, :, None] == ended[:, None]
+    )
+    alike |= np.eye(alike.shape[1], dtype=bool)  # even if a last state is NaN
+    first = alike.argmax(axis=2) == np.arange(alike.shape[1])
+    chances = first * (alike @ weights[:, :, None])[:, :, 0]
+    kept = np.arange(len(states))[:, None], np.argsort(-chances)[:, : (chances > 0).sum(1).max()]
+    return states[kept], ended[kept], chances[kept]
+
+
+def _distinct_parts(parts: Any, usage: Any, resources: int) -> tuple[list[Part], Array]:
+    """Each distinct part with its usage, and which of those each of `parts` is."""
+    if not (isinstance(parts, Sequence | np.ndarray) and len(parts)):
+        raise ValueError(f"parts must be a list of models or environments; got {parts!r:.80}")
+    if not isinstance(usage, Sequence | np.ndarray) or len(usage) != len(parts):
+        raise ValueError(f"usage must have an entry for each of the {len(parts)} parts")
+    distinct, numbers, kinds = list[Part](), dict[tuple[int, bytes], int](), []
+    with progress_bar("Listing the parts", len(parts)) as show:
+        for position, (part, used) in enumerate(zip(parts, usage, strict=True)):
+            try:
+                used = checks.finite_array("its usage", used, low=0)
+                if (key := (id(part), used.tobytes())) not in numbers:
+                    problem = _checked_part(part, used, resources, distinct[:1])
+                    numbers[key] = len(distinct)
+                    distinct.append(Part.of(problem, used.reshape(-1, resources)))
+            except ValueError as error:
+                raise ValueError(f"parts[{position}] does not suit: {error}") from None
+            kinds.append(numbers[key])
+            show(position + 1)
+    return distinct, np.array(kinds)
+
+
+def _checked_part(part: Any, used: Array, resources: int, first: list[Part]) -> Problem:
+    # Listing a model's states tests it more closely than trial paths would, and far sooner.
+    problem = check_protocol(part) if isinstance(part, Model) else problem_of(part)
+    terms, count = (problem.discount, problem.horizon), problem.action_rows.count
+    if problem.effective_horizon == np.inf:
+        raise ValueError("its discount is 1, which needs a horizon. Use one below 1")
+    for other in (each.problem for each in first):
+        if terms != (other.discount, other.horizon):
+            raise ValueError(
+                f"its discount and horizon are {terms}, and those of parts[0] are "
+                f"{other.discount, other.horizon}. Give all parts the same"
+            )
+    shapes = [(count, resources)] + [(count,)] * (resources == 1)
+    if count < np.inf and problem.action_rows.size == 1 and used.shape not in shapes:
+        raise ValueError(
+            f"its usage has shape {used.shape}. Give a row for each of its {count:.0f} actions, "
+            f"with a number for each of the {resources} resource(s) in capacity"
+        )
+    return problem

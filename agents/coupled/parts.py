@@ -1,0 +1,117 @@
+"""The tables of all the distinct parts, stacked as one, so that one sweep solves them all."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from falp.agents.exact.finite import END, Enumeration, TooLarge, TransitionTable
+from falp.agents.exact.solve import affordable
+from falp.agents.runtime.state_index import StateIndex
+from falp.envs.core import Array, Problem, SpaceRows
+from falp.envs.core.starts import Starts
+
+_START_DRAWS = 20_000  # for a part whose starts are random and not listed
+_SMALL_SPACE = 100_000  # transitions, up to which a part's whole space is listed without a search
+
+
+class Part(NamedTuple):
+    """One distinct part. `usage` has a row for each action and a column for each resource."""
+
+    problem: Problem
+    usage: Array
+    table: TransitionTable
+    starts: Starts
+    first_states: Array  # the numbers of `starts` in `table`
+    ends_early: bool
+
+    @classmethod
+    def of(cls, problem: Problem, usage: Array) -> "Part":
+        rows = problem.action_rows
+        if not rows.integer or rows.size > 1:
+            raise ValueError(
+                f"it must have one discrete action, not {rows.space}. For inventory, pass "
+                "integer_orders=True"
+            )
+        if problem.finite is None:
+            raise ValueError("it is not finite, because its noise is not listed. Add noise_cases")
+        starts = problem.starts(np.random.default_rng(0), _START_DRAWS)
+        table, index = _tabulated(problem, starts.states)
+        idle = np.isfinite(table.rewards[:, ~usage.any(axis=1)]).any(axis=1)
+        if not idle.all():
+            raise ValueError(
+                f"no action that uses nothing is allowed in its state {table.states[idle.argmin()]}"
+                ". Give it one in every state, so that the capacity can always be kept to"
+            )
+        return cls(problem, usage, table, starts, index.find(starts.states), _ends_early(table))
+
+
+def _tabulated(problem: Problem, starts: Array) -> tuple[TransitionTable, StateIndex]:
+    """Of the whole space if that is small and sound. A part that ends keeps to its live states."""
+    search = Enumeration(problem, starts, affordable(problem), pruned=False)
+    if problem.state_rows.count * len(search.actions) * search.mean_cases <= _SMALL_SPACE:
+        with suppress(ValueError, LookupError, ArithmeticError, AssertionError):
+            search.whole_space()
+            if not _ends_early(table := search.table()):
+                return table, search.index
+        search = Enumeration(problem, starts, affordable(problem), pruned=False)
+    try:
+        search.reachable()
+    except TooLarge as error:
+        raise ValueError(f"it is not finite, or too large. Limit its states. ({error})") from None
+    return search.table(), search.index
+
+
+def _ends_early(table: TransitionTable) -> bool:
+    pairs = table.offsets.searchsorted(np.flatnonzero(table.targets == END), "right") - 1
+    dates, horizon = table.states[pairs // len(table.actions), -1], table.problem.horizon
+    return len(pairs) > 0 and (horizon is None or bool((dates < horizon - 1).any()))
+
+
+class Stack:
+    """A state's key is the number of its distinct part, its own entries, and any date."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        sizes = [len(part.table.states) for part in parts]
+        self.first = np.cumsum([0, *sizes])
+        self.owners = np.repeat(np.arange(len(parts)), sizes)
+        width, dated = max(len(part.usage) for part in parts), parts[0].problem.horizon is not None
+        entries = max(part.table.states.shape[1] for part in parts)
+        self.keys, self.rewards = (
+            np.zeros((sum(sizes), 1 + entries)),
+            np.full((sum(sizes), width), -np.inf),
+        )
+        self.keys[:, 0] = self.owners
+        self.usage = np.zeros((len(parts), width, parts[0].usage.shape[1]))
+        counts, targets, chances = np.zeros(self.rewards.shape, dtype=int), [], []
+        for number, part in enumerate(parts):
+            table, own = part.table, slice(self.first[number], self.first[number + 1])
+            states, actions = part.problem.state_rows.nearest(table.states), len(table.actions)
+            self.keys[own, 1 : 1 + states.shape[1] - dated] = states[:, : states.shape[1] - dated]
+            self.keys[own, entries + 1 - dated :] = states[:, states.shape[1] - dated :]
+            self.rewards[own, :actions], self.usage[number, :actions] = table.rewards, part.usage
+            moves = table.moves(np.arange(table.rewards.size))
+            moves.sum_duplicates()  # many cases of a pair often lead to one state
+            counts[own, :actions] = np.diff(moves.indptr).reshape(-1, actions)
+            targets.append((moves.indices + own.start).astype(np.int32))
+            chances.append(moves.data)
+        self.most_cases = np.maximum.reduceat(counts.max(axis=1), self.first[:-1])
+        self._moves = (
+            np.append(0, np.cumsum(counts)),
+            np.concatenate(targets),
+            np.concatenate(chances),
+        )
+        self.index = key_index(self.keys)
+
+    def table(self, problem: Problem, rewards: Array) -> TransitionTable:
+        """`problem` gives the discount and the horizon."""
+        actions = np.arange(self.rewards.shape[1])[:, None]
+        return TransitionTable(problem, self.keys, actions, rewards, *self._moves)
+
+
+def key_index(keys: Array) -> StateIndex:
+    space = SpaceRows(spaces.Box(-np.inf, np.inf, keys.shape[1:], np.float64), "key")
+    index = StateIndex(space, rounded=False)
+    index.add(keys)
+    return index
