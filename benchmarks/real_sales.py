@@ -4,6 +4,7 @@ Usage: python -m falp.benchmarks.real_sales SALES_FILE
 """
 
 import argparse
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,25 +26,34 @@ _USUAL: dict[str, Any] = {
 # Each takes a product's mean sales of a day, so that it suits slow and fast sellers alike.
 _CHANGES: dict[str, Callable[[float], dict[str, Any]]] = {
     "None": lambda mean: {},
+    "A life of 3": lambda mean: {"lifetime": 3},
     "Packs of a mean day's sales": lambda mean: {"pack_size": max(round(mean), 2)},
     "A life of 3, and a fixed cost": lambda mean: {"fixed_order_cost": 2 * mean, "lifetime": 3},
     "Customers take the newest": lambda mean: {"lifo_share": 1},
     "A life of 3, and they take the newest": lambda mean: {"lifo_share": 1, "lifetime": 3},
 }
-_COLUMNS = "Change of terms", "Weekday rule", "Forecast rule", "`Planner`", "Saving (%)"
+_COLUMNS = "Change of terms", "Weekday rule", "Forecast rule", "`Planner`", "Saving (%)", "Fit (s)"
 
 
 def planner_table(path: Path) -> pd.DataFrame:
-    """A day's cost summed over the products, and their mean saving on the forecast rule."""
+    """A day's cost summed over the products, and their mean saving on the forecast rule.
+
+    The time is that of one fit, to the product that sells most.
+    """
     sales, rows = read_sales(path), []
+    busiest = sales[sales.sum().idxmax()]
     for name, change in _CHANGES.items():
-        costs = []
+        costs, began = [], time.process_time()
+        Planner(**_USUAL | change(busiest.mean())).fit(busiest)
+        seconds = time.process_time() - began
         for _, series in sales.items():
             past = Planner(**_USUAL | change(series.mean())).backtest(series)
             costs.append([past.weekday_rule.cost, past.forecast_rule.cost, past.planner.cost])
         savings = pd.Series([100 * (1 - ours / rule) for _, rule, ours in costs if rule])
         totals = [f"{total:.1f}" for total in np.sum(costs, axis=0)]
-        rows.append([name, *totals, f"{savings.mean():.1f} ± {savings.sem():.1f}"])
+        rows.append(
+            [name, *totals, f"{savings.mean():.1f} ± {savings.sem():.1f}", f"{seconds:.1f}"]
+        )
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 

@@ -75,6 +75,10 @@ def test_the_tables_match_the_committed_results():
         assert filled(page, Tables(ROOT / "docs" / "results")) == page
 
 
+def test_the_guide_to_trusting_a_policy():
+    assert run_page("docs/trust.md")["gain"].mean > 0
+
+
 def test_the_guide_to_shared_resources():
     names = run_page("docs/coupled.md")
     assert names["limit"].guaranteed and 0.98 * names["limit"].value < names["score"].mean

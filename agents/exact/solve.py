@@ -46,7 +46,11 @@ def affordable(problem: Problem) -> Limit:
 
 
 def solve_finite(
-    problem: Problem, rng: np.random.Generator, limit: Limit = LIMIT, pruned: bool = True
+    problem: Problem,
+    rng: np.random.Generator,
+    limit: Limit = LIMIT,
+    pruned: bool = True,
+    only_reachable: bool = False,
 ) -> ExactSolution:
     """Solve for the reachable states and, if that costs little more, for all the others."""
     hinted = require_finite(problem).promising and pruned and not is_falps_own(problem.model)
@@ -57,7 +61,8 @@ def solve_finite(
     search = Enumeration(problem, starts.states, limit, pruned)
     starts = _renumbered(starts, search.index.find(starts.states))
     search.reachable()
-    table, best = _whole_space(search) or _solved(search.table(search.reached))
+    whole = None if only_reachable else _whole_space(search)
+    table, best = whole or _solved(search.table(search.reached))
     policy = TablePolicy(problem, table.states, best.values, best.choices, table.actions)
     figures = table.whole_space, best.violation, best.iterations
     return ExactSolution(policy, starts, best.ceilings, *figures, proved=not hinted)

@@ -5,7 +5,8 @@ import os
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import as_completed
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -18,6 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_FRUITLESS_POOLS = 3  # in a row that break before any task ends
 _TURN = threading.Lock()
 
 
@@ -41,19 +43,31 @@ def run_jobs(
 def _locally(
     work: Callable[[T], R], tasks: Sequence[T], jobs: int
 ) -> Iterator[tuple[T, R | Failed]]:
+    """A worker that dies between tasks breaks its pool, so the tasks left over get a new one."""
     context: Any = multiprocessing.get_context("spawn")
-    pool = ProcessPool(min(jobs, len(tasks)), initializer=_prepare_worker, context=context)
-    try:
-        futures: dict[Any, T] = {pool.schedule(_alone, [work, task, None]): task for task in tasks}
-        for future in as_completed(list(futures)):
-            try:
-                result = future.result()
-            except ProcessExpired as error:
-                result = Failed(f"its process died with code {error.exitcode}")
-            yield futures.pop(future), result
-    finally:
-        pool.stop()
-        pool.join()
+    left, fruitless = dict(enumerate(tasks)), 0
+    while left and fruitless < _FRUITLESS_POOLS:
+        pool = ProcessPool(min(jobs, len(left)), initializer=_prepare_worker, context=context)
+        futures, fruitless = dict[Any, int](), fruitless + 1
+        try:
+            with suppress(RuntimeError):  # the pool may break before it has all the tasks
+                for number, task in left.items():
+                    futures[pool.schedule(_alone, [work, task, None])] = number
+            for future in as_completed(list(futures)):
+                number = futures.pop(future)
+                try:
+                    result = future.result()
+                except ProcessExpired as error:
+                    result = Failed(f"its process died with code {error.exitcode}")
+                except BrokenExecutor:
+                    continue
+                fruitless = 0
+                yield left.pop(number), result
+        finally:
+            pool.stop()
+            pool.join()
+    for task in left.values():
+        yield task, Failed("its workers died as they started, several times in a row")
 
 
 def _prepare_worker() -> None:

@@ -28,7 +28,7 @@ from falp.sales.spellings import is_number
 from falp.text import Commands, parse_value, print_table, say, write_csv
 
 _EXAMPLE_TERMS = {"lifetime": 2, "lead_time": 1, "disposal_cost": 3, "lost_sale_cost": 7}
-_READING = ("dayfirst", "decimal", "missing", "returns", "encoding", "sheet")
+_READING = ("dayfirst", "decimal", "missing", "returns", "encoding", "sheet", "date")
 _TERM_HELP = {
     "lifetime": "days on which a unit can be sold (default: it keeps)",
     "lead_time": "days from an order to its delivery (default: 1)",
@@ -107,6 +107,7 @@ def add_commands(commands: Commands) -> None:
         const=False,
         help="01/02 is in January",
     )
+    add("--date", metavar="COLUMN", help="the column that dates a sale, if several hold dates")
     add("--decimal", metavar="point|comma", help="the decimal mark")
     add("--missing", metavar="closed|zero", help="what a day with no figure was")
     add("--returns", metavar="subtract|ignore", help="what to do with negative quantities")

@@ -1,7 +1,10 @@
-"""A day's demand: a smoothed level, times its weekday's factor, plus an error like the past's."""
+"""A day's demand: a smoothed level, times its weekday's factor, plus an error like the past's.
+
+Intermittent demand, which is often zero, is instead a chance of a sale and a size like past sales'.
+"""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,23 +12,26 @@ from falp.agents.runtime.numerics import rms
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array
 from falp.planning.history import History, zeros_in
+from falp.planning.weekdays import weekday_factors, weekday_spreads, zero_closes
 
 LEAST_DAYS = 14
 
 _RATES = (0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45)  # of exponential smoothing
 _BLENDS = (0.4, 0.7, 1.0)  # the quick level's share, the rest being the slow one's
 _SLOW_RATE = 0.015
-_FACTOR_RATE = 0.003  # weekly patterns change over seasons and years
 MEMORY = 730  # days
 _WARM_UP = 7
 _EMPIRICAL_DAYS, _EMPIRICAL_MEAN = 100, 5.0  # below these, past errors are too few or too lumpy
 _QUANTILES = 400
 _OUTLIER, _ALARM = 4.0, 2.5  # deviations of one day, and of the last few
 _ALARM_RATE = 0.25
+_BUSY = 10  # units a day, from which a day with no sale is a mishap and no sign of a shift
 _MODERATE = 0.07, 0.7  # a rate and a blend
 _IMPUTATIONS = 4
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 _LARGEST_ERROR = 8  # times the typical one. A burst's first days would otherwise set the spread
+_INTERMITTENT = 0.12  # the share of days with no sale, from which demand counts as intermittent
+_LUMPY = 2.6  # units in a mean sale, beyond which they are not taken to be bought one at a time
 
 
 @saved("forecaster")
@@ -39,6 +45,9 @@ class Forecaster:
     power: float  # an error's deviation is `spread` times the mean to this power
     spread: float
     errors: Array  # in deviations
+    weekday_spreads: Array = field(default_factory=lambda: np.ones(7))  # which multiply `spread`
+    sizes: Array = field(default_factory=lambda: np.empty(0))  # of past sales, if intermittent
+    pace: float = 1.0  # multiplies the rates, since rare sales tell little in a day
 
     @classmethod
     def fitted(cls, history: History, lead_time: int) -> "Forecaster":
@@ -46,19 +55,25 @@ class Forecaster:
         history = _from_first_sale(history.last(MEMORY))
         known, closed = history.sales[~np.isnan(history.sales)], zeros_in(history).closed
         history, ahead = _without_gaps(history), min(max(lead_time, 1), _WARM_UP)
-        closes, whole = _zero_closes(history), bool((known % 1 == 0).all())
+        closes, whole = zero_closes(history), bool((known % 1 == 0).all())
         blank = cls(
-            _factors(history, closes, closed), closes, whole, *_MODERATE, 0.5, np.inf, np.zeros(1)
+            weekday_factors(history, closes, closed),
+            closes,
+            whole,
+            *_MODERATE,
+            0.5,
+            np.inf,
+            np.zeros(1),
         )
         blank, seen = blank._with_errors(history, ahead), history
         # Demand on the days that sold out, and the forecast, each depend on the other.
         for _ in range(_IMPUTATIONS * seen.sold_out.any()):
             history = blank._imputed(seen, history)
             scattered = blank._imputed(seen, history, scatter=True)
-            blank = replace(blank, factors=_factors(history, closes, closed))
+            blank = replace(blank, factors=weekday_factors(history, closes, closed))
             blank = blank._with_errors(history, ahead, scattered)
         # A short history cannot tell smoothings apart, and keeps a moderate one.
-        if len(known) >= 8 * 7:
+        if len(known) >= 8 * 7 and (known > 0).sum() >= 4 * 7:
             trials = [replace(blank, rate=r, blend=b) for r in _RATES for b in _BLENDS]
             blank = min(trials, key=lambda trial: trial._loss(history, ahead))
         return blank._with_errors(history, ahead, blank._imputed(seen, history, scatter=True))
@@ -78,26 +93,39 @@ class Forecaster:
             return levels
         expected = np.append(0.0, levels[:-1]) * factors
         # A freak day should not set next week's orders.
-        ceilings = np.maximum(expected + _OUTLIER * self._deviation(expected), 2 * expected)
+        deviations = self._deviation(expected) * self.weekday_spreads[history.weekdays]
+        ceilings = np.maximum(
+            expected + _OUTLIER * deviations, 2 * np.maximum(expected, self._lump)
+        )
         ceilings[:_WARM_UP] = np.inf
         sales = np.minimum(sales, ceilings)
         levels = self._smoothed(sales, factors)
         # But a shift that chance cannot explain is followed at once, however slow the smoothing.
-        shift = _smoothed(sales, factors, _ALARM_RATE) - levels
+        idle = (sales == 0) & (expected >= _BUSY) & (self._lump == 0)
+        shift = _smoothed(np.where(idle, np.nan, sales), factors, _ALARM_RATE) - levels
         chance = _ALARM * self._deviation(levels) * math.sqrt(_ALARM_RATE / (2 - _ALARM_RATE))
+        chance += 2 * _ALARM_RATE * self._lump  # two large sales in a row are no shift either
         return levels + shift - np.clip(shift, -chance, chance)
 
-    def demand(self, mean: float) -> Array:
+    def demand(self, mean: float, weekday: int | None = None) -> Array:
         """Equally likely demands of a day with this mean, sorted."""
         from scipy import stats
 
         chances = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         if not mean > 0:
             return np.zeros(_QUANTILES)
-        variance = max(self.spread * mean**self.power, 1e-3 * mean) ** 2
+        size = self.sizes.mean() if len(self.sizes) else 0.0
+        if mean < size and (size > _LUMPY or not self.whole):
+            # A part of a quantile is a smaller sale, which keeps the mean of a rare one.
+            places = (chances - 1) * size / mean + 1
+            amounts = np.quantile(self.sizes, np.clip(places, 0, 1), method="inverted_cdf")
+            amounts = amounts * np.clip(places * _QUANTILES * mean / size + 0.5, 0, 1)
+            return np.rint(amounts) if self.whole else amounts
+        spread = self.spread * (1.0 if weekday is None else self.weekday_spreads[weekday])
+        variance = max(spread * mean**self.power, 1e-3 * mean) ** 2
         if len(self.errors) >= _EMPIRICAL_DAYS and (mean >= _EMPIRICAL_MEAN or not self.whole):
             return np.maximum(mean + np.sqrt(variance) * np.quantile(self.errors, chances), 0.0)
-        if self.whole and mean < _EMPIRICAL_MEAN and variance > 0.7 * mean:
+        if self.whole and mean < _EMPIRICAL_MEAN and (variance > 0.7 * mean or mean < size):
             success = min(mean / variance, 0.999)
             return stats.nbinom.ppf(chances, mean * success / (1 - success), success)
         return stats.gamma.ppf(chances, mean**2 / variance, scale=variance / mean)
@@ -129,31 +157,37 @@ class Forecaster:
         return np.where(closed | (self.factors[history.weekdays] == 0), np.nan, history.sales)
 
     def _smoothed(self, sales: Array, factors: Array) -> Array:
-        quick, slow = (_smoothed(sales, factors, rate) for rate in (self.rate, _SLOW_RATE))
+        rates = self.pace * self.rate, self.pace * _SLOW_RATE
+        quick, slow = (_smoothed(sales, factors, rate) for rate in rates)
         return self.blend * quick + (1 - self.blend) * slow
+
+    @property
+    def _lump(self) -> float:
+        """A large sale of an intermittent product, which is no freak."""
+        return float(np.quantile(self.sizes, 0.9)) if len(self.sizes) else 0.0
 
     def _deviation(self, means: Array) -> Array:
         return self.spread * np.maximum(means, float(self.whole)) ** self.power
 
     def _pairs(
         self, history: History, ahead: int, actual: History | None = None
-    ) -> tuple[Array, Array]:
-        """Sales, or the `actual` ones, and what was forecast for them `ahead` days before."""
+    ) -> tuple[Array, Array, Array]:
+        """Sales, or the `actual` ones, their forecasts from `ahead` days before, and weekdays."""
         sales = self._informative(history if actual is None else actual)[_WARM_UP:]
         means = (np.roll(self.levels(history), ahead) * self.factors[history.weekdays])[_WARM_UP:]
         known = ~np.isnan(sales)
-        return sales[known], np.maximum(
-            means[known], 0.1 * sales[known].mean() + 1e-9 if known.any() else 1
-        )
+        least = 0.1 * sales[known].mean() + 1e-9 if known.any() else 1
+        return sales[known], np.maximum(means[known], least), history.weekdays[_WARM_UP:][known]
 
     def _loss(self, history: History, ahead: int) -> float:
-        sales, means = self._pairs(history, ahead)
-        return float(np.sum(np.abs(sales - means) ** 1.5))
+        sales, means, _ = self._pairs(history, ahead)
+        # A power below 2 resists freak days, but among many zeros it favours low forecasts.
+        return float(np.sum(np.abs(sales - means) ** (2 if len(self.sizes) else 1.5)))
 
     def _with_errors(
         self, history: History, ahead: int, scattered: History | None = None
     ) -> "Forecaster":
-        sales, means = self._pairs(history, ahead, scattered)
+        sales, means, weekdays = self._pairs(history, ahead, scattered)
         if len(sales) < 2 or (sales == means).all():
             return replace(self, spread=0.0)
 
@@ -165,11 +199,19 @@ class Forecaster:
         power = min((0.5, 0.75, 1.0), key=surprise) if len(sales) >= _EMPIRICAL_DAYS else 0.5
         errors = (sales - means) / means**power
         largest = _LARGEST_ERROR * np.quantile(np.abs(errors), 0.7) or np.inf
-        errors = np.clip(errors, -largest, largest)
+        # Days count by their forecasts, so zeros on quiet weekdays or long ago count for little.
+        zeros = float(np.average(sales == 0, weights=means))
+        sizes = history.sales[history.sales > 0] if zeros >= _INTERMITTENT else np.empty(0)
+        fitted = replace(self, sizes=sizes, pace=min(max(3 * (1 - zeros), 0.1), 1.0))
+        errors = np.clip(errors, -largest, np.maximum(largest, 2 * fitted._lump / means**power))
+        sold = sales > 0  # a few zeros would make their weekdays look erratic
+        spreads = np.ones(7) if len(sizes) else weekday_spreads(errors[sold], weekdays[sold])
+        errors = errors / spreads[weekdays]
         spread = rms(errors)
         # The factors were fitted to these very days, which flatters a short history.
         honest = spread * math.sqrt(1 + min(7 / len(sales), 1.0))
-        return replace(self, power=power, spread=honest, errors=(errors - errors.mean()) / spread)
+        errors = (errors - errors.mean()) / spread
+        return replace(fitted, power=power, spread=honest, errors=errors, weekday_spreads=spreads)
 
 
 def _smoothed(sales: Array, factors: Array, rate: float) -> Array:
@@ -192,51 +234,3 @@ def _from_first_sale(history: History) -> History:
     sold = np.flatnonzero(history.sales > 0)
     late = len(sold) and sold[0] >= LEAST_DAYS and len(sold) > (len(history.sales) - sold[0]) / 2
     return history.last(max(len(history.sales) - sold[0], LEAST_DAYS)) if late else history
-
-
-def _zero_closes(history: History) -> Array:
-    zeros = np.nan_to_num(history.sales) == 0
-    # Zeros on several days in a row are a holiday, and no sign of a slow seller.
-    padded = np.pad(zeros, 2)
-    threes = padded[:-2] & padded[1:-1] & padded[2:]
-    counted = ~(threes[:-2] | threes[1:-1] | threes[2:]) & ~np.isnan(history.sales)
-    days = [history.sales[counted & (history.weekdays == day)] for day in range(7)]
-    return np.array(
-        [
-            len(d) > 0
-            and (d == 0).mean() <= max(0.04, 1.01 / len(d)) * (len(d) > 1)
-            and np.median(d) >= 4
-            for d in days
-        ]
-    )
-
-
-def _factors(history: History, closes: Array, closed: Array) -> Array:
-    """Each weekday's share, shrunk towards the others' as far as noise could explain the gaps."""
-    weekdays = history.weekdays
-    sales = np.where((history.sales == 0) & closes[weekdays], np.nan, history.sales)
-    known = ~np.isnan(sales)
-    counts, totals = (np.bincount(weekdays[known], each, 7) for each in (None, sales[known]))
-    # A weekday with no sales is closed, unless a slow seller could well have missed them all.
-    usual = totals.sum() / max(counts.sum(), 1)
-    shut = closed | (counts == 0) | ((totals == 0) & (counts * usual > 5))
-    known &= ~shut[weekdays]
-    if not totals[~shut].any():
-        return np.ones(7)
-    window = np.convolve(np.ones(7), np.ones(21))
-    around = [
-        np.convolve(each, window)[13 : 13 + len(sales)]
-        for each in (np.where(known, sales, 0), known)
-    ]
-    levels = (around[0] / np.maximum(around[1], 1e-9))[known]
-    weights = ((1 - _FACTOR_RATE) ** np.arange(len(sales))[::-1])[known]
-    sales, weekdays = sales[known], weekdays[known]
-    exposures = np.bincount(weekdays, weights * levels, 7) + 1e-12
-    factors = np.bincount(weekdays, weights * sales, 7) / exposures
-    residuals = (weights * (sales - levels * factors[weekdays])) ** 2
-    noise = residuals.sum() / (exposures**2).sum() * len(sales) / max(len(sales) - 7, 1)
-    signal = max(np.var(factors[~shut]) - noise, 0.0)
-    # A quiet weekday has small errors too, and so is shrunk less.
-    trust = signal / (signal + noise * np.minimum(factors + 0.01, 1.0) + 1e-300)
-    factors = np.where(shut, 0.0, 1 + (factors - 1) * trust)
-    return factors / factors[~shut].mean()

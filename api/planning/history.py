@@ -4,7 +4,7 @@ Those are closures, holidays and stock-outs. They say nothing about demand, so t
 over them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sized
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -90,8 +90,13 @@ def dated_amounts(series: Any, name: str) -> tuple[Array, Array]:
 
 def expected_demands(expected: Any) -> dict[int, float]:
     """A user's own mean demand, by day number."""
-    if expected is None or (hasattr(expected, "index") and not len(expected)):
+    import pandas as pd
+
+    if expected is None or (isinstance(expected, Sized) and not len(expected)):
         return {}
+    if isinstance(expected, Mapping):
+        dates = day_numbers("expected's keys", list(expected)).astype("datetime64[D]")
+        expected = pd.Series(list(expected.values()), pd.DatetimeIndex(dates))
     days, amounts = dated_amounts(expected, "expected")
     if len(set(days)) < len(days):
         raise ValueError("expected has a date twice; give one figure for each day")
@@ -165,33 +170,45 @@ def _zeros_in(first: int, amounts: bytes, flags: bytes) -> Zeros:
     # Weeks in which nothing sold on any day are no sign that one weekday has closed.
     near = np.convolve(np.nan_to_num(sales), np.ones(5))[2:-2]
     usual = none[told & (near > 0)].mean() if (told & (near > 0)).any() else 1.0
+    # A zero on one weekday is at least as likely as on a typical one.
+    zeros, counts = (np.bincount(weekdays, each & (near > 0), 7) for each in (none, told))
+    typical = float(np.median(zeros / np.maximum(counts, 1)))
     closed_weeks, closed = np.zeros(7, dtype=int), np.zeros(7, dtype=bool)
     for weekday in range(7):
         days = np.flatnonzero((weekdays == weekday) & (near > 0) & (told | np.isnan(sales)))
         idle = none[days] | ~told[days]
-        runs, closed_weeks[weekday] = _unlikely_runs(idle, usual if idle.all() else None)
+        runs, closed_weeks[weekday] = _unlikely_runs(idle, usual if idle.all() else typical)
         unexplained[days] = runs & none[days]
         closed[weekday] = closed_weeks[weekday] >= CLOSED_WEEKS
     days = np.flatnonzero(told & ~unexplained)
-    runs, latest = _unlikely_runs(none[days], None)
+    runs, latest = _unlikely_runs(none[days], 0.0 if (sales > 0).any() else 0.5)
     unexplained[days] = runs
     if latest:
         latest = history.next_day - history.days[days[-latest]]
     return Zeros(unexplained, int(latest), closed_weeks, closed)
 
 
-def _unlikely_runs(zeros: Array, chance: float | None) -> tuple[Array, int]:
+def _unlikely_runs(zeros: Array, least: float) -> tuple[Array, int]:
     """Which zeros lie in a run that is too long for chance, and the length of a last such run.
 
-    Unless it is given, the chance of a zero is judged from the days outside that run, with any
-    other long runs counted as if they were short.
+    The chance of a zero is judged from the days outside that run, with any other long runs counted
+    as if they were short. It is never taken to be below `least`.
     """
+    from scipy.special import betaln
+
     starts, ends = np.flatnonzero(np.diff(zeros, prepend=False, append=False)).reshape(-1, 2).T
     lengths, flags = ends - starts, np.zeros(len(zeros), dtype=bool)
-    usual = np.minimum(lengths, 3 * np.median(lengths) + 1) if len(lengths) > 2 else lengths > 0
+    sold = (~zeros).sum()
+    judged = len(lengths) > 2 or 0 < sold <= len(lengths) + 1
+    usual = (
+        np.minimum(lengths, 3 * np.median(lengths) + 1) if judged and len(lengths) else lengths > 0
+    )
     others = usual.sum() - usual + 0.5
-    chances = others / (others + (~zeros).sum() + 0.5) if chance is None else chance
-    unlikely = (lengths >= _LEAST_RUN) & (chances**lengths < _UNLIKELY)
+    chances = (others / (others + sold + 0.5)) ** lengths
+    # A few sales among many zeros say little of the chance, so its own error is allowed for.
+    doubtful = np.exp(betaln(others + lengths, sold + 0.5) - betaln(others, sold + 0.5))
+    chances = np.where(others > sold, doubtful, chances) if sold else 0.0
+    unlikely = (lengths >= _LEAST_RUN) & (np.maximum(chances, least**lengths) < _UNLIKELY)
     for start, end in zip(starts[unlikely], ends[unlikely], strict=True):
         flags[start:end] = True
     return flags, int(lengths[-1]) if len(flags) and flags[-1] else 0

@@ -7,23 +7,20 @@ one day of the cycle, from a row of stock in the policy's units.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.exact.solve import solve_finite
 from falp.agents.fit import Policy
-from falp.agents.runtime.machine import own_threads
-from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.states import Exploring, visited_states
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, describe, notices
-from falp.envs.core.starts import Starts
+from falp.envs.core import Array, notices
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
+from falp.planning.grid import grid_states, solved_on_grid, stock_axes
 from falp.planning.terms import Terms
 
 _MAX_GRID = 100_000  # states; a larger problem gets a regression
@@ -44,18 +41,6 @@ def monotone_orders(policy: Policy, day: int) -> Orders:
     fits = model.integer_orders and math.prod(map(len, stock_axes(model))) <= _MAX_GRID
     with notices.silenced("This state cannot be reached"):  # in version 2's files
         return (_on_grid if fits else _regressed)(policy, model, day)
-
-
-def stock_axes(model: InventoryModel) -> list[Array]:
-    """The whole amounts of each stock entry that an exact solution covers."""
-    top = model.max_order * (1 if model.lifetime else model.lead_time + 2)
-    rest = [np.arange(model.max_order + 1)] * (model.stock_entries - 1)
-    return [np.arange(-model.max_backlog, top + 1), *rest]
-
-
-def grid_states(model: InventoryModel, days: Sequence[int]) -> Array:
-    axes = np.meshgrid(*stock_axes(model), np.array(days, dtype=float), indexing="ij")
-    return np.stack(axes, axis=-1).reshape(-1, len(axes))
 
 
 def _on_grid(policy: Policy, model: InventoryModel, day: int) -> Orders:
@@ -153,7 +138,7 @@ class Ordering:
             pack_size=packs and min(round(packs / unit) if on_grid else packs / unit, most),
             integer_orders=on_grid,
         )
-        return cls(_solved(model) if on_grid else _approximated(model, seed), level, unit)
+        return cls(solved_on_grid(model) if on_grid else _approximated(model, seed), level, unit)
 
     def order(self, stock: Array, day: int, level: float) -> float:
         """Stock and orders are scaled with the level, so that the same policy serves."""
@@ -186,16 +171,6 @@ def newsvendor_order(terms: Terms, demands: Array, stock: float, whole: bool) ->
 def is_quick(terms: Terms) -> bool:
     """Whether a fit takes under a second, so that several levels can each have their own."""
     return terms.stock_entries <= 2 and terms.lifo_share in (0, 1)
-
-
-def _solved(model: InventoryModel) -> Policy:
-    """Exactly, and for every stock on the grid, since a shop's need not follow from our orders."""
-    states = grid_states(model, range(len(model.days)))
-    starts = Starts(states, np.full(len(states), 1 / len(states)), None)
-    with own_threads():
-        return solve_finite(
-            replace(describe(model), listed_starts=starts), stream(Purpose.FIT, 0)
-        ).policy
 
 
 def _approximated(model: InventoryModel, seed: int | None) -> Policy:

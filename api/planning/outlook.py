@@ -122,9 +122,10 @@ class Ladder:
         means = view.means[: 7 * math.ceil((reach + 4) / 7)]
         level = float(means[:reach].mean())
         rung = _STEP ** round(math.log(level, _STEP))
-        key = rung, *np.round(means / level, 2)
+        spreads = np.roll(fitted.forecaster.weekday_spreads, -weekday_of(today))
+        key = rung, *np.round(means / level, 2), *spreads
         if key not in self._for_unusual_days:
-            self._for_unusual_days[key] = self._fit(fitted, rung, means / level)
+            self._for_unusual_days[key] = self._fit(fitted, rung, means / level, weekday_of(today))
         return self._for_unusual_days[key], 0, level
 
     def usual(self, fitted: Fitted, level: float) -> Ordering:
@@ -146,6 +147,8 @@ class Ladder:
         fitted.orderings.append(self._fit(fitted, wanted, fitted.forecaster.factors))
         return fitted.orderings[-1]
 
-    def _fit(self, fitted: Fitted, level: float, factors: Array) -> Ordering:
-        demands = [fitted.forecaster.demand(level * factor) for factor in factors]
+    def _fit(self, fitted: Fitted, level: float, factors: Array, weekday: int = 0) -> Ordering:
+        """For a cycle of days with these factors, which starts on that weekday."""
+        days = enumerate(factors, start=weekday)
+        demands = [fitted.forecaster.demand(level * factor, day % 7) for day, factor in days]
         return Ordering.fitted(self.terms, demands, level, fitted.forecaster.whole, self.seed)

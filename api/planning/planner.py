@@ -52,8 +52,8 @@ class Planner(Terms):
         lifo_share: The share of demand that takes the newest stock.
         discount: The discount factor of one day.
         closed: Dates on which the shop was or will be closed.
-        expected: A dated Series of your own mean demand, for a promotion, a holiday or another
-            tool's forecast. It replaces the planner's forecast on those days.
+        expected: A dated Series or dict of your own mean demand, for a promotion, a holiday or
+            another tool's forecast. It replaces the planner's forecast on those days.
         seed: Equal seeds give equal fits.
 
     Raises:
@@ -77,8 +77,7 @@ class Planner(Terms):
         self.closed = tuple(str(date_of(day)) for day in day_numbers("closed", self.closed))
         self.seed = checks.optional_whole("seed", self.seed, 0)
         self._fit: Fitted | None = None
-        if not isinstance(self.expected, dict):  # which is how a saved planner holds it
-            self.expected = {str(date_of(d)): x for d, x in expected_demands(self.expected).items()}
+        self.expected = {str(date_of(d)): x for d, x in expected_demands(self.expected).items()}
         self._ladder = Ladder(self, self.seed)
         self._for_new_weeks: dict[tuple[bool, ...], Fitted] = {}
 
@@ -255,7 +254,7 @@ class Planner(Terms):
         if view.means[lead] <= 1e-3 * min(fitted.level, 1.0):
             return lambda stock: 0.0, view
         if self._lasts_a_day:
-            demands = forecaster.demand(view.means[lead])
+            demands = forecaster.demand(view.means[lead], weekday_of(history.next_day + lead))
             return lambda stock: newsvendor_order(
                 self, demands, stock[0] * (not lead), forecaster.whole
             ), view

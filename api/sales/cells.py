@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from falp.envs.core import notices
+from falp.sales.sheets import require_compact
 from falp.sales.spellings import date_parts, is_number
 from falp.sales.workbook import SIGNATURES, sheet_rows
 
@@ -51,6 +52,7 @@ def read_rows(path: Any, encoding: str | None = None, sheet: str | None = None) 
     if not rows:
         raise ValueError(f"{path} is empty")
     width = max(len(row.cells) for row in rows)
+    require_compact(str(path), len(rows), width, sum(len(row.cells) for row in rows))
     return [
         row
         if len(row.cells) == width

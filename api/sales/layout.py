@@ -1,31 +1,15 @@
-"""Find the table in a file's rows: its header, its dates, its products and its quantities.
-
-A wrong guess gives a wrong order, so only a column's name or the user's word makes it a quantity.
-"""
+"""Find the table in a file's rows: its header, its dates and its other columns."""
 
 import datetime
 import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
-from falp.envs.core import checks
+from falp.envs.core import Array, checks
 from falp.sales.cells import Row
-from falp.sales.spellings import BLANKS, WEEKDAY, DateParts, date_parts, dates_from, is_number
-from falp.sales.workbook import UNCOMPUTED
+from falp.sales.roles import is_product, sale_date
+from falp.sales.spellings import WEEKDAY, DateParts, date_parts, dates_from, is_number
 
-_PRODUCT = re.compile(
-    r"product|item|sku|article|artikel|produ[ki]t|name|description|barcode|\b(plu|ean|upc|gtin|code)\b"
-)
-# A quantity's name has one of these words, and no others than those that may go with them.
-_QUANTITY = {"quantity", "qty", "units", "sold", "sales", "demand", "menge", "anzahl", "pieces"}
-_QUALIFIERS = {"item", "items", "unit", "product", "total", "daily", "number", "of", "no", "pcs"}
-_NO_PRODUCT = re.compile(
-    r"\b(temp(erature)?|rain(fall)?|humid(ity)?|price|revenue|turnover|cost|holiday|promo(tion)?"
-    r"|discount|weekday|weekend|week|month|year|id|index|store|customers|stock|closed|transaction"
-    r"|receipt|invoice|ticket)\b"
-)
-_REMEDY = "(columns= in Python)"
 _TOTAL = re.compile(
     r"((grand|sub|daily|weekly|monthly)[ -]?)?(totals?|sum|summe|gesamt):?", re.IGNORECASE
 )
@@ -36,82 +20,12 @@ _PERIOD = re.compile(
     r"|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*([-/ .']+\d{2,4})?",
     re.IGNORECASE,
 )
+_UNIT = re.compile(
+    r"(in )?(units?|pcs?|pieces?|each|ea|qty|stk|stück|k?g|lbs?|oz|m?l|lit(re|er)s?|loaves|packs?"
+    r"|box(es)?|cases?|bottles?|portions?|dozen|eur|usd|gbp|text|[%$€£#-])\.?",
+    re.IGNORECASE,
+)
 _TOP = 500  # rows in which the layout is looked for
-
-
-class Roles(NamedTuple):
-    product: str | None  # the column that names each row's product, unless each has its own column
-    quantities: list[str]  # none if each row is one unit
-
-
-def is_product(name: str) -> bool:
-    return bool(_PRODUCT.search(_words(name))) and not _is_quantity(name)
-
-
-def roles(
-    columns: Mapping[str, Sequence[str]], repeats: bool, chosen: Sequence[str] | None
-) -> Roles:
-    """`repeats` says whether some date has several rows."""
-    spelled = {name.casefold(): name for name in columns}
-    wanted = list(columns) if chosen is None else [spelled.get(n.casefold(), n) for n in chosen]
-    names = [checks.choice("column", name, columns) for name in wanted]
-    for name in names:
-        if UNCOMPUTED in columns[name]:
-            raise ValueError(
-                f"column {name} has formulas whose values were never stored. Open the workbook in "
-                f"a spreadsheet and save it, or leave that column out with --columns {_REMEDY}."
-            )
-    texts = [name for name in names if not is_numeric(columns[name])]
-    labels = [name for name in names if is_product(name) and (name in texts or repeats)]
-    quantities = [name for name in names if name not in texts and _is_quantity(name)]
-    if chosen is not None and len(names) == 1 and (texts or labels):
-        return Roles(names[0], [])
-    if chosen is not None and len(names) == 2 and len(texts) < 2:
-        others = [name for name in names if name not in quantities] * (repeats and bool(quantities))
-        if len(label := texts or (labels if len(labels) == 1 else others)) == 1:
-            return Roles(label[0], [name for name in names if name != label[0]])
-    labels = labels or (texts if repeats or len(names) == 2 else [])
-    if labels and (texts or quantities or len(labels) < len(names)):
-        if len(labels) == len(quantities) == 1:
-            return Roles(labels[0], quantities)
-        raise _unclear(names, labels)
-    if repeats and quantities and len(names) > 1 and chosen is None:
-        raise _unclear(names, [])
-    doubtful = [
-        n for n in names if n in texts or (chosen is None and _NO_PRODUCT.search(_words(n)))
-    ]
-    if doubtful or not names:
-        raise ValueError(
-            f"these columns may not be products: {checks.some_of(doubtful) or 'all'}. Name those "
-            f"that are with --columns {_REMEDY}, from: {checks.some_of(columns)}"
-        )
-    return Roles(None, names)
-
-
-def is_numeric(cells: Sequence[str]) -> bool:
-    """Mostly numbers, so that a stray word is reported as a mistake in its line."""
-    counts = {cell: count for cell, count in Counter(cells).items() if cell.lower() not in BLANKS}
-    return sum(count for cell, count in counts.items() if is_number(cell)) >= 0.8 * sum(
-        counts.values()
-    )
-
-
-def _unclear(names: list[str], labels: list[str]) -> ValueError:
-    product = labels[0] if len(labels) == 1 else "PRODUCT"
-    return ValueError(
-        f"it is unclear which of {checks.some_of(names)} are the product and the quantity. Pass "
-        f"--columns {product},QUANTITY or, if each row is one unit sold, --columns {product} "
-        f"{_REMEDY}."
-    )
-
-
-def _is_quantity(name: str) -> bool:
-    words = set(_words(name).split())
-    return words == {"count"} or (bool(words & _QUANTITY) and words <= _QUANTITY | _QUALIFIERS)
-
-
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
 
 
 class Table(NamedTuple):
@@ -120,12 +34,15 @@ class Table(NamedTuple):
     columns: dict[str, Sequence[str]]  # by name, without the dates
     dates_name: str
     left_out: list[str]  # the rows and columns that are not part of it, in words
+    void: Array | None = None  # a flag for each line that was voided or cancelled
 
 
-def table_in(rows: list[Row], dayfirst: bool | None) -> Table:
+def table_in(rows: list[Row], dayfirst: bool | None, date: str | None = None) -> Table:
     """Titles, notes, totals and repeats of the header are left out."""
+    if len(rows) == 1 and sum(date_parts(cell) is not None for cell in rows[0].cells) != 1:
+        raise ValueError("there is only a header, and no sales under it; export the rows too")
     rows, left_out = _with_dates_down(rows)
-    column, serials = _date_column(rows)
+    column, serials = _date_column(rows, date)
     start = _first_row(rows, column, serials)
     header, body = rows[start - 1], rows[start:]
     totals = set(filter(_TOTAL.fullmatch, {cell for row in body for cell in row.cells}))
@@ -164,16 +81,22 @@ def table_in(rows: list[Row], dayfirst: bool | None) -> Table:
 
 def _is_remark(row: Row, header: Row, column: int, totals: set[str]) -> bool:
     """A total, a repeated header, or a note. A name beside a blank date may be a sale."""
-    if not totals.isdisjoint(row.cells) or row.cells == header.cells:
+    if not totals.isdisjoint(row.cells) or row.cells == header.cells or _is_units(row, column):
         return True
     return not _has_figures(row, column) and bool(row.cells[0] or row.cells[column])
+
+
+def _is_units(row: Row, column: int) -> bool:
+    cells = [cell.strip("()[]") for i, cell in enumerate(row.cells) if cell and i != column]
+    return bool(cells) and all(map(_UNIT.fullmatch, cells))
 
 
 def _with_dates_down(rows: list[Row]) -> tuple[list[Row], list[str]]:
     """If dates run across the top, a row for each, numbered by its column, and what that omits."""
     counts = [sum(date_parts(cell) is not None for cell in row.cells) for row in rows[:_TOP]]
     top = counts.index(max(counts))
-    if max(counts) < 3 or sum(count > 0 for count in counts[top + 1 :]) > len(counts[top:]) / 2:
+    dated_below = sum(count > 0 for count in counts[top + 1 :]) > len(counts[top:]) / 2
+    if max(counts) < 3 or dated_below or sum(map(bool, counts)) > len(counts) / 2 + 1:
         return rows, []
     columns = list(zip(*(row.cells for row in rows[top:] if any(row.cells[1:])), strict=True))
     first = next(i for i, cells in enumerate(columns) if date_parts(cells[0]))
@@ -185,22 +108,39 @@ def _with_dates_down(rows: list[Row]) -> tuple[list[Row], list[str]]:
     return [Row(names + 1, ("the top row", *columns[names][1:])), *dated], left_out
 
 
-def _date_column(rows: list[Row]) -> tuple[int, bool]:
+def _date_column(rows: list[Row], date: str | None) -> tuple[int, bool]:
     """Its position, and whether it holds a spreadsheet's serial numbers."""
     top, positions = rows[:_TOP], range(len(rows[0].cells))
+    if date is not None:
+        called = [any(row.cells[i].casefold() == date.casefold() for row in top) for i in positions]
+        if not any(called):
+            names = max(top[:20], key=lambda row: sum(map(bool, row.cells))).cells
+            raise ValueError(f"date {date!r} is no column; choose from {checks.some_of(names)}")
     for serials in (False, True):
         named = [not serials or any(_DATE.search(r.cells[i]) for r in top[:20]) for i in positions]
+        named = named if date is None else called
         counts = [
             named[i] and sum(date_parts(row.cells[i], serials) is not None for row in top)
             for i in positions
         ]
         if max(counts):
-            return counts.index(max(counts)), serials
+            found = [i for i in positions if counts[i] > max(counts) / 2]
+            days = {tuple(date_parts(row.cells[i], serials) for row in rows) for i in found}
+            if len(days) == 1:
+                return found[0], serials
+            header = rows[_first_row(rows, counts.index(max(counts)), serials) - 1]
+            return found[sale_date([header.cells[i] for i in found])], serials
+    if date is not None:
+        raise ValueError(f"date is {date!r}, but that column holds no dates; choose another")
     if (
         sum(bool(_PERIOD.fullmatch(cell)) and not cell.isdigit() for r in top for cell in r.cells)
         > 2
     ):
         raise ValueError("the figures are weekly or monthly. Export the sales of each day instead.")
+    if not any(is_number(cell) for row in top for cell in row.cells) and any(
+        _DATE.search(cell) for row in rows[-2:] for cell in row.cells
+    ):
+        raise ValueError("there is only a header, and no sales under it; export the rows too")
     raise ValueError(
         "no column holds dates. Give a row for each day, with a date such as 2026-12-24 and a "
         "column for each product, or rows of date, product and quantity."
@@ -221,7 +161,9 @@ def _first_row(rows: list[Row], column: int, serials: bool) -> int:
         names = sum(map(bool, row.cells)) > bool(row.cells[column]) or len(row.cells) == 1
         # A product's name may be a number, but then the dates' column has a name too.
         undated = position > 0 and not row.cells[column] and _has_figures(row, column)
-        if names and not (dated[position] or undated):
+        above = sum(map(bool, rows[position - 1].cells)) if position else 0
+        units = _is_units(row, column) and above >= max(sum(map(bool, row.cells)), 2)
+        if names and not (dated[position] or undated or units):
             return position + 1
     raise ValueError(f"line {rows[first].line} holds sales, but no line above it names the columns")
 

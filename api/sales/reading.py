@@ -3,14 +3,16 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from falp.envs.core import checks, notices
 from falp.sales.cells import read_rows
-from falp.sales.layout import Roles, Table, roles, table_in
-from falp.sales.spellings import decimal_mark, number_from, require_daily, stated_mark
+from falp.sales.layout import Table, table_in
+from falp.sales.roles import Roles, roles, summed_over, void_lines
+from falp.sales.spellings import MERGED, decimal_mark, number_from, require_daily, stated_mark
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,6 +31,7 @@ def read_sales(
     returns: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    date: str | None = None,
 ) -> "pd.DataFrame":
     """Read a file with a column for each product, or with rows of date, product and quantity.
 
@@ -45,6 +48,7 @@ def read_sales(
         returns: What to do with a negative quantity: "subtract" it from its day, or "ignore" it.
         encoding: Such as "cp1250". The default is what the file marks, UTF-8, or Windows-1252.
         sheet: Of a workbook with several.
+        date: The column that dates a sale, if several hold dates.
 
     Returns:
         A DataFrame with a row for every day, in order, and a column for each product.
@@ -69,21 +73,47 @@ def read_sales(
         if value is not None:
             checks.choice(name, value, options)
     dayfirst = None if dayfirst is None else checks.flag("dayfirst", dayfirst)
+    if not isinstance(date, str | None):
+        raise ValueError(f"date must be the name of a column; got {date!r:.60}")
     rows = read_rows(path, encoding, sheet)
     with naming(path):
-        table = table_in(rows, dayfirst)
+        table = table_in(rows, dayfirst, date)
         days = np.array(sorted(set(table.dates)), dtype="datetime64[D]").astype(int)
         require_daily(days, "the figures")
         repeats = len(days) < len(table.dates)
         parts = roles(table.columns, repeats, [columns] if isinstance(columns, str) else columns)
+        table, remarks = _without_voids(table, parts)
         entries = entries_of(table, parts, decimal, returns)
+        if summed := summed_over(table.columns, parts):
+            remarks.append(f"Sales were summed over {checks.some_of(summed)}.")
+        if parts.product and (blank := np.flatnonzero(entries["quantity"].isna())).size:
+            cells = table.columns[parts.quantities[0]]
+            if lines := [str(table.lines[i]) for i in blank.tolist() if cells[i] != MERGED]:
+                remarks.append(f"There is no quantity in line(s) {checks.some_of(lines)}.")
         if parts.product is None and repeats:
             notices.warn(f"{path} has several rows for some dates, which were summed", stacklevel=2)
         frame = _by_day(entries, parts.product is not None, missing)
     if UNNAMED in frame:
         notices.warn(f"{path} has lines with no product, listed as {UNNAMED}", stacklevel=2)
-    frame.attrs["reading"] = _in_words(table, parts)
+    for remark in remarks:
+        notices.warn(f"In {path}: {remark}", stacklevel=2)
+    frame.attrs["reading"] = " ".join([_in_words(table, parts), *remarks])
     return frame
+
+
+def _without_voids(table: Table, parts: Roles) -> tuple[Table, list[str]]:
+    """With no quantity on the lines that are voided, and what to tell the user of that."""
+    listed = parts.product is not None or len(set(table.dates)) < len(table.dates)
+    if not (listed and (marks := void_lines(table.columns, parts))):
+        return table, []
+    void, columns = np.any(list(marks.values()), axis=0), table.columns
+    figures = [cell for name in parts.quantities for cell in compress(columns[name], void)]
+    if figures and all(cell.startswith(("-", "−", "(")) for cell in figures):
+        return table, []  # each reverses a line that still stands, as a return does
+    remark = (
+        f"Left out {void.sum():,} line(s) that {checks.some_of(marks)} marks as void or cancelled."
+    )
+    return table._replace(void=void), [remark]
 
 
 @contextmanager
@@ -122,6 +152,8 @@ def entries_of(
     first_lines = dict(zip(used[::-1], lines[::-1], strict=True))
     numbers = {text: number_from(text, mark, first_lines[text]) for text in dict.fromkeys(used)}
     amounts = np.array([numbers[text] for text in used])
+    if table.void is not None:
+        amounts[np.tile(table.void, copies)] = 0.0
     if returns is None and len(negative := np.flatnonzero(amounts < 0)):
         raise ValueError(
             f"line {lines[negative[0]]} has the quantity {amounts[negative[0]]:g}. If such "
@@ -132,7 +164,10 @@ def entries_of(
         products = [name for name in quantities for _ in table.lines]
     else:
         spellings = {"": UNNAMED}
-        products = [spellings.setdefault(name.casefold(), name) for name in table.columns[label]]
+        names: Iterator[str] = accumulate(
+            table.columns[label], lambda above, own: above if own == MERGED else own
+        )
+        products = [spellings.setdefault(name.casefold(), name) for name in names]
     amounts = np.maximum(amounts, 0.0) if returns == "ignore" else amounts
     codes, days = pd.factorize(np.array(table.dates, dtype=object))
     dates = pd.to_datetime(days)[np.tile(codes, copies)]

@@ -9,8 +9,9 @@ import pandas as pd
 
 from falp.envs.core import checks
 from falp.sales.cells import Row, read_rows
-from falp.sales.layout import Roles, is_numeric, is_product, table_in
+from falp.sales.layout import table_in
 from falp.sales.reading import entries_of, naming
+from falp.sales.roles import Roles, is_numeric, is_product
 from falp.sales.spellings import date_parts, decimal_mark, is_number, number_from, stated_mark
 
 _NO_LIFETIME = ("none", "never", "inf")

@@ -13,7 +13,8 @@ import numpy as np
 from falp.envs.core import Array
 
 WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?", re.IGNORECASE)
-BLANKS = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "closed"}
+MERGED = "#merged"  # stands for a cell that a merged number above it covers
+BLANKS = {"", MERGED, "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "closed"}
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _TIME = re.compile(

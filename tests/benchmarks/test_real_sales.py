@@ -13,4 +13,4 @@ def test_the_planner_beats_the_weekday_rule_on_growing_products(tmp_path):
     sales.to_csv(tmp_path / "sales.csv")
     table = planner_table(tmp_path / "sales.csv")
     costs = table[["`Planner`", "Weekday rule"]].astype(float).sum()
-    assert len(table) == 5 and costs["`Planner`"] < costs["Weekday rule"]
+    assert len(table) == 6 and costs["`Planner`"] < costs["Weekday rule"]

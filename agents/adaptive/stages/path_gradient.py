@@ -17,10 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
-from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
-from falp.agents.fit import Candidate
+from falp.agents.adaptive.stages import LOSS, Stage, StageCandidate, Turn
+from falp.agents.fit import Candidate, Policy
 from falp.agents.from_steps.model import LearnedModel
-from falp.agents.policies.actors import ActionNetwork
+from falp.agents.policies.actors import ActionNetwork, NetworkPolicy
+from falp.agents.policies.constant import scanned_constant
+from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import Adam, in_chunks
 from falp.agents.simulation.returns import Score
@@ -29,6 +31,7 @@ from falp.envs.core import Array, Problem, deadline, within_limits
 
 _RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
 _FALL = 8  # standard errors by which the paths' mean reward may drop below its best
+_STUCK, _RESTART_ROUNDS = 6, 4  # such falls in one round, and the rounds of a new start
 _UPDATES = 150  # of the weights, in a round
 _SMALL_STATE = 24  # entries, up to which the full step is taken
 _PATHS, _LEAST_PATHS = 32, 8  # in one update
@@ -47,12 +50,22 @@ class PathGradient(Stage):
     refines = True
 
     def propose(self, turn: Turn) -> StageCandidate:
-        problem, rng, start = turn.job.problem, turn.rng, turn.start
-        states = noisy_visits(start, turn)
-        network = network_like(start, states, rng)
-        updates = round(turn.share * _UPDATES)
-        _ascend(problem, network, states, updates, turn.heat, rng)
+        problem = turn.job.problem
+        network, falls = _improved(turn.start, turn, turn.heat)
+        # A policy that keeps collapsing lies beside a trap, so one new start is made elsewhere.
+        if falls >= _STUCK and turn.outcomes and LOSS not in turn.outcomes:
+            start: Policy = scanned_constant(problem, turn.rng)
+            for _ in range(_RESTART_ROUNDS):
+                network, _falls = _improved(start, turn, 1.0)
+                start = NetworkPolicy(problem, network, ZeroValue())
         return Candidate(with_values(problem, network, turn), None, {})
+
+
+def _improved(start: Policy, turn: Turn, heat: float) -> tuple[ActionNetwork, int]:
+    """The network after a round of ascent, and how often its rewards collapsed on the way."""
+    states, updates = noisy_visits(start, turn), round(turn.share * _UPDATES)
+    network = network_like(start, states, turn.rng)
+    return network, _ascend(turn.job.problem, network, states, updates, heat, turn.rng)
 
 
 def _ascend(
@@ -62,8 +75,8 @@ def _ascend(
     updates: int,
     heat: float,
     rng: np.random.Generator,
-) -> None:
-    """Move the weights in place. Paths go on from one update to the next, as the policy's would."""
+) -> int:
+    """Move the weights in place, and count the falls. Paths go on from one update to the next."""
     size, width = visited.shape[1], visited.shape[1] + problem.action_rows.size
     # An action's effect may pass through every entry of the state before it shows in a reward.
     counted = min(int(np.clip(3 * size, 16, 36)), problem.horizon or 36)
@@ -71,14 +84,15 @@ def _ascend(
     states, weights = rng.choice(visited, count), (network.first, network.second)
     optimisers, usual, guard = [Adam(layer) for layer in weights], 0.0, _Guard(weights)
     # Adam moves every weight by about one step, so an action moves by more if it has more inputs.
-    step = heat * _RATE * min(1, _SMALL_STATE / size)
+    step, falls = heat * _RATE * min(1, _SMALL_STATE / size), 0
     for update in range(1, updates + 1):
         if deadline.passed(grace=0.6):  # the rest is for fitting its values, and validation
-            return
+            break
         progress.advance(1 / updates)
         paths = simulated_paths(problem, network, states, 2 * counted, heat * _JITTER, rng)
         if (before := guard.after_a_fall(paths)) is not None:
             states, step, optimisers = before, step / 2, [Adam(layer) for layer in weights]
+            falls += 1
             continue
         gradients = weight_gradients(problem, network, paths, counted, rng)
         # A rare, huge gradient is cut down, since it would set Adam's scale for a long time.
@@ -90,6 +104,7 @@ def _ascend(
         states, again = paths.states[counted], rng.random(count) > problem.discount**counted
         if again.any():
             states[again] = problem.model.initial_states(int(again.sum()), rng)
+    return falls
 
 
 class _Guard:
