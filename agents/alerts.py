@@ -31,6 +31,7 @@ _SLOW_SECONDS = 300
 _USUAL_ITERATIONS = 8  # an agent that plans more may well converge sooner
 _TIME_SHARE, _LEAST_SECONDS = 0.05, 0.1  # of the fit, for which the policy's paths may run
 _PATHS, _LOOKAHEAD_PATHS, _STOPPING_PATHS, _LOG_PATHS = 200, 16, 400, 64
+_PAYING_PATHS = 30
 _BEYOND_LOG = 0.05  # the share of a policy's discounted steps that may be unlike the log's
 _NEGLIGIBLE = 0.03  # the discount at which a path is cut off
 _SURE = 3  # standard errors, which each margin below is widened by
@@ -135,7 +136,9 @@ def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
         )
     believed = float(policy.value(taken[0].states).mean())
     guided = not isinstance(policy, Actor | NetworkPolicy)  # those do not act by their values
-    if guided and abs(believed - own.mean) > _MISVALUED * size + _SURE * own.stderr:
+    # An option that seldom pays may never do so on these few paths.
+    rare = problem.stopping is not None and np.count_nonzero(own.returns) < _PAYING_PATHS
+    if guided and not rare and abs(believed - own.mean) > _MISVALUED * size + _SURE * own.stderr:
         yield (
             f"The agent values its start at {believed:.4g}, but its policy earns about "
             f"{own.mean:.4g}, so its values are a poor guide. {_MORE} If step cuts actions back "

@@ -86,4 +86,4 @@ def test_the_airline_example_holds_seats_back_and_ignores_the_request(monkeypatc
 def test_the_maintenance_example_is_near_its_proved_bound(monkeypatch):
     ran = run_example("maintenance", monkeypatch)
     assert ran.limit.guaranteed and ran.limit.details["price"] > 0
-    assert 1.01 * ran.limit.value < ran.score.mean < ran.limit.value + 4 * ran.score.stderr
+    assert 1.02 * ran.limit.value < ran.score.mean < ran.limit.value + 4 * ran.score.stderr

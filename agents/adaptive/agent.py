@@ -66,7 +66,8 @@ class Contest(Algorithm[ValuePolicy, Standings]):
             # Steps too small for validation to see still add up, so a stage goes on from its own.
             follows = fit and fit.history[-1].stage == stage.name and LOSS not in outcomes[-1:]
             best, own = (fit.policy, fit.latest if follows else None) if fit else (None, None)
-            turn = Turn(self._job, self.plan, rng, best, own, stage, outcomes)
+            history = tuple(fit.history) if fit else ()
+            turn = Turn(self._job, self.plan, rng, best, own, stage, outcomes, history)
             if (found := stage.propose(turn)) is not None:
                 measures = Measures(stage=stage.name) | found.measures
                 if stage.validated:

@@ -41,7 +41,7 @@ _WHOLE_IMPROVEMENT = replace(_IMPROVEMENT, patience=4, trial_share=1)
 _LP = GuidedLP(rounds=2, trial_share=0.5)
 _SMALL_LP = replace(_LP, trial_share=0.15)
 _PASS = BackwardPass(rounds=4, patience=3, free_leaps=1, encore=True)
-_CONSTANT = ConstantAction(rounds=2, trial_share=0.1)
+_CONSTANT = ConstantAction(rounds=2, trial_share=0.1, encore=True)
 
 STAGES: dict[str, tuple[Stage, ...]] = {
     "coupled": (Prices(validated=False),),

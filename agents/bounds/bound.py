@@ -14,7 +14,7 @@ from falp.agents.bounds.estimate import searched_bound
 from falp.agents.bounds.inventory_backup import has_relaxation
 from falp.agents.bounds.inventory_bound import relaxation_bound
 from falp.agents.coupled.model import Coupled
-from falp.agents.coupled.prices import best_prices
+from falp.agents.coupled.prices import lagrangian_bound
 from falp.agents.defaults import require_discounting
 from falp.agents.exact.finite import Limit, TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
@@ -173,7 +173,7 @@ def _by_best_method(
         return finite_bound(problem, rng, LIMIT)
     if LAGRANGIAN in methods:
         with deadline.within(request.time_limit or math.inf):
-            limit = best_prices(problem).bound
+            limit = lagrangian_bound(problem)
         if FINITE in methods:  # the optimum itself, with the prices beside it
             with suppress(TooLarge):
                 exact = finite_bound(problem, rng, LIMIT if solved else affordable(problem))

@@ -107,7 +107,7 @@ class Coupled(BuiltInModel):
         cases = math.prod((self.stack.most_cases[self.kinds] + 1.0 * self._ends_early).tolist())
         small = cases <= _MOST_JOINT_CASES and problem.action_rows.count <= _MOST_JOINT_CASES
         finite = Finite(Expectation(self._joint_outcomes, int(cases))) if small else None
-        return replace(problem, finite=finite, cut_back=self._cut_back)
+        return replace(problem, finite=finite, cut_back=self._cut_back, own_masks=self._masks)
 
     def locate(self, states: Array, index: StateIndex | None = None) -> Array:
         """Each part's row of the stack in each state, or `ABSENT` if its episode has ended."""
@@ -181,6 +181,13 @@ class Coupled(BuiltInModel):
         live, stack = rows != ABSENT, self.stack
         used = stack.usage[self.kinds, choices] * live[:, :, None]
         return np.where(live, stack.rewards[rows, choices], 0.0), used
+
+    def _masks(self, states: Array) -> Array:
+        """Each part's actions that it may take while the others use nothing."""
+        rows, stack = self.locate(states), self.stack
+        fits = (stack.usage[self.kinds] <= self.limits).all(axis=2)
+        flags = (np.isfinite(stack.rewards[rows]) & fits) | (rows == ABSENT)[:, :, None]
+        return flags[:, np.arange(fits.shape[1]) < self.action_space.nvec[:, None]]
 
     def _cut_back(self, states: Array, wanted: Array) -> Array:
         """The parts get their wishes in order. One whose wish no longer fits uses nothing."""

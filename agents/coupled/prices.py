@@ -12,6 +12,7 @@ Kelley's method minimises the highest of the planes found so far, through CVXPY.
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy import sparse
 
 from falp.agents.bounds import LAGRANGIAN, UNSEEN, Bound
 from falp.agents.coupled.model import Coupled
+from falp.agents.coupled.phases import phased_bound
 from falp.agents.exact.finite import TransitionTable
 from falp.agents.exact.policy_iteration import chain, chain_sums, improve, optimum
 from falp.agents.runtime import progress
@@ -36,6 +38,7 @@ class Priced(NamedTuple):
     values: Array  # of each row of the stack, at those prices
     scores: Array  # of each of its actions: the reward before prices, plus the value that follows
     bound: Bound
+    ceilings: Array  # proved to lie above `values`
 
 
 def best_prices(problem: Problem, solver: str | None = None) -> Priced:
@@ -64,6 +67,30 @@ def best_prices(problem: Problem, solver: str | None = None) -> Priced:
     if not deadline.passed():
         model.solutions[problem.discount] = priced
     return priced
+
+
+def lagrangian_bound(problem: Problem) -> Bound:
+    """With no horizon, the first periods also get prices of their own where that is affordable."""
+    priced, model = best_prices(problem), cast(Coupled, problem.model)
+    if problem.horizon or any(part.starts.draws for part in model.distinct):
+        return priced.bound
+    market, usage = _Market(problem), model.stack.usage[model.stack.owners]
+    table, usage = model.stack.table(problem, market.rewards), usage.reshape(-1, usage.shape[2])
+    found = phased_bound(
+        table, usage, market.starts, model.capacity, priced.prices[0], priced.ceilings
+    )
+    if found is None or found[0] >= priced.bound.value:
+        return priced.bound
+    details = priced.bound.details | _named(found[1][None], problem)
+    return replace(priced.bound, value=found[0], details=details)
+
+
+def _named(prices: Array, problem: Problem) -> dict[str, float]:
+    details = {}
+    for (date, resource), price in np.ndenumerate(prices):
+        name = "price" + f" of resource {resource}" * (prices.shape[1] > 1)
+        details[name + f" on date {date}" * bool(problem.horizon)] = float(price)
+    return details
 
 
 class _Market:
@@ -122,11 +149,11 @@ class _Market:
         value = self.starts @ best.ceilings + np.vdot(self.refund, prices) + unseen
         details = {"error": float(self.starts @ (best.ceilings - best.values))}
         details["range"] = float(np.ptp(np.append(best.ceilings, 0.0)))
-        for (date, resource), price in np.ndenumerate(prices):
-            name = "price" + f" of resource {resource}" * (prices.shape[1] > 1)
-            details[name + f" on date {date}" * bool(self.problem.horizon)] = float(price)
+        details |= _named(prices, self.problem)
         limit = Bound(float(value), math.sqrt(variance), LAGRANGIAN, sure, details)
-        return Priced(prices, best.values, self.rewards + self.problem.discount * ahead, limit)
+        return Priced(
+            prices, best.values, self.rewards + self.problem.discount * ahead, limit, best.ceilings
+        )
 
 
 def _lowest_point(

@@ -116,8 +116,9 @@ class WholeLP(ApproximateLP):
             )
         duals = np.empty(0) if self.guide is None else solution.duals[1]
         binding = np.flatnonzero(duals > BINDING)
+        value = LinearValue(self.basis, solution.weights.reshape(-1, self.basis.size))
         return Candidate(
-            Greedy.of(LinearValue(self.basis, solution.weights.reshape(-1, self.basis.size))),
+            Greedy.of(value).narrowed(states),
             Guidance(solution.tight, states[binding], duals[binding]),
             Measures(
                 n_features=self.basis.size - 1,

@@ -1,8 +1,8 @@
 """The policies that act by a one-step lookahead on a value function, or by a stopping rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from falp.envs.core.stopping import Stopping
 from falp.envs.core.symmetry import canonical
 
 V = TypeVar("V", bound=Value, covariant=True)
+
+_SLIVER, _ZOOMS, _TRIAL_STATES = 0.05, 2, 64  # a share of the candidates' range; see `narrowed`
 
 
 @saved("screen")
@@ -47,6 +49,22 @@ class Greedy(Generic[V]):
     def of(cls, value: LinearValue, screen: Screen | None = None) -> "Greedy[LinearValue]":
         problem = value.basis.problem
         return Greedy(problem, value, candidate_actions(problem), screen, searches(problem))
+
+    def narrowed(self, states: Array) -> Self:
+        """With finer candidates where it acts at these states, if that is a sliver of the range."""
+        problem, policy = self.problem, self
+        rows = problem.action_rows
+        if rows.size > 1 or rows.integer or problem.affine or not problem.batched:
+            return self
+        grid = self.actions[:, 0]
+        for _ in range(_ZOOMS):
+            step, taken = grid[1] - grid[0], policy.decide(states[:_TRIAL_STATES])
+            if not step or np.ptp(taken) > _SLIVER * np.ptp(grid):
+                break
+            edges = np.clip([taken.min() - step, taken.max() + step], grid[0], grid[-1])
+            grid = np.linspace(edges[0], edges[1], len(grid))
+            policy = replace(self, actions=np.union1d(self.actions, grid)[:, None])
+        return policy
 
     @cached_property
     def bellman(self) -> Bellman:

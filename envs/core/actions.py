@@ -89,6 +89,8 @@ def entry_masks(problem: Problem, states: Array) -> Array:
     Among too many actions to list, each value is tried with the other entries doing nothing.
     """
     rows = problem.action_rows
+    if problem.own_masks is not None:
+        return problem.own_masks(states)
     if rows.scalar:
         return action_masks(problem, states, rows.whole_numbers())
     masks = np.zeros((len(states), mask_width(rows)), dtype=bool)

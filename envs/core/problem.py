@@ -74,6 +74,7 @@ class Problem:
 
     # From states and wanted actions to allowed ones, if the model knows a quick way.
     cut_back: Callable[[Array, Array], Array] | None = None
+    own_masks: Callable[[Array], Array] | None = None  # a quick way to find `entry_masks`
     # A model of version 0.2 could replace some of the properties below. These are its answers.
     stated: Mapping[str, Any] = field(default_factory=dict)
 

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from falp.agents import defaults
-from falp.agents.fit import Candidate, Plan, Policy, ValuePolicy
+from falp.agents.fit import Candidate, Plan, Policy, Record, ValuePolicy
 from falp.agents.policies.constant import scanned_constant
 from falp.agents.storage.archive import saved
 from falp.agents.training import Job
@@ -42,6 +42,7 @@ class Turn:
     own: Policy | None  # what to go on from instead: its own last candidate, unless that lost
     stage: "Stage"
     outcomes: tuple[str, ...]  # of its earlier rounds
+    history: tuple[Record, ...]  # of all stages
 
     @property
     def number(self) -> int:

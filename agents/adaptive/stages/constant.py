@@ -4,22 +4,21 @@ It can be hard to beat, as a priority among queues or as the weights of a portfo
 good one. If the action is several amounts, the cross-entropy method then tunes each entry.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from falp.agents.adaptive.networks import with_values
 from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
-from falp.agents.fit import Candidate
+from falp.agents.fit import Candidate, Record
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.policies.constant import constant_returns, scanned_constant
 from falp.agents.simulation.returns import LONGER, path_length
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
 
-_GENERATIONS, _ACTIONS, _ELITE = (
-    14,
-    32,
-    8,
-)  # a generation tries so many actions, and keeps the elite
+_GENERATIONS, _ACTIONS, _ELITE = 14, 32, 8  # each tries so many actions, and keeps the elite
+_CLOSE = 0.08  # of the best return, which is about what a trial's short paths may cost a constant
 _STEPS_PER_ACTION = 30_000  # in a generation, over all of its paths
 _LEAST_SPREAD = 0.1  # of an entry at first, as a share of its range
 
@@ -30,9 +29,9 @@ class ConstantAction(Stage):
     def propose(self, turn: Turn) -> StageCandidate | None:
         problem, rows = turn.job.problem, turn.job.problem.action_rows
         tunes = rows.size > 1 and are_amounts(rows) and problem.batched
-        if turn.rounds and not tunes:
+        if turn.rounds and not (tunes and _is_close(turn.history)):
             return None
-        if turn.rounds and turn.best:  # it still leads, so it is worth tuning on more paths
+        if turn.rounds and turn.best:  # it may yet win, so it is worth tuning on more paths
             action = turn.best.decide(problem.model.initial_states(1, turn.rng))[0]
         else:
             action = scanned_constant(problem, turn.rng).action
@@ -42,6 +41,13 @@ class ConstantAction(Stage):
         scale = np.maximum(rows.high - rows.low, 1e-30) / 256
         network = ActionNetwork.constant(action, scale, problem.state_rows.size)
         return Candidate(with_values(problem, network, turn), None, {})
+
+
+def _is_close(history: Sequence[Record]) -> bool:
+    """Whether the constant, which came first, scored nearly as well as the best policy."""
+    own, best = history[0].validation, history[(history[-1].best_iteration or 0) - 1].validation
+    doubt = 2 * (history[0].validation_stderr or 0.0)  # it was scored on only a few paths
+    return own is None or best is None or best - own <= _CLOSE * abs(best) + doubt
 
 
 def _tuned(problem: Problem, action: Array, share: float, rng: np.random.Generator) -> Array:

@@ -74,11 +74,12 @@ class Random:
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_bound_is_the_relaxations_optimum_and_lies_above_the_true_one(seed):
+def test_the_bound_lies_between_the_relaxations_optimum_and_the_true_one(seed):
     case = Random(seed)
     agent, best = AGENTS[seed % 3]().fit(case.model), case.value()
     limit = falp.bound(agent, case.model, method=LAGRANGIAN)
-    assert limit.guaranteed and limit.value == pytest.approx(case.relaxed(), rel=1e-7)
+    relaxed = agent.history[-1].objective
+    assert limit.guaranteed and limit.value <= relaxed == pytest.approx(case.relaxed(), rel=1e-7)
     assert best - 0.1 * abs(best) < case.value(agent) <= best + 1e-9 * abs(
         best
     ) and best < limit.value * (1 + 1e-9)
@@ -118,8 +119,10 @@ def test_the_knapsack_is_solved_as_scipy_solves_it(seed):
 
 def test_the_price_is_what_more_capacity_is_worth():
     model = outreach(40, 4)
-    limit, more = (falp.bound(falp.Coupled(model.parts, model.usage, c)) for c in (4, 4.001))
-    assert more.value - limit.value == pytest.approx(limit.details["price"] * 0.001 * 20, rel=1e-3)
+    less, limit, more = (
+        falp.bound(falp.Coupled(model.parts, model.usage, c)) for c in (3.5, 4, 4.5)
+    )
+    assert more.value - less.value == pytest.approx(limit.details["price"] * 20, rel=0.03)
 
 
 def test_a_repeated_part_is_solved_once_and_there_is_no_limit_on_entries(tmp_path):

@@ -1,6 +1,7 @@
+import gymnasium as gym
 import numpy as np
 import pytest
-from problems import inventory
+from problems import Regulator, changed, inventory
 from scipy.optimize import linprog
 
 import falp
@@ -92,3 +93,9 @@ def test_a_smoothed_lp_with_one_weight_finds_a_quantile(solver):
     limits = np.random.default_rng(0).normal(size=1001)
     solution = solvers.solve_lp(np.ones(1), np.ones((1001, 1)), limits, 100, solver, 1 / 100.5)
     assert solution.x == pytest.approx([np.sort(limits)[-101]], abs=1e-3)
+
+
+def test_an_action_box_that_is_far_too_wide_costs_little():
+    wide = changed(Regulator(), action_space=gym.spaces.Box(-300, 300, (1,)))
+    agent, states = falp.FALP(n_features=30, n_constraints=20_000).fit(wide), [[-2], [-1], [1], [2]]
+    assert agent.predict(states)[0] == pytest.approx(-0.43 * np.array(states), abs=0.15)

@@ -36,8 +36,12 @@ def best(states):
     return -0.43 * states
 
 
+def best_values(states):
+    return -1.34 * states[:, 0] ** 2 - 1.1
+
+
 def test_the_optimal_policy_draws_no_complaint():
-    assert complaints(Regulator(), best, lambda states: -1.34 * states[:, 0] ** 2 - 1.1) == ""
+    assert complaints(Regulator(), best, best_values) == ""
 
 
 def test_a_policy_behind_a_constant_or_the_baseline_is_reported():
@@ -67,7 +71,7 @@ def test_a_best_iteration_that_no_other_confirms_is_reported():
     assert "Independent attempts disagree" in complaints(
         Regulator(), best, None, history(-20, -6.5, -9)
     )
-    assert complaints(Regulator(), best, None, history(-20, -6.5, -6.6)) == ""
+    assert complaints(Regulator(), best, best_values, history(-20, -6.5, -6.6)) == ""
 
 
 @pytest.mark.slow
