@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, compress
 from typing import TYPE_CHECKING
+from unicodedata import normalize
 
 import numpy as np
 
@@ -167,7 +168,7 @@ def entries_of(
         names: Iterator[str] = accumulate(
             table.columns[label], lambda above, own: above if own == MERGED else own
         )
-        products = [spellings.setdefault(name.casefold(), name) for name in names]
+        products = [spellings.setdefault(normalize("NFKC", n).casefold(), n) for n in names]
     amounts = np.maximum(amounts, 0.0) if returns == "ignore" else amounts
     codes, days = pd.factorize(np.array(table.dates, dtype=object))
     dates = pd.to_datetime(days)[np.tile(codes, copies)]

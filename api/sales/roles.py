@@ -84,7 +84,8 @@ def roles(
         labels = [name for name in labels if _plainness(name) == best]
     # Beside a plain quantity, sales are money.
     quantities = [name for name in quantities if "sales" not in _words(name)] or quantities
-    labels = labels or (texts if repeats or len(names) == 2 else [])
+    unnamed = [name for name in texts if not _is_status(name, columns[name])]
+    labels = labels or (unnamed if repeats or len(names) == 2 else [])
     if labels and (texts or quantities or len(labels) < len(names)):
         if len(labels) == len(quantities) == 1:
             return Roles(labels[0], quantities)
@@ -194,6 +195,11 @@ def _plainness(name: str) -> int:
     if not words & _THING:
         return 1
     return 2 if words & _CODE else 3 if "description" in words else 4
+
+
+def _is_status(name: str, cells: Sequence[str]) -> bool:
+    named = "status" in _words(name).split() or _VOID.search(_words(name))
+    return bool(named) or any(_VOID.fullmatch(cell.lower()) for cell in set(cells))
 
 
 def _is_remarks(name: str, cells: Sequence[str]) -> bool:

@@ -43,6 +43,14 @@ def test_voided_lines_are_left_out_and_counted(read, column, sold, void):
     assert sales.sum().to_dict() == {"Rye": 60, "Bun": 40}
 
 
+def test_a_status_is_never_taken_for_the_product(read):
+    lines = "Date,Quantity,State", "{day},6,Paid", "{day},9,Voided"
+    with pytest.raises(ValueError, match="--columns"):
+        read(*lines)
+    with pytest.warns(UserWarning, match="void|summed"):
+        assert read(*lines, columns=["Quantity"]).sum().tolist() == [60]
+
+
 def test_a_void_that_reverses_a_line_is_asked_about_as_a_return(read):
     lines = "Date,Item,Qty,Type", "{day},Rye,6,Sale", "{day},Rye,-2,Void"
     with pytest.raises(ValueError, match="--returns"):
