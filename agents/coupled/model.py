@@ -187,7 +187,8 @@ class Coupled(BuiltInModel):
         rows, stack = self.locate(states), self.stack
         fits = (stack.usage[self.kinds] <= self.limits).all(axis=2)
         flags = (np.isfinite(stack.rewards[rows]) & fits) | (rows == ABSENT)[:, :, None]
-        return flags[:, np.arange(fits.shape[1]) < self.action_space.nvec[:, None]]
+        sizes = np.array([len(used) for used in self.usage])
+        return flags[:, np.arange(fits.shape[1]) < sizes[:, None]]
 
     def _cut_back(self, states: Array, wanted: Array) -> Array:
         """The parts get their wishes in order. One whose wish no longer fits uses nothing."""

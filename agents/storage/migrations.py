@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 from falp.envs.core import Problem, describe
@@ -55,6 +56,9 @@ def _from_version_2(header: Header) -> Header:
 def _from_version_3(header: Header) -> Header:
     def moved(node: Header) -> Header:
         """What each kind of fit kept about its selection is now in the fit itself."""
+        if node.get("class") == "planner":  # a dict of expected demand was saved unchecked
+            expected = (_fields_of(node).get("expected") or {}).get("dict", {})
+            expected |= {day: 0.0 for day, x in expected.items() if isinstance(x, Real) and x < 0}
         if node.get("class") != "fit":
             return node
         fit = node["fields"]["dict"]

@@ -125,6 +125,12 @@ def test_the_price_is_what_more_capacity_is_worth():
     assert more.value - less.value == pytest.approx(limit.details["price"] * 20, rel=0.03)
 
 
+def test_masks_flag_what_each_part_may_do_by_itself():
+    env = falp.ModelEnv(falp.Coupled([Shelf(3), Shelf(1)], [range(4), [0, 1]], 2))
+    env.reset(seed=0)
+    assert env.action_masks().tolist() == [1, 1, 1, 0, 1, 1]
+
+
 def test_a_repeated_part_is_solved_once_and_there_is_no_limit_on_entries(tmp_path):
     model = falp.Coupled([Shelf(3)] * 100, [range(4)] * 100, 70)
     agent = falp.AdaptiveFALP().fit(model)

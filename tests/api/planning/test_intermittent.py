@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import falp
+from falp.agents.storage.migrations import migrated
 from falp.planning.grid import solved_on_grid
 from falp.planning.terms import Terms
 
@@ -73,3 +74,10 @@ def test_a_dict_of_expected_demand_is_checked_and_saved(tmp_path):
     for wrong in {"2025-02-03": -5}, {"3/2/2025": 5}, {"2025-02-03": "many"}:
         with pytest.raises(ValueError, match="expected"):
             replace(planner, expected=wrong)
+
+
+def test_a_negative_expected_demand_in_an_older_file_opens_as_zero():
+    expected = {"dict": {"2025-02-03": -5, "2025-02-04": 7}}
+    planner = {"class": "planner", "fields": {"dict": {"expected": expected}}}
+    fields = migrated({"format_version": 3, "agent": planner})["agent"]["fields"]["dict"]
+    assert fields["expected"]["dict"] == {"2025-02-03": 0, "2025-02-04": 7}
