@@ -25,13 +25,15 @@ from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import Adam, in_chunks
-from falp.agents.simulation.returns import Score
+from falp.agents.runtime.streams import Purpose
+from falp.agents.simulation.returns import Score, simulate
 from falp.agents.simulation.rollouts import smooth_step
 from falp.envs.core import Array, Problem, deadline, within_limits
 
 _RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
 _FALL = 8  # standard errors by which the paths' mean reward may drop below its best
-_STUCK, _RESTART_ROUNDS = 6, 4  # such falls in one round, and the rounds of a new start
+_STUCK, _STUCK_EARLY = 6, 2  # such falls in a round, and in the second, that call for a new start
+_RESTART_ROUNDS = 4
 _UPDATES = 150  # of the weights, in a round
 _SMALL_STATE = 24  # entries, up to which the full step is taken
 _PATHS, _LEAST_PATHS = 32, 8  # in one update
@@ -53,12 +55,27 @@ class PathGradient(Stage):
         problem = turn.job.problem
         network, falls = _improved(turn.start, turn, turn.heat)
         # A policy that keeps collapsing lies beside a trap, so one new start is made elsewhere.
-        if falls >= _STUCK and turn.outcomes and LOSS not in turn.outcomes:
-            start: Policy = scanned_constant(problem, turn.rng)
-            for _ in range(_RESTART_ROUNDS):
-                network, _falls = _improved(start, turn, 1.0)
-                start = NetworkPolicy(problem, network, ZeroValue())
+        stuck = falls >= (_STUCK_EARLY if turn.number == 2 else _STUCK)
+        if stuck and turn.outcomes and LOSS not in turn.outcomes:
+            network = _better(problem, network, _restarted(turn), int(turn.rng.integers(2**31)))
         return Candidate(with_values(problem, network, turn), None, {})
+
+
+def _restarted(turn: Turn) -> ActionNetwork:
+    problem = turn.job.problem
+    start: Policy = scanned_constant(problem, turn.rng)
+    for _ in range(_RESTART_ROUNDS):
+        network, _falls = _improved(start, turn, 1.0)
+        start = NetworkPolicy(problem, network, ZeroValue())
+    return network
+
+
+def _better(problem: Problem, one: ActionNetwork, other: ActionNetwork, seed: int) -> ActionNetwork:
+    def earned(network: ActionNetwork) -> float:
+        decide = NetworkPolicy(problem, network, ZeroValue()).decide
+        return simulate(decide, problem, 4 * _PATHS, seed, Purpose.FIT, 0.02).mean
+
+    return max(one, other, key=earned)
 
 
 def _improved(start: Policy, turn: Turn, heat: float) -> tuple[ActionNetwork, int]:
