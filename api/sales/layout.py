@@ -25,6 +25,7 @@ _UNIT = re.compile(
     r"|box(es)?|cases?|bottles?|portions?|dozen|eur|usd|gbp|text|[%$€£#-])\.?",
     re.IGNORECASE,
 )
+_ONLY_A_HEADER = "there is only a header, and no sales under it; export the rows too"
 _TOP = 500  # rows in which the layout is looked for
 
 
@@ -40,7 +41,7 @@ class Table(NamedTuple):
 def table_in(rows: list[Row], dayfirst: bool | None, date: str | None = None) -> Table:
     """Titles, notes, totals and repeats of the header are left out."""
     if len(rows) == 1 and sum(date_parts(cell) is not None for cell in rows[0].cells) != 1:
-        raise ValueError("there is only a header, and no sales under it; export the rows too")
+        raise ValueError(_ONLY_A_HEADER)
     rows, left_out = _with_dates_down(rows)
     column, serials = _date_column(rows, date)
     start = _first_row(rows, column, serials)
@@ -125,6 +126,8 @@ def _date_column(rows: list[Row], date: str | None) -> tuple[int, bool]:
         ]
         if max(counts):
             found = [i for i in positions if counts[i] > max(counts) / 2]
+            if len(found) == 1:
+                return found[0], serials
             days = {tuple(date_parts(row.cells[i], serials) for row in rows) for i in found}
             if len(days) == 1:
                 return found[0], serials
@@ -140,7 +143,7 @@ def _date_column(rows: list[Row], date: str | None) -> tuple[int, bool]:
     if not any(is_number(cell) for row in top for cell in row.cells) and any(
         _DATE.search(cell) for row in rows[-2:] for cell in row.cells
     ):
-        raise ValueError("there is only a header, and no sales under it; export the rows too")
+        raise ValueError(_ONLY_A_HEADER)
     raise ValueError(
         "no column holds dates. Give a row for each day, with a date such as 2026-12-24 and a "
         "column for each product, or rows of date, product and quantity."

@@ -19,8 +19,21 @@ _PRODUCT = re.compile(
 )
 # A quantity's name has one of these words, and no others than those that may go with them.
 _QUANTITY = {"quantity", "qty", "units", "sold", "sales", "demand", "menge", "anzahl", "pieces"}
-_QUALIFIERS = {"item", "items", "unit", "product", "total", "daily", "number", "of", "no", "pcs"}
-_QUALIFIERS |= {"line", "lineitem", "ordered"}
+_QUALIFIERS = {
+    "item",
+    "items",
+    "unit",
+    "product",
+    "total",
+    "daily",
+    "number",
+    "of",
+    "no",
+    "pcs",
+    "line",
+    "lineitem",
+    "ordered",
+}
 _NO_PRODUCT = re.compile(
     r"\b(temp(erature)?|rain(fall)?|humid(ity)?|price|revenue|turnover|cost|holiday|promo(tion)?"
     r"|discount|weekday|weekend|week|month|year|id|index|store|customers|stock|closed|transaction"
@@ -44,7 +57,7 @@ _OTHER_DATE = re.compile(
 _VOID = re.compile(
     r"\b(void(ed)?|cancell?ed|cancellation|storn(o|iert)|annul[ée]e?|anulad[oa]|deleted)\b"
 )
-_NO = {"false", "no", "n", "f", "0", "0.0", "nein"}
+_UNMARKED = BLANKS | {"false", "no", "n", "f", "0", "0.0", "nein"}
 
 
 class Roles(NamedTuple):
@@ -155,11 +168,12 @@ def void_lines(columns: Mapping[str, Sequence[str]], parts: Roles) -> dict[str, 
 
     The column may be named so and hold a flag, a time or a reason. Or it holds such a status.
     """
+    shopify = "Name" in columns and "lineitem" in _words(parts.product or "").split()
     found = {}
     for name, cells in columns.items():
         if name in (parts.product, *parts.quantities):
             continue
-        words = {cell for cell in set(cells) if cell.lower() not in BLANKS | _NO}
+        words = {cell for cell in set(cells) if cell.lower() not in _UNMARKED}
         if not _VOID.search(_words(name)):
             words = {cell for cell in words if _VOID.fullmatch(cell.lower())}
         elif any(is_number(cell) and cell not in ("1", "-1", "1.0") for cell in words):
@@ -167,9 +181,7 @@ def void_lines(columns: Mapping[str, Sequence[str]], parts: Roles) -> dict[str, 
         if words:
             flags = np.array([cell in words for cell in cells])
             # Shopify gives an order's status only on the first of its lines.
-            if "Name" in columns and "lineitem" in set(_words(parts.product or "").split()) - set(
-                _words(name).split()
-            ):
+            if shopify and "lineitem" not in _words(name).split():
                 flags = np.isin(columns["Name"], np.array(columns["Name"])[flags])
             found[name] = flags
     return found
