@@ -52,6 +52,7 @@ def effort(problem: Problem) -> Effort:
 
 
 _MANY_DATES, _LONG_HORIZON = 30, 50
+_DEAR_PATH = 200_000  # rows of `step` for the decisions of one episode
 MAX_ONE_HOT = 2_500  # states; the LP is dense, with a column for each
 MAX_FEATURES = 5_000
 MAX_CONSTRAINTS = 50_000_000
@@ -109,17 +110,24 @@ def fixed_sample_sizes(problem: Problem) -> Sizes:
     return Sizes(constraint_count(problem), MAX_FEATURES, batches)
 
 
-def growing_sample_sizes(problem: Problem) -> Sizes:
+def suits_hinges(problem: Problem) -> bool:
+    """Cosines stay for a learned model, and where their means have a quick closed form."""
+    return problem.horizon is not None or not (problem.estimated or problem.affine)
+
+
+def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
     if problem.estimated:
         return fixed_sample_sizes(problem)
     if problem.horizon is not None:
         # If actions move the state, each round also moves the sample.
+        if lookahead_steps * problem.horizon > _DEAR_PATH and not problem.stopping:
+            return Sizes(constraint_count(problem) * 3 // 10, 80, 4)
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
     if problem.action_rows.size > 1 and problem.effective_horizon > _LONG_HORIZON:
-        return Sizes(54_000, 280, 8)  # the first policies are far off, and take more rounds to mend
+        return Sizes(100_000, 360, 8)  # the first policies are far off, and take longer to mend
     most = 300 if problem.action_rows.size == 1 else 260  # each feature slows a search down
-    return Sizes(32_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)
+    return Sizes(40_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)
 
 
 FIRST_SHARE = 0.35  # of a growing sample, which is drawn before there is a policy
@@ -136,7 +144,7 @@ def bandwidths(problem: Problem, features: int) -> tuple[float, float]:
 
 # The deviations of the state over which the fastest ridge feature's phase moves by a radian. Kinks
 # need high frequencies, which overfit unless the rows are dense, as they are where a policy goes.
-RIDGE_REACH, VISITED_RIDGE_REACH = 0.45, 0.17
+RIDGE_REACH, VISITED_RIDGE_REACH = 0.45, 0.3
 REDRAWS = 16  # over which a state's target is averaged, if features do not see some entries
 POLICY_GUIDED_ITERATIONS = 5  # as in the paper
 RELEVANCE_STATES = 50_000  # they only estimate a mean, which more would not move

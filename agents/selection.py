@@ -45,23 +45,33 @@ class Comparison(NamedTuple):
         return self.lead.mean >= -_DOUBT * self.lead.stderr
 
 
-def compare_on_paths(policy: Policy, fit: Fit[Any, Any] | None, seed: int) -> Comparison:
-    """On all the paths, unless a few already show a gap that more could not close."""
+def compare_on_paths(
+    policy: Policy, fit: Fit[Any, Any] | None, seed: int, known: Array | None = None
+) -> Comparison:
+    """How `policy`, some of whose returns may be `known`, compares with the best of `fit`."""
     if fit is None:
-        ours = validation_returns(policy, seed, pilot=True)
+        ours = validation_returns(policy, seed, known, pilot=True)
         return Comparison.decided(True, Score.of(ours), ours, ours[:0])
-    ours_on = partial(validation_returns, policy, seed, rival=fit.policy)
-    theirs_on = partial(validation_returns, fit.policy, seed, rival=policy)
-    pilot = _paired(ours_on(pilot=True), theirs_on(fit.returns, pilot=True))
+    return compare_policies(policy, fit.policy, seed, known, fit.returns)
+
+
+def compare_policies(
+    policy: Policy, rival: Policy, seed: int, ours: Array | None = None, theirs: Array | None = None
+) -> Comparison:
+    """On all the paths, unless a few already show a gap that more could not close."""
+    ours_on = partial(validation_returns, policy, seed, rival=rival)
+    theirs_on = partial(validation_returns, rival, seed, rival=policy)
+    ours, theirs = ours_on(ours, pilot=True), theirs_on(theirs, pilot=True)
+    pilot = _paired(ours[: len(theirs)], theirs)
     lead = pilot.lead
-    if isinstance(policy, Greedy) and not isinstance(fit.policy, Greedy):
+    if isinstance(policy, Greedy) and not isinstance(rival, Greedy):
         # A lookahead is slow to score, and a few paths can miss its rare disasters. So they may
         # turn it down, but cannot make it the best.
         if lead.mean < -2 * lead.stderr:
             return pilot
     elif abs(lead.mean) > 4 * lead.stderr + CLOSE * abs(pilot.theirs.mean()):
         return pilot
-    return _paired(ours_on(pilot.ours), theirs_on(pilot.theirs))
+    return _paired(ours_on(ours), theirs_on(theirs))
 
 
 def _paired(ours: Array, theirs: Array) -> Comparison:

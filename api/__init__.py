@@ -1,6 +1,7 @@
 """Near-optimal policies, with bounds, from self-guided approximate linear programs.
 
-Importing this package registers `PerishableInventory-v0` and `KnockOutBermudan-v0`.
+Importing this package registers `PerishableInventory-v0`, `KnockOutBermudan-v0` and the ids that
+begin with `falp/`.
 """
 
 from importlib.metadata import version as _version

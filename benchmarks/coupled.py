@@ -1,16 +1,13 @@
-"""Problems whose parts share a limit, and the myopic rule that they are measured against."""
+"""Problems whose parts share a limit."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any
 
 import numpy as np
 
 from falp.agents.coupled.model import Coupled
-from falp.agents.coupled.policy import CoupledPolicy
-from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.tabular import TableModel
-from falp.envs.core import Array
 from falp.envs.instances import inventory_model
 
 
@@ -52,23 +49,3 @@ COUPLED: dict[str, Callable[..., Coupled]] = {
     "outreach-200": outreach,
     "delivery-20": delivery,
 }
-
-
-class Myopic:
-    """Within the capacities, it takes the best reward over today and tomorrow."""
-
-    def fit(self, env: Any) -> Self:
-        problem = problem_of(env)
-        stack = cast(Coupled, problem.model).stack
-        table, tomorrow = stack.table(problem, stack.rewards), stack.rewards.max(axis=1)
-        ahead = (table.moves(np.arange(stack.rewards.size)) @ tomorrow).reshape(stack.rewards.shape)
-        free, scores = (
-            np.zeros((problem.dates, stack.usage.shape[2])),
-            stack.rewards + problem.discount * ahead,
-        )
-        self._policy = CoupledPolicy(problem, stack.keys, free, tomorrow, scores)
-        return self
-
-    def predict(self, obs: Any) -> tuple[Array, None]:
-        actions = self._policy.decide(np.asarray(obs, dtype=float))
-        return self._policy.problem.action_rows.emit(actions), None

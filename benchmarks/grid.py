@@ -11,11 +11,12 @@ from falp.agents.simulation.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.cell import Cell, Store, failure, run_cell
 from falp.benchmarks.coupled import COUPLED
-from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import is_own, source_digest, source_file
 from falp.benchmarks.problems import BEDS
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import checks
+from falp.envs.fields import FIELDS
+from falp.envs.networks import NETWORKS
 
 STEPS = 500_000
 CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower
@@ -61,7 +62,7 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
             taken = steps if name in roster.SB3_AGENTS else None
             if name in roster.LEARNERS:
                 taken = options.get("steps", min(steps, CONTROL_STEPS) if control else None)
-            repeats = 1 if name == "exact" else seeds
+            repeats = 1 if name in ("exact", "optimal") else seeds
             cells += [
                 Cell(
                     instance,
@@ -80,6 +81,8 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
 
 
 def _usual_episodes(instance: str) -> int:
+    if instance in FIELDS:
+        return 1000 if FIELDS[instance]().horizon else 200
     if instance in NETWORKS | COUPLED or is_own(instance):
         return 100  # a lookahead that searches takes a good part of a millisecond
     return 500 if instance in BEDS else 2_000 if problems.is_inventory(instance) else 20_000

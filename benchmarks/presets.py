@@ -8,6 +8,7 @@ _ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
 COMPARED = ["3d-1", "3d-4", "5d-1", "5d-4", "10d-1", "10d-4", "j4-100", "j16-100"]
 _INVENTORY = ["3d", "5d", "10d"]
 _FALP, _GUIDED = "falp(paper=true)", "self-guided(paper=true)"
+_LEARNING = ["adaptive(exact=false)", "self-guided"]
 _PRECISE = 400_000
 _WIDE = "falp(paper=true,n_features=1000)"
 _ALSO_SOLVABLE = ["perish-3-2-fifo", "perish-3-2-mixed", "perish-3-2-lifo"]
@@ -67,8 +68,12 @@ PRESETS = {
         ],
     ),
     "networks": Preset(
-        "several decisions at once: our agents, each field's rule and PPO",
-        [Grid(["networks"], ["adaptive(exact=false)", "self-guided", "rule", "ppo"])],
+        "several decisions at once: our agents, each field's rule and PPO, with three seeds",
+        [Grid(["networks"], [*_LEARNING, "ppo"], 3), Grid(["networks"], ["rule"])],
+    ),
+    "fields": Preset(
+        "pricing, reservoirs and trading: our agents, a rule and PPO, beside the optimum",
+        [Grid(["fields"], [*_LEARNING, "ppo"], 3), Grid(["fields"], ["rule", "optimal"])],
     ),
     "coupled": Preset(
         "parts that share a limit: prices, a myopic rule and PPO, beside the proved bound",

@@ -15,14 +15,15 @@ import gymnasium as gym
 
 from falp.agents.simulation.stepping import own_discount
 from falp.benchmarks.coupled import COUPLED
-from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import imported, is_own
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import Model, checks
 from falp.envs.core.env import ModelEnv
+from falp.envs.fields import FIELDS
 from falp.envs.instances import INVENTORY_INSTANCES, OPTION_INSTANCES, argument_names
 from falp.envs.inventory.model import InventoryModel
+from falp.envs.networks import NETWORKS
 from falp.envs.option.model import OptionModel
 from falp.text import parse_value
 
@@ -70,7 +71,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"n_assets": assets, "spot": 100, **_MAX_CALL} for name, assets in _LARGE.items()},
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
-_MADE: dict[str, Any] = NETWORKS | COUPLED  # each is made by a call, as a user's own is
+_MADE: dict[str, Any] = NETWORKS | FIELDS | COUPLED  # each is made by a call, like a user's own
 PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *_MADE, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
@@ -82,6 +83,7 @@ GROUPS: dict[str, list[str]] = {
     "perishables": list(PERISHABLES),
     "lost-sales": list(LOST_SALES),
     "networks": list(NETWORKS),
+    "fields": list(FIELDS),
     "coupled": list(COUPLED),
     "control": CONTROL,
 }

@@ -30,7 +30,7 @@ from falp.benchmarks.report import comparison
 from falp.text import write_csv
 
 # The longest cells go first.
-_PRESETS = ("networks", "steps", "published", "test-beds", "seeds", "ablation")
+_PRESETS = ("networks", "fields", "coupled", "steps", "published", "test-beds", "seeds", "ablation")
 _JOBS = 2
 _RIVALS = {
     "stable_baselines3": "stable-baselines3",

@@ -120,7 +120,7 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
     settings, sign = record["settings"], sign_of(record)
     own, best = record.get("bound", {}), optimum(group)
     (mean, stderr), to_bound = controlled(record, group), _gap_to_bound(record, group)
-    to_optimum = _paired_gap(record, group, ("exact",))
+    to_optimum = _paired_gap(record, group, ("exact", "optimal"))
     if math.isnan(to_optimum[0]) and best:
         to_optimum = [shortfall(record["mean"], best), 100 * record["stderr"] / abs(best)]
     known = (
@@ -185,6 +185,8 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
         # Fractional orders can beat the whole-unit optimum, so a proved bound takes its place.
         proved = frame.loc[frame["instance"] == instance, "bound_guaranteed"].eq(True).any()
         estimate = "" if bounds["bound_guaranteed"].all() else " (estimate)"
+        to_optimum = "" if proved else gap_text(cells, "gap_to_optimum")
+        name = str(instance).split(" (")[0]
         rows.append(
             {
                 "instance": instance,
@@ -193,7 +195,8 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
                 " or ".join(frame["measure"].unique()): f"{means.mean():.2f}",
                 "std. error": f"{pooled_error(cells['controlled_stderr'], means):.2f}",
                 "fit time (s)": f"{cells['fit_seconds'].mean():.1f}",
-                _TO_OPTIMUM: "" if proved else gap_text(cells, "gap_to_optimum"),
+                _TO_OPTIMUM: to_optimum * is_inventory(name),
+                "gap to optimum (%)": to_optimum * (not is_inventory(name)),
                 _TO_BASELINE: gap_text(cells, "gap_to_baseline"),
                 "gap to published (%)": gap_text(cells, "gap_to_published"),
                 "solved": "exactly" if cells["solved_exactly"].all() else "",

@@ -33,12 +33,13 @@ from falp.agents.paper.self_guided import SelfGuidedFALP
 from falp.agents.simulation.states import draw_states
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.training import Job
-from falp.benchmarks.coupled import Myopic
-from falp.benchmarks.networks import FieldRule, Network
 from falp.benchmarks.own_code import imported
+from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Model, Problem, checks, describe, notices
+from falp.envs.fields import Field
 from falp.envs.inventory.model import InventoryModel
+from falp.envs.networks import RuledModel
 from falp.envs.option.model import OptionModel
 from falp.text import parse_value
 
@@ -90,12 +91,11 @@ class Entry(NamedTuple):
     takes: Callable[[Problem | Stepped], bool] = lambda setting: True
 
 
-def _inventory(setting: Problem | Stepped) -> bool:
-    return isinstance(setting, Problem) and isinstance(setting.model, InventoryModel)
+def _only(kind: type) -> Callable[[Problem | Stepped], bool]:
+    return lambda setting: isinstance(setting, Problem) and isinstance(setting.model, kind)
 
 
-def _option(setting: Problem | Stepped) -> bool:
-    return isinstance(setting, Problem) and isinstance(setting.model, OptionModel)
+_inventory, _option = _only(InventoryModel), _only(OptionModel)
 
 
 ROSTER = {
@@ -110,13 +110,14 @@ ROSTER = {
     "lsm": Entry(LSM, "least-squares Monte Carlo; options", _option),
     "rule": Entry(
         FieldRule,
-        "the field's usual policy, tuned; networks",
-        lambda setting: isinstance(setting, Problem) and isinstance(setting.model, Network),
+        "the field's usual policy, tuned; networks and fields",
+        _only(RuledModel),
     ),
+    "optimal": Entry(FieldOptimum, "the known optimal policy; fields", _only(Field)),
     "myopic": Entry(
         Myopic,
         "the best reward over two periods; coupled problems",
-        lambda setting: isinstance(setting, Problem) and isinstance(setting.model, Coupled),
+        _only(Coupled),
     ),
     "exact": Entry(
         Exact,

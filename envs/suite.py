@@ -1,18 +1,31 @@
-"""The two registered environments, single and vector."""
+"""The registered environments, single and vector."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import gymnasium as gym
 from gymnasium.vector import AutoresetMode
 
-from falp.envs.core import Model
+from falp.envs.core import Model, checks
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.vector_env import ModelVectorEnv
+from falp.envs.fields import DynamicPricing, Reservoirs, TradeExecution
 from falp.envs.instances import inventory_model, option_model
+from falp.envs.networks import Chain, DualSourcing, ReentrantLine, RuledModel, Warehouse
 from falp.envs.rendering import draw_inventory, draw_option
 
 INVENTORY_STEPS = 200
+# The ids in the namespace `falp/`, each with its model and the steps at which it is truncated.
+_RULED: dict[str, tuple[type[RuledModel], int | None]] = {
+    "Chain": (Chain, 1000),
+    "Warehouse": (Warehouse, 1000),
+    "DualSourcing": (DualSourcing, 1000),
+    "ReentrantLine": (ReentrantLine, 10_000),
+    "DynamicPricing": (DynamicPricing, None),
+    "Reservoirs": (Reservoirs, 1200),
+    "TradeExecution": (TradeExecution, None),
+}
 _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 
@@ -85,6 +98,20 @@ class KnockOutBermudanEnv(ModelEnv):
         super().__init__(option_model(instance, **overrides), render_mode)
 
 
+def _ruled_model(name: str, **arguments: Any) -> Model:
+    kind = _RULED[name][0]
+    for argument in arguments:
+        checks.choice("argument", argument, [*inspect.signature(kind).parameters, "render_mode"])
+    return kind(**arguments)
+
+
+class RuledEnv(ModelEnv):
+    """A network, or a problem from another field. Its arguments are those of its model."""
+
+    def __init__(self, name: str, render_mode: str | None = None, **arguments: Any) -> None:
+        super().__init__(_ruled_model(name, **arguments), render_mode)
+
+
 class _RegisteredVectorEnv(ModelVectorEnv):
     """Takes what `gym.make` takes. As there, `max_episode_steps=-1` lifts the usual limit."""
 
@@ -118,12 +145,26 @@ class KnockOutBermudanVectorEnv(_RegisteredVectorEnv):
     single_env, build = KnockOutBermudanEnv, option_model
 
 
+class RuledVectorEnv(_RegisteredVectorEnv):
+    """Many copies of a `RuledEnv`, for `gym.make_vec`."""
+
+    build = staticmethod(_ruled_model)
+
+
 def register() -> None:
-    for name, steps in (("PerishableInventory", INVENTORY_STEPS), ("KnockOutBermudan", None)):
+    papers = ("PerishableInventory", INVENTORY_STEPS), ("KnockOutBermudan", None)
+    specs: list[tuple[str, str, int | None, dict[str, str]]] = [
+        (name, name, steps, {}) for name, steps in papers
+    ]
+    specs += [
+        (f"falp/{name}", "Ruled", steps, {"name": name}) for name, (_, steps) in _RULED.items()
+    ]
+    for name, kind, steps, arguments in specs:
         if f"{name}-v0" not in gym.registry:
             gym.register(
                 f"{name}-v0",
-                entry_point=f"{__name__}:{name}Env",
-                vector_entry_point=f"{__name__}:{name}VectorEnv",
+                entry_point=f"{__name__}:{kind}Env",
+                vector_entry_point=f"{__name__}:{kind}VectorEnv",
                 max_episode_steps=steps,
+                kwargs=arguments,
             )

@@ -38,6 +38,8 @@ LAYERS = [
     "falp.agents.runtime",
     "falp.agents.storage",
     "falp.envs.suite",
+    "falp.envs.fields",
+    "falp.envs.networks",
     "falp.envs.instances",
     "falp.envs.rendering",
     "falp.envs.adapters",

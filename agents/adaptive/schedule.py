@@ -16,7 +16,7 @@ from falp.agents.adaptive.stages.direct_search import DirectSearch, has_episodes
 from falp.agents.adaptive.stages.evolution import Evolution
 from falp.agents.adaptive.stages.exact import ExactSolve
 from falp.agents.adaptive.stages.imitation import Imitation
-from falp.agents.adaptive.stages.lp import AdditiveLP, GuidedLP
+from falp.agents.adaptive.stages.lp import GuidedLP
 from falp.agents.adaptive.stages.option_pass import OptionPass, is_option
 from falp.agents.adaptive.stages.path_gradient import PathGradient
 from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
@@ -62,7 +62,7 @@ STAGES: dict[str, tuple[Stage, ...]] = {
     "few amounts, from an LP": (GuidedLP(), _ACTOR, _IMPROVEMENT),
     "several amounts, from an LP": (GuidedLP(), _GRADIENT, _IMPROVEMENT),
     "several amounts, with a slow step": (GuidedLP(), _IMPROVEMENT),
-    "choices": (_LP, AdditiveLP(rounds=2, trial_share=0.5), replace(_WHOLE_IMPROVEMENT, trial=2)),
+    "choices": (_LP, replace(_WHOLE_IMPROVEMENT, trial=2)),
     # On a learned model, further rounds would mostly fit its errors.
     "learned draft": (GuidedLP(validated=False),),
     "learned amounts": (GuidedLP(), ActorCritic(rounds=2, patience=2)),

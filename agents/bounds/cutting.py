@@ -58,8 +58,8 @@ class CuttingPlanes:
         count = int(np.clip(60 * size - 80, 100, 320))
         coordinates = Coordinates.suited(problem, uniform)
         narrow = max(defaults.bandwidths(problem, count)[0], _NARROWEST)
-        plain, reach = Fourier((narrow, 3 * narrow)), _REACH * self.spread
-        family = suited_family(plain, coordinates, uniform, reach, rng)
+        plain, spread = Fourier((narrow, 3 * narrow)), self.spread
+        family = suited_family(plain, coordinates, uniform, _REACH, rng, spread)
         self.basis = Basis.drawn(family, count, coordinates, rng)
         self.objective = self.basis.matrix(problem.model.initial_states(1000, rng)).mean(axis=0)
         points = scattered(_POOL if problem.batched else _POOL // 4, size, rng)

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from falp.agents.features.cosines import AffineFourier, Cosines
-from falp.agents.features.families import Features, FixedFeatures, Fourier
+from falp.agents.features.families import Features, FixedFeatures, Fourier, SoftHinges
+from falp.agents.features.kernels import AffineFourier, Cosines, HingeKernel
 from falp.agents.runtime.numerics import CHUNK_FLOATS, in_chunks
 from falp.agents.runtime.state_index import StateIndex
 from falp.agents.storage.archive import saved
@@ -16,6 +16,7 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.symmetry import canonical
 
 _RANK_DECAY = 0.3  # an LP gives better policies if its features vary along few entries
+_TINY = 1e-100  # stands in for zero under a logarithm
 _NEGLIGIBLE = 0.01  # an entry that fades below this is left out
 
 
@@ -26,6 +27,7 @@ class Coordinates:
 
     `with_payoff` appends the reward for stopping. Features do not see the `redrawn` entries, so
     they fit the mean value over those. `one_successor` says that the noise affects nothing else.
+    They see the logarithms of the `logged` entries.
     """
 
     problem: Problem
@@ -34,6 +36,7 @@ class Coordinates:
     with_payoff: bool = False
     redrawn: tuple[int, ...] = ()
     one_successor: bool = False
+    logged: tuple[int, ...] = ()
 
     # Whether features may be summed in single precision. An LP's weights cancel too much for that.
     single_precision: ClassVar[bool] = False
@@ -104,9 +107,18 @@ class Coordinates:
         points = canonical(self.problem, states)
         if self.problem.horizon is not None:
             points = points[:, :-1]
+        if self.logged:
+            points = points.astype(float)
+            points[:, self.logged] = np.log(np.maximum(points[:, self.logged], _TINY))
         if self.with_payoff and self.problem.stopping:
             points = np.column_stack([points, self.problem.stopping.payoffs(states)])
         return points
+
+    def stretch(self, states: Array) -> Array:
+        """How fast each of these states' entries changes with its raw coordinate."""
+        stretch = np.ones(states.shape)
+        stretch[:, self.logged] = np.maximum(states[:, self.logged], _TINY)
+        return stretch
 
     def __call__(self, states: Array) -> Array:
         return (self.raw(states) - self.centre) @ self.axes
@@ -141,24 +153,17 @@ class Basis:
         return len(self.parameters) + 1
 
     def matrix(self, states: Array) -> Array:
-        points, pure = self._points(states), self._cosines is not None
+        points, pure = self._points(states), self.kernel is not None
         return in_chunks(self._with_constant, self._chunk, points, pure=pure)
 
     def combine(self, states: Array, weights: Array) -> Array:
         """`matrix(states) @ weights`, without holding the matrix."""
         points, slopes = self._points(states), weights[1:]
-        if self._cosines is not None:
-            single = self.coordinates.single_precision
-            kernel = self._cosines.single_precision_sums if single else self._cosines.sums
-            return (
-                in_chunks(
-                    partial(kernel, weights=slopes),
-                    (16 if single else 2) * self._chunk,
-                    points,
-                    pure=True,
-                )
-                + weights[0]
-            )
+        if self.kernel is not None:
+            kernel, size = self.kernel.sums, 2 * self._chunk
+            if self.coordinates.single_precision and isinstance(self.kernel, Cosines):
+                kernel, size = self.kernel.single_precision_sums, 16 * self._chunk
+            return in_chunks(partial(kernel, weights=slopes), size, points, pure=True) + weights[0]
         sums = in_chunks(lambda rows: self._evaluate(rows) @ slopes, self._chunk, points)
         return sums + weights[0]
 
@@ -219,12 +224,16 @@ class Basis:
         return max(CHUNK_FLOATS // self.size, 32)
 
     @cached_property
-    def _cosines(self) -> Cosines | None:
-        return Fourier.cosines(self.parameters) if type(self.features) is Fourier else None
+    def kernel(self) -> Cosines | HingeKernel | None:
+        """Compiled code for these features, unless a user's subclass may have changed them."""
+        family = self.features
+        if type(family) is Fourier or type(family) is SoftHinges:
+            return family.kernel(self.parameters)
+        return None
 
     def _evaluate(self, points: Array) -> Array:
-        if self._cosines is not None:
-            return self._cosines.at(points)
+        if self.kernel is not None:
+            return self.kernel.at(points)
         return self.features.evaluate(points, self.parameters)
 
     def _points(self, states: Array) -> Array:

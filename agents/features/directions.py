@@ -3,8 +3,9 @@
 A value function is a sum of future rewards, and each of those often depends on just one combination
 of today's state entries. The cost of a shortage in three days, for example, depends on the sum of
 the stock that will have arrived by then. That combination is the reward's gradient with respect to
-today's state, with actions and noise held fixed. In many dimensions, a few features along such
-gradients fit far better than many in random directions.
+today's state, with actions and noise held fixed. If the reward is a sum over parts, its gradient
+mixes them all, but a move of one entry changes only the gradient of that entry's part. In many
+dimensions, a few features along such directions fit far better than many in random ones.
 """
 
 from typing import NamedTuple
@@ -16,47 +17,98 @@ from falp.agents.features.basis import Coordinates
 from falp.agents.simulation.rollouts import rollout
 from falp.agents.simulation.states import with_a_choice
 from falp.envs.core import Array, Problem, random_actions, within_limits
+from falp.envs.core.actions import steppable
 from falp.envs.core.noise import stepped_outcomes
+from falp.envs.core.symmetry import canonical
 
 _SAME_WAY, _MANY = 0.99, 0.01  # a cosine, and a share of the ridges
-_PATHS = 300  # along which gradients are measured
-_COPIES, _MAX_STEPS = 4000, 16  # caps on the nudged copies of those paths, and on their length
+_PATHS = 400  # along which gradients are measured
+_COPIES, _MAX_STEPS = 6000, 16  # caps on the nudged copies of those paths, and on their length
 _MOST_REGIMES = 64  # values of an entry, enough for the hours of a day or the weeks of a year
 _ABRUPT_REGIMES = 14  # among more, neighbours are usually alike
 _DIRECTIONS = 1000  # that are kept, for features to be drawn from
 _PROBES = 400  # states
 _NOISE_DRAWS = 8  # for each
-_PAIR_SHARE = 0.3  # of the sparse features; the others see a single entry
-_REACH = 0.3  # deviations of an entry over which the fastest feature's phase moves by a radian
 
 
-def ridges(
-    coordinates: Coordinates, states: Array, reach: Array, rng: np.random.Generator
-) -> Array | None:
-    """Frequencies whose phase moves by at most a radian over `reach`, a distance in each entry.
+class Mix(NamedTuple):
+    """The share of the directions that is of each kind."""
 
-    None if states are sorted or dated, or if rewards show no direction.
+    gradients: float  # of later rewards
+    bends: float = 0.0  # the changes in those when one entry moves
+    entries: float = 0.0  # single ones
+    random: float = 0.0
+
+
+def trial_directions(
+    coordinates: Coordinates,
+    states: Array,
+    mix: Mix,
+    rng: np.random.Generator,
+    actions: Array | None = None,
+    spread: Array | None = None,
+) -> Array:
+    """Rows in these coordinates, which may be none if rewards show no direction.
+
+    Each has length one, if every entry is measured in its `spread` over `states`. Half of the
+    trial paths take some of `actions`, and the others random ones.
     """
-    problem = coordinates.problem
-    if not coordinates.affine:
-        return None
-    if isinstance(problem.model, Estimate):
-        # the penalty's gradients only point back to the log
+    spread = states.std(axis=0) if spread is None else spread
+    seen = np.abs(coordinates.axes[: states.shape[1]]).sum(axis=1) > 0
+    spread = spread * np.pad(seen, (0, len(spread) - len(seen)))
+    if not spread.any():
+        return np.empty((0, coordinates.size))
+    first, second = _reward_gradients(coordinates.problem, states, spread, actions, rng) * spread
+    single = np.eye(len(spread))[spread > 0]
+    kinds = first, second - first, single, rng.normal(size=(_DIRECTIONS, len(single))) @ single
+    floors, found = 1e-6 * np.array([np.abs(first).max(initial=0)] * 2 + [0, 0]), []
+    for rows, share, floor in zip(kinds, mix, floors, strict=True):
+        lengths = np.linalg.norm(rows, axis=1)
+        if (chances := np.sqrt(lengths) * (lengths > floor)).any():
+            picks = rng.choice(len(rows), int(share * _DIRECTIONS), p=chances / chances.sum())
+            found.append(rows[picks] / lengths[picks, None])
+    directions = np.vstack([single[:0], *found]) / np.where(spread > 0, spread, np.inf)
+    directions *= np.median(coordinates.stretch(states), axis=0)
+    return directions[:, : len(coordinates.axes)] @ np.linalg.pinv(coordinates.axes).T
+
+
+def _reward_gradients(
+    problem: Problem, states: Array, spread: Array, actions: Array | None, rng: np.random.Generator
+) -> Array:
+    """At some of `states`, and at the same with one entry moved: two tables with matching rows."""
+    if isinstance(problem.model, Estimate):  # its penalty's gradients only point back to the log
         problem = problem.model.unpenalised()
-    reach = np.where(reach > 0, reach, 1.0)
-    rows = problem.state_rows
+    rows, size = problem.state_rows, len(spread)
+    count = max(min(_PATHS, _COPIES // (size + 1)) // (1 if problem.batched else 4), 1)
     whole = (states % 1 == 0).all(axis=0)
-    nudge = np.minimum(np.where(whole, 1.0, 1e-3 * reach), rows.high - rows.low)
-    gradients = _reward_gradients(
-        problem, states[: max(min(_PATHS, _COPIES // (len(reach) + 1)), 1)], nudge, rng
-    )
-    lengths = np.linalg.norm(gradients * reach, axis=1)
-    chances = np.sqrt(lengths) * (lengths > 1e-6 * lengths.max())
-    if not chances.sum() > 0:
-        return None
-    directions = rng.choice(gradients, _DIRECTIONS, p=chances / chances.sum())
-    directions /= np.linalg.norm(directions * reach, axis=1, keepdims=True)
-    return directions @ np.linalg.pinv(coordinates.axes).T
+    nudge = np.minimum(np.where(whole, 1.0, 1e-3 * spread), rows.high - rows.low) * (spread > 0)
+    starts = np.stack([canonical(problem, rng.choice(states, count))] * 2)
+    moved = rng.choice(np.flatnonzero(spread), count)
+    starts[1, np.arange(count), moved] = states[rng.integers(len(states), size=count), moved]
+    starts = np.minimum(starts, rows.high - nudge)[:, :, None]
+    copies = (starts + np.vstack([np.zeros(size), np.diag(nudge)])).reshape(-1, size)
+    if len(steppable(problem, copies)) < len(copies):
+        return np.empty((2, 0, size))
+
+    def shared(each: Array) -> Array:
+        return np.repeat(np.concatenate([each, each]), size + 1, axis=0)
+
+    def behaviour(copies: Array) -> Array:
+        wanted = problem.action_rows.sample(count, rng)
+        if actions is not None:
+            wanted = np.where(rng.random((count, 1)) < 0.5, rng.choice(actions, count), wanted)
+        return within_limits(problem, copies, shared(wanted))
+
+    def noise(paths: Array) -> Array:
+        return shared(problem.draw_noise(count, rng))
+
+    gradients = []
+    for step in rollout(problem, behaviour, copies, noise, min(size + 2, _MAX_STEPS), True):
+        rewards = problem.discount**step.time * step.rewards.reshape(2, count, size + 1)
+        gradients.append((rewards[..., 1:] - rewards[..., :1]) / np.where(nudge > 0, nudge, np.inf))
+        ended = shared(step.terminated.reshape(2, count, size + 1).max(axis=(0, 2)))
+        step.restart(ended, copies[ended])
+    return np.concatenate(gradients, axis=1)
 
 
 def across_regimes(
@@ -100,31 +152,6 @@ def few_directions(along: Array) -> bool:
     """
     units = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-300)
     return bool(np.median((np.abs(units @ units.T) > _SAME_WAY).mean(axis=1)) > _MANY)
-
-
-def _reward_gradients(
-    problem: Problem, states: Array, nudge: Array, rng: np.random.Generator
-) -> Array:
-    count, size = states.shape
-    states = np.minimum(states, problem.state_rows.high - nudge)
-    copies = (states[:, None] + np.vstack([np.zeros(size), np.diag(nudge)])).reshape(-1, size)
-
-    def behaviour(copies: Array) -> Array:
-        actions = np.repeat(problem.action_rows.sample(count, rng), size + 1, axis=0)
-        return within_limits(problem, copies, actions)
-
-    def noise(paths: Array) -> Array:
-        return np.repeat(problem.draw_noise(count, rng), size + 1, axis=0)
-
-    gradients = []
-    for step in rollout(problem, behaviour, copies, noise, min(size + 2, _MAX_STEPS), True):
-        rewards = step.rewards.reshape(count, size + 1)
-        gradients.append(
-            problem.discount**step.time * (rewards[:, 1:] - rewards[:, :1]) / (nudge + 1e-300)
-        )
-        ended = np.repeat(step.terminated.reshape(count, size + 1).any(axis=1), size + 1)
-        step.restart(ended, copies[ended])
-    return np.vstack(gradients)
 
 
 class Redrawn(NamedTuple):
@@ -173,32 +200,3 @@ def with_redraws(
     copies = np.repeat(states[:, None], len(noise), axis=1)
     copies[:, :, entries] = drawn[:, entries]
     return copies.reshape(-1, states.shape[1])
-
-
-def sparse_directions(
-    coordinates: Coordinates, states: Array, rng: np.random.Generator
-) -> Array | None:
-    """Frequencies along one entry, or along two that steps change together.
-
-    In a network the value is often nearly a sum over its parts, such as the legs of an airline.
-    Dense features would need to be very many to fit each part in detail. None for under 3 entries.
-    """
-    problem, states = coordinates.problem, states[: 10 * _PROBES]
-    points = coordinates(states)
-    if len(used := np.flatnonzero(points.std(axis=0) > 0)) < 3:
-        return None
-    actions, noise = random_actions(problem, states, rng), problem.draw_noise(len(states), rng)
-    changes = (coordinates(problem.step(states, actions, noise)[0]) - points)[:, used]
-    changes = changes - changes.mean(axis=0)
-    changes /= np.linalg.norm(changes, axis=0) + 1e-300
-    together = np.triu((changes.T @ changes) ** 2 + 1e-9, 1).ravel()
-    pairs = rng.choice(len(together), _DIRECTIONS, p=together / together.sum())
-    first, second = np.divmod(pairs, len(used))
-    paired, every = rng.random(_DIRECTIONS) < _PAIR_SHARE, np.arange(_DIRECTIONS)
-    angles = paired * rng.uniform(0, np.pi, _DIRECTIONS)
-    directions = np.zeros((_DIRECTIONS, coordinates.size))
-    directions[every, used[second]] = np.sin(angles)
-    directions[every, used[np.where(paired, first, every % len(used))]] = np.cos(angles)
-    # Two entries span a plane, which the same number of features can cover only more coarsely.
-    directions[paired] /= 3
-    return directions / (_REACH * points.std(axis=0) + (points.std(axis=0) == 0))

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from falp.agents import defaults
-from falp.agents.features.cosines import Cosines
+from falp.agents.features.kernels import Cosines, HingeKernel
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem, checks
 
 _SLOWER = 1.5  # favours low frequencies along a ridge, since most of a value function is smooth
+_NARROWEST, _WIDEST = 0.15, 4.0  # of a hinge's bend, in lengths of its direction
 CROSS_VALIDATE = "cv"
 
 
@@ -82,11 +83,41 @@ class Fourier(Features):
         return np.column_stack([rng.uniform(-np.pi, np.pi, count), frequencies])
 
     def evaluate(self, points: Array, parameters: Array) -> Array:
-        return self.cosines(parameters).at(points)
+        return self.kernel(parameters).at(points)
 
     @staticmethod
-    def cosines(parameters: Array) -> Cosines:
+    def kernel(parameters: Array) -> Cosines:
         return Cosines(parameters[:, 0], parameters[:, 1:].T)
+
+
+@saved("soft-hinges")
+@dataclass(eq=False)
+class SoftHinges(Features):
+    """sqrt(1 + z^2), where z is the distance along one of `directions` from one of `points`.
+
+    Like most values, and unlike cosines, a sum of these goes on straight beyond the sample.
+    """
+
+    directions: Array = field(repr=False)
+    points: Array = field(repr=False)
+
+    def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
+        directions = rng.choice(self.directions, count)
+        along = self.points @ directions.T
+        knots = along[rng.integers(len(along), size=count), np.arange(count)]
+        # Values often change fastest at the edge of their range, as wealth's does near zero.
+        margins = np.minimum(knots - along.min(axis=0), along.max(axis=0) - knots)
+        widths = (
+            _NARROWEST * (_WIDEST / _NARROWEST) ** rng.random(count) * np.minimum(margins + 0.1, 1)
+        )
+        return np.column_stack([-knots, directions]) / widths[:, None]
+
+    def evaluate(self, points: Array, parameters: Array) -> Array:
+        return self.kernel(parameters).at(points)
+
+    @staticmethod
+    def kernel(parameters: Array) -> HingeKernel:
+        return HingeKernel(parameters[:, 0], parameters[:, 1:].T)
 
 
 @saved("relu")

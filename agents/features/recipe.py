@@ -1,4 +1,4 @@
-"""The one recipe by which falp suits Fourier features to a problem.
+"""The recipes by which falp suits features to a problem.
 
 Most features vary along only one direction, which trial steps choose. The others vary in all
 directions, and cover what those steps do not show.
@@ -10,13 +10,13 @@ import numpy as np
 
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.directions import (
+    Mix,
     across_regimes,
     few_directions,
     redrawn_entries,
-    ridges,
-    sparse_directions,
+    trial_directions,
 )
-from falp.agents.features.families import Fourier
+from falp.agents.features.families import Fourier, SoftHinges
 from falp.envs.core import Array, Problem
 
 _RIDGE_SHARE = 0.95  # of the features; the dense ones add noise to the choice of action
@@ -26,25 +26,55 @@ _SPARSE_SHARE = 0.7  # likewise, for features of one or two entries
 _WHOLE_SPARSE_SHARE = 0.25
 _SMOOTH_REACH = 0.9  # twice an LP's: least squares can leave the kinks of rare costs unfitted
 _BESIDE_RIDGES = (0.1, 0.3)  # the bandwidths of the dense features, if ridges fit the detail
-_NEARLY_LINEAR = 0.02  # a frequency so low that its sine is a linear feature
+_ALL_KINDS = Mix(gradients=0.25, bends=0.6, entries=0.1, random=0.05)
+_PARTS, _PARTS_REACH = Mix(gradients=0.0, bends=0.4, entries=0.6), 0.3
+_KNOTS, _WIDE_KNOTS = 500, 60  # states at which hinges may bend
+# An offset and a slope that make a feature nearly linear: a very slow sine, or a far-off hinge.
+_LINEAR_COSINE, _LINEAR_HINGE = (-np.pi / 2, 0.02), (20.0, 1.0)
 
 
 def suited_family(
-    plain: Fourier, coordinates: Coordinates, states: Array, reach: Array, rng: np.random.Generator
+    plain: Fourier,
+    coordinates: Coordinates,
+    states: Array,
+    reach: float,
+    rng: np.random.Generator,
+    spread: Array | None = None,
 ) -> Fourier:
-    """`plain`, with directions that suit these states. `reach` is as for `ridges`."""
+    """`plain`, with directions that suit these states.
+
+    The fastest feature's phase moves by a radian over `reach`, in units of `spread`. By default
+    that is each entry's deviation over the states.
+    """
     problem = coordinates.problem
-    if problem.stopping is not None:
+    if problem.stopping is not None or problem.exchangeable:
         return plain
     if problem.horizon is not None or problem.state_rows.integer:
         share = _SPARSE_SHARE if problem.horizon else _WHOLE_SPARSE_SHARE
-        return replace(plain, ridges=sparse_directions(coordinates, states, rng), ridge_share=share)
-    along = ridges(coordinates, states, reach, rng)
-    if along is not None and few_directions(along):
-        return replace(plain, ridges=along, ridge_share=_RIDGE_SHARE)
-    # A learned model has smoothed its kinks away, so its ridges help although they do not cluster.
-    along = along if problem.estimated else None
-    return replace(plain, ridges=along, ridge_share=_SMOOTHED_RIDGE_SHARE)
+        along, reach = (
+            trial_directions(coordinates, states, _PARTS, rng),
+            _PARTS_REACH,
+        )
+    else:
+        along = trial_directions(coordinates, states, Mix(gradients=1.0), rng, spread=spread)
+        # A learned model has smoothed its kinks away, so its ridges help without clustering.
+        clustered = len(along) and few_directions(along)
+        share = _RIDGE_SHARE if clustered else _SMOOTHED_RIDGE_SHARE * problem.estimated
+    return replace(plain, ridges=along / reach if share and len(along) else None, ridge_share=share)
+
+
+def suited_hinges(
+    coordinates: Coordinates, states: Array, actions: Array, wide: Array, rng: np.random.Generator
+) -> SoftHinges:
+    """Hinges for a policy that takes these actions at these states. A few bend at `wide` ones."""
+    near, far = (
+        coordinates(rng.choice(each, count))
+        for each, count in ((states, _KNOTS), (wide, _WIDE_KNOTS))
+    )
+    directions = trial_directions(coordinates, states, _ALL_KINDS, rng, actions)
+    directions = directions if len(directions) else np.eye(coordinates.size)
+    spreads = (near @ directions.T).std(axis=0)[:, None]
+    return SoftHinges(directions / np.where(spreads > 1e-9, spreads, 1.0), np.vstack([near, far]))
 
 
 def least_squares_basis(
@@ -60,8 +90,8 @@ def least_squares_basis(
     unsorted = problem.stopping is not None and not problem.exchangeable
     coordinates = Coordinates.standardised(problem, states, with_payoff=unsorted).isotropic()
     coordinates = coordinates.without(*redrawn_entries(problem, states, rng))
-    reach, size = _SMOOTH_REACH * states.std(axis=0), coordinates.size
-    family = suited_family(Fourier(bandwidths), coordinates, states, reach, rng)
+    size = coordinates.size
+    family = suited_family(Fourier(bandwidths), coordinates, states, _SMOOTH_REACH, rng)
     if family.ridge_share == _RIDGE_SHARE:
         family = replace(family, bandwidths=_BESIDE_RIDGES)
         parameters = across_regimes(family.draw(count, size, rng), coordinates, states, rng)
@@ -71,11 +101,11 @@ def least_squares_basis(
 
 
 def with_linear_features(
-    family: Fourier, coordinates: Coordinates, count: int, rng: np.random.Generator
+    family: Fourier | SoftHinges, coordinates: Coordinates, count: int, rng: np.random.Generator
 ) -> Basis:
     """Random features, of which the first few are nearly linear, each in one coordinate."""
     size = coordinates.size
     parameters, linear = family.draw(count, size, rng), min(size, count // 2)
-    parameters[:linear, 0] = -np.pi / 2
-    parameters[:linear, 1:] = _NEARLY_LINEAR * np.eye(linear, size)
+    offset, slope = _LINEAR_HINGE if isinstance(family, SoftHinges) else _LINEAR_COSINE
+    parameters[:linear, 0], parameters[:linear, 1:] = offset, slope * np.eye(linear, size)
     return Basis(family, parameters, coordinates)

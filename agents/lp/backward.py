@@ -4,7 +4,7 @@ With the next date's weights known, date t's constraints say that V_t(s) is at l
 lookahead score at s. The result is a feasible point of the joint LP at a fraction of its cost.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,8 +13,15 @@ from scipy.linalg import block_diag
 
 from falp.agents import defaults
 from falp.agents.fit import Candidate, Measures
-from falp.agents.lp.program import BINDING, GUIDING_SLACK, ApproximateLP, Guidance, LPCandidate
-from falp.agents.lp.row_generation import Rows, TallSolution, solve_tall
+from falp.agents.lp.program import (
+    BINDING,
+    GUIDING_SLACK,
+    MANY_VIOLATED,
+    ApproximateLP,
+    Guidance,
+    LPCandidate,
+)
+from falp.agents.lp.row_generation import Rows, TallSolution, solve_smoothed, solve_tall
 from falp.agents.policies.bellman import date_targets
 from falp.agents.policies.greedy import Greedy, Screen, continuation
 from falp.agents.policies.values import LinearValue
@@ -25,7 +32,7 @@ from falp.envs.core import Array, Expectation
 
 # Combinations of features that are this small on the sample are dropped. A date has few states for
 # each feature, so they could be large between those, where the previous date takes expectations.
-_CUTOFF = 1e-3
+_CUTOFF, _SMOOTHED_CUTOFF = 1e-3, 1e-4
 _SLACK_PRICE = 10.0  # what relaxing the guiding rows by one costs in the objective
 
 
@@ -44,7 +51,10 @@ class _Date(NamedTuple):
     solver: str | None = None
 
 
+@dataclass(frozen=True, eq=False)
 class BackwardLP(ApproximateLP):
+    smoothed: bool = False  # whether rows may be violated at a price
+
     def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
         problem, basis = self.basis.problem, self.basis
         layers = by_date(problem, self.sample.states, basis.size)
@@ -81,10 +91,13 @@ class BackwardLP(ApproximateLP):
         if self.exact:
             transform = self.own_weights[:, matrix[:, 1:].any(axis=0)]
         else:
-            transform = orthonormaliser(matrix, _CUTOFF)
+            transform = orthonormaliser(
+                matrix * (shares * len(shares))[:, None] if self.smoothed else matrix,
+                _SMOOTHED_CUTOFF if self.smoothed else _CUTOFF,
+            )
         screen = np.zeros(self.basis.size), np.inf
         if (stopping := problem.stopping) is None:
-            targets = date_targets(following, states, defaults.REDRAWS)
+            targets = date_targets(following, states, defaults.REDRAWS, self.typical)
         else:
             continuing = continuation(problem, following, states, self._fitting_expectation)
             payoffs = stopping.payoffs(states)
@@ -92,15 +105,17 @@ class BackwardLP(ApproximateLP):
             if not self.exact:
                 screen = _screen_fit(matrix, transform, continuing, payoffs)
         objective = shares @ matrix
-        start = [_likely_rows(matrix @ transform, targets)]
-        if self.guide is None:
-            rows = [Rows.of(matrix, targets)]
+        if self.smoothed:
+            solution, slack = self._smoothed(date, shares, matrix, targets, transform)
+        elif self.guide is None:
+            rows, start = [Rows.of(matrix, targets)], [_likely_rows(matrix @ transform, targets)]
             solution = solve_tall(objective, rows, self.solver, None, start, transform, self.exact)
-            slack, duals = 0.0, np.empty(0)
+            slack = 0.0
         else:
-            start = [rows[rows < len(states)] for rows in tight] or start
+            start = [rows[rows < len(states)] for rows in tight]
+            start = start or [_likely_rows(matrix @ transform, targets)]
             solution, slack = self._guided(date, objective, matrix, targets, transform, start)
-            duals = solution.duals[1]
+        duals = np.empty(0) if self.guide is None else solution.duals[1]
         weights, binding = solution.weights[: self.basis.size], np.flatnonzero(duals > BINDING)
         return _Date(
             LinearValue(self.basis, weights[None]),
@@ -119,6 +134,21 @@ class BackwardLP(ApproximateLP):
         problem = self.basis.problem
         cases = problem.model.quadrature(defaults.fitting_successors(problem))
         return Expectation.over(problem.step, cases)
+
+    def _smoothed(
+        self, date: int, shares: Array, matrix: Array, targets: Array, transform: Array
+    ) -> tuple[TallSolution, float]:
+        """Any row may be violated at a price, so the guiding rows need no further variable."""
+        scales = shares * len(shares)
+        rows, slack = scales[:, None] * matrix, 0.0
+        blocks = [Rows.of(rows, scales * targets)]
+        if self.guide is not None:
+            previous = matrix @ self.guide.weights[date]
+            slack = GUIDING_SLACK * rms(previous)
+            blocks.append(Rows.of(-rows, -scales * (np.maximum(previous, targets) + slack)))
+        solution = solve_smoothed(shares @ matrix, blocks, self.solver, MANY_VIOLATED, transform)
+        solution.duals = [scales * duals for duals in solution.duals]
+        return solution, slack
 
     def _guided(
         self,
@@ -166,7 +196,7 @@ class BackwardLP(ApproximateLP):
         # The Bellman and then the guiding rows of each date.
         tight = [rows for date in dates for rows in [*date.tight, np.arange(0), np.arange(0)][:2]]
         return Candidate(
-            Greedy.of(value, screen),
+            Greedy.of(value, screen, self.typical),
             Guidance(tight, guided, duals),
             Measures(
                 n_features=self.basis.size - 1,

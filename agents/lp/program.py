@@ -20,7 +20,7 @@ from scipy.linalg import block_diag
 from falp.agents.features.basis import Basis
 from falp.agents.features.families import OneHot
 from falp.agents.fit import Candidate, Measures
-from falp.agents.lp.row_generation import VIOLATED_SHARE, Rows, solve_smoothed, solve_tall
+from falp.agents.lp.row_generation import Rows, TallSolution, solve_smoothed, solve_tall
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.runtime.numerics import orthonormaliser, rms
@@ -31,6 +31,9 @@ from falp.envs.core import Array, notices
 
 GUIDING_SLACK = 1e-3  # of a typical value; with none, solvers can report infeasibility
 BINDING = 1e-12  # the least dual that counts
+# The shares of its rows that a smoothed LP may violate. An estimated model's errors call for more,
+# but a first LP is nearly hard, or it would ignore a goal that few rows reach.
+_FEW_VIOLATED, _ESTIMATED_VIOLATED, MANY_VIOLATED = 0.01, 0.15, 0.4
 _ROWS_FOR_DIRECTIONS = 20_000
 
 
@@ -43,6 +46,7 @@ class Guidance:
     guided_states: Array  # those whose guiding row binds
     guiding_duals: Array
     visits: tuple[Transitions, ...] = ()  # the rows that each iteration so far has added
+    smoothed_wins: tuple[bool, ...] = ()  # whether each iteration kept the smoothed LP's solution
 
 
 LPCandidate = Candidate[Greedy[LinearValue], Guidance]
@@ -54,7 +58,7 @@ class ApproximateLP(ABC):
     sample: Transitions
     solver: str | None
     guide: LinearValue | None = None
-    cutoff: float | None = None  # with no horizon, smaller combinations of features are dropped
+    typical: Array | None = None  # see `Greedy`
 
     def with_guiding_rows(self, previous: LinearValue) -> Self:
         """This LP, less the solutions that are worse than `previous` at some sampled state."""
@@ -76,20 +80,23 @@ class ApproximateLP(ABC):
         """Solve for these relevance states. The solution of a similar LP speeds that up."""
 
 
+@dataclass(frozen=True, eq=False)
 class WholeLP(ApproximateLP):
+    cutoff: float | None = None  # with no horizon, smaller combinations of features are dropped
+    row_scales: Array | None = None  # that multiply each pair's rows
+
     def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
         problem, states = self.basis.problem, self.sample.states
-        objective, smoothed = self._mean_row(relevance), problem.estimated and not self.exact
-        blocks, origin, slack = [self._bellman_rows], None, None
-        if self.guide is not None:
-            origin, previous = self.guide.weights.ravel(), self.guide(states)
-            shortfalls = self._bellman_rows.violations(origin, everywhere=True)
-            # The previous values may violate new rows. Raised by `lift` they meet them all.
-            worst = np.quantile(shortfalls, 1 - VIOLATED_SHARE) if smoothed else shortfalls.max()
-            lift = max(float(worst), 0.0) * problem.effective_horizon
-            slack = GUIDING_SLACK * rms(previous) + lift
-            blocks.append(self._guiding_rows(previous + slack))
-        solver, transform = self.solver, None
+        objective = self._mean_row(relevance)
+        if problem.estimated and not self.exact:
+            share = _ESTIMATED_VIOLATED if self.guide else _FEW_VIOLATED
+            blocks, slack, _ = self._blocks(share)
+            solution = solve_smoothed(
+                objective / problem.effective_horizon, blocks, self.solver, share
+            )
+            return self._candidate(solution, objective, slack, problem.effective_horizon)
+        blocks, slack, shortfalls = self._blocks(0.0)
+        solver, transform, origin = self.solver, None, None
         if self.exact:
             transform = block_diag(*[self.own_weights] * problem.dates)
         elif problem.horizon is not None:
@@ -97,32 +104,67 @@ class WholeLP(ApproximateLP):
             layers = by_date(problem, states, self.basis.size)
             transform = block_diag(*(self._directions(layer) for layer in layers))
             solver = solver or "CLARABEL"
-        elif self.cutoff is not None and not smoothed:
+        elif self.cutoff is not None:
             every = np.arange(0, len(states), math.ceil(len(states) / _ROWS_FOR_DIRECTIONS))
             transform = orthonormaliser(self._bellman_rows.take(every), self.cutoff)
         start = [rows[rows < len(states)] for rows in near.tight] if near else []
-        if origin is not None and start:  # and from the rows that the previous values violate most
-            start[0] = np.union1d(start[0], np.argsort(-shortfalls)[: 2 * len(origin)])
-        if smoothed:
-            solution = solve_smoothed(objective, blocks, solver, problem.effective_horizon)
-        else:
-            solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
+        if self.guide is not None:
+            origin = self.guide.weights.ravel()
+            if start:  # and from the rows that the previous values violate most
+                start[0] = np.union1d(start[0], np.argsort(-shortfalls)[: 2 * len(origin)])
+        solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
+        return self._candidate(solution, objective, slack, self._scales)
+
+    def solve_for_slack(self, relevance: Array, count: int) -> LPCandidate:
+        """Minimise the mean slack of the first `count` rows, which hold one policy's actions."""
+        mean = self._bellman_rows.take(np.arange(count)).mean(axis=0)
+        # A guiding row is in units of value, and here must count only like one step's reward.
+        blocks, slack, _ = self._blocks(MANY_VIOLATED, 1 / self.basis.problem.effective_horizon)
+        solution = solve_smoothed(mean, blocks, self.solver, MANY_VIOLATED)
+        return self._candidate(solution, self._mean_row(relevance), slack, self._scales)
+
+    def _blocks(self, share: float, weight: float = 1.0) -> tuple[list[Rows], float | None, Array]:
+        """The rows, the guiding rows' slack, and the previous values' shortfall in each row."""
+        if self.guide is None:
+            return [self._bellman_rows], None, np.empty(0)
+        previous = self.guide(self.sample.states)
+        shortfalls = (
+            self._bellman_rows.violations(self.guide.weights.ravel(), everywhere=True)
+            / self._scales
+        )
+        # The previous values may violate new rows. Raised by `lift`, they meet all but the share.
+        lift = max(float(np.quantile(shortfalls, 1 - share)), 0.0)
+        slack = GUIDING_SLACK * rms(previous) + lift * self.basis.problem.effective_horizon
+        return (
+            [self._bellman_rows, self._guiding_rows(previous + slack, weight * self._scales)],
+            slack,
+            shortfalls,
+        )
+
+    def _candidate(
+        self,
+        solution: TallSolution,
+        mean_value: Array,
+        slack: float | None,
+        dual_unit: Array | float,
+    ) -> LPCandidate:
+        states = self.sample.states
         if solution.at_box:
             notices.warn(
-                f"{len(states):,} constraints do not pin down {len(objective):,} weights, so the "
+                f"{len(states):,} constraints do not pin down {len(mean_value):,} weights, so the "
                 "policy may be poor. Raise n_constraints or lower n_features.",
                 RuntimeWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        duals = np.empty(0) if self.guide is None else solution.duals[1]
+        duals = np.empty(0) if self.guide is None else solution.duals[1] * dual_unit
         binding = np.flatnonzero(duals > BINDING)
         value = LinearValue(self.basis, solution.weights.reshape(-1, self.basis.size))
         return Candidate(
-            Greedy.of(value).narrowed(states),
+            Greedy.of(value, typical=self.typical).narrowed(states),
             Guidance(solution.tight, states[binding], duals[binding]),
             Measures(
                 n_features=self.basis.size - 1,
-                objective=float(objective @ solution.weights),
+                objective=float(mean_value @ solution.weights),
                 solver=solution.solver,
                 violation=solution.violation,
                 guiding_slack=slack,
@@ -133,9 +175,17 @@ class WholeLP(ApproximateLP):
         parts = np.array_split(states, len(states) // 1024 + 1)
         return np.sum([_matrix(self.basis, part).sum(0) for part in parts], axis=0) / len(states)
 
-    def _guiding_rows(self, ceilings: Array) -> Rows:
+    def _guiding_rows(self, ceilings: Array, scales: Array) -> Rows:
         basis, states = self.basis, self.sample.states
-        return Rows(lambda rows: -_matrix(basis, states[rows]), -ceilings, self._columns)
+        return Rows(
+            lambda rows: -scales[rows, None] * _matrix(basis, states[rows]),
+            -scales * ceilings,
+            self._columns,
+        )
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.ones(len(self.sample)) if self.row_scales is None else self.row_scales
 
     @property
     def _columns(self) -> int:
@@ -149,16 +199,19 @@ class WholeLP(ApproximateLP):
     @cached_property
     def _bellman_rows(self) -> Rows:
         # No reference back to self: a cycle would keep a gigabyte of rows alive after use.
-        build = partial(_bellman_rows, self.basis, self.sample)
-        return Rows(build, self.sample.rewards, self._columns)
+        build = partial(_bellman_rows, self.basis, self.sample, self._scales)
+        return Rows(build, self._scales * self.sample.rewards, self._columns)
 
 
-def _bellman_rows(basis: Basis, sample: Transitions, indices: Array) -> Array:
+def _bellman_rows(basis: Basis, sample: Transitions, scales: Array, indices: Array) -> Array:
     states, actions = sample.states[indices], sample.actions[indices]
     if basis.problem.horizon is None:
-        return basis.bellman_rows(states, actions)
-    following = _in_blocks(basis, basis.expected(states, actions), states, offset=1)
-    return _matrix(basis, states) - basis.problem.discount * following
+        rows = basis.bellman_rows(states, actions)
+    else:
+        following = _in_blocks(basis, basis.expected(states, actions), states, offset=1)
+        rows = _matrix(basis, states) - basis.problem.discount * following
+    rows *= scales[indices, None]
+    return rows
 
 
 def _matrix(basis: Basis, states: Array) -> Array:

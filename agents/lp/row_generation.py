@@ -22,11 +22,9 @@ _MAX_ROUNDS = 100
 _DROPPING_ROUNDS = 10  # slack rows are dropped only in these, so that the search cannot cycle
 # Rows for each weight: in the first LP, in it after a warm start, added in a round, and kept.
 _FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 3, 3
-# The price is set so that at most about this share of the rows is violated. The first LP is nearly
-# hard, or it would ignore a goal that few rows reach. Later ones have rows on the way there.
-_FIRST_SHARE, VIOLATED_SHARE = 0.01, 0.15
 _PRICE_RISES = (1, 4, 16, 1000)  # tried in turn, while the price is too low to bound the LP
-_CUTOFF = 1e-6
+_CUTOFF = 3e-6
+_BOX = 1000.0  # on a smoothed LP's orthonormalised weights, in units of a typical residual
 _STRIDE = 7  # one guiding row in so many is enough, since each holds down the states around it too
 
 
@@ -197,24 +195,33 @@ def _tightest(violations: list[Array], working: list[Array], count: int) -> list
 
 
 def solve_smoothed(
-    objective: Array, blocks: Sequence[Rows], solver: str | None, effective_horizon: float
+    objective: Array,
+    blocks: Sequence[Rows],
+    solver: str | None,
+    share: float,
+    transform: Array | None = None,
 ) -> TallSolution:
-    """As `solve_tall`, in one LP on all of the first block and a sample of each later one."""
-    main, scale = blocks[0], Scale.of(blocks[0].limits)
-    working = [np.arange(len(main)), *(np.arange(0, len(b), _STRIDE) for b in blocks[1:])]
+    """As `solve_tall`, in one LP on all of the first block and a sample of each later one.
+
+    If `objective` is of the size of a mean row, about this `share` of the rows end up violated.
+    """
+    count = len(blocks[0])
+    working = [np.arange(count), *(np.arange(0, len(b), _STRIDE) for b in blocks[1:])]
     rows = np.vstack([b.take(rows) for b, rows in zip(blocks, working, strict=True)])
     limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
-    transform = orthonormaliser(rows[: len(main)], _CUTOFF)
-    costs = objective @ transform / effective_horizon
-    share = VIOLATED_SHARE if len(blocks) > 1 else _FIRST_SHARE
-    shown = rows @ transform, limits / scale.unit
+    transform = orthonormaliser(rows[:count], _CUTOFF) if transform is None else transform
+    rows = rows @ transform
+    # The solver sees only what a least-squares fit leaves over, which is of one size in any units.
+    start = limits[:count] @ rows[:count] / count
+    limits -= rows @ start
+    unit = float(np.abs(limits[:count]).mean()) or 1.0
     for rise in _PRICE_RISES:
-        price = rise / (share * len(main))
-        solution = solve_lp(costs, *shown, scale.box, solver, price)
-        if not (at_box := bool(np.abs(solution.x).max() > 0.99 * scale.box)):
+        shown = objective @ transform, rows, np.clip(limits / unit, -_BOX, _BOX)
+        solution = solve_lp(*shown, _BOX, solver, rise / (share * count))
+        if not (at_box := bool(np.abs(solution.x).max() > 0.99 * _BOX)):
             break
-    weights = scale.unit * transform @ solution.x
-    parts = np.split(solution.duals * effective_horizon, np.cumsum(list(map(len, working)))[:-1])
-    duals = list(map(np.bincount, working, parts, map(len, blocks)))
-    violation = float((limits - rows @ weights).max())
+    weights = transform @ (start + unit * solution.x)
+    by_block = np.split(solution.duals, np.cumsum(list(map(len, working)))[:-1])
+    duals = list(map(np.bincount, working, by_block, map(len, blocks)))
+    violation = float(blocks[0].violations(weights, everywhere=True).max())
     return TallSolution(weights, duals, [], violation, 1, solution.solver, at_box)

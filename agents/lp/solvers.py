@@ -23,7 +23,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _MAX_VIOLATION = 1e-4
 _MAX_GAP = 1e-3
-_TOLERANCE, _SMOOTHED_TOLERANCE = 1e-9, 1e-5  # of the interior-point method
+_TOLERANCE, _SMOOTHED_TOLERANCE = 1e-9, 1e-4  # of the interior-point method
+_UNDECIDED = 2  # rows for each weight, which a smoothed LP's screening leaves to the solver
 _BOX = 100.0
 _RANGE = 1e4  # of the limits that a solver is shown, in units
 _PASSES = 10
@@ -59,10 +60,11 @@ def solve_lp(
     The data should be scaled so that the limits are of order one.
     """
     failures: list[str] = []
-    defaults = _DEFAULTS[1:] if price < np.inf else _DEFAULTS  # a smoothed LP is too tall for PIQP
-    for name in dict.fromkeys([solver or defaults[0], *defaults]):
+    for name in dict.fromkeys([solver or _DEFAULTS[0], *_DEFAULTS]):
         deadline.check()
         form = _solve_dual if name == NORMAL_EQUATIONS else _solve_primal
+        if price < np.inf and name == (solver or _DEFAULTS[0]) != NORMAL_EQUATIONS:
+            form = _solve_screened
         try:
             x, duals = form(objective, rows, limits, box, price, name)
         except SolverError as error:
@@ -113,7 +115,31 @@ def _solve_primal(
     if price < np.inf:
         violations = cp.Variable(len(rows), nonneg=True)
         sides, cost = sides + violations, cost + price * cp.sum(violations)
-    problem = cp.Problem(cp.Minimize(cost), [constraint := sides >= limits])
+    _solve_by_cvxpy(cp.Problem(cp.Minimize(cost), [constraint := sides >= limits]), solver)
+    return np.asarray(x.value), np.asarray(constraint.dual_value)
+
+
+def _solve_screened(
+    objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
+) -> tuple[Array, Array]:
+    """A smoothed LP is too tall for CVXPY's solvers, but few of its rows are in doubt.
+
+    The interior-point method shows which rows are surely met or surely violated, and those keep
+    their duals. The solver gets the dual LP of the others (after Portnoy and Koenker).
+    """
+    import cvxpy as cp
+
+    x, duals = _solve_dual(objective, rows, limits, box, price, NORMAL_EQUATIONS)
+    doubtful = np.argsort(-np.minimum(duals, price - duals))[: _UNDECIDED * len(x)]
+    columns, shortfalls = rows[doubtful].T, limits[doubtful] - rows[doubtful] @ x
+    unit, shares = rms(shortfalls) or 1.0, cp.Variable(len(doubtful), bounds=[0, 1])
+    balance = columns @ shares == columns @ duals[doubtful] / price
+    _solve_by_cvxpy(cp.Problem(cp.Maximize(shortfalls / unit @ shares), [balance]), solver)
+    duals[doubtful] = price * np.asarray(shares.value)
+    return x + unit * np.asarray(balance.dual_value), duals
+
+
+def _solve_by_cvxpy(problem: Any, solver: str) -> None:
     try:
         # `problem.solve` would warn of an inaccurate answer, which `_flaw` judges instead.
         options = dict(_OPTIONS.get(solver, {}))
@@ -126,7 +152,6 @@ def _solve_primal(
     if answer.status not in ("optimal", "optimal_inaccurate"):
         raise SolverError(f"it ended with status {answer.status}")
     problem.unpack(answer)
-    return np.asarray(x.value), np.asarray(constraint.dual_value)
 
 
 def _solve_dual(

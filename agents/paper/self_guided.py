@@ -4,7 +4,7 @@ Features arrive in batches. Each LP also requires that its value function be no 
 previous one at every sampled state. The duals of those guiding constraints reweight the
 state-relevance distribution towards the states that the new features would have neglected.
 
-By default the sample grows too, and the agent acts by its best iterate. Neither is in the paper.
+That is `SelfGuided`, on one fixed sample. The default goes further: see `following.py`.
 """
 
 import math
@@ -15,11 +15,13 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.defaults import MAX_FEATURES
+from falp.agents.fit import Fit
 from falp.agents.lp.program import LPCandidate
 from falp.agents.paper.falp import FALP
+from falp.agents.paper.following import Following
 from falp.agents.paper.settings import PaperPlan
 from falp.agents.paper.steps import PaperAlgorithm
-from falp.agents.selection import Comparison, compare_on_paths
+from falp.agents.policies.search import lookahead_steps
 from falp.agents.storage.archive import saved
 from falp.agents.training import Job
 from falp.envs.core import Array, Problem, checks
@@ -28,24 +30,14 @@ from falp.envs.core import Array, Problem, checks
 class SelfGuided(PaperAlgorithm):
     def propose(self) -> LPCandidate:
         """One pass through algorithm 2. The stopping rules of section 4.3 come after it."""
-        # (i) Add rows where the last policy goes, and draw a batch of features at that scale.
-        visits = self.add_visits()
+        # (i) Draw a batch of features.
         if self.last is None:
             basis = self.draw_features(self.plan.batch_size)
         else:
-            basis = self.add_features(self.last.value.basis, visits)
+            basis = self.add_features(self.last.value.basis)
         # (ii) State the LP, add the guiding rows, and solve.
-        lp = self.state_lp(basis, visits)
-        if self.last is not None:
-            lp = lp.with_guiding_rows(self.last.value)
-        solved = lp.solve(self.draw_relevance(visits), self.fit.state if self.fit else None)
-        return replace(solved, state=replace(solved.state, visits=visits))
-
-    def validate(self, candidate: LPCandidate) -> Comparison | None:
-        """Guiding makes each value function tighter, but its greedy policy can still be worse."""
-        if not self.plan.keeps_best:
-            return None
-        return compare_on_paths(candidate.policy, self.fit, self.seed)
+        lp = self.guided(self.state_lp(basis))
+        return lp.solve(self.draw_relevance(), self.fit.state if self.fit else None)
 
 
 @saved("self-guided-falp")
@@ -57,13 +49,15 @@ class SelfGuidedFALP(FALP):
 
     Args:
         batch_size: Features added in each iteration. By default there are six batches, three or
-            four with a horizon, and eight for several actions with a discount above 0.98.
+            four with a horizon, and eight for several actions with a discount above 0.98. The
+            first is then the largest.
         n_features: Random features to draw, in all.
         iterations: The default is as many as reach `n_features`.
-        n_constraints: Rows in all. About a third are drawn first, and each later iteration adds its
-            share of the rest, where the last policy goes.
-        constraints: As for `FALP`. Giving it, or fitting to `Transitions`, keeps the sample fixed,
-            and the agent then acts by its last iterate, as in the paper.
+        n_constraints: Rows in all. About a third are drawn first, and each iteration adds its share
+            of the rest, where the best policy so far goes.
+        constraints: As for `FALP`. Giving it, `features`, `bandwidth`, `relevance` or `joint`, or
+            fitting to `Transitions`, selects the paper's own method. It keeps one sample, and acts
+            by its last iterate.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -94,24 +88,36 @@ class SelfGuidedFALP(FALP):
         plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
         if not self._follows_policy(job) or job.problem.stopping or needed == 1:
             return plan  # when to stop does not change where the states go
+        if self.batch_size is None:
+            # The first policy decides where the sample goes, so it needs enough features to be
+            # fair.
+            batch = min(
+                batch, math.ceil((1 - defaults.FIRST_SHARE) * plan.n_features / (needed - 1))
+            )
+            plan = replace(
+                plan, batch_size=batch, head_start=max(plan.n_features - needed * batch, 0)
+            )
         later_rows = plan.n_constraints * (1 - defaults.FIRST_SHARE)
-        return replace(plan, visit_rows=math.ceil(later_rows / (needed - 1)), keeps_best=True)
+        return replace(plan, visit_rows=math.ceil(later_rows / needed), keeps_best=True)
 
     def _hurried(self, problem: Problem) -> Self:
         agent = super()._hurried(problem)
         return replace(agent, batch_size=agent.n_features)
 
     def _follows_policy(self, job: Job) -> bool:
-        own_sample = self.constraints is not None or job.transitions is not None
+        chosen = self.constraints, self.features, self.bandwidth, self.relevance, job.transitions
+        own_sample = self.joint or any(each is not None for each in chosen)
         complete = defaults.takes_all_pairs(job.problem) and self.n_constraints is None
         return defaults.effort(job.problem).simulates_cheaply and not (own_sample or complete)
 
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
         if self._follows_policy(job):
-            return defaults.growing_sample_sizes(job.problem)
+            return defaults.growing_sample_sizes(job.problem, lookahead_steps(job.problem))
         return super()._usual_sizes(job)
 
-    _method = SelfGuided
+    @staticmethod
+    def _method(job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None) -> PaperAlgorithm:
+        return (Following if plan.visit_rows else SelfGuided)(job, plan, fit)
 
     def implied_relevance(self, env: Any) -> tuple[Array, Array]:
         """The relevance with which plain FALP would give the last iterate (section 4.2).
@@ -133,6 +139,6 @@ class SelfGuidedFALP(FALP):
             (True, 1.0)
         """
         guidance, job = self.fitted.state, self._continued_job(env)
-        states = SelfGuided(job, self._plan(job), self.fitted).draw_relevance(guidance.visits)
+        states = Following(job, self._plan(job), self.fitted).draw_relevance(guidance.visits)
         weights = np.append(np.full(len(states), 1 / len(states)), guidance.guiding_duals)
         return np.vstack([states, guidance.guided_states]), weights / weights.sum()

@@ -55,6 +55,7 @@ class PaperPlan(Plan):
     constraints: Distribution
     joint: bool
     visit_rows: int = 0  # that each later iteration adds, where the last policy goes
+    head_start: int = 0  # features that the first batch has beyond `batch_size`
     keeps_best: bool = False  # whether it acts by its best iterate on validation paths
     tunes_bandwidth: bool = False  # by cross-validation, before the first features are drawn
 

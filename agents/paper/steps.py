@@ -1,9 +1,9 @@
 """The steps that the paper's algorithms are made of."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.directions import redrawn_entries
 from falp.agents.features.families import Features, Fourier
 from falp.agents.features.recipe import suited_family
-from falp.agents.fit import Fit, Policy
+from falp.agents.fit import Fit
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import ApproximateLP, Guidance, WholeLP
 from falp.agents.paper.settings import PaperPlan, cross_validate, refuse_oversize
@@ -25,16 +25,13 @@ from falp.agents.training import Algorithm, Job
 from falp.agents.transitions import Transitions, joined
 from falp.envs.core import Array, random_actions
 
-_RELEVANT_ROUNDS = 2  # the latest, whose visits make up the state-relevance distribution
-_UNVISITED_SHARE = 0.3  # states from the first sample that join them, for each visited one
-# Ridge features along a few directions are nearly dependent. Keeping combinations that are smaller
-# than this, as a fixed sample does, makes the solver slow and the policies erratic.
-_GROWING_CUTOFF = 1e-6
 # Noise on an action is measured in standard deviations of the policy's own actions.
-_EXPLORATION = 0.8  # along the paths, so that they also reach where a better policy might go
+_EXPLORATION = 0.8  # along a baseline's paths, so that they reach where a better policy might go
 _OFFSETS = (0.0, 0.5, 3.0)  # each state gets rows for the policy's action, a near and a far one
-_LEAST_SCALE = 1 / 50  # of the action's range, since an early policy may hardly vary at all
+_LEAST_SCALE = 1 / 50  # of the action's range, since a baseline may hardly vary at all
 _MOST_ZOOM = 20  # features are at most this much finer than the first sample's scale
+
+LP = TypeVar("LP", bound=ApproximateLP)
 
 
 class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
@@ -64,54 +61,45 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         if baseline is None or plan.constraints or count >= self.problem.pair_count:
             return draw_transitions(self.problem, count, self.seed, plan.constraints)
         rng = self.job.rng(Draw.BASELINE)
-        followed = self._rows_along(baseline, count // 2, rng)
+        noisy = Exploring(
+            self.problem, baseline.decide, rng, _EXPLORATION, least_scale=_LEAST_SCALE
+        )
+        visited = visited_states(self.problem, noisy, self.states_for(count // 2), rng)
+        followed = self.rows_around(noisy, visited)
         both = joined(followed, draw_transitions(self.problem, count - count // 2, self.seed))
         return both.part(rng.permutation(len(both)))  # since relevance is taken from the front
 
-    def add_visits(self) -> tuple[Transitions, ...]:
-        """The rows that earlier iterations added, and new ones where the last policy goes.
-
-        In several dimensions, almost no row of a uniform sample lies where a good policy goes, or
-        has an action that one would take. These rows do, and the uniform ones keep the values
-        sound elsewhere.
-        """
-        visits = self.fit.state.visits if self.fit else ()
-        if self.last is None or not self.plan.visit_rows:
-            return visits
-        rng = self.job.rng(Draw.VISITS, len(visits))
-        return *visits, self._rows_along(self.last, self.plan.visit_rows, rng)
-
-    def _rows_along(self, policy: Policy, count: int, rng: np.random.Generator) -> Transitions:
-        """About `count` rows, at states that the policy visits when its actions are noisy."""
-        problem = self.problem
-        noisy = Exploring(problem, policy.decide, rng, _EXPLORATION, least_scale=_LEAST_SCALE)
-        if problem.horizon is not None:  # those LPs try every action at a state, so one row will do
-            states, actions = visited_states(problem, noisy, max(count, problem.horizon), rng), []
-        else:
-            states = visited_states(problem, noisy, math.ceil(count / (len(_OFFSETS) + 1)), rng)
-            own = policy.decide(states)
+    def rows_around(self, noisy: Exploring, states: Array) -> Transitions:
+        """Rows at these states, for a policy's action, a near one, a far one and a random one."""
+        problem, actions = self.problem, []
+        if problem.horizon is None:  # with dates, the LP tries every action, so one row will do
+            own = noisy.behaviour(states)
             actions = [noisy.perturbed(states, own, offset) for offset in _OFFSETS]
-        actions.append(random_actions(problem, states, rng))
+        actions.append(random_actions(problem, states, noisy.rng))
         pairs = np.vstack([states] * len(actions)), np.vstack(actions)
-        return transitions_at(problem, *pairs, rng)
+        return transitions_at(problem, *pairs, noisy.rng)
 
-    def draw_relevance(self, visits: Sequence[Transitions] = ()) -> Array:
+    def states_for(self, rows: int) -> int:
+        """How many states give about so many `rows_around`."""
+        horizon = self.problem.horizon
+        return max(rows, horizon) if horizon else math.ceil(rows / (len(_OFFSETS) + 1))
+
+    def draw_relevance(self) -> Array:
         """States from the state-relevance distribution, by default those of the constraints."""
         states, distribution = self.sample.states, self.plan.relevance
-        if distribution is not None:
-            count, rng = min(len(states), defaults.RELEVANCE_STATES), self.job.rng(Draw.RELEVANCE)
-            return draw_states(self.problem, "relevance", distribution, count, rng)
-        if not visits:
+        if distribution is None:
             return states if self.problem.horizon else states[: defaults.RELEVANCE_STATES]
-        # The rest keeps the LP from raising values that no policy visits, which would attract one.
-        visited = joined(*visits[-_RELEVANT_ROUNDS:]).states
-        return np.vstack([visited, states[: math.ceil(_UNVISITED_SHARE * len(visited))]])
+        count, rng = min(len(states), defaults.RELEVANCE_STATES), self.job.rng(Draw.RELEVANCE)
+        return draw_states(self.problem, "relevance", distribution, count, rng)
 
-    def state_lp(self, basis: Basis, visits: Sequence[Transitions] = ()) -> ApproximateLP:
+    def state_lp(self, basis: Basis) -> ApproximateLP:
         """The LP with a Bellman row for each sampled pair."""
         kind = BackwardLP if self.problem.horizon and not self.plan.joint else WholeLP
-        cutoff = _GROWING_CUTOFF if self.plan.visit_rows else None
-        return kind(basis, joined(self.sample, *visits), self.plan.solver, cutoff=cutoff)
+        return kind(basis, self.sample, self.plan.solver)
+
+    def guided(self, lp: LP) -> LP:
+        """With rows that cap each value at the last iterate's, if there is one."""
+        return lp if self.last is None else lp.with_guiding_rows(self.last.value)
 
     def draw_features(self, count: int) -> Basis:
         """The first `count` features, or all of a fixed list."""
@@ -127,7 +115,7 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         basis.check(states[:256])
         return basis
 
-    def add_features(self, basis: Basis, visits: Sequence[Transitions] = ()) -> Basis:
+    def add_features(self, basis: Basis, visited: Array | None = None) -> Basis:
         """One more batch, cut short if that lands exactly on the planned number."""
         if not (count := self.plan.batch_size):
             return basis
@@ -135,8 +123,7 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
             count = min(count, missing)
         total, rng = basis.size - 1 + count, self.job.rng(Draw.FEATURES, basis.size)
         refuse_oversize(self.problem, self.plan, total)
-        states = visits[-1].states if visits else None
-        family = self._suited(basis.features, total, basis.coordinates, states, rng)
+        family = self._suited(basis.features, total, basis.coordinates, visited, rng)
         return replace(basis, features=family).extended(count, rng)
 
     def _suited(
@@ -160,5 +147,4 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
             return family
         dense = self.plan.visit_rows and not self.problem.estimated
         reach = defaults.VISITED_RIDGE_REACH if dense else defaults.RIDGE_REACH
-        spread = np.maximum(states.std(axis=0), first.std(axis=0) / _MOST_ZOOM)
-        return suited_family(family, coordinates, states, reach * spread, rng)
+        return suited_family(family, coordinates, states, reach, rng)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from falp.agents.features.basis import Coordinates
-from falp.agents.features.cosines import Cosines
+from falp.agents.features.kernels import Cosines
 from falp.agents.fit import Value
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.search import candidate_actions

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.features.cosines import AffineFourier
 from falp.agents.features.directions import with_redraws
-from falp.agents.fit import Value
+from falp.agents.features.kernels import AffineFourier
+from falp.agents.fit import Behaviour, Value
+from falp.agents.policies.climb import Climb
 from falp.agents.policies.search import (
     COARSE_SCAN,
     PairScores,
@@ -64,6 +65,7 @@ class Bellman:
         value: Value,
         actions: Array | None = None,
         over: Expectation | None = None,
+        typical: Array | None = None,
     ) -> None:
         self.searches = actions is None and searches(problem)
         if (
@@ -83,7 +85,7 @@ class Bellman:
         self.actions = candidate_actions(problem) if actions is None else actions
         plain = over is None and not problem.constrained
         self.closed_form = _ClosedForm.of(value, self.actions) if plain else None
-        self._value = remembered(value, problem)
+        self._value, self._typical = remembered(value, problem), typical
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
@@ -94,8 +96,7 @@ class Bellman:
 
     def best_actions(self, states: Array) -> Array:
         if self.searches:
-            search = partial(searched_actions, self.problem, self._search_scores)
-            return in_chunks(search, _STATES_AT_ONCE // self.problem.action_rows.size, states)
+            return in_chunks(self._search, _STATES_AT_ONCE // self.problem.action_rows.size, states)
         actions = in_chunks(lambda part: self._best_to_edges(part)[0], _STATES_AT_ONCE, states)
         if (
             self.problem.constrained
@@ -125,10 +126,15 @@ class Bellman:
         )
 
     @cached_property
-    def _search_scores(self) -> PairScores:
-        if self.closed_form or self.over:
-            return self.of
-        return partial(backup, self.problem, self._value, over=search_expectation(self.problem))
+    def _search(self) -> Behaviour:
+        if self._typical is not None and isinstance(self.value, LinearValue):
+            return Climb(self.value, self._typical)
+        scores: PairScores = self.of
+        if not (self.closed_form or self.over):
+            scores = partial(
+                backup, self.problem, self._value, over=search_expectation(self.problem)
+            )
+        return partial(searched_actions, self.problem, scores)
 
     def _best(self, states: Array) -> tuple[Array, Array]:
         """The best action's index, and its score less what a closed form leaves out."""
@@ -196,10 +202,12 @@ class Bellman:
         return scores.reshape(indices.shape)
 
 
-def date_targets(following: LinearValue, states: Array, redraws: int) -> Array:
+def date_targets(
+    following: LinearValue, states: Array, redraws: int, typical: Array | None = None
+) -> Array:
     """(TV)(s) at states of one date, averaged over any entries that the features do not see."""
     problem, entries = following.basis.problem, following.basis.coordinates.redrawn
-    bellman = Bellman(problem, following)
+    bellman = Bellman(problem, following, typical=typical)
     if not entries:
         return bellman(states)
     # Each date gets other points, so that the quadrature's errors cancel over the dates.

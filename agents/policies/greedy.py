@@ -44,11 +44,16 @@ class Greedy(Generic[V]):
     actions: Array
     screen: Screen | None = None
     searches: bool = False
+    typical: Array | None = None  # a usual action and its spread, if the search climbs from there
 
     @classmethod
-    def of(cls, value: LinearValue, screen: Screen | None = None) -> "Greedy[LinearValue]":
+    def of(
+        cls, value: LinearValue, screen: Screen | None = None, typical: Array | None = None
+    ) -> "Greedy[LinearValue]":
         problem = value.basis.problem
-        return Greedy(problem, value, candidate_actions(problem), screen, searches(problem))
+        return Greedy(
+            problem, value, candidate_actions(problem), screen, searches(problem), typical
+        )
 
     def narrowed(self, states: Array) -> Self:
         """With finer candidates where it acts at these states, if that is a sliver of the range."""
@@ -68,7 +73,9 @@ class Greedy(Generic[V]):
 
     @cached_property
     def bellman(self) -> Bellman:
-        return Bellman(self.problem, self.value, None if self.searches else self.actions)
+        return Bellman(
+            self.problem, self.value, None if self.searches else self.actions, typical=self.typical
+        )
 
     def scores(self, states: Array) -> Array:
         if self.problem.stopping is None:

@@ -78,6 +78,12 @@ def search_expectation(problem: Problem) -> Expectation:
     return Expectation.over(problem.step, problem.model.quadrature(_successors[problem]))
 
 
+def is_smooth_in_action(problem: Problem) -> bool:
+    """Whether the actions are several amounts, whose effects show in only a few next states."""
+    amounts = searches(problem) and not problem.action_rows.integer
+    return amounts and search_expectation(problem).size <= _SUCCESSORS[0]
+
+
 def _enough_successors(problem: Problem) -> int:
     """The fewest that show about the true effect of a small change of action on the next state."""
     rng, rows = np.random.default_rng(0), problem.action_rows

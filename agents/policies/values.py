@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.features.basis import Basis
+from falp.agents.features.kernels import HingeKernel
 from falp.agents.runtime.numerics import in_chunks, mean_products, orthonormaliser, ridge
 from falp.agents.simulation.states import by_date
 from falp.agents.storage.archive import saved
@@ -48,6 +49,23 @@ class LinearValue:
                 values[at] = self.basis.combine(states[at], self.weights[date])
         values[problem.model.is_terminal(states)] = 0.0
         return values
+
+    def with_gradients(self, states: Array) -> tuple[Array, Array]:
+        """The values, and a row of derivatives for each. The features must be soft hinges."""
+        frame, kernel = self.basis.coordinates, self.basis.kernel
+        assert isinstance(kernel, HingeKernel)
+        points, found = frame(states), np.empty((len(states), 1 + frame.size))
+        dates = np.minimum(frame.problem.dates_of(states), len(self.weights) - 1)
+        for date in np.unique(dates) if len(self.weights) > 1 else [0]:
+            at, weights = (
+                dates == date if len(self.weights) > 1 else slice(None),
+                self.weights[date],
+            )
+            found[at] = kernel.sums_and_gradients(points[at], weights[1:], frame.size)
+            found[at, 0] += weights[0]
+        gradients = np.zeros(states.shape)
+        gradients[:, : len(frame.axes)] = found[:, 1:] @ frame.axes.T
+        return found[:, 0], gradients / frame.stretch(states) if frame.logged else gradients
 
 
 @saved("value-table")

@@ -12,11 +12,17 @@ from falp.agents.fit import Behaviour, Distribution
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Step, fresh_noise, rollout
 from falp.envs.core import Array, Problem, checks, random_actions, within_limits
-from falp.envs.core.actions import has_a_choice
+from falp.envs.core.actions import has_a_choice, steppable
 
 _BORROWED_SHARE = 0.15  # see `path_states`
 _STATES_PER_WEIGHT = 5  # with fewer, a date's fit swings between its states
 _LEAST_PATHS, _LONGEST_PATH = 32, 2000
+_FOLD, _LOWER = 4.0, 10.0  # factors; see `multiplying_entries` and `jittered`
+_WALK = 40  # steps
+_FAR_SHARE, _FAR_JITTER = (
+    0.2,
+    3.0,
+)  # of jittered states, one entry of which moves so many deviations
 _SURVIVAL_RETRIES = 19
 _SIZE_SPREAD = 0.7  # of the noise's logarithm: a few much larger errors show the way back
 _MOST_SCALE = 1 / 4  # of the action's range
@@ -80,6 +86,63 @@ def visited_states(
         if endings > 4 * len(starts) and len(visits) * len(starts) >= count:
             break
     return rng.permutation(np.concatenate(visits))[:count]
+
+
+def walked_states(
+    problem: Problem,
+    behaviour: Behaviour,
+    count: int,
+    earlier: Array | None,
+    rng: np.random.Generator,
+) -> Array:
+    """As `visited_states`, from many short paths. Most go on from some of the `earlier` states."""
+    if problem.horizon is not None:
+        return path_states(problem, behaviour, count, rng)
+    paths = math.ceil(count / _WALK)
+    starts = np.array(problem.model.initial_states(paths, rng), dtype=float)
+    if earlier is not None:
+        starts[paths // 5 :] = rng.choice(earlier[len(earlier) // 2 :], paths - paths // 5)
+    visits = []
+    for step in rollout(problem, behaviour, starts, fresh_noise(problem, rng), _WALK, True):
+        ended = step.terminated | (rng.random(paths) > problem.discount)
+        if ended.any():
+            step.restart(ended, problem.model.initial_states(int(ended.sum()), rng))
+        visits.append(step.states)
+    return np.concatenate(visits)[:count]
+
+
+def jittered(
+    problem: Problem, states: Array, wide: Array, size: float, rng: np.random.Generator
+) -> Array:
+    """`states`, with noise of `size` times each entry's deviation, and now and then far more.
+
+    A policy keeps some combinations of entries nearly fixed, so its own states would not show how
+    the value changes with those. No entry leaves the range that these and the `wide` states span,
+    except that one which multiplies may fall lower. Values are poorly fitted at the edge of a
+    sample, and that edge must not lie where a path could start a spiral to ruin.
+    """
+    logged, both = multiplying_entries(problem, wide), np.vstack([states, wide])
+    moved, low, high = states.copy(), both.min(axis=0), both.max(axis=0)
+    low[logged] = np.maximum(low / _LOWER, problem.state_rows.low)[logged]
+    moved[:, logged] = np.log(np.maximum(states[:, logged], 1e-300))
+    spread = moved.std(axis=0)
+    spread[logged] = np.log(wide[:, logged]).std(axis=0)
+    sizes = size + _FAR_JITTER * (rng.random(states.shape) < _FAR_SHARE / states.shape[1])
+    moved += sizes * spread * rng.normal(size=states.shape)
+    moved[:, logged] = np.exp(moved[:, logged])
+    whole = (states % 1 == 0).all(axis=0)
+    moved = np.clip(np.where(whole, np.floor(moved + rng.random(moved.shape)), moved), low, high)
+    if problem.horizon is not None:
+        moved[:, -1] = states[:, -1]
+    moved = steppable(problem, moved)
+    return np.vstack([moved, states[len(moved) :]])
+
+
+def multiplying_entries(problem: Problem, states: Array) -> Array:
+    """The entries that are positive, and spread over orders of magnitude as wealth may be."""
+    low, middle, high = np.quantile(states, [0.02, 0.5, 0.98], axis=0)
+    spread = (middle > _FOLD * low) & (high > _FOLD * middle) & (states % 1 != 0).any(axis=0)
+    return np.flatnonzero(spread & (states > 0).all(axis=0) & (not problem.exchangeable))
 
 
 def path_states(

@@ -34,6 +34,7 @@ def saved(tag: str) -> Callable[[type[T]], type[T]]:
     """Let files hold this dataclass, under `tag`."""
 
     def register(kind: type[T]) -> type[T]:
+        assert tag not in CLASSES, f"two classes are saved as {tag!r}"
         CLASSES[tag], TAGS[kind] = kind, tag
         return kind
 

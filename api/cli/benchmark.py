@@ -11,13 +11,14 @@ from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, problems, results, roster
 from falp.benchmarks.cell import Store
 from falp.benchmarks.coupled import COUPLED
-from falp.benchmarks.networks import NETWORKS
 from falp.benchmarks.own_code import is_own
 from falp.benchmarks.presets import PRESETS
 from falp.envs.core import checks
+from falp.envs.fields import FIELDS
+from falp.envs.networks import NETWORKS
 from falp.text import Commands, print_table, say, write_csv
 
-_DEFAULT_AGENTS = ["adaptive", "self-guided", "falp", "base-stock", "lsm", "rule", "ppo"]
+_DEFAULT_AGENTS = ["adaptive", "self-guided", "falp", "base-stock", "lsm", "rule", "optimal", "ppo"]
 # A bare `falp benchmark` is a first look, so it leaves a report and keeps PPO's training short.
 _FIRST_OUT, _FIRST_STEPS = Path("results", "default"), 200_000
 
@@ -160,7 +161,7 @@ def _custom_grid(
     if agents is None:
         names = problems.expand(instances)
         agents = _DEFAULT_AGENTS + ([] if all(map(problems.is_inventory, names)) else ["dqn"])
-        if any(name in NETWORKS or is_own(name) for name in names):
+        if any(name in NETWORKS | FIELDS or is_own(name) for name in names):
             agents = [agent for agent in _DEFAULT_AGENTS if agent != "falp"]
         if all(name in COUPLED for name in names):  # all four of our agents solve these alike
             agents = ["adaptive", "myopic", "ppo"]

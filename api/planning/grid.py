@@ -12,7 +12,7 @@ from falp.agents.exact.solve import solve_finite
 from falp.agents.policies.table import TablePolicy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Purpose, stream
-from falp.envs.core import Array, Problem, describe
+from falp.envs.core import Array, Problem, describe, notices
 from falp.envs.core.starts import Starts
 from falp.envs.inventory.model import InventoryModel
 
@@ -69,6 +69,12 @@ def _by_value_iteration(problem: Problem, model: InventoryModel, states: Array) 
             choices[:, day], values[:, day] = scores.argmax(axis=1), scores.max(axis=1)
         if np.ptp(change := (values - before)[:, 0]) <= _SETTLED * np.ptp(values):
             break
+    else:
+        notices.warn(
+            f"The values had not settled after {_MAX_CYCLES:,} cycles, so the orders may not be "
+            "the best. Use a lower discount.",
+            stacklevel=2,
+        )
     # Each further cycle would only add the same amount, discounted, to every state of a day.
     remaining = problem.discount ** np.arange(days, 0, -1) / (1 - problem.discount**days)
     values += change.mean() * remaining

@@ -8,8 +8,9 @@ import falp
 from falp.agents import alerts
 from falp.agents.adaptive.stages.path_gradient import simulated_paths, weight_gradients
 from falp.agents.policies.actors import ActionNetwork
-from falp.benchmarks.networks import Chain, FieldRule
+from falp.benchmarks.rules import FieldRule
 from falp.envs.core import describe
+from falp.envs.networks import Chain
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +30,7 @@ def test_self_guided_falp_nears_the_riccati_policy_and_acts_by_a_lookahead(guide
 @pytest.mark.slow
 def test_its_sample_grows_where_the_policy_goes(guided):
     visits = guided.fitted.state.visits
-    assert len(visits) == 3 and sum(map(len, visits)) == pytest.approx(0.65 * 6000, abs=12)
+    assert len(visits) == 4 and sum(map(len, visits)) == pytest.approx(0.65 * 6000, abs=16)
     assert visits[-1].states.std() < 0.4 * np.std(np.linspace(-15, 15))
     assert all(record.guiding_slack is not None for record in guided.history[1:])
 
@@ -47,11 +48,14 @@ def test_it_acts_by_the_iterate_that_history_names():
     assert scores[best - 1] > 1.02 * max(scores)
 
 
-@pytest.mark.parametrize("own", ["constraints", "transitions"])
-def test_a_users_own_sample_stays_fixed(own):
-    agent = falp.SelfGuidedFALP(**SMALL, constraints="uniform" if own == "constraints" else None)
-    agent.fit(inventory() if own == "constraints" else falp.sample_transitions(inventory(), 3000))
+@pytest.mark.parametrize(
+    "own", [{}, {"constraints": "uniform"}, {"features": "fourier"}, {"bandwidth": 1}]
+)
+def test_a_users_own_sample_or_features_select_the_papers_method(own):
+    agent = falp.SelfGuidedFALP(**SMALL, **own)
+    agent.fit(inventory() if own else falp.sample_transitions(inventory(), 3000))
     assert agent.fitted.state.visits == () and agent.history[-1].best_iteration is None
+    assert agent.history[-1].violation < 1e-2
 
 
 def test_a_policy_far_worse_than_a_constant_action_is_not_silent():

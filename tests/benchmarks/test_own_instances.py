@@ -7,9 +7,10 @@ from scipy import stats
 import falp
 from falp.agents.runtime.streams import Purpose
 from falp.agents.simulation.returns import long_run_means
-from falp.benchmarks.networks import NETWORKS, Chain, FieldRule
+from falp.benchmarks.rules import FieldRule
 from falp.cli.main import main
 from falp.envs.core import describe
+from falp.envs.networks import NETWORKS, Chain
 
 SMALL_FALP = "falp(n_features=20,n_constraints=2000)"
 

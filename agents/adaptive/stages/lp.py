@@ -7,18 +7,12 @@ in swinging a pendulum up, or where actions are choices that have no gradient.
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from falp.agents import defaults
 from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
-from falp.agents.features.families import Features, Fourier
 from falp.agents.fit import Candidate, Measures
 from falp.agents.paper.self_guided import SelfGuidedFALP
-from falp.envs.core import Problem
 
 _BATCHES = 3  # in which the features arrive
-_LEAST_PARTS = 4  # state entries, with fewer of which the usual features cover the space anyway
-_ADDITIVE_REACH = 0.3  # deviations over which the fastest additive feature moves by a radian
 
 
 class GuidedLP(Stage):
@@ -32,30 +26,9 @@ class GuidedLP(Stage):
         # States that are only labels get a weight each, and so need a row for every pair.
         every_pair = problem.state_rows.scalar and defaults.takes_all_pairs(problem)
         features = math.ceil(turn.share**0.5 * plan.n_features)
-        agent = SelfGuidedFALP(solver=plan.solver, features=self.features(problem))
+        agent = SelfGuidedFALP(solver=plan.solver)
         if turn.share < 1 or self.rounds == 1:
             agent.n_features, agent.batch_size = features, math.ceil(features / batches)
             agent.n_constraints = None if every_pair else math.ceil(turn.share * plan.n_constraints)
         fit = agent._fit_within(replace(turn.job, seed=int(turn.rng.integers(2**62))))
         return Candidate(fit.policy, None, Measures(solver=fit.history[-1].solver))
-
-    def features(self, problem: Problem) -> Features | None:
-        return None
-
-
-class AdditiveLP(GuidedLP):
-    """Its value function is a sum of one function of each state entry.
-
-    That is nearly right for parts that are linked only loosely, such as machines that share a
-    crew. The usual features would need far more rows to find it.
-    """
-
-    name = "additive LP"
-
-    def propose(self, turn: Turn) -> StageCandidate | None:
-        problem = turn.job.problem
-        plain = not (problem.exchangeable or defaults.takes_all_pairs(problem))
-        return super().propose(turn) if plain and problem.state_rows.size >= _LEAST_PARTS else None
-
-    def features(self, problem: Problem) -> Features:
-        return Fourier((1.0,), np.eye(problem.state_rows.size) / _ADDITIVE_REACH, ridge_share=1.0)

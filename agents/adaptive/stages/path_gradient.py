@@ -25,8 +25,8 @@ from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import Adam, in_chunks
-from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import Score, simulate
+from falp.agents.selection import compare_policies
+from falp.agents.simulation.returns import Score
 from falp.agents.simulation.rollouts import smooth_step
 from falp.envs.core import Array, Problem, deadline, within_limits
 
@@ -56,9 +56,11 @@ class PathGradient(Stage):
         network, falls = _improved(turn.start, turn, turn.heat)
         # A policy that keeps collapsing lies beside a trap, so one new start is made elsewhere.
         stuck = falls >= (_STUCK_EARLY if turn.number == 2 else _STUCK)
+        policy = with_values(problem, network, turn)
         if stuck and turn.outcomes and LOSS not in turn.outcomes:
-            network = _better(problem, network, _restarted(turn), int(turn.rng.integers(2**31)))
-        return Candidate(with_values(problem, network, turn), None, {})
+            other = with_values(problem, _restarted(turn), turn)
+            policy = other if compare_policies(other, policy, turn.job.seed).wins else policy
+        return Candidate(policy, None, {})
 
 
 def _restarted(turn: Turn) -> ActionNetwork:
@@ -68,14 +70,6 @@ def _restarted(turn: Turn) -> ActionNetwork:
         network, _falls = _improved(start, turn, 1.0)
         start = NetworkPolicy(problem, network, ZeroValue())
     return network
-
-
-def _better(problem: Problem, one: ActionNetwork, other: ActionNetwork, seed: int) -> ActionNetwork:
-    def earned(network: ActionNetwork) -> float:
-        decide = NetworkPolicy(problem, network, ZeroValue()).decide
-        return simulate(decide, problem, 4 * _PATHS, seed, Purpose.FIT, 0.02).mean
-
-    return max(one, other, key=earned)
 
 
 def _improved(start: Policy, turn: Turn, heat: float) -> tuple[ActionNetwork, int]:

@@ -9,7 +9,8 @@ from problems import LinearSystem, inventory, shortfall
 from scipy.special import ndtri
 
 import falp
-from falp.benchmarks.networks import Chain, FieldRule
+from falp.benchmarks.rules import FieldRule
+from falp.envs.networks import Chain
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::falp.PolicyWarning")]
 

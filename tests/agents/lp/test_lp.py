@@ -99,3 +99,19 @@ def test_an_action_box_that_is_far_too_wide_costs_little():
     wide = changed(Regulator(), action_space=gym.spaces.Box(-300, 300, (1,)))
     agent, states = falp.FALP(n_features=30, n_constraints=20_000).fit(wide), [[-2], [-1], [1], [2]]
     assert agent.predict(states)[0] == pytest.approx(-0.43 * np.array(states), abs=0.15)
+
+
+@pytest.mark.parametrize("solver", [None, "CLARABEL", "HIGHS", "NORMAL_EQUATIONS"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_screened_smoothed_lp_has_the_whole_ones_optimum_in_any_units(solver, seed):
+    rng, count = np.random.default_rng(seed), 600
+    rows, unit = np.column_stack([np.ones(count), rng.normal(size=(count, 7))]), 1e4 ** (seed - 1)
+    limits, price = rows @ rng.normal(size=8) + rng.standard_t(2, count), 1 / (0.3 * count)
+    objective, sides = rows.mean(axis=0), -np.hstack([rows, np.eye(count)])
+    free = [(None, None)] * 8 + [(0, None)] * count
+    whole = linprog(np.append(objective, [price] * count), sides, -limits, bounds=free)
+    found = row_generation.solve_smoothed(objective, [Rows.of(rows, unit * limits)], solver, 0.3)
+    weights = found.weights / unit
+    cost = objective @ weights + price * np.maximum(limits - rows @ weights, 0).sum()
+    assert cost == pytest.approx(whole.fun, abs=1e-3)
+    assert found.solver == (solver or "PIQP")

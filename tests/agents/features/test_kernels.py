@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from falp.agents.features.cosines import Cosines
+from falp.agents.features.kernels import Cosines, HingeKernel
 
 
 @pytest.mark.parametrize("size", [1, 4, 11])
@@ -12,6 +12,24 @@ def test_the_kernels_equal_numpys_cosine(size):
     cosines, expected = Cosines(phases, frequencies), np.cos(points @ frequencies + phases)
     np.testing.assert_allclose(cosines.at(points), expected, atol=1e-12)
     np.testing.assert_allclose(cosines.sums(points, weights), expected @ weights, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [1, 4, 11])
+def test_soft_hinges_and_their_gradients_equal_numpys(size):
+    rng = np.random.default_rng(size)
+    points, (offsets, weights) = rng.normal(size=(50, size)), rng.normal(size=(2, 37))
+    kernel = HingeKernel(offsets, slopes := rng.normal(size=(size, 37)))
+
+    def hinges(points):
+        return np.hypot(1, points @ slopes + offsets)
+
+    gradients = [
+        (hinges(points + h) - hinges(points - h)) @ weights / 2e-6 for h in 1e-6 * np.eye(size)
+    ]
+    np.testing.assert_allclose(kernel.at(points), hinges(points))
+    np.testing.assert_allclose(kernel.sums(points, weights), hinges(points) @ weights)
+    found = kernel.sums_and_gradients(points, weights, size)
+    np.testing.assert_allclose(found.T, [hinges(points) @ weights, *gradients], atol=1e-6)
 
 
 def test_any_layout_and_type_of_points_will_do():

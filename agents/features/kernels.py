@@ -1,6 +1,7 @@
-"""Compiled kernels for Fourier features, cos(phase + frequencies . x): most of a fit's time.
+"""Compiled kernels for features of z = phase + frequencies . x, which take most of a fit's time.
 
-A polynomial is 20 times faster than NumPy's cosine, which is vectorised only with AVX-512.
+Fourier features are cos(z). A polynomial is 20 times faster than NumPy's cosine, which is
+vectorised only with AVX-512. Soft hinges are sqrt(1 + z^2), which is |z| with its corner rounded.
 
 For an `AffineModel`, expected features need no sampled successors.
 A feature is the real part of exp(i(b + w.s')). The next state s' is a drift, plus the action's
@@ -80,6 +81,29 @@ class Cosines:
         return result
 
 
+class HingeKernel:
+    """A feature for each column of `slopes`, which has a row for each coordinate."""
+
+    def __init__(self, offsets: Array, slopes: Array) -> None:
+        self._terms = _plain(offsets), _plain(slopes)
+
+    def at(self, points: Array) -> Array:
+        """Each feature (column) at each point (row)."""
+        result = np.empty((len(points), len(self._terms[0])))
+        _hinge_matrix(_plain(points), *self._terms, result)
+        return result
+
+    def sums(self, points: Array, weights: Array) -> Array:
+        """`at(points) @ weights`, without holding the matrix."""
+        return self.sums_and_gradients(points, weights, 0)[:, 0]
+
+    def sums_and_gradients(self, points: Array, weights: Array, entries: int) -> Array:
+        """Each point's sum, and then its derivatives in the first so many coordinates."""
+        result = np.empty((len(points), 1 + entries))
+        _hinge_sums(_plain(points), *self._terms, _plain(weights), result)
+        return result
+
+
 def _plain(array: Array) -> Array:
     """One layout and type, so that each kernel is compiled once."""
     plain = np.ascontiguousarray(array, dtype=float)
@@ -151,6 +175,40 @@ def _single_precision_sums(
                 weights[feature] * u * (c[0] + u2 * (c[1] + u2 * (c[2] + u2 * (c[3] + u2 * c[4]))))
             )
         result[row] = total
+
+
+@compiled
+def _hinge_matrix(points: Array, offsets: Array, slopes: Array, result: Array) -> None:
+    for row in range(len(points)):
+        z = result[row]
+        _fill_angles(points[row], offsets, slopes, z)
+        for feature in range(len(offsets)):
+            z[feature] = np.sqrt(1 + z[feature] * z[feature])
+
+
+@compiled
+def _hinge_sums(
+    points: Array, offsets: Array, slopes: Array, weights: Array, result: Array
+) -> None:
+    z = np.empty(len(offsets))
+    for row in range(len(points)):
+        _fill_angles(points[row], offsets, slopes, z)
+        total = 0.0
+        if result.shape[1] == 1:
+            for feature in range(len(z)):
+                total += weights[feature] * np.sqrt(1 + z[feature] * z[feature])
+        else:
+            for feature in range(len(z)):
+                square = 1 + z[feature] * z[feature]
+                ratio = weights[feature] / np.sqrt(square)
+                total += ratio * square
+                z[feature] *= ratio
+        result[row, 0] = total
+        for entry in range(result.shape[1] - 1):
+            total = 0.0
+            for feature in range(len(z)):
+                total += z[feature] * slopes[entry, feature]
+            result[row, 1 + entry] = total
 
 
 @compiled

@@ -5,28 +5,19 @@ They are plain models with no hints, scored by the long-run cost of a period.
 
 import math
 from abc import abstractmethod
-from functools import partial
-from typing import Any, Self, cast
 
 import numpy as np
 from gymnasium import spaces
 from scipy.special import ndtri
 
-from falp.agents.baselines.base_stock import tuned_levels
-from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import long_run_means
-from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Model
 
 
-class Network(Model):
-    discount = 0.99
+class RuledModel(Model):
+    """A model with one start, and a simple rule to measure other policies against."""
+
     start: Array
     levels: Array  # a first guess at the rule's parameters; empty if it has none
-
-    @abstractmethod
-    def move(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array]:
-        """The next states and the costs."""
 
     @abstractmethod
     def rule(self, states: Array, levels: Array) -> Array:
@@ -34,6 +25,14 @@ class Network(Model):
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         return np.tile(self.start, (count, 1)).astype(float)
+
+
+class Network(RuledModel):
+    discount = 0.99
+
+    @abstractmethod
+    def move(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array]:
+        """The next states and the costs."""
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         following, costs = self.move(states, actions, noise)
@@ -155,9 +154,7 @@ class ReentrantLine(Network):
     discount, levels, start = 0.999, np.empty(0), np.zeros(6)
     observation_space = spaces.MultiDiscrete([60] * 6)
     action_space = spaces.MultiDiscrete([3, 3])
-    _RATES = np.array(
-        [0.5, 0.25, 0.25, 1.0, 0.5, 1 / 3, 0.105]
-    )  # each queue's service, and arrivals
+    _RATES = np.array([0.5, 0.25, 0.25, 1.0, 0.5, 1 / 3, 0.105])  # the services, and then arrivals
 
     def noise_cases(self) -> tuple[Array, Array]:
         return np.arange(7), self._RATES / self._RATES.sum()
@@ -183,38 +180,3 @@ NETWORKS: dict[str, type[Network]] = {
     "dual-sourcing": DualSourcing,
     "reentrant-6": ReentrantLine,
 }
-
-
-class FieldRule:
-    """A network's own rule, with its levels tuned on common random numbers."""
-
-    _PATHS, _PERIODS, _RESOLUTION = 100, 200, 0.25
-
-    def __init__(self, seed: int = 0) -> None:
-        self.seed = seed
-
-    def fit(self, env: Any) -> Self:
-        self._problem = problem = problem_of(env)
-        self._model = cast(Network, problem.model)
-
-        def mean_reward(levels: Array) -> float:
-            decide, size = partial(self._decide, levels), (self._PATHS, self._PERIODS)
-            return long_run_means(decide, problem, *size, self.seed, Purpose.VALIDATION).mean
-
-        self.levels = start = self._model.levels
-        if len(start):
-            self.levels = tuned_levels(
-                lambda trials: np.array([mean_reward(levels) for levels in trials]),
-                start,
-                (0.0, 1.5 * start.max()),
-                self._RESOLUTION,
-                problem.action_rows.integer,
-            )
-        return self
-
-    def predict(self, obs: Any) -> tuple[Array, None]:
-        actions = self._decide(self.levels, np.asarray(obs, dtype=float))
-        return self._problem.action_rows.emit(actions), None
-
-    def _decide(self, levels: Array, states: Array) -> Array:
-        return self._problem.action_rows.nearest(self._model.rule(states, levels))

@@ -1,0 +1,211 @@
+"""Problems from other fields than inventory and options, each with a known optimum.
+
+They are plain models with no hints, scored by their discounted return. Each optimum comes from a
+method that suits only that problem, and that uses neither `step` nor any of falp's solvers.
+"""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from gymnasium import spaces
+from scipy.special import lambertw, ndtri
+
+from falp.envs.core import Array
+from falp.envs.networks import RuledModel
+
+
+class Field(RuledModel):
+    @property
+    @abstractmethod
+    def solution(self) -> tuple[float, Array]:
+        """The optimal return from the start, and the table that `optimal` acts by."""
+
+    def optimal(self, states: Array) -> Array:
+        """The optimal actions. By default the table has them for each state."""
+        return self.solution[1][tuple(states.astype(int).T)]
+
+
+class DynamicPricing(Field):
+    """A hotel prices three kinds of room for one night, as that night draws near.
+
+    In each period a guest may come, who takes a room or none by multinomial logit. Late guests pay
+    more. The state is the rooms left and the date. The rule is one fixed price for each kind.
+    """
+
+    discount = 1.0
+    action_space = spaces.Box(30, 400, (3,))
+
+    def __init__(self, rooms: int = 4, periods: int = 60, arrival: float = 0.7) -> None:
+        self.horizon, self.arrival, self.start = periods, arrival, rooms * np.array([1, 2, 3, 0])
+        self.observation_space = spaces.MultiDiscrete([*self.start[:3] + 1, periods])
+        lateness = np.linspace(1, 1.5, periods)[:, None]
+        self.worths, self.tastes = lateness * [160, 120, 90], 18 * lateness  # a row for each date
+        self.levels = np.array([220.0, 165.0, 120.0])
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        rooms, dates, last = states[:, :3], states[:, 3].astype(int), len(self.worths) - 1
+        odds = (rooms > 0) * np.exp((self.worths[dates] - actions) / self.tastes[dates])
+        chances = self.arrival * odds / (1 + odds.sum(axis=1, keepdims=True))
+        booked = np.diff(noise < chances.cumsum(axis=1), axis=1, prepend=False)
+        following = np.column_stack([rooms - booked, np.minimum(dates + 1, last)]).astype(float)
+        return following, (booked * actions).sum(axis=1), dates == last
+
+    def rule(self, states: Array, levels: Array) -> Array:
+        return np.tile(levels, (len(states), 1))
+
+    @cached_property
+    def solution(self) -> tuple[float, Array]:
+        """By backward induction. Under logit choice, all rooms get one markup over their worth if
+        kept, which Lambert's function gives (Dong, Kouvelis and Tian, 2009)."""
+        revenues, prices = np.zeros(self.start[:3] + 1), []
+        for worths, (taste,) in zip(self.worths[::-1], self.tastes[::-1], strict=True):
+            kept = np.stack([np.diff(revenues, axis=kind, prepend=-np.inf) for kind in range(3)], 3)
+            surplus = taste * lambertw(np.exp((worths - kept) / taste - 1).sum(axis=3)).real
+            prices.append(kept + taste + surplus[..., None])
+            revenues = revenues + self.arrival * surplus
+        return float(revenues[-1, -1, -1]), np.stack(prices[::-1], axis=3)
+
+
+class Reservoirs(Field):
+    """Three hydroelectric dams on one river, run month by month for ever.
+
+    The state is their volumes, whether last month was wet, and the month. The action is each dam's
+    release in whole units, which reaches the next dam with any overflow. Rain persists, and peaks
+    in spring. The price of power peaks in winter, and falls as more is sold. The rule releases
+    what lies above a level for each dam.
+    """
+
+    discount = 0.99
+    action_space = spaces.MultiDiscrete([7, 8, 9])
+    _HEADS, _CATCHMENTS = np.array([3.0, 1.0, 2.0]), np.array([2.6, 0.9, 1.1])
+    _RAINS = np.array([0.4, 0.7, 1.0, 1.3, 1.6])  # equally likely, as shares of the usual inflow
+
+    def __init__(self, capacity: int = 10) -> None:
+        self.capacities, seasons = capacity * np.array([2, 1, 1]), np.arange(12) * np.pi / 6
+        self.observation_space = spaces.MultiDiscrete([*self.capacities + 1, 2, 12])
+        self.start, self.levels = np.append(self.capacities // 2, [0, 0]), self.capacities / 2
+        self.prices, thaw = 60 + 25 * np.cos(seasons), 1 + 0.8 * np.cos(seasons - 2)
+        usual = thaw[:, None, None] * np.outer([0.8, 1.3], self._RAINS)
+        self.inflows = np.rint(usual[..., None] * self._CATCHMENTS)  # by month, wetness, rain, dam
+
+    def noise_cases(self) -> tuple[Array, Array]:
+        return np.arange(5), np.full(5, 0.2)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        (wet, month), rain = states[:, 3:].astype(int).T, noise[:, 0].astype(int)
+        released = np.minimum(actions, states[:, :3])
+        volumes = self._overflowed(_moved(states[:, :3], released) + self.inflows[month, wet, rain])
+        following = np.column_stack([volumes, rain + wet >= 3, (month + 1) % 12])
+        return following, self._revenues(released, month), np.zeros(len(states), dtype=bool)
+
+    def rule(self, states: Array, levels: Array) -> Array:
+        return states[:, :3] - levels
+
+    def _overflowed(self, volumes: Array) -> Array:
+        for dam in range(2):
+            volumes[..., dam + 1] += np.maximum(volumes[..., dam] - self.capacities[dam], 0)
+        return np.minimum(volumes, self.capacities)
+
+    def _revenues(self, released: Array, month: Array | int) -> Array:
+        power = released @ self._HEADS
+        return power * (self.prices[month] - 0.6 * power)
+
+    @cached_property
+    def solution(self) -> tuple[float, Array]:
+        """By value iteration, a year at a time, until every value rises by the same amount."""
+        shape, releases = self.capacities + 1, _grid(self.action_space.nvec)
+        volumes, wide = _grid(shape)[:, None], shape + self.action_space.nvec.max()
+        released = np.minimum(releases, volumes)
+        moved = np.ravel_multi_index(tuple(_moved(volumes, released).T), wide).T
+        values, table = np.zeros((2, *shape)), np.zeros((*shape, 2, 12, 3))
+        while True:
+            before = values
+            for month in reversed(range(12)):
+                ahead, revenues = np.zeros((2, wide.prod())), self._revenues(released, month)
+                for wet, rain in np.ndindex(2, 5):
+                    landed = self._overflowed(_grid(wide) + self.inflows[month, wet, rain])
+                    ahead[wet] += values[int(rain + wet >= 3), *landed.astype(int).T] / 5
+                scores = revenues + self.discount * ahead[:, moved]
+                values = scores.max(axis=2).reshape(2, *shape)
+                table[..., month, :] = releases[scores.argmax(axis=2).T].reshape(*shape, 2, 3)
+            if np.ptp(values - before) < 1e-8 * values.max():
+                later = (values - before).mean() / (self.discount**-12 - 1)
+                return float(values[0, *self.start[:3]] + later), table
+
+
+def _grid(sizes: Array) -> Array:
+    return np.array(list(np.ndindex(*sizes)))
+
+
+def _moved(volumes: Array, released: Array) -> Array:
+    moved = volumes - released
+    moved[..., 1:] += released[..., :-1]
+    return moved
+
+
+class TradeExecution(Field):
+    """A broker sells three blocks of shares in a day, and whatever is left at the last date.
+
+    Each sale depresses the price, which recovers slowly (Obizhaeva and Wang, 2013). Holding is
+    risky, but a fading signal predicts the price's drift. The state is the holdings in thousands,
+    the depressions, the signals and the date. The rule sells a fixed percentage of an even pace.
+    """
+
+    discount, noise_dim = 1.0, 3
+    _SHARES, _IMPACTS = np.array([300.0, 120.0, 500.0]), np.array([1.2e-3, 5e-3, 5e-4])
+    _VOLATILITIES, _RECOVERY, _FADING = np.array([0.3, 0.7, 0.15]), 0.3, 0.25
+
+    def __init__(self, dates: int = 10, risk_aversion: float = 2e-3) -> None:
+        self.horizon, self.start = dates, np.append(self._SHARES, np.zeros(7))
+        correlations = 0.4 + 0.6 * np.eye(3)
+        self.risk = risk_aversion * correlations * np.outer(self._VOLATILITIES, self._VOLATILITIES)
+        self.shocks, self.levels = 0.03 * self._VOLATILITIES, np.full(3, 130.0)
+        reach = np.concatenate([self._SHARES, self._IMPACTS * self._SHARES, 10 * self.shocks])
+        self._low = self.start / 2 - np.append(reach, 0)
+        self._high = self.start / 2 + np.append(reach, dates - 1)
+        self.observation_space = spaces.Box(self._low, self._high, dtype=np.float64)
+        self.action_space = spaces.Box(-self._SHARES / 3, 2 * self._SHARES / 3, dtype=np.float64)
+
+    def noise(self, uniform: Array) -> Array:
+        return ndtri(uniform)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        held, depressions, signals, date = np.split(states, [3, 6, 9], axis=1)
+        last = date == self._high[-1]
+        kept = np.where(last, 0.0, np.clip(held - actions, self._low[:3], self._high[:3]))
+        sold = held - kept
+        costs = sold * (depressions + self._IMPACTS * sold) + kept * (kept @ self.risk - signals)
+        depressions = (1 - self._RECOVERY) * (depressions + self._IMPACTS * sold)
+        signals = (1 - self._FADING) * signals + self.shocks * noise
+        following = np.hstack([kept, depressions, signals, date + 1])
+        return following.clip(self._low, self._high), -costs.sum(axis=1), last[:, 0]
+
+    def rule(self, states: Array, levels: Array) -> Array:
+        return levels / 100 * states[:, :3] / (self._high[-1] + 1 - states[:, 9:])
+
+    def optimal(self, states: Array) -> Array:
+        return np.einsum("nij,nj->ni", self.solution[1][states[:, 9].astype(int)], states[:, :9])
+
+    @cached_property
+    def solution(self) -> tuple[float, Array]:
+        """By Riccati's recursion. It ignores the spaces' limits, which its policy keeps within."""
+        held, depressions, signals, sold = np.split(np.eye(12), 4)  # each picks from (state, sales)
+        kept, pushed = held - sold, depressions + np.diag(self._IMPACTS) @ sold
+        costs = sold.T @ pushed + kept.T @ (self.risk @ kept - signals)
+        moves = np.vstack([kept, (1 - self._RECOVERY) * pushed, (1 - self._FADING) * signals])
+        ahead, constant, gains = np.zeros((9, 9)), 0.0, []
+        for later in range(round(self._high[-1]) + 1):
+            constant += np.diag(ahead)[6:] @ self.shocks**2
+            form = (costs + costs.T) / 2 + moves.T @ ahead @ moves
+            gains.append(-np.linalg.solve(form[9:, 9:], form[9:, :9]) if later else held[:, :9])
+            closed = np.vstack([np.eye(9), gains[-1]])
+            ahead = closed.T @ form @ closed
+        return float(-self.start[:9] @ ahead @ self.start[:9] - constant), np.array(gains[::-1])
+
+
+FIELDS: dict[str, type[Field]] = {
+    "pricing": DynamicPricing,
+    "reservoirs": Reservoirs,
+    "execution": TradeExecution,
+}
