@@ -11,6 +11,7 @@ import numpy as np
 
 from falp.agents.runtime.machine import free_memory
 from falp.envs.core import Problem
+from falp.envs.core.actions import are_amounts
 from falp.envs.core.problem import BuiltInModel
 
 DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one in RL
@@ -111,8 +112,13 @@ def fixed_sample_sizes(problem: Problem) -> Sizes:
 
 
 def suits_hinges(problem: Problem) -> bool:
-    """Cosines stay for a learned model, and where their means have a quick closed form."""
-    return problem.horizon is not None or not (problem.estimated or problem.affine)
+    """Whether self-guided FALP draws soft hinges, in place of cosines.
+
+    Cosines stay for a learned model, and where their means have a quick closed form. They also do
+    better on choices among two or three queues, whose values bend smoothly in every direction.
+    """
+    small = problem.state_rows.size <= 3 and not are_amounts(problem.action_rows)
+    return problem.horizon is not None or not (problem.estimated or problem.affine or small)
 
 
 def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:

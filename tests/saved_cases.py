@@ -48,6 +48,10 @@ def _masked(env):
     return falp.FALP(**TINY, discount=0.5).fit(log)
 
 
+def _newest_first():
+    return inventory(lifo_share=0.5)
+
+
 def _lake():
     return gym.make("FrozenLake-v1")
 
@@ -96,10 +100,11 @@ NEWER = {
     "learned": (inventory, lambda env: falp.FALP(**TINY).fit(env, steps=600)),
     "learned-table": (_lake, lambda env: falp.AdaptiveFALP().fit(env, steps=1000)),
 }
-# And those that version 2 did not have. The last is new in version 4.
+# And those that version 2 did not have. The last two are new in version 4.
 NEWEST = {
     "myopic": (inventory, _hurried),
     "masked": (lambda: inventory(integer_orders=True), _masked),
+    "soft-hinges": (_newest_first, lambda env: falp.SelfGuidedFALP(**TINY).fit(env)),
     "coupled": (lambda: outreach(12, 2), lambda env: falp.FALP().fit(env)),
 }
 

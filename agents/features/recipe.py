@@ -71,7 +71,9 @@ def suited_hinges(
         coordinates(rng.choice(each, count))
         for each, count in ((states, _KNOTS), (wide, _WIDE_KNOTS))
     )
-    directions = trial_directions(coordinates, states, _ALL_KINDS, rng, actions)
+    # Random directions show how entries interact, but only where entries are few.
+    mix = _ALL_KINDS._replace(random=max(_ALL_KINDS.random, 4 / coordinates.size**2))
+    directions = trial_directions(coordinates, states, mix, rng, actions)
     directions = directions if len(directions) else np.eye(coordinates.size)
     spreads = (near @ directions.T).std(axis=0)[:, None]
     return SoftHinges(directions / np.where(spreads > 1e-9, spreads, 1.0), np.vstack([near, far]))

@@ -55,7 +55,8 @@ def test_target_gap_stops_at_the_first_policy_that_is_near_enough(env):
 @pytest.mark.slow
 def test_the_plan_shows_what_the_defaults_came_to(env):
     plan = falp.SelfGuidedFALP(n_constraints=3600, seed=None).fit(env).plan
-    assert (plan.n_features, plan.batch_size, plan.iterations, plan.discount) == (60, 10, 6, 0.95)
+    assert (plan.n_features, plan.iterations, plan.discount) == (60, 6, 0.95)
+    assert plan.head_start + 6 * plan.batch_size == 60
     again = falp.SelfGuidedFALP(n_constraints=3600, seed=plan.seed).fit(env)
     assert again.plan.features.bandwidths == plan.features.bandwidths
 
@@ -79,7 +80,7 @@ def test_a_callback_can_stop_and_partial_fit_resumes_exactly(env):
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), falp.SolverError("no luck")])
 def test_a_late_failure_keeps_the_last_iterate(env, monkeypatch, error):
     expected = falp.SelfGuidedFALP(**SMALL, iterations=2).fit(env).value(start(env))
-    solve, allowed = program.solve_tall, [1, 2]
+    solve, allowed = program.solve_smoothed, [1, 2]
 
     def failing(*problem):
         if not allowed:
@@ -87,7 +88,7 @@ def test_a_late_failure_keeps_the_last_iterate(env, monkeypatch, error):
         allowed.pop()
         return solve(*problem)
 
-    monkeypatch.setattr(program, "solve_tall", failing)
+    monkeypatch.setattr(program, "solve_smoothed", failing)
     with pytest.warns(RuntimeWarning, match="keeps its last complete iterate, number 2"):
         agent = falp.SelfGuidedFALP(**SMALL).fit(env)
     assert agent.value(start(env)) == expected

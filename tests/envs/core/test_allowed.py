@@ -16,7 +16,7 @@ FOURIER = {"features": "fourier", "n_features": 10}
         falp.SelfGuidedFALP(**FOURIER),
         falp.PolicyGuidedFALP(**FOURIER, iterations=2),
         falp.AdaptiveFALP(),
-        falp.AdaptiveFALP(exact=False, **SMALL_ADAPTIVE),
+        falp.AdaptiveFALP(exact=False, **SMALL_ADAPTIVE | {"iterations": None}),  # so the LP runs
     ],
 )
 def test_no_agent_tries_a_forbidden_action(agent):
