@@ -18,6 +18,7 @@ nav:
   - Problems:
       - Inventory: docs/inventory.md
       - Option: docs/option.md
+      - More environments: docs/environments.md
       - Your own problem: docs/own-problem.md
       - Planner: docs/planner.md
       - Pricing: docs/pricing.md

@@ -128,7 +128,7 @@ def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:
     if problem.horizon is not None:
         # If actions move the state, each round also moves the sample.
         if lookahead_steps * problem.horizon > _DEAR_PATH and not problem.stopping:
-            return Sizes(constraint_count(problem) * 3 // 10, 80, 4)
+            return Sizes(constraint_count(problem) // 4, 80, 3)
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
     if problem.action_rows.size > 1 and problem.effective_horizon > _LONG_HORIZON:
         return Sizes(100_000, 360, 8)  # the first policies are far off, and take longer to mend

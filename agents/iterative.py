@@ -206,10 +206,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         callback: Callable[[Self], object] | None = None,
         rule: Predictor | None = None,
     ) -> Self:
-        steps, stated = (
-            checks.whole("steps", steps, 2),
-            own_discount(env) if self.discount is None else self.discount,
-        )
+        steps = checks.whole("steps", steps, 2)
+        stated = own_discount(env) if self.discount is None else self.discount
         if self.target_gap is not None:
             raise ValueError("target_gap needs a bound, and so a model; leave it out with steps")
         # With no stated discount, what the user counts is an episode's total.
@@ -297,10 +295,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _hurried(self, problem: Problem) -> Self:
         """This agent, with the sizes of a very small fit, or the user's if those are smaller."""
-        rows, features = (
-            max(_HURRIED_ROWS, _HURRIED_ROWS_PER_DATE * problem.dates),
-            _HURRIED_FEATURES,
-        )
+        rows = max(_HURRIED_ROWS, _HURRIED_ROWS_PER_DATE * problem.dates)
+        features = _HURRIED_FEATURES
         return replace(
             self,
             n_features=min(self.n_features or features, features),

@@ -20,6 +20,8 @@ _SEARCHED_ROWS, _SEARCHED_PATHS = 9e6, 24
 # The standard errors by which a candidate may be behind. One ruinous path among many ordinary ones
 # puts it behind by just one, however large the ruin, so this must be less.
 _DOUBT = 0.75
+# Gains on the other paths can hide such a ruin, so on common paths a share of the return caps that.
+_MOST_BEHIND = 6e-3
 CLOSE = 3e-3  # policies within this share of each other's return are told apart on all the paths
 
 
@@ -30,6 +32,7 @@ class Comparison(NamedTuple):
     lead: Score  # by how much that exceeds the best policy's
     ours: Array  # its returns
     theirs: Array  # the best policy's, which may be known on further paths
+    most_behind: float = math.inf
 
     @classmethod
     def decided(cls, wins: bool, score: Score | None, ours: Array, theirs: Array) -> Self:
@@ -42,7 +45,7 @@ class Comparison(NamedTuple):
 
         Where the returns cannot tell the two apart, the later one has seen more data.
         """
-        return self.lead.mean >= -_DOUBT * self.lead.stderr
+        return self.lead.mean >= -min(_DOUBT * self.lead.stderr, self.most_behind)
 
 
 def compare_on_paths(
@@ -78,7 +81,7 @@ def _paired(ours: Array, theirs: Array) -> Comparison:
     score, lead, best = Score.of(ours), Score.of(ours - theirs[: len(ours)]), Score.of(theirs)
     if len(ours) < len(theirs):  # the best policy serves as a control variate
         score = Score(best.mean + lead.mean, math.hypot(best.stderr, lead.stderr), ours)
-    return Comparison(score, lead, ours, theirs)
+    return Comparison(score, lead, ours, theirs, _MOST_BEHIND * abs(best.mean))
 
 
 def compare_episodes(ours: Array, theirs: Array, otherwise: bool) -> Comparison:

@@ -7,6 +7,7 @@ import platform
 import time
 import traceback
 import warnings
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -76,17 +77,19 @@ def failure(cell: Cell, message: str, details: str = "") -> dict[str, Any]:
     return _heading(cell) | {"error": message, "traceback": details}
 
 
-def _heading(cell: Cell) -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
     for library in _LIBRARIES:
-        try:
-            versions[library] = metadata.version(library)
-        except metadata.PackageNotFoundError:
-            continue
+        with suppress(metadata.PackageNotFoundError):
+            found[library] = metadata.version(library)
+    return found
+
+
+def _heading(cell: Cell) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "settings": asdict(cell),
-        "versions": versions,
+        "versions": versions(),
         "processor": processor(),
     }
 
@@ -94,8 +97,10 @@ def _heading(cell: Cell) -> dict[str, Any]:
 def processor() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
+    facts = {key.strip(): fact.strip() for key, _, fact in (line.partition(":") for line in lines)}
+    name = facts.get("model name") or platform.processor() or platform.machine()
+    # A virtual machine may give one name to processors of very different ages.
+    return f"{name} (family {facts['cpu family']})" if "cpu family" in facts else name
 
 
 def _measure(cell: Cell) -> dict[str, Any]:
@@ -130,8 +135,10 @@ def _measure(cell: Cell) -> dict[str, Any]:
             steps = [*curve.steps[: len(record["curve"]) - 1], _steps_taken(agent)]
             latest = dict(zip(steps, record["curve"], strict=True))  # a refit takes no new steps
             record["curve_steps"], record["curve"] = list(latest), list(latest.values())
-        if cell.agent == "exact" and cell.instance not in BEDS:
+        if cell.agent == "exact" and not is_long_run(cell.instance):
             record["optimum"] = agent.value(env.reset()[0])
+        if cell.agent == "optimal":
+            record["optimum"] = agent.optimum
         if cell.agent == "base-stock" and cell.instance not in BEDS:
             record["precise"] = _precisely(cell, agent, env)
         if cell.bound:

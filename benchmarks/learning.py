@@ -20,7 +20,8 @@ from falp.benchmarks.roster import make_agent
 from falp.envs.core import Array
 
 _STEPS, _SEEDS, _EPISODES = 20_000, range(3), 200
-_PPO = "ppo(n_steps=32,n_epochs=20)"  # the best of six settings, with another seed
+# The best of 20 settings, with another seed. Unless its episodes end, PPO loses money here.
+_PPO = "ppo(episodic=true,n_steps=30,discount=0.9,gae_lambda=1.0,log_std=-1)"
 
 
 def log_estimates() -> pd.DataFrame:

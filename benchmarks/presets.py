@@ -6,6 +6,7 @@ from falp.benchmarks.grid import Grid
 
 _ONE_OF_EACH = ["3d-1", "5d-1", "10d-3", "j8-100"]
 COMPARED = ["3d-1", "3d-4", "5d-1", "5d-4", "10d-1", "10d-4", "j4-100", "j16-100"]
+COUPLED_WITH_PPO = ["outreach-20", "delivery-20"]  # with 200 parts it would take half an hour
 _INVENTORY = ["3d", "5d", "10d"]
 _FALP, _GUIDED = "falp(paper=true)", "self-guided(paper=true)"
 _LEARNING = ["adaptive(exact=false)", "self-guided"]
@@ -68,8 +69,12 @@ PRESETS = {
         ],
     ),
     "networks": Preset(
-        "several decisions at once: our agents, each field's rule and PPO, with three seeds",
-        [Grid(["networks"], [*_LEARNING, "ppo"], 3), Grid(["networks"], ["rule"])],
+        "several decisions at once: our agents with three seeds, each field's rule and PPO",
+        [
+            Grid(["networks"], _LEARNING, 3),
+            Grid(["networks"], ["ppo", "rule"]),
+            Grid(["dual-sourcing"], ["adaptive(exact=true)"]),
+        ],
     ),
     "fields": Preset(
         "pricing, reservoirs and trading: our agents, a rule and PPO, beside the optimum",
@@ -77,7 +82,10 @@ PRESETS = {
     ),
     "coupled": Preset(
         "parts that share a limit: prices, a myopic rule and PPO, beside the proved bound",
-        [Grid(["coupled"], ["adaptive", "myopic", "ppo"], bounds=("adaptive",))],
+        [
+            Grid(["coupled"], ["adaptive", "self-guided", "myopic"], bounds=("adaptive",)),
+            Grid(COUPLED_WITH_PPO, ["ppo"]),
+        ],
     ),
     "published": Preset(
         "all 33 instances, with PPO and the paper's own settings on two of each group",

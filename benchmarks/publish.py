@@ -1,16 +1,16 @@
 """Redo every published figure from one commit: `python -m falp.benchmarks.publish`, in a clone.
 
-Finished parts are kept under `results/COMMIT`, so a run that was stopped goes on where it was.
+Each table is published as soon as it is finished, and `about.csv` notes its commit. So a run that
+was stopped goes on where it was, even in another clone.
 """
 
 import argparse
 import importlib.util
 import multiprocessing
 import operator
-import shutil
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ from falp.agents.runtime.jobs import Failed, run_jobs
 from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, learning, prices, results, speed, tables
 from falp.benchmarks.beside_mdpax import beside_mdpax
-from falp.benchmarks.cell import Store
+from falp.benchmarks.cell import Store, processor, versions
 from falp.benchmarks.control import control_table
 from falp.benchmarks.presets import PRESETS
 from falp.benchmarks.prices import coverage
@@ -29,8 +29,7 @@ from falp.benchmarks.real_sales import planner_table
 from falp.benchmarks.report import comparison
 from falp.text import write_csv
 
-# The longest cells go first.
-_PRESETS = ("networks", "fields", "coupled", "steps", "published", "test-beds", "seeds", "ablation")
+_PRESETS = ("fields", "networks", "coupled", "published", "steps", "test-beds", "seeds", "ablation")
 _JOBS = 2
 _RIVALS = {
     "stable_baselines3": "stable-baselines3",
@@ -57,9 +56,37 @@ _ON_ONE_CORE: Measurements = {
     "coverage": coverage,
     "log-estimates": learning.log_estimates,
 }
+_TABLES = [*_PRESETS, *_ON_ALL_CORES, *_ON_ONE_CORE, "real-sales"]
 
 
-def publish(docs: Path, sales: Path | None) -> None:
+class Publication:
+    """The results under `docs`, and the commit that new ones belong to."""
+
+    def __init__(self, docs: Path, commit: str) -> None:
+        self.docs, self.commit = docs, commit
+
+    def path(self, name: str) -> Path:
+        return self.docs / "results" / f"{name}.csv"
+
+    def outdated(self, names: Collection[str]) -> list[str]:
+        commits = self._about()["commit"]
+        return [name for name in names if commits.get(name) != self.commit]
+
+    def add(self, name: str, table: pd.DataFrame) -> None:
+        if name in _PRESETS:
+            write_csv(table.drop(columns=["processor", "versions"]), self.path(name))
+        else:
+            _write(table, self.path(name))
+        about = self._about()
+        about.loc[name] = [self.commit, processor(), results.versions_text(versions())]
+        _write(about.reset_index(), self.path("about"))
+        _say(f"{name}: done")
+
+    def _about(self) -> pd.DataFrame:
+        return pd.read_csv(self.path("about"), dtype=str, index_col="results")
+
+
+def publish(docs: Path, sales: Path | None, only: Collection[str] = _TABLES) -> None:
     """Without `sales`, the planner's table stays as it is."""
     if missing := [
         name for module, name in _RIVALS.items() if not importlib.util.find_spec(module)
@@ -67,58 +94,47 @@ def publish(docs: Path, sales: Path | None) -> None:
         sys.exit(f"The comparisons need more packages: pip install {' '.join(missing)}")
     if _git("status", "--porcelain", "--", *_SOURCE):
         sys.exit("Commit your changes first, so that the results belong to one commit.")
-    commit = _git("rev-parse", "--short", "HEAD")
-    (store := Store(work := Path("results", commit))).create()
-    for name, measure in _unfinished(_ON_ALL_CORES, work).items():
-        _say(f"Measuring {name} ...")
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            _write(pool.submit(measure).result(), work / f"{name}.csv")
-    _run_presets(store, work, commit)
+    publication = Publication(docs, _git("log", "-1", "--format=%h", "--", *_SOURCE))
+    due = publication.outdated(only)
+    for name in due:
+        if name in _PRESETS:
+            _run_preset(name, publication)
+        elif name in _ON_ALL_CORES:
+            _say(f"Measuring {name} ...")
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                publication.add(name, pool.submit(_ON_ALL_CORES[name]).result())
     on_sales: Measurements = {"real-sales": partial(planner_table, sales)} if sales else {}
-    _run_side_by_side(_unfinished(_ON_ONE_CORE | on_sales, work), work)
-    for path in work.glob("*.csv"):
-        shutil.copy(path, docs / "results")
-    shutil.copy(work / "comparison.png", docs)
+    rest = {name: measure for name, measure in (_ON_ONE_CORE | on_sales).items() if name in due}
+    _run_side_by_side(rest, publication)
     tables.fill_pages(docs)
 
 
-def _unfinished(measurements: Measurements, work: Path) -> Measurements:
-    return {name: m for name, m in measurements.items() if not (work / f"{name}.csv").exists()}
-
-
-def _run_side_by_side(measurements: Measurements, work: Path) -> None:
+def _run_side_by_side(measurements: Measurements, publication: Publication) -> None:
     names, failed = {measure: name for name, measure in measurements.items()}, False
     for measure, table in run_jobs(operator.call, list(names), _JOBS, None):
         if isinstance(table, Failed):
             failed = True
             _say(f"{names[measure]}: FAILED: {table.reason}")
         else:
-            _write(table, work / f"{names[measure]}.csv")
-            _say(f"{names[measure]}: done")
+            publication.add(names[measure], table)
     if failed:
         sys.exit("Some tables failed, as listed above. Running again retries only those.")
 
 
-def _run_presets(store: Store, work: Path, commit: str) -> None:
-    cells = {
-        name: [c for each in PRESETS[name].grids for c in grid.plan(each)[0]] for name in _PRESETS
-    }
-    found = grid.run([cell for own in cells.values() for cell in own], store, _JOBS, None, _say)
-    if any("error" in record for record in found):
+def _run_preset(name: str, publication: Publication) -> None:
+    (store := Store(Path("results", publication.commit))).create()
+    cells = [cell for each in PRESETS[name].grids for cell in grid.plan(each)[0]]
+    records = grid.run(cells, store, _JOBS, None, _say)
+    if any("error" in record for record in records):
         sys.exit("Some cells failed, as listed above. Running again retries only those.")
-    records = {name: grid.run(own, store, _JOBS, None, _say) for name, own in cells.items()}
-    frames = {name: results.results_frame(own) for name, own in records.items()}
-    for name, frame in frames.items():
-        write_csv(frame.drop(columns=["processor", "versions"]), work / f"{name}.csv")
-    about = frames["published"][["processor", "versions"]].drop_duplicates()
-    _write(about.assign(commit=commit)[["commit", "processor", "versions"]], work / "about.csv")
-    instance, agents = _PICTURED
-    group = [
-        r
-        for r in results.by_problem(records["published"])[instance]
-        if r["settings"]["agent"] in agents
-    ]
-    comparison(group, results.results_frame(group)).savefig(work / "comparison.png", dpi=90)
+    if name == "published":
+        instance, agents = _PICTURED
+        group = [
+            r for r in results.by_problem(records)[instance] if r["settings"]["agent"] in agents
+        ]
+        picture = comparison(group, results.results_frame(group))
+        picture.savefig(publication.docs / "comparison.png", dpi=90)
+    publication.add(name, results.results_frame(records))
 
 
 def _write(frame: pd.DataFrame, path: Path) -> None:
@@ -132,4 +148,5 @@ def _git(*arguments: str) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Redo the manual's tables and pictures.")
     parser.add_argument("--sales", type=Path, help="the restaurant's file, for the planner's table")
-    publish(Path("docs"), parser.parse_args().sales)
+    parser.add_argument("--only", nargs="+", default=_TABLES, choices=_TABLES, help="these results")
+    publish(Path("docs"), **vars(parser.parse_args()))

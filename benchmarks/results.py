@@ -1,6 +1,5 @@
 """Cell records as a table: costs and prices for people, with gaps on common random numbers."""
 
-import json
 import math
 from collections import defaultdict
 from typing import Any
@@ -155,8 +154,12 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "episodes": settings["episodes"],
         "steps": record.get("curve_steps", [settings["steps"]])[-1],
         "processor": record["processor"],
-        "versions": json.dumps(record["versions"]).replace('"', "").strip("{}").replace(",", ";"),
+        "versions": versions_text(record["versions"]),
     }
+
+
+def versions_text(versions: dict[str, str]) -> str:
+    return "; ".join(f"{library}: {version}" for library, version in versions.items())
 
 
 def results_frame(records: Cells) -> pd.DataFrame:

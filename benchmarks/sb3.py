@@ -121,10 +121,17 @@ class _TrainingEnv(VecEnv):
         return [False] * _COPIES
 
 
+class _Episodic(gym.Wrapper[Any, Any, Any, Any]):
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated or truncated, False, info
+
+
 class SB3Agent:
     """PPO, SAC or DQN with the problem's discount, and normalised observations and rewards.
 
-    `options` go to the algorithm's constructor, over our settings.
+    `options` go to the algorithm's constructor, over our settings. If `episodic`, a time limit in
+    an environment with no model counts as the end, since nothing after it is scored.
     """
 
     def __init__(
@@ -133,9 +140,12 @@ class SB3Agent:
         steps: int,
         seed: int = 0,
         discount: float | None = None,
+        episodic: bool = False,
         **options: Any,
     ) -> None:
-        self.discount = discount
+        self.discount, self.episodic = discount, checks.flag("episodic", episodic)
+        if "log_std" in options:  # of the actions' noise at first
+            options["policy_kwargs"] = {"log_std_init": float(options.pop("log_std"))}
         self.algorithm = checks.choice("algorithm", algorithm, ["PPO", "SAC", "DQN"])
         self.steps, self.seed, self.options = checks.whole("steps", steps), seed, options
 
@@ -191,6 +201,7 @@ class SB3Agent:
 
         def make() -> gym.Env[Any, Any]:
             inner = copy.deepcopy(env) if env.spec is None else gym.make(env.spec)
+            inner = _Episodic(inner) if self.episodic else inner
             return gym.wrappers.TransformAction(
                 inner, translation.actions, translation.action_space
             )

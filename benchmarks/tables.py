@@ -11,9 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 from falp.agents.storage.files import write_text
-from falp.benchmarks.presets import COMPARED
+from falp.benchmarks.presets import COMPARED, COUPLED_WITH_PPO
 from falp.benchmarks.problems import GROUPS, reference
 from falp.benchmarks.results import gap_text, with_error
+from falp.envs.fields import FIELDS
+from falp.envs.networks import NETWORKS
 from falp.text import markdown
 
 _MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -23,7 +25,10 @@ _FAMILIES = {
     "10d": "10-D inventory",
     "options": "Options",
 }
-_SHOWN = ("adaptive", "self-guided", "falp", "policy-guided", "base-stock", "lsm", "ppo")
+_SHOWN = ("adaptive", "self-guided", "falp", "policy-guided", "base-stock", "lsm", "myopic", "ppo")
+_ROLES = {"adaptive(exact=false)": "adaptive"} | dict.fromkeys(
+    ("base-stock", "lsm", "myopic"), "rule"
+)
 _PAPER = {
     "lns": "lns",
     "lsm": "lsm",
@@ -49,6 +54,28 @@ def _crossed(values: pd.Series) -> pd.DataFrame:
     return values.unstack().loc[rows, columns].reset_index()
 
 
+def _median_seed(cells: pd.DataFrame) -> pd.DataFrame:
+    return cells.sort_values("mean").iloc[[len(cells) // 2]]
+
+
+def _over_seeds(frame: pd.DataFrame, gap: str, yardstick: str) -> pd.DataFrame:
+    """Each agent's median seed and its worst, by their `gap` to the agent `yardstick`."""
+    rows = []
+    for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False):
+        median, worst = _median_seed(cells), cells.loc[[cells[gap].idxmax()]]
+        rows.append(
+            {
+                "instance": instance,
+                "agent": agent,
+                median["measure"].item(): with_error(median["mean"], median["stderr"]),
+                "median gap (%)": "" if agent == yardstick else gap_text(median, gap),
+                "worst gap (%)": gap_text(worst, gap) if len(cells) > 1 else "",
+                "fit (s)": f"{cells['fit_seconds'].median():.0f}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
 class Tables:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -61,25 +88,30 @@ class Tables:
         names = [name for name in GROUPS[group] if name in COMPARED or not compared]
         return frame[frame["instance"].isin(names)]
 
+    def about(self) -> pd.DataFrame:
+        runs = self.as_written("about").groupby(["commit", "processor", "versions"], sort=False)
+        names = runs["results"].agg(lambda each: ", ".join(f"[{x}](results/{x}.csv)" for x in each))
+        return names.reset_index()[["results", "commit", "processor", "versions"]]
+
     def headline(self) -> pd.DataFrame:
-        rows = []
-        for group, title in _FAMILIES.items():
-            frame = self.published(group, compared=True).replace({"agent": {"lsm": "base-stock"}})
-            means = frame.groupby("agent")[["gap_to_bound", "fit_seconds"]].mean()
-            agents = means.loc[["adaptive", "self-guided", "base-stock", "ppo"]].values
-            rows.append([title, *(f"{gap:.2f}% in {time:.0f} s" for gap, time in agents)])
-        columns = [
-            "Gap to a proved bound",
-            "`AdaptiveFALP`",
-            "`SelfGuidedFALP`",
-            "Base-stock or LSM",
-            "PPO",
+        groups = [
+            (title, self.published(group, compared=True), "gap_to_bound")
+            for group, title in _FAMILIES.items()
         ]
+        coupled = self.read("coupled").query(f"instance in {COUPLED_WITH_PPO}")
+        groups.append(("Coupled parts", coupled, "gap_to_bound"))
+        groups.append(("Pricing, reservoirs, trading", self.read("fields"), "gap_to_optimum"))
+        rows = []
+        for title, frame, gap in groups:
+            means = frame.replace({"agent": _ROLES}).groupby("agent")[[gap, "fit_seconds"]].mean()
+            agents = means.loc[["adaptive", "self-guided", "rule", "ppo"]].values
+            rows.append([title, *(f"{gap:.2f}% in {time:.0f} s" for gap, time in agents)])
+        columns = ["Gap", "`AdaptiveFALP`", "`SelfGuidedFALP`", "A simple rule", "PPO"]
         return pd.DataFrame(rows, columns=columns)
 
-    def family(self, group: str) -> pd.DataFrame:
+    def family(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The bound, every agent's gap to it, and the fitting times."""
-        frame, rows = self.published(group), []
+        rows = []
         agents = [agent for agent in (*_SHOWN, "exact") if agent in set(frame["agent"])]
         for instance, cells in frame.groupby("instance", sort=False):
             bound = cells.dropna(subset="bound")
@@ -155,21 +187,28 @@ class Tables:
             columns=["group", "agent", "instances", "mean gap (%)", "worst gap (%)", "fit (s)"],
         )
 
+    def coupled(self) -> pd.DataFrame:
+        return self.family(self.read("coupled"))
+
     def networks(self) -> pd.DataFrame:
-        frame = self.read("networks")
-        rows = [
-            [
-                instance,
-                agent,
-                with_error(cells["mean"], cells["stderr"]),
-                "" if agent == "rule" else gap_text(cells, "gap_to_baseline"),
-                f"{cells['fit_seconds'].mean():.0f}",
-            ]
-            for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False)
-        ]
-        return pd.DataFrame(
-            rows, columns=["instance", "agent", "cost", "gap to the rule (%)", "fit (s)"]
-        )
+        return _over_seeds(self.read("networks"), "gap_to_baseline", "rule")
+
+    def fields(self) -> pd.DataFrame:
+        return _over_seeds(self.read("fields"), "gap_to_optimum", "optimal")
+
+    def known_values(self) -> pd.DataFrame:
+        frame, rows = pd.concat([self.read("fields"), self.read("networks")], ignore_index=True), []
+        for instance, cells in frame.groupby("instance", sort=False):
+            name = f"`falp/{(FIELDS | NETWORKS)[str(instance)].__name__}-v0`"
+            if instance in FIELDS:
+                rows.append([name, instance, f"return {cells['optimum'].max():.2f}", "optimal"])
+            else:
+                # The best of many seeds would be flattered by these very paths.
+                medians = pd.concat(_median_seed(each) for _, each in cells.groupby("agent"))
+                best = medians.loc[[medians["mean"].idxmin()]]
+                cost = with_error(best["mean"], best["stderr"])
+                rows.append([name, instance, f"cost {cost}", best["agent"].item()])
+        return pd.DataFrame(rows, columns=["id", "instance", "best known value", "found by"])
 
     def long_lead(self) -> pd.DataFrame:
         cells = self.read("test-beds").query("instance == 'lost-poisson-9-10'")
@@ -187,7 +226,7 @@ class Tables:
     def build(self, name: str) -> str:
         builder: Callable[[], pd.DataFrame] | None = getattr(self, name.replace("-", "_"), None)
         if name in _FAMILIES:
-            return markdown(self.family(name))
+            return markdown(self.family(self.published(name)))
         return markdown(builder() if builder else self.as_written(name))
 
 

@@ -21,6 +21,10 @@ class Field(RuledModel):
     def solution(self) -> tuple[float, Array]:
         """The optimal return from the start, and the table that `optimal` acts by."""
 
+    def rule(self, states: Array, levels: Array) -> Array:
+        """By default it takes one action everywhere."""
+        return np.tile(levels, (len(states), 1))
+
     def optimal(self, states: Array) -> Array:
         """The optimal actions. By default the table has them for each state."""
         return self.solution[1][tuple(states.astype(int).T)]
@@ -51,9 +55,6 @@ class DynamicPricing(Field):
         following = np.column_stack([rooms - booked, np.minimum(dates + 1, last)]).astype(float)
         return following, (booked * actions).sum(axis=1), dates == last
 
-    def rule(self, states: Array, levels: Array) -> Array:
-        return np.tile(levels, (len(states), 1))
-
     @cached_property
     def solution(self) -> tuple[float, Array]:
         """By backward induction. Under logit choice, all rooms get one markup over their worth if
@@ -72,8 +73,8 @@ class Reservoirs(Field):
 
     The state is their volumes, whether last month was wet, and the month. The action is each dam's
     release in whole units, which reaches the next dam with any overflow. Rain persists, and peaks
-    in spring. The price of power peaks in winter, and falls as more is sold. The rule releases
-    what lies above a level for each dam.
+    in spring. The price of power peaks in winter, and falls as more is sold. The rule is the
+    standard operating policy: each dam releases a fixed target, or all that it holds.
     """
 
     discount = 0.99
@@ -84,7 +85,7 @@ class Reservoirs(Field):
     def __init__(self, capacity: int = 10) -> None:
         self.capacities, seasons = capacity * np.array([2, 1, 1]), np.arange(12) * np.pi / 6
         self.observation_space = spaces.MultiDiscrete([*self.capacities + 1, 2, 12])
-        self.start, self.levels = np.append(self.capacities // 2, [0, 0]), self.capacities / 2
+        self.start, self.levels = np.append(self.capacities // 2, [0, 0]), np.array([3.0, 4.0, 5.0])
         self.prices, thaw = 60 + 25 * np.cos(seasons), 1 + 0.8 * np.cos(seasons - 2)
         usual = thaw[:, None, None] * np.outer([0.8, 1.3], self._RAINS)
         self.inflows = np.rint(usual[..., None] * self._CATCHMENTS)  # by month, wetness, rain, dam
@@ -98,9 +99,6 @@ class Reservoirs(Field):
         volumes = self._overflowed(_moved(states[:, :3], released) + self.inflows[month, wet, rain])
         following = np.column_stack([volumes, rain + wet >= 3, (month + 1) % 12])
         return following, self._revenues(released, month), np.zeros(len(states), dtype=bool)
-
-    def rule(self, states: Array, levels: Array) -> Array:
-        return states[:, :3] - levels
 
     def _overflowed(self, volumes: Array) -> Array:
         for dam in range(2):

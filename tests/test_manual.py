@@ -82,3 +82,8 @@ def test_the_guide_to_trusting_a_policy():
 def test_the_guide_to_shared_resources():
     names = run_page("docs/coupled.md")
     assert names["limit"].guaranteed and 0.98 * names["limit"].value < names["score"].mean
+
+
+def test_the_page_of_environments():
+    names = run_page("docs/environments.md")
+    assert names["score"].mean == pytest.approx(names["optimum"], rel=0.03)

@@ -66,22 +66,16 @@ class Coupled(BuiltInModel):
         self.limits = self.capacity * (1 + _ROUNDING)
         self.distinct, self.kinds = _distinct_parts(self.parts, self.usage, len(self.capacity))
         self._own = own = [self.distinct[kind].problem for kind in self.kinds]
-        self.parts, self.usage = (
-            [p.model for p in own],
-            [self.distinct[k].usage for k in self.kinds],
-        )
-        self.discount, self.horizon, self.stack = (
-            own[0].discount,
-            own[0].horizon,
-            Stack(self.distinct),
-        )
+        self.parts = [p.model for p in own]
+        self.usage = [self.distinct[k].usage for k in self.kinds]
+        self.discount = own[0].discount
+        self.horizon = own[0].horizon
+        self.stack = Stack(self.distinct)
         self.solutions: dict[float, Any] = {}  # the best prices that are known, for each discount
         self._edges = np.cumsum([0, *(p.state_rows.size - bool(self.horizon) for p in own)])
         self._draws = np.cumsum([0, *(p.noise_dim for p in own)])
-        self.noise_dim, self.lowest = (
-            int(self._draws[-1]),
-            np.hstack([p.action_rows.low for p in own]),
-        )
+        self.noise_dim = int(self._draws[-1])
+        self.lowest = np.hstack([p.action_rows.low for p in own])
         sizes = [int(p.action_rows.count) for p in own]
         self.action_space = spaces.MultiDiscrete(sizes, start=self.lowest.astype(int))
         self._ends_early = np.array([self.distinct[kind].ends_early for kind in self.kinds])

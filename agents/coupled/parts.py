@@ -78,10 +78,8 @@ class Stack:
         self.owners = np.repeat(np.arange(len(parts)), sizes)
         width, dated = max(len(part.usage) for part in parts), parts[0].problem.horizon is not None
         entries = max(part.table.states.shape[1] for part in parts)
-        self.keys, self.rewards = (
-            np.zeros((sum(sizes), 1 + entries)),
-            np.full((sum(sizes), width), -np.inf),
-        )
+        self.keys = np.zeros((sum(sizes), 1 + entries))
+        self.rewards = np.full((sum(sizes), width), -np.inf)
         self.keys[:, 0] = self.owners
         self.usage = np.zeros((len(parts), width, parts[0].usage.shape[1]))
         counts, targets, chances = np.zeros(self.rewards.shape, dtype=int), [], []

@@ -140,10 +140,8 @@ class _Market:
                 own = best.ceilings[stack.first[number] : stack.first[number + 1]]
                 mean, stderr = part.starts.mean(own[part.first_states])
                 unseen += self._copies[number] * (own.max() - mean) * UNSEEN / part.starts.draws
-                variance, sure = (
-                    variance + (self._copies[number] * stderr) ** 2,
-                    sure and part.table.whole_space,
-                )
+                variance = variance + (self._copies[number] * stderr) ** 2
+                sure = sure and part.table.whole_space
         pairs = np.arange(stack.rewards.size).reshape(stack.rewards.shape)
         ahead = np.column_stack([table.moves(column) @ best.values for column in pairs.T])
         value = self.starts @ best.ceilings + np.vdot(self.refund, prices) + unseen

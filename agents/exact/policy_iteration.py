@@ -246,11 +246,12 @@ def sweep(
                 continue
             total = size = 0.0
             pair = state * rewards.shape[1] + action
-            skipped = alike * offsets[pair]
-            for case in range(offsets[pair], offsets[pair + 1]):
+            # With signed indices, Numba spends a third of the time testing for negative ones.
+            skipped = np.uint64(alike * offsets[pair])
+            for case in range(np.uint64(offsets[pair]), np.uint64(offsets[pair + 1])):
                 target = targets[case]
                 if target >= 0:
-                    term = chances[case - skipped] * values[target]
+                    term = chances[np.uint64(case) - skipped] * values[np.uint64(target)]
                     total += term
                     size += abs(term)
             total = reward + discount * total

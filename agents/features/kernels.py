@@ -230,10 +230,8 @@ def _mixed(
         first, last, parts = sums[spans[row, 0]], sums[spans[row, 1]], result[row]
         for feature in range(count):
             cos, sin = _cos(angles[feature]), _cos(angles[feature] - _QUARTER)
-            real, imaginary = (
-                first[feature] - last[feature],
-                first[count + feature] - last[count + feature],
-            )
+            real = first[feature] - last[feature]
+            imaginary = first[count + feature] - last[count + feature]
             parts[feature] = cos * real - sin * imaginary
             parts[count + feature] = sin * real + cos * imaginary
         for atom in range(2):

@@ -51,10 +51,8 @@ def suited_family(
         return plain
     if problem.horizon is not None or problem.state_rows.integer:
         share = _SPARSE_SHARE if problem.horizon else _WHOLE_SPARSE_SHARE
-        along, reach = (
-            trial_directions(coordinates, states, _PARTS, rng),
-            _PARTS_REACH,
-        )
+        along = trial_directions(coordinates, states, _PARTS, rng)
+        reach = _PARTS_REACH
     else:
         along = trial_directions(coordinates, states, Mix(gradients=1.0), rng, spread=spread)
         # A learned model has smoothed its kinks away, so its ridges help without clustering.
@@ -93,7 +91,8 @@ def least_squares_basis(
     coordinates = Coordinates.standardised(problem, states, with_payoff=unsorted).isotropic()
     coordinates = coordinates.without(*redrawn_entries(problem, states, rng))
     size = coordinates.size
-    family = suited_family(Fourier(bandwidths), coordinates, states, _SMOOTH_REACH, rng)
+    reach = _SMOOTH_REACH / (2 if problem.states_repeat else 1)  # whole units make more kinks
+    family = suited_family(Fourier(bandwidths), coordinates, states, reach, rng)
     if family.ridge_share == _RIDGE_SHARE:
         family = replace(family, bandwidths=_BESIDE_RIDGES)
         parameters = across_regimes(family.draw(count, size, rng), coordinates, states, rng)

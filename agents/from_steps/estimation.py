@@ -114,10 +114,8 @@ def counted_model(log: Transitions, discount: float, use: Use) -> LearnedTable:
 
 def pair_numbers(log: Transitions, states: Array, actions: Array) -> Array:
     """For a log whose states and actions are labels."""
-    rows, columns = (
-        states[:, 0] - log.observation_space.start,
-        actions[:, 0] - log.action_space.start,
-    )
+    rows = states[:, 0] - log.observation_space.start
+    columns = actions[:, 0] - log.action_space.start
     return (rows * log.action_space.n + columns).astype(int)
 
 

@@ -35,10 +35,8 @@ def estimated_score(
             "states than yours. Pass each episode's steps in their true order.",
             stacklevel=4,
         )
-    starts, (noise_seed, other_seed) = (
-        log.states[rng.choice(found.starts, episodes)],
-        rng.integers(2**62, size=2),
-    )
+    starts = log.states[rng.choice(found.starts, episodes)]
+    (noise_seed, other_seed) = rng.integers(2**62, size=2)
     count, runs = _TABLE_RESAMPLES if is_tabular(log) else _RESAMPLES, []
     for number in range(count + 1):
         sample = log.part(rng.integers(len(log), size=len(log))) if number else log

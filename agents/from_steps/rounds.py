@@ -147,10 +147,8 @@ class Rounds(Algorithm[V, Any]):
         self._inner = inner
 
     def _candidate(self, inner: Fit[V, Any]) -> Candidate[V, Any]:
-        self.plan, measures = (
-            inner.plan,
-            {key: getattr(inner.history[-1], key) for key in _MEASURES},
-        )
+        self.plan = inner.plan
+        measures = {key: getattr(inner.history[-1], key) for key in _MEASURES}
         return Candidate(inner.policy, None, cast(Measures, measures))
 
     def _simulated(self, problem: Problem, seed: int, policy: Policy) -> float:

@@ -26,8 +26,8 @@ from falp.agents.features.recipe import suited_hinges, with_linear_features
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import LPCandidate, WholeLP
 from falp.agents.paper.steps import PaperAlgorithm
-from falp.agents.policies.climb import can_climb
 from falp.agents.policies.constant import scanned_constant
+from falp.agents.policies.search import searches
 from falp.agents.runtime.numerics import SolverError
 from falp.agents.runtime.streams import Draw
 from falp.agents.selection import Comparison, compare_on_paths, compare_policies
@@ -42,7 +42,9 @@ _EXPLORATION, _JITTER, _COOLING = 1.0, 0.3, 0.9
 # share soon fades, since the range may be far wider than what matters.
 _LEAST_SCALE, _NARROWING, _NARROWEST = 0.1, 0.6, 1e-3
 _TRIAL_STATES = 300  # at which the policy's usual actions are found
-_OUTLYING = 5  # times as far from the usual reward as most are, beyond which a row is scaled down
+# A row is scaled down if its reward is this many times as far from the usual one as most are. With
+# a much lower limit, the fit would neglect rare large costs, such as those of running out.
+_OUTLYING = 50
 # The paper's LP
 _RELEVANT_ROUNDS = 2  # the latest, whose visits make up the state-relevance distribution
 _UNVISITED_SHARE = 0.3  # states from the first sample that join them, for each visited one
@@ -116,11 +118,11 @@ class Following(PaperAlgorithm):
         return _Sample(noisy, visits, rounds)
 
     def _grown_basis(self, sample: _Sample) -> tuple[Basis, Array | None]:
-        """The basis and, if the lookahead can climb its gradient, the action to start from."""
+        """The basis and, if the lookahead searches among continuous actions, where it starts."""
         problem, plan, old = self.problem, self.plan, self.last.value.basis if self.last else None
         states, wide, rng = sample.rounds[0], self.sample.states, sample.noisy.rng
         if old is None and not defaults.suits_hinges(problem):
-            return self.draw_features(plan.batch_size + plan.head_start), None
+            return self.draw_features(plan.batch_size), None
         if old is not None and not isinstance(old.features, SoftHinges):
             return self.add_features(old, states), None
         actions = sample.noisy.behaviour(rng.choice(states, _TRIAL_STATES))
@@ -137,7 +139,8 @@ class Following(PaperAlgorithm):
             family = suited_hinges(old.coordinates, states, actions, wide, rng)
             basis = self.add_features(replace(old, features=family))
         strides = np.maximum(actions.std(axis=0), sample.noisy.scale)
-        return basis, np.array([actions.mean(axis=0), strides]) if can_climb(problem) else None
+        continuous = searches(problem) and not problem.action_rows.integer
+        return basis, np.array([actions.mean(axis=0), strides]) if continuous else None
 
     def _papers_lp(self, basis: Basis, typical: Array | None, visits: Visits) -> LPCandidate:
         rows = joined(self.sample, *visits)

@@ -50,7 +50,7 @@ class SelfGuidedFALP(FALP):
     Args:
         batch_size: Features added in each iteration. By default there are six batches, three or
             four with a horizon, and eight for several actions with a discount above 0.98. The
-            first is then the largest.
+            first may be the largest.
         n_features: Random features to draw, in all.
         iterations: The default is as many as reach `n_features`.
         n_constraints: Rows in all. About a third are drawn first, and each iteration adds its share
@@ -88,9 +88,9 @@ class SelfGuidedFALP(FALP):
         plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
         if not self._follows_policy(job) or job.problem.stopping or needed == 1:
             return plan  # when to stop does not change where the states go
-        if self.batch_size is None:
-            # The first policy decides where the sample goes, so it needs enough features to be
-            # fair.
+        if self.batch_size is None and defaults.suits_hinges(job.problem):
+            # The first policy decides where the sample goes, so it gets the largest batch. The
+            # first cosines are too broad to help later policies, so they get no such head start.
             batch = min(
                 batch, math.ceil((1 - defaults.FIRST_SHARE) * plan.n_features / (needed - 1))
             )

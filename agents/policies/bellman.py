@@ -13,7 +13,7 @@ import numpy as np
 from falp.agents.features.directions import with_redraws
 from falp.agents.features.kernels import AffineFourier
 from falp.agents.fit import Behaviour, Value
-from falp.agents.policies.climb import Climb
+from falp.agents.policies.climb import Climb, can_climb
 from falp.agents.policies.search import (
     COARSE_SCAN,
     PairScores,
@@ -127,14 +127,15 @@ class Bellman:
 
     @cached_property
     def _search(self) -> Behaviour:
-        if self._typical is not None and isinstance(self.value, LinearValue):
-            return Climb(self.value, self._typical)
+        typical = self._typical
+        if typical is not None and isinstance(self.value, LinearValue) and can_climb(self.problem):
+            return Climb(self.value, typical)
         scores: PairScores = self.of
         if not (self.closed_form or self.over):
             scores = partial(
                 backup, self.problem, self._value, over=search_expectation(self.problem)
             )
-        return partial(searched_actions, self.problem, scores)
+        return partial(searched_actions, self.problem, scores, typical=typical)
 
     def _best(self, states: Array) -> tuple[Array, Array]:
         """The best action's index, and its score less what a closed form leaves out."""

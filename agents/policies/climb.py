@@ -48,7 +48,8 @@ class Climb:
             ways = np.where((scores[:, 1:] - own) * np.sign(moves) > 1e-12 * np.abs(own), 1.0, -1.0)
             strides = strides * np.where(ways * last < 0, 0.5, growth)
             actions, last = rows.clip(actions + ways * strides), ways
-        return best
+        # Where the last round still gained, the peak lies further on.
+        return np.where(better[:, None], (best + actions) / 2, best)
 
     def _scores(self, copies: Array, actions: Array, noise: Array) -> Array:
         """Of several actions at each state, with the value taken as linear around the first."""

@@ -44,7 +44,7 @@ class Greedy(Generic[V]):
     actions: Array
     screen: Screen | None = None
     searches: bool = False
-    typical: Array | None = None  # a usual action and its spread, if the search climbs from there
+    typical: Array | None = None  # a usual action and its spread, if the search starts from there
 
     @classmethod
     def of(

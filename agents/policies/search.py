@@ -137,14 +137,21 @@ def lookahead_steps(problem: Problem) -> int:
     return scored * problem.expectation.size
 
 
-def searched_actions(problem: Problem, score: PairScores, states: Array) -> Array:
+def searched_actions(
+    problem: Problem, score: PairScores, states: Array, typical: Array | None = None
+) -> Array:
+    """`typical` has two rows: a good policy's usual action, and its spread.
+
+    Starting there is quicker, and avoids level ground, such as a price at which nobody buys.
+    """
     search, rows = _Search(problem, score, states), problem.action_rows
     span, everyone = rows.high - rows.low, np.arange(len(states))
     if not are_amounts(rows):
         search.build_up()
-    search.attempt(everyone, np.tile(rows.spread(_STARTS), (len(states), 1, 1)))
+    starts, first = (rows.spread(_STARTS), _FIRST_STRIDE * span) if typical is None else typical
+    search.attempt(everyone, np.tile(starts, (len(states), 1, 1)))
     least = np.ones(rows.size) if rows.integer else _LAST_STRIDE * span
-    strides = np.tile(np.maximum(_FIRST_STRIDE * span, least), (len(states), 1))
+    strides = np.tile(np.maximum(first, least), (len(states), 1))
     active, last_moves = everyone, np.zeros(strides.shape)
     for _ in range(_MAX_ROUNDS):
         before, stride = search.actions[active], strides[active]
@@ -181,10 +188,8 @@ class _Search:
             actions = within_limits(self._problem, states, actions)
             scores = self._score(states, actions)
         else:
-            scores, allowed = (
-                np.full(len(states), -np.inf),
-                self._problem.model.allowed(states, actions),
-            )
+            scores = np.full(len(states), -np.inf)
+            allowed = self._problem.model.allowed(states, actions)
             if allowed.any():
                 scores[allowed] = self._score(states[allowed], actions[allowed])
         scores = scores.reshape(count, tries)

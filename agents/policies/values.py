@@ -57,10 +57,8 @@ class LinearValue:
         points, found = frame(states), np.empty((len(states), 1 + frame.size))
         dates = np.minimum(frame.problem.dates_of(states), len(self.weights) - 1)
         for date in np.unique(dates) if len(self.weights) > 1 else [0]:
-            at, weights = (
-                dates == date if len(self.weights) > 1 else slice(None),
-                self.weights[date],
-            )
+            at = dates == date if len(self.weights) > 1 else slice(None)
+            weights = self.weights[date]
             found[at] = kernel.sums_and_gradients(points[at], weights[1:], frame.size)
             found[at, 0] += weights[0]
         gradients = np.zeros(states.shape)

@@ -10,6 +10,7 @@ from falp.envs.core.compiler import compiled
 
 ABSENT = -1
 _MAX_STATES = 2_000_000
+_MAX_PLACES = 10_000_000
 _TRIAL_ROWS = 500_000
 _LEAST_REPEATS = 0.3  # below this share of repeats, looking up costs more than it saves
 
@@ -22,6 +23,12 @@ class StateIndex:
         self._states = np.empty((0, space.size))
         self._keys = np.empty((0, space.size), dtype=np.uint64)
         self._slots = np.full(2, ABSENT, dtype=np.int32)
+        # In a modest box of whole numbers, a state's place in the box is a code that nothing else
+        # shares. Neighbours then lie together in memory, which is several times quicker.
+        self._places = np.empty(0)
+        if rounded and space.count <= _MAX_PLACES:
+            sizes = space.high - space.low + 1
+            self._places = sizes.prod() / sizes.cumprod()
 
     def __len__(self) -> int:
         return self._count
@@ -49,7 +56,9 @@ class StateIndex:
 
     def _number(self, states: Array, skip: Array, insert: bool, numbers: Array) -> int:
         keys = self._key(states)
-        return _probe(keys, skip, self._slots, self._keys, self._count, insert, numbers)
+        return _probe(
+            keys, self._places, skip, self._slots, self._keys, self._count, insert, numbers
+        )
 
     def _key(self, states: Array) -> Array:
         space = self._space
@@ -65,25 +74,36 @@ class StateIndex:
         capacity, known = 1 << (count - 1).bit_length(), self.states
         self._states = np.empty((capacity, self._space.size))
         self._keys = np.empty(self._states.shape, dtype=np.uint64)
-        self._slots, self._count = np.full(2 * capacity, ABSENT, dtype=np.int32), 0
+        box = 1 << int(self._space.count).bit_length() if len(self._places) else 0
+        slots = max(2 * capacity, box)
+        self._slots, self._count = np.full(slots, ABSENT, dtype=np.int32), 0
         self.add(known)
 
 
 @compiled
 def _probe(
-    rows: Array, skip: Array, slots: Array, keys: Array, count: int, insert: bool, numbers: Array
+    rows: Array,
+    places: Array,
+    skip: Array,
+    slots: Array,
+    keys: Array,
+    count: int,
+    insert: bool,
+    numbers: Array,
 ) -> int:
     """Open addressing. It fills in `numbers`, and returns the new count of keys."""
-    mask, width = np.uint64(len(slots) - 1), rows.shape[1]
+    mask, width, entries = np.uint64(len(slots) - 1), rows.shape[1], rows.view(np.float64)
     for row in range(len(rows)):
         numbers[row] = ABSENT
         if skip[row]:
             continue
-        code = np.uint64(0)
-        for entry in range(width):
+        code, place = np.uint64(0), 0.0
+        for entry in range(len(places)):
+            place += entries[row, entry] * places[entry]
+        for entry in range(width - len(places)):
             code ^= rows[row, entry]
             code = (code ^ (code >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        slot = (code >> np.uint64(32)) & mask
+        slot = ((code >> np.uint64(32)) + np.uint64(np.int64(place))) & mask
         number = slots[slot]
         while number != ABSENT:
             same = True

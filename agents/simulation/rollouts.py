@@ -9,7 +9,7 @@ import numpy as np
 
 from falp.agents.fit import Behaviour
 from falp.agents.simulation.foreign import Foreign
-from falp.envs.core import Array, Problem, deadline, random_actions
+from falp.envs.core import Array, Problem, deadline
 from falp.envs.core.noise import uniforms
 
 # From the numbers of the paths that are still running to a row of noise for each.
@@ -96,7 +96,3 @@ def common_noise(problem: Problem, rng: np.random.Generator, count: int) -> Path
     if "draw_noise" in problem.stated:
         return lambda paths: problem.draw_noise(count, rng)[paths]
     return lambda paths: problem.noise(uniforms(rng, (count, problem.noise_dim))[paths])
-
-
-def at_random(problem: Problem, rng: np.random.Generator) -> Behaviour:
-    return lambda states: random_actions(problem, states, rng)

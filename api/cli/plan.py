@@ -225,10 +225,8 @@ def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[f
         if Path(given).is_file() or not all(map(is_number, cells)):
             stock |= read_stock(Path(given), options.encoding, options.decimal)
         elif name or len(products) == 1:
-            spelled, name = (
-                {each.casefold(): each for each in products},
-                name.strip() or products[0],
-            )
+            spelled = {each.casefold(): each for each in products}
+            name = name.strip() or products[0]
             stock[
                 checks.choice("--stock product", spelled.get(name.casefold(), name), products)
             ] = [float(cell) for cell in cells]

@@ -160,10 +160,8 @@ def _picture(sales: pd.Series, plan: ProductPlan) -> Figure:
     dates, forecasts = ahead, plan.forecast
     if past is not None:
         recent = past.dates >= days[0]
-        dates, forecasts = (
-            np.append(past.dates[recent], ahead),
-            np.append(past.forecasts[recent], forecasts),
-        )
+        dates = np.append(past.dates[recent], ahead)
+        forecasts = np.append(past.forecasts[recent], forecasts)
         below.bar(
             past.dates[recent], past.orders[recent], color="#7fb59b", label="backtest's orders"
         )

@@ -26,10 +26,8 @@ class Scores:
     """Where only one direction of the normals matters, the others are averaged out."""
 
     def __init__(self, model: OptionModel) -> None:
-        inverse, self._step = (
-            np.linalg.pinv(model.root, 1e-6, hermitian=True),
-            np.sqrt(model.period),
-        )
+        inverse = np.linalg.pinv(model.root, 1e-6, hermitian=True)
+        self._step = np.sqrt(model.period)
         self._volatility = np.where(model.volatility > 0, model.volatility, 1.0)
         # The others have next to no noise of their own, and so no usable density.
         own_noise = np.isclose((inverse @ model.root).diagonal(), 1) & (

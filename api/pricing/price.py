@@ -176,10 +176,8 @@ def arbitrage_limits(model: OptionModel) -> tuple[float, float]:
     # Logarithms, since a forward price may overflow where its present value does not.
     present = np.log(model.spot) - model.dividend * model.period * dates
     if model.payoff.startswith("geometric"):  # it is one asset, whose variance lowers its forward
-        own, joint = (
-            (model.loadings**2).sum(axis=0).mean(),
-            (model.loadings.mean(axis=1) ** 2).sum(),
-        )
+        own = (model.loadings**2).sum(axis=0).mean()
+        joint = (model.loadings.mean(axis=1) ** 2).sum()
         present = present.mean(axis=1, keepdims=True) - (own - joint) * dates / 2
     assets, strikes = np.exp(present), model.strike * discounts
     # Each payoff is convex, so it is worth at least what the forward prices would pay.

@@ -50,10 +50,8 @@ class FirstStep:
         # shifted ones, or a point that a small move takes across a jump. One is allowed for.
         one_point = float(np.abs(self._unmoved * self._ratios).max() / len(self._ratios))
         jumps = model.barrier is not None or callable(model.payoff)
-        self.unseen, self.unseen_slope = (
-            one_point * bool(len(tilt.shifts)),
-            jumps * 2 * one_point / _BUMP,
-        )
+        self.unseen = one_point * bool(len(tilt.shifts))
+        self.unseen_slope = jumps * 2 * one_point / _BUMP
 
     def slopes(self, asset: int) -> Array:
         """The first two derivatives in the asset's log-price, and the first in its volatility."""

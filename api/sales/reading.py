@@ -179,11 +179,9 @@ def _by_day(entries: "pd.DataFrame", listed: bool, missing: str | None) -> "pd.D
     """If products are `listed` by row, one with no row on a day that has others sold nothing."""
     import pandas as pd
 
-    first, last, products = (
-        entries["date"].min(),
-        entries["date"].max(),
-        entries["product"].unique(),
-    )
+    first = entries["date"].min()
+    last = entries["date"].max()
+    products = entries["product"].unique()
     if ((last - first).days + 1) * len(products) > _MAX_CELLS:
         raise ValueError(
             f"{len(products):,} products from {first:%Y-%m-%d} to {last:%Y-%m-%d} make more than "

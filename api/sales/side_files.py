@@ -44,10 +44,8 @@ def read_terms(
             raise ValueError("there is only one column; give the product, and then its terms")
         header, *rows = rows
         spelled = [re.sub("[ -]", "_", cell.lower().lstrip("-")) for cell in header.cells[1:]]
-        columns, mark = (
-            [name and checks.choice("column", name, names) for name in spelled],
-            _mark(rows, decimal),
-        )
+        columns = [name and checks.choice("column", name, names) for name in spelled]
+        mark = _mark(rows, decimal)
         return {
             product: {
                 name: None if cell.lower() in _NO_LIFETIME else number_from(cell, mark, row.line)

@@ -221,10 +221,8 @@ def steppable(problem: Problem, states: Array) -> Array:
     try:
         with np.errstate(all="ignore"):
             states = states[has_a_choice(problem, states)]
-            actions, noise = (
-                random_actions(problem, states, rng),
-                problem.draw_noise(len(states), rng),
-            )
+            actions = random_actions(problem, states, rng)
+            noise = problem.draw_noise(len(states), rng)
             following, rewards, _ = problem.model.step(states, actions, noise)
     except (LookupError, ValueError, ArithmeticError, AssertionError):
         return states[:0]

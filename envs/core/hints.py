@@ -107,10 +107,8 @@ def _check_noise(problem: Problem, states: Array, actions: Array, noise: Array) 
     name = type(problem.model).__name__
     if problem.listed_noise is not None:
         # Rows must not depend on their place in the batch either.
-        first, second = (
-            problem.model.step(states, actions, noise),
-            problem.model.step(states[::-1], actions[::-1], noise[::-1]),
-        )
+        first = problem.model.step(states, actions, noise)
+        second = problem.model.step(states[::-1], actions[::-1], noise[::-1])
         for one, other in zip(first, second, strict=True):
             _require(
                 problem,

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import falp
 from falp.benchmarks.rules import FieldOptimum, FieldRule
-from falp.envs.fields import TradeExecution
+from falp.envs.fields import DynamicPricing, TradeExecution
 from falp.envs.networks import Chain
 
 pytestmark = pytest.mark.slow
@@ -53,6 +53,12 @@ def test_the_climb_finds_the_lookaheads_peak():
 def test_trades_with_a_horizon_get_near_the_riccati_policy():
     model = TradeExecution(dates=5)
     assert shortfall(fitted(model), FieldOptimum().fit(model), model, 500) < 0.02
+
+
+def test_the_search_does_not_stall_at_prices_at_which_nobody_buys():
+    model = DynamicPricing(rooms=1, periods=12)
+    agent = fitted(model, n_features=40, n_constraints=3000)
+    assert shortfall(agent, FieldOptimum().fit(model), model, 2000) < 0.02
 
 
 class Endowment(falp.Model):

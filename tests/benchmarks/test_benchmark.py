@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
@@ -234,3 +235,13 @@ def test_sb3_agents_learn_through_our_adapter(name, steps):
         untrained.options = {"n_steps": 16}
     before, after = (falp.evaluate(agent.fit(env), env, 500).mean for agent in (untrained, trained))
     assert after > before + 0.05 * abs(before)
+
+
+@pytest.mark.parametrize("episodic", [False, True])
+def test_ppo_looks_past_a_time_limit_unless_it_is_episodic(episodic):
+    env = gym.make("CartPole-v1", max_episode_steps=2)
+    spec = f"ppo(episodic={episodic},n_steps=2,batch_size=16,n_epochs=1)"
+    training = roster.make_agent(spec, env, 0, 16).fit(env).learner.get_env()
+    training.reset()
+    *_, done, infos = [training.step(np.zeros(8, dtype=int)) for _ in range(2)][-1]
+    assert done.all() and infos[0]["TimeLimit.truncated"] != episodic

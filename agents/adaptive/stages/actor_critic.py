@@ -69,7 +69,8 @@ class ActorCritic(Stage):
 
 def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     """Draw features that suit these states, and fit them to the policy."""
-    basis = least_squares_basis(policy.problem, states, _ACTOR_FEATURES, _ACTOR_BANDWIDTHS, rng)
+    count = _ACTOR_FEATURES * (2 if policy.problem.states_repeat else 1)  # for whole units' kinks
+    basis = least_squares_basis(policy.problem, states, count, _ACTOR_BANDWIDTHS, rng)
     # The linear part sees coordinates of unit size, and so the frequencies shrink to match.
     coordinates, parameters = Coordinates.standardised(policy.problem, states), basis.parameters
     frequencies = parameters[:, 1:].T / np.sqrt(coordinates.size)

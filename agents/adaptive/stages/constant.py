@@ -53,10 +53,8 @@ def _is_close(history: Sequence[Record]) -> bool:
 def _tuned(problem: Problem, action: Array, share: float, rng: np.random.Generator) -> Array:
     steps = path_length(problem, 0.01 if share == 1 else 0.05)  # a trial's paths are shorter
     lengths = steps, LONGER * steps if share == 1 else steps
-    rows, paths = (
-        problem.action_rows,
-        max(round(share * _STEPS_PER_ACTION / 3 / problem.effective_horizon), 4),
-    )
+    rows = problem.action_rows
+    paths = max(round(share * _STEPS_PER_ACTION / 3 / problem.effective_horizon), 4)
     spread = np.maximum(rows.spread_of(action[None], 0.5), _LEAST_SPREAD * (rows.high - rows.low))
     for _ in range(_GENERATIONS):
         # Some moves are far smaller, in case the range is much wider than what matters.

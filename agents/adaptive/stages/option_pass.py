@@ -68,10 +68,8 @@ class OptionPass(BackwardPass):
 
     def row_scales(self, problem: Problem, states: Array) -> Array | None:
         """Errors at huge payoffs count as shares of those, or a few states would decide the fit."""
-        payoffs, prices = (
-            stopping_of(problem).payoffs(states),
-            states[:, : _option(problem).n_assets],
-        )
+        payoffs = stopping_of(problem).payoffs(states)
+        prices = states[:, : _option(problem).n_assets]
         usual = max(np.median(prices.max(axis=1)), 2 * np.median(payoffs))
         return usual / np.maximum(payoffs, usual) if payoffs.max() > usual > 0 else None
 
@@ -108,10 +106,8 @@ def _parameters(importance: Array, count: int, rng: np.random.Generator) -> Arra
     bandwidths = np.resize(_BANDWIDTHS, (count, 1))
     spreads = importance ** (bandwidths / _BANDWIDTHS[0])
     spreads *= bandwidths / np.linalg.norm(spreads, axis=1, keepdims=True)
-    phases, frequencies = (
-        rng.uniform(-np.pi, np.pi, count),
-        rng.normal(size=spreads.shape) * spreads,
-    )
+    phases = rng.uniform(-np.pi, np.pi, count)
+    frequencies = rng.normal(size=spreads.shape) * spreads
     linear = np.eye(min(len(importance), -(-count // 3)), len(importance))
     phases[: len(linear)], frequencies[: len(linear)] = -np.pi / 2, _NEARLY_LINEAR * linear
     return np.column_stack([phases, frequencies])

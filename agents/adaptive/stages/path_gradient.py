@@ -195,10 +195,8 @@ def weight_gradients(
     rows, features = problem.action_rows, network.features(paths.states.reshape(-1, size))
     inputs, active = features[:, : size + 1], features[:, size + 1 :] > 0
     linear, hidden = network.second[:size], network.second[size + 1 :]
-    (pullback, ineffective), inside = (
-        _pullbacks(problem, network, paths, rng),
-        rows.clip(paths.wanted),
-    )
+    (pullback, ineffective) = _pullbacks(problem, network, paths, rng)
+    inside = rows.clip(paths.wanted)
     free = inside == paths.wanted
     # The derivative of the return in the next state, and then in the step's own reward.
     ahead, by_action = np.zeros((count, size + 1)), np.empty(paths.wanted.shape)

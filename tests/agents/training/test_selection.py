@@ -8,7 +8,7 @@ from problems import Regulator
 import falp
 from falp.agents.fit import Candidate, Fit
 from falp.agents.from_steps.rounds import Rounds
-from falp.agents.selection import compare_episodes, compare_on_paths
+from falp.agents.selection import _paired, compare_episodes, compare_on_paths
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.stopping_rules import MinImprovement
 from falp.agents.training import Algorithm, Iterations, train
@@ -59,6 +59,13 @@ def test_a_candidate_wins_a_tie_and_loses_if_visibly_behind():
     assert compare_episodes(theirs[::-1], theirs, otherwise=False).wins
     assert compare_episodes(theirs - 0.05, theirs, otherwise=False).wins  # 0.7 standard errors
     assert not compare_episodes(theirs - 0.1, theirs, otherwise=True).wins
+
+
+def test_small_gains_on_most_paths_do_not_excuse_one_ruinous_path():
+    theirs = np.full(25, -1000.0)
+    ruined = _paired(theirs + np.append(np.full(24, 20.0), -1200), theirs)
+    assert ruined.lead.mean > -0.75 * ruined.lead.stderr and not ruined.wins
+    assert _paired(theirs + np.append(np.full(24, 20.0), -500), theirs).wins
 
 
 @pytest.mark.parametrize("otherwise", [False, True])
