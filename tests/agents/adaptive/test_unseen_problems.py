@@ -45,7 +45,7 @@ def test_shifting_and_scaling_states_and_actions_changes_nothing(seed):
     inner = (LinearSystem(), Chain(stages=2))[seed]
     best = falp.evaluate(FieldRule().fit(inner) if seed else inner, inner, 100).mean
     model = Relabelled(inner, seed)
-    agent = falp.AdaptiveFALP(iterations=5).fit(model)
+    agent = falp.AdaptiveFALP(iterations=8).fit(model)
     assert falp.evaluate(agent, model, 100).mean == pytest.approx(best, rel=0.02)
 
 
