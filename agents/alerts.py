@@ -21,8 +21,14 @@ from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.table import TablePolicy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Purpose, stream
-from falp.agents.simulation.returns import Score, path_length, path_returns
-from falp.agents.simulation.rollouts import Step, common_noise, rollout
+from falp.agents.simulation.rollouts import (
+    Score,
+    Step,
+    common_noise,
+    path_length,
+    path_returns,
+    rollout,
+)
 from falp.agents.training import Job
 from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.core import Problem, deadline, notices

@@ -10,7 +10,7 @@ from falp.agents.fit import Predictor
 from falp.agents.from_steps.off_policy import estimated_score
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign, as_predictor
-from falp.agents.simulation.returns import (
+from falp.agents.simulation.rollouts import (
     EPISODE_STEPS,
     NEGLIGIBLE_DISCOUNT,
     Score,

@@ -26,8 +26,15 @@ from falp.agents.runtime.progress import progress_bar
 from falp.agents.runtime.streams import resolved_seed
 from falp.agents.simulation.foreign import as_predictor
 from falp.agents.simulation.stepping import Stepped, own_discount
-from falp.agents.stopping_rules import Callback, MinImprovement, TargetGap
-from falp.agents.training import Algorithm, Iterations, Job, Rule, TimeLimit, train
+from falp.agents.stopping_rules import (
+    Callback,
+    Iterations,
+    MinImprovement,
+    Rule,
+    TargetGap,
+    TimeLimit,
+)
+from falp.agents.training import Algorithm, Job, train
 from falp.agents.transitions import Transitions, same_steps
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Problem, checks, deadline, notices

@@ -11,7 +11,7 @@ from falp.agents.fit import Fit, Policy
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import affordable_share, lookahead_steps, searches
 from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import Score, path_length, simulate
+from falp.agents.simulation.rollouts import Score, path_length, simulate
 from falp.envs.core import Array
 
 _PILOT_SHARE, _LEAST_PILOT = 0.125, 20  # of the paths, which are tried first

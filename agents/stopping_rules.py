@@ -1,9 +1,10 @@
-"""The reasons to stop a fit early that a user can ask for, each a small `Rule`."""
+"""The reasons to stop a fit, each a small `Rule`."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -12,12 +13,44 @@ from falp.agents.bounds.bound import Request, bound_policy, require_true_model
 from falp.agents.fit import Fit, ValuePolicy
 from falp.agents.policies.table import TablePolicy
 from falp.agents.selection import as_measures, validation_returns
-from falp.agents.simulation.returns import Score
-from falp.agents.training import Rule
+from falp.agents.simulation.rollouts import Score
 from falp.envs.core import notices
 
 V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
+
+
+class Rule(ABC):
+    """One reason to stop (section 4.3). Its `name` becomes the agent's `stop_reason`."""
+
+    name: ClassVar[str]
+
+    def measured(self, fit: Fit[V, S]) -> Fit[V, S]:
+        """The fit, with anything that `stops` needs added to its last record."""
+        return fit
+
+    @abstractmethod
+    def stops(self, fit: Fit[Any, Any]) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Iterations(Rule):
+    name = "iterations"
+
+    last: int
+
+    def stops(self, fit: Fit[Any, Any]) -> bool:
+        return len(fit.history) >= self.last
+
+
+@dataclass(frozen=True)
+class TimeLimit(Rule):
+    name = "time_limit"
+
+    seconds: float
+
+    def stops(self, fit: Fit[Any, Any]) -> bool:
+        return fit.history[-1].seconds >= self.seconds
 
 
 @dataclass(frozen=True)

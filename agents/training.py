@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.selection import Comparison, as_measures
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.stepping import Stepped
+from falp.agents.stopping_rules import Iterations, Rule, TimeLimit
 from falp.agents.transitions import Transitions
 from falp.envs.core import Problem, deadline
 
@@ -76,39 +77,6 @@ class Algorithm(ABC, Generic[V, S]):
     def result(self) -> Fit[V, S] | None:
         """What the agent keeps when the loop ends, even by an error."""
         return self.fit
-
-
-class Rule(ABC):
-    """One reason to stop (section 4.3). Its `name` becomes the agent's `stop_reason`."""
-
-    name: ClassVar[str]
-
-    def measured(self, fit: Fit[V, S]) -> Fit[V, S]:
-        """The fit, with anything that `stops` needs added to its last record."""
-        return fit
-
-    @abstractmethod
-    def stops(self, fit: Fit[Any, Any]) -> bool: ...
-
-
-@dataclass(frozen=True)
-class Iterations(Rule):
-    name = "iterations"
-
-    last: int
-
-    def stops(self, fit: Fit[Any, Any]) -> bool:
-        return len(fit.history) >= self.last
-
-
-@dataclass(frozen=True)
-class TimeLimit(Rule):
-    name = "time_limit"
-
-    seconds: float
-
-    def stops(self, fit: Fit[Any, Any]) -> bool:
-        return fit.history[-1].seconds >= self.seconds
 
 
 def train(

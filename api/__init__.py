@@ -23,7 +23,7 @@ from falp.agents.paper.policy_guided import PolicyGuidedFALP
 from falp.agents.paper.self_guided import SelfGuidedFALP
 from falp.agents.runtime.numerics import SolverError
 from falp.agents.simulation.pairs import constraints_needed, sample_transitions
-from falp.agents.simulation.returns import Score
+from falp.agents.simulation.rollouts import Score
 from falp.agents.storage.saving import load
 from falp.agents.transitions import Transitions
 from falp.envs.adapters.simulator import SimulatorModel

@@ -21,7 +21,7 @@ from falp.agents.base import Agent
 from falp.agents.evaluate import evaluate
 from falp.agents.iterative import IterativeAgent
 from falp.agents.simulation.foreign import Foreign
-from falp.agents.simulation.returns import Score
+from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import own_discount, time_limit_of
 from falp.agents.storage.files import write_text
 from falp.benchmarks.problems import BEDS, is_inventory, is_long_run, is_option, make_env
@@ -29,7 +29,7 @@ from falp.benchmarks.roster import make_agent
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, notices
 from falp.envs.inventory.model import InventoryModel
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 
 FORMAT_VERSION = 1
 EVALUATION_SEED = 2021

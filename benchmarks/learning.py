@@ -1,6 +1,7 @@
-"""Learning with no model: estimates from a log, and a supply chain that others wrote."""
+"""Measurements on environments that others wrote: classic control, logs, and a supply chain."""
 
 import time
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -12,16 +13,31 @@ from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.evaluate import evaluate
 from falp.agents.from_steps.rounds import collect
-from falp.agents.simulation.returns import Score
+from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.transitions import joined
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import make_agent
 from falp.envs.core import Array
 
+_CONTROL_AGENTS = "adaptive(discount=0.99)", "falp(discount=0.99)"
+_CONTROL_PPO, _CONTROL_STEPS, _CONTROL_EPISODES = "ppo(discount=0.99,gae_lambda=0.95)", 500_000, 100
 _STEPS, _SEEDS, _EPISODES = 20_000, range(3), 200
 # The best of 20 settings, with another seed. Unless its episodes end, PPO loses money here.
 _PPO = "ppo(episodic=true,n_steps=30,discount=0.9,gae_lambda=1.0,log_std=-1)"
+
+
+def control_table() -> pd.DataFrame:
+    """Our agents use the model. All policies then run in the real environment, on equal seeds."""
+    rows = []
+    for env_id in ("Pendulum-v1", "MountainCar-v0"):
+        env, row = gym.make(env_id), {"environment": env_id}
+        for spec in (*_CONTROL_AGENTS, _CONTROL_PPO):
+            agent, seconds = _fitted(spec, env, 0, _CONTROL_STEPS)
+            score = evaluate(agent, env, _CONTROL_EPISODES, discount=1)
+            row[spec.split("(")[0]] = f"{_text(score, '.0f')} in {seconds:.0f} s"
+        rows.append(row)
+    return pd.DataFrame(rows)
 
 
 def log_estimates() -> pd.DataFrame:
@@ -52,39 +68,36 @@ def supply_chain() -> pd.DataFrame:
 
     env = InvManagementBacklogEnv()
     constant = _best_constant(env)
-    rows = [[f"constant {constant.action}", "", _text(_score(constant, env), ".0f"), ""]]
+    rows = [[f"constant {constant}", "", _text(_score(_always(constant), env), ".0f"), ""]]
     for spec, steps in ("adaptive", _STEPS), (_PPO, _STEPS), (_PPO, 10 * _STEPS):
-        scores, seconds = [], []
-        for seed in _SEEDS:
-            agent, started = make_agent(spec, env, seed, steps), time.perf_counter()
-            agent.fit(env, **{} if spec == _PPO else {"steps": steps})
-            seconds.append(time.perf_counter() - started)
-            scores.append(_text(_score(agent, env), ".0f"))
-        rows.append(
-            [spec.split("(")[0], f"{steps:,}", ", ".join(scores), f"{np.median(seconds):.0f}"]
-        )
+        options = {} if spec == _PPO else {"steps": steps}
+        fits = [_fitted(spec, env, seed, steps, options) for seed in _SEEDS]
+        scores = ", ".join(_text(_score(agent, env), ".0f") for agent, _ in fits)
+        seconds = np.median([seconds for _, seconds in fits])
+        rows.append([spec.split("(")[0], f"{steps:,}", scores, f"{seconds:.0f}"])
     return pd.DataFrame(rows, columns=["agent", "steps", "profit, by seed", "fit (s)"])
 
 
-class _Constant:
-    def __init__(self, action: Any) -> None:
-        self.action = np.array(action)
-
-    def predict(self, obs: Array) -> tuple[Array, None]:
-        return np.tile(self.action, (len(obs), 1)), None
+def _fitted(spec: str, env: Any, seed: int, steps: int, options: Any = None) -> tuple[Any, float]:
+    agent, started = make_agent(spec, env, seed, steps), time.perf_counter()
+    return agent.fit(env, **options or {}), time.perf_counter() - started
 
 
-def _best_constant(env: Any) -> _Constant:
+def _always(action: Array) -> Callable[[Array], Array]:
+    return lambda observations: np.tile(action, (len(observations), 1))
+
+
+def _best_constant(env: Any) -> Array:
     """A coarse grid, and then steps of one to the best neighbour, on episodes of their own."""
 
-    def best_of(actions: Any, episodes: int) -> _Constant:
-        allowed = [_Constant(each) for each in actions if np.array(each) in env.action_space]
-        return max(allowed, key=lambda rule: evaluate(rule, env, episodes, 1, discount=1).mean)
+    def best_of(actions: Any, episodes: int) -> Array:
+        allowed = [each for each in map(np.array, actions) if each in env.action_space]
+        return max(allowed, key=lambda a: evaluate(_always(a), env, episodes, 1, discount=1).mean)
 
     best = best_of(product(*(range(0, high + 1, 10) for high in env.action_space.high)), 2)
     while True:
-        near = best_of(best.action + list(product((0, -1, 1), repeat=len(best.action))), 30)
-        if np.array_equal(near.action, best.action):
+        near = best_of(best + list(product((0, -1, 1), repeat=len(best))), 30)
+        if np.array_equal(near, best):
             return best
         best = near
 

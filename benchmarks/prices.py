@@ -17,7 +17,7 @@ from scipy.special import ndtr
 from falp.benchmarks.problems import GROUPS, make_env, reference
 from falp.envs.core import Array, notices
 from falp.envs.instances import option_model
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 from falp.pricing.price import Price, price
 
 _NODES_A_DEVIATION = 100  # of one step

@@ -1,30 +1,39 @@
 """The problems that the command line can name, and their published reference figures.
 
 Two published test beds of inventory are scored by the long-run cost of a period, so agents fit them
-with a discount near one. docs/benchmarks.md gives their sources.
+with a discount near one. docs/benchmarks.md gives their sources. A user's own problem or agent is
+named as `module:Name`.
 """
 
 import csv
+import hashlib
+import importlib
 import inspect
+import os
 import re
+import sys
 from functools import cache
 from importlib import resources
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
 from falp.agents.simulation.stepping import own_discount
 from falp.benchmarks.coupled import COUPLED
-from falp.benchmarks.own_code import imported, is_own
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.core import Model, checks
 from falp.envs.core.env import ModelEnv
 from falp.envs.fields import FIELDS
-from falp.envs.instances import INVENTORY_INSTANCES, OPTION_INSTANCES, argument_names
+from falp.envs.instances import (
+    INVENTORY_INSTANCES,
+    OPTION_INSTANCES,
+    argument_names,
+)
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import NETWORKS
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 from falp.text import parse_value
 
 _FREE = {
@@ -186,3 +195,35 @@ def reference(instance: str) -> dict[str, float]:
     with (resources.files(__package__) / "reference.csv").open(encoding="utf-8") as file:
         rows = [row for row in csv.DictReader(file) if row["instance"] == instance]
     return {name: float(x) for row in rows for name, x in row.items() if x and name != "instance"}
+
+
+def is_own(name: str) -> bool:
+    return ":" in name
+
+
+def imported(name: str, kind: str) -> Any:
+    module, _, attribute = name.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, SyntaxError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{kind} {name!r} cannot be imported ({error}). Write module:Class, with the module "
+            "installed or in the current folder."
+        ) from error
+
+
+def source_file(name: str) -> Path | None:
+    """The file that defines it, if it is the user's."""
+    if not is_own(name):
+        return None
+    imported(name, "The name")
+    file = getattr(sys.modules[name.partition(":")[0]], "__file__", None)
+    return Path(file) if file else None
+
+
+def source_digest(*names: str) -> str | None:
+    """It changes when any of their files is edited."""
+    files = [file for name in names if (file := source_file(name))]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16] if files else None

@@ -20,11 +20,7 @@ import pandas as pd
 from falp.agents.runtime.jobs import Failed, run_jobs
 from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, learning, prices, results, speed, tables
-from falp.benchmarks.beside_mdpax import beside_mdpax
 from falp.benchmarks.cell import Store, processor, versions
-from falp.benchmarks.control import control_table
-from falp.benchmarks.presets import PRESETS
-from falp.benchmarks.prices import coverage
 from falp.benchmarks.real_sales import planner_table
 from falp.benchmarks.report import comparison
 from falp.text import write_csv
@@ -47,13 +43,13 @@ _ON_ALL_CORES: Measurements = {
     "greeks": prices.greeks,
     "quantlib": prices.beside_quantlib,
     "speed": partial(speed.measure, None, _say),
-    "mdpax": beside_mdpax,
-    "control": control_table,
+    "mdpax": speed.beside_mdpax,
 }
 # These run side by side, as the cells do.
 _ON_ONE_CORE: Measurements = {
     "supply-chain": learning.supply_chain,
-    "coverage": coverage,
+    "control": learning.control_table,
+    "coverage": prices.coverage,
     "log-estimates": learning.log_estimates,
 }
 _TABLES = [*_PRESETS, *_ON_ALL_CORES, *_ON_ONE_CORE, "real-sales"]
@@ -123,7 +119,7 @@ def _run_side_by_side(measurements: Measurements, publication: Publication) -> N
 
 def _run_preset(name: str, publication: Publication) -> None:
     (store := Store(Path("results", publication.commit))).create()
-    cells = [cell for each in PRESETS[name].grids for cell in grid.plan(each)[0]]
+    cells = [cell for each in grid.PRESETS[name].grids for cell in grid.plan(each)[0]]
     records = grid.run(cells, store, _JOBS, None, _say)
     if any("error" in record for record in records):
         sys.exit("Some cells failed, as listed above. Running again retries only those.")

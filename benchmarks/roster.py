@@ -33,14 +33,14 @@ from falp.agents.paper.self_guided import SelfGuidedFALP
 from falp.agents.simulation.states import draw_states
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.training import Job
-from falp.benchmarks.own_code import imported
+from falp.benchmarks.problems import imported
 from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Model, Problem, checks, describe, notices
 from falp.envs.fields import Field
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import RuledModel
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 from falp.text import parse_value
 
 _DROPPED: dict[str, tuple[type, ...]] = {

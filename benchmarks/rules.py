@@ -11,7 +11,7 @@ from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.policy import CoupledPolicy
 from falp.agents.fit import Behaviour
 from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import long_run_means, simulate
+from falp.agents.simulation.rollouts import long_run_means, simulate
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Problem
 from falp.envs.fields import Field

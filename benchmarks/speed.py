@@ -7,6 +7,7 @@ import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from importlib import metadata
 from typing import Any
 
 import gymnasium as gym
@@ -24,13 +25,16 @@ from falp.agents.paper.falp import FALP
 from falp.agents.paper.self_guided import SelfGuidedFALP
 from falp.agents.runtime.numerics import orthonormaliser
 from falp.agents.simulation.pairs import sample_transitions
-from falp.agents.simulation.returns import Score
+from falp.agents.simulation.rollouts import Score
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
 from falp.envs.core import Array, Model, checks
+from falp.envs.instances import inventory_model
 from falp.planning.planner import Planner
 
 Line = tuple[str, str, str]  # what was measured, the result and the target
+# De Moor et al.'s perishable inventory, as it is solved beside mdpax.
+_LIFETIME, _LEAD_TIME, _MAX_ORDER, _MAX_DEMAND, _DISCOUNT = 3, 3, 10, 19, 0.95
 
 
 def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -218,3 +222,53 @@ def measure(names: list[str] | None, say: Callable[[str], None]) -> pd.DataFrame
         say(f"Measuring {name} ...")
         lines += MEASUREMENTS[name]()
     return pd.DataFrame(lines, columns=["Measurement", "Result", "Target"])
+
+
+def _our_solution() -> tuple[float, Any]:
+    demands = np.arange(_MAX_DEMAND + 1)
+    chances = np.diff(stats.gamma(4).cdf(demands[:-1] + 0.5), prepend=0.0, append=1.0)
+    model = inventory_model(
+        lifetime=_LIFETIME,
+        lead_time=_LEAD_TIME,
+        max_order=_MAX_ORDER,
+        max_backlog=0,
+        integer_orders=True,
+        demand=stats.rv_discrete(values=(demands, chances)),
+        discount=_DISCOUNT,
+        order_cost=3 / _DISCOUNT**_LEAD_TIME,
+        holding_cost=1,
+        disposal_cost=7,
+        backlog_cost=0,
+        lost_sale_cost=5,
+        initial_state=np.zeros(_LIFETIME + _LEAD_TIME - 1),
+    )
+    return _timed(partial(AdaptiveFALP(exact=True).fit, model))
+
+
+def _mdpax_solution() -> tuple[Array, Array, float]:
+    from mdpax.problems import DeMoorSingleProductPerishable
+    from mdpax.solvers import ValueIteration
+
+    started = time.perf_counter()
+    problem = DeMoorSingleProductPerishable(
+        max_useful_life=_LIFETIME,
+        lead_time=_LEAD_TIME,
+        max_order_quantity=_MAX_ORDER,
+        max_demand=_MAX_DEMAND,
+        issue_policy="fifo",
+    )
+    solver = ValueIteration(
+        problem, gamma=_DISCOUNT, epsilon=1e-3, convergence_test="max_diff", verbose=0
+    )
+    values = np.asarray(solver.solve().values)
+    # Its states list the newest order first.
+    return np.asarray(problem.state_space)[:, ::-1], values, time.perf_counter() - started
+
+
+def beside_mdpax() -> pd.DataFrame:
+    """On a problem that both packages have. mdpax is no dependency, so install it first."""
+    (ours, agent), (states, values, theirs) = _our_solution(), _mdpax_solution()
+    difference = np.abs(agent.value(states) / values - 1).max()
+    row = [f"{len(states):,}", f"{ours:.0f}", f"{theirs:.0f}", f"{difference:.0e}"]
+    rival = f"mdpax {metadata.version('mdpax')} (s)"
+    return pd.DataFrame([row], columns=["states", "falp (s)", rival, "values differ by"])

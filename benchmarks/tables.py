@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from falp.agents.storage.files import write_text
-from falp.benchmarks.presets import COMPARED, COUPLED_WITH_PPO
+from falp.benchmarks.grid import COMPARED, COUPLED_WITH_PPO
 from falp.benchmarks.problems import GROUPS, reference
 from falp.benchmarks.results import gap_text, with_error
 from falp.envs.fields import FIELDS

@@ -5,7 +5,7 @@ from typing import Any
 
 from falp.envs.core import Model, checks
 from falp.envs.inventory.model import InventoryModel
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 
 Arguments = dict[str, Any]
 OPTION_INSTANCES: dict[str, dict[str, Any]] = {

@@ -1,19 +1,21 @@
-"""The registered environments, single and vector."""
+"""The registered environments, single and vector, and how they render a state."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from falp.envs.core import Model, checks
+from falp.envs.core import Array, Model, checks
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.fields import DynamicPricing, Reservoirs, TradeExecution
 from falp.envs.instances import inventory_model, option_model
+from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import Chain, DualSourcing, ReentrantLine, RuledModel, Warehouse
-from falp.envs.rendering import draw_inventory, draw_option
+from falp.envs.option import OptionModel
 
 INVENTORY_STEPS = 200
 # The ids in the namespace `falp/`, each with its model and the steps at which it is truncated.
@@ -27,6 +29,67 @@ _RULED: dict[str, tuple[type[RuledModel], int | None]] = {
     "TradeExecution": (TradeExecution, None),
 }
 _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
+
+
+def draw_inventory(model: InventoryModel, state: Array, render_mode: str) -> str | Array:
+    shelf = min(model.ages, model.stock_entries)  # with no lead time, the newest age is yet to come
+    labels = [f"expires in {age + 1}" for age in range(shelf)] if model.lifetime else ["in stock"]
+    labels += [f"arrives in {wait}" for wait in range(1, model.lead_time)]
+    day, stock = int(model.day_of(state[None])[0]), state[: model.stock_entries]
+    title = f"on hand {stock[:shelf].sum():.4g}, position {stock.sum():.4g}"
+    title += "" if model.demand_cycle is None else f", day {day}"
+    limits = (model.state_rows.low[0], max(model.max_order, stock[0]))
+    lines = {"mean demand": model.days[day].mean}
+    return frame(Bars(title, labels, stock, limits, lines), render_mode)
+
+
+def draw_option(model: OptionModel, state: Array, render_mode: str) -> str | Array:
+    prices, rows = state[:-2], state[None]
+    status = "knocked out" if model.is_terminal(rows)[0] else f"payoff {model.payoffs(rows)[0]:.4g}"
+    title = f"date {state[-1]:.0f} of {model.exercise_dates}, {status}"
+    labels = [f"asset {index + 1}" for index in range(model.n_assets)]
+    lines = {"strike": model.strike} | ({} if model.barrier is None else {"barrier": model.barrier})
+    limits = (0.0, 1.1 * max(prices.max(), 2 * model.spot.max(), *lines.values()))
+    return frame(Bars(title, labels, prices, limits, lines), render_mode)
+
+
+class Bars(NamedTuple):
+    title: str
+    labels: Sequence[str]
+    values: Array
+    limits: tuple[float, float]
+    lines: dict[str, float]
+
+
+def frame(bars: Bars, render_mode: str) -> str | Array:
+    return _text(bars) if render_mode == "ansi" else _picture(bars)
+
+
+def _text(bars: Bars) -> str:
+    unit = max(map(abs, bars.limits)) / 30
+    rows = [
+        f"{label:<14}{value:>10.4g} {('#' if value > 0 else '-') * round(abs(value) / unit)}"
+        for label, value in zip(bars.labels, bars.values, strict=True)
+    ]
+    lines = ", ".join(f"{name} {value:.4g}" for name, value in bars.lines.items())
+    return "\n".join([bars.title, *rows, lines]) + "\n"
+
+
+def _picture(bars: Bars) -> Array:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4), dpi=80, layout="constrained")
+    axes = figure.subplots()
+    axes.barh(bars.labels, bars.values, color=np.where(bars.values < 0, "C3", "C0"))
+    for index, (name, value) in enumerate(bars.lines.items()):
+        axes.axvline(value, color=f"C{index + 1}", linestyle="--", label=name)
+    axes.set(title=bars.title, xlim=bars.limits)
+    axes.invert_yaxis()
+    axes.legend(loc="lower right")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[:, :, :3].copy()
 
 
 class PerishableInventoryEnv(ModelEnv):

@@ -15,9 +15,7 @@ from falp.agents.simulation.states import Exploring, visited_states
 from falp.envs.core import Array, Problem
 from falp.envs.core.noise import stepped_outcomes
 
-_EXPLORATION = (
-    0.6  # the noise on actions along the paths that supply states, as `Exploring` takes it
-)
+_EXPLORATION = 0.6  # the noise on actions along the paths that supply states; see `Exploring`
 _HIDDEN = 32  # units in the network
 _STATES = 3000  # visited ones, which set the network's units and on which its values are fitted
 _VALUE_BANDWIDTHS = (0.3, 1.0, 2.0)  # of the features to which its values are fitted

@@ -11,7 +11,7 @@ from falp.agents.base import Agent
 from falp.agents.baselines.features import require_model
 from falp.agents.fit import Fit, Record
 from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import simulate
+from falp.agents.simulation.rollouts import simulate
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem, checks
 from falp.envs.inventory.model import InventoryModel

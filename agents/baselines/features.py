@@ -11,7 +11,7 @@ from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Model, Problem
 from falp.envs.inventory.model import InventoryModel
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 
 M = TypeVar("M", bound=Model)
 

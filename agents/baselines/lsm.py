@@ -21,7 +21,7 @@ from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import fresh_noise, rollout
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem, checks
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 
 
 @saved("lsm")

@@ -24,7 +24,7 @@ from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.progress import progress_bar
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign, as_predictor
-from falp.agents.simulation.returns import Score, discount_of, simulate
+from falp.agents.simulation.rollouts import Score, discount_of, simulate
 from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel

@@ -21,8 +21,7 @@ from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE
 from falp.agents.policies.greedy import sampled_continuation, stopping_of
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import in_chunks
-from falp.agents.simulation.returns import Score
-from falp.agents.simulation.rollouts import PathNoise, Step, fresh_noise, rollout
+from falp.agents.simulation.rollouts import PathNoise, Score, Step, fresh_noise, rollout
 from falp.envs.core import Array, Problem
 from falp.envs.core.hints import check_dates, check_stopping
 from falp.envs.core.noise import mirrored_points

@@ -37,7 +37,7 @@ from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime.numerics import SolverError, rms
 from falp.agents.runtime.streams import Purpose
 from falp.agents.simulation.pairs import draw_transitions
-from falp.agents.simulation.returns import simulate
+from falp.agents.simulation.rollouts import simulate
 from falp.agents.simulation.states import path_states, with_a_choice
 from falp.envs.core import Array, Problem, deadline, notices
 from falp.envs.core.starts import Starts

@@ -20,7 +20,6 @@ from scipy import sparse
 
 from falp.agents.bounds import LAGRANGIAN, UNSEEN, Bound
 from falp.agents.coupled.model import Coupled
-from falp.agents.coupled.phases import phased_bound
 from falp.agents.exact.finite import TransitionTable
 from falp.agents.exact.policy_iteration import chain, chain_sums, improve, optimum
 from falp.agents.runtime import progress
@@ -31,6 +30,10 @@ _GROUPS = 32  # of parts, each with planes of its own. More need fewer rounds, b
 _MAX_ROUNDS = 300
 _MONEY = 1e4  # what the parts' returns add up to in the LP
 _TOLERANCE = 1e-10  # of the parts' returns, between the bound and the planes
+_HORIZONS, _MOST_PERIODS = 3, 60  # effective horizons that get prices of their own
+_WORK = 4e8  # transitions that the search may cover
+_LEAST_TRIALS, _MOST_TRIALS = 10, 150
+_ROUNDING = 1e-13  # of the values, in each period
 
 
 class Priced(NamedTuple):
@@ -74,15 +77,8 @@ def lagrangian_bound(problem: Problem) -> Bound:
     priced, model = best_prices(problem), cast(Coupled, problem.model)
     if problem.horizon or any(part.starts.draws for part in model.distinct):
         return priced.bound
-    market, usage = _Market(problem), model.stack.usage[model.stack.owners]
-    table, usage = model.stack.table(problem, market.rewards), usage.reshape(-1, usage.shape[2])
-    found = phased_bound(
-        table, usage, market.starts, model.capacity, priced.prices[0], priced.ceilings
-    )
-    if found is None or found[0] >= priced.bound.value:
-        return priced.bound
-    details = priced.bound.details | _named(found[1][None], problem)
-    return replace(priced.bound, value=found[0], details=details)
+    found = _with_phased_prices(_Market(problem), priced)
+    return min([priced.bound, *found], key=lambda limit: limit.value)
 
 
 def _named(prices: Array, problem: Problem) -> dict[str, float]:
@@ -99,9 +95,9 @@ class _Market:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model = problem, cast(Coupled, problem.model)
         stack, model = self.model.stack, self.model
-        self._usage, self._dates = stack.usage[stack.owners], problem.dates_of(stack.keys)
+        self.usage, self._dates = stack.usage[stack.owners], problem.dates_of(stack.keys)
         # An action that needs more than there is can be ruled out, which tightens the bound.
-        self.rewards = np.where((self._usage <= model.limits).all(axis=2), stack.rewards, -np.inf)
+        self.rewards = np.where((self.usage <= model.limits).all(axis=2), stack.rewards, -np.inf)
         weights = (
             problem.discount ** np.arange(problem.dates)
             if problem.horizon
@@ -115,7 +111,7 @@ class _Market:
         self._visits = self.starts
 
     def table(self, prices: Array) -> TransitionTable:
-        charges = np.einsum("sar,sr->sa", self._usage, prices[self._dates])
+        charges = np.einsum("sar,sr->sa", self.usage, prices[self._dates])
         return self.model.stack.table(self.problem, self.rewards - charges)
 
     def planes(self, choices: Array) -> tuple[Array, Array]:
@@ -127,7 +123,7 @@ class _Market:
         np.add.at(
             used,
             (groups, self._dates),
-            visits[:, None] * self._usage[np.arange(len(visits)), choices],
+            visits[:, None] * self.usage[np.arange(len(visits)), choices],
         )
         return np.bincount(groups, visits * rewards), used.reshape(len(used), -1)
 
@@ -172,3 +168,54 @@ def _lowest_point(
         raise SolverError(f"The LP for the prices failed ({error}). Try another solver.") from error
     found = np.maximum(np.asarray(prices.value), 0.0) * size / _MONEY / units
     return found.reshape(refund.shape), program.value * size / _MONEY, size
+
+
+def _with_phased_prices(market: _Market, priced: Priced) -> list[Bound]:
+    """The bounds that a search finds, with a price for each of the first periods.
+
+    One price holds the parts to the capacity only on average over all time. That is loose if they
+    start far from their usual states, as new machines do, since early slack then pays for later
+    need. Any prices give a bound, so an inexact search can only loosen it. Each bound names the
+    discounted mean of its prices. There are none if the search would cost too much.
+    """
+    from scipy.optimize import minimize
+
+    problem, starts, capacity = market.problem, market.starts, market.model.capacity
+    table, usage = market.table(0 * priced.prices), market.usage.reshape(-1, len(capacity))
+    periods = min(round(_HORIZONS * problem.effective_horizon), _MOST_PERIODS)
+    work = 2 * periods * (table.targets.size + 10 * table.rewards.size)
+    trials, size = min(int(_WORK / work), _MOST_TRIALS), float(starts @ np.abs(priced.ceilings))
+    if trials < _LEAST_TRIALS or not capacity.all() or not size:
+        return []
+    moves = sparse.csr_array(problem.discount * table.moves(np.arange(table.rewards.size)))
+    weights, every = problem.discount ** np.arange(periods)[:, None], np.arange(len(table.states))
+    # After the first periods the one price holds, at which the values are at most the ceilings.
+    tail = problem.discount**periods * problem.effective_horizon * priced.prices[0]
+    # In these units every price moves the bound about as much, which suits a quasi-Newton search.
+    units = size / problem.effective_horizon / capacity / np.sqrt(weights)
+    found = list[Bound]()
+
+    def bound_and_slope(scaled: Array) -> tuple[float, Array]:
+        prices, values, pairs = units * scaled.reshape(units.shape), priced.ceilings, []
+        for own in prices[::-1]:
+            scores = table.rewards + (moves @ values - usage @ own).reshape(table.rewards.shape)
+            pairs.append(every * scores.shape[1] + scores.argmax(axis=1))
+            values = scores.flat[pairs[-1]]
+        visits, used = starts, []
+        for taken in pairs[::-1]:
+            flows = np.bincount(taken, visits, table.rewards.size)
+            used.append(flows @ usage)
+            visits = flows @ moves
+        total = (weights * prices).sum(axis=0) + tail
+        error = _ROUNDING * periods * max(size, float(starts @ np.abs(values)))
+        value = float(starts @ values + total @ capacity + error)
+        details = priced.bound.details | _named(total[None] / problem.effective_horizon, problem)
+        found.append(replace(priced.bound, value=value, details=details))
+        deadline.check()
+        return value / size, ((weights * capacity - used) * units).ravel() / size
+
+    first = (priced.prices[0] / units).ravel()
+    signs, options = [(0, None)] * first.size, {"maxfun": trials, "ftol": 1e-8, "gtol": 1e-8}
+    with suppress(deadline.OutOfTime):
+        minimize(bound_and_slope, first, method="L-BFGS-B", jac=True, bounds=signs, options=options)
+    return found

@@ -13,7 +13,6 @@ from falp.agents.runtime.numerics import CHUNK_FLOATS, in_chunks
 from falp.agents.runtime.state_index import StateIndex
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
-from falp.envs.core.symmetry import canonical
 
 _RANK_DECAY = 0.3  # an LP gives better policies if its features vary along few entries
 _TINY = 1e-100  # stands in for zero under a logarithm
@@ -81,7 +80,7 @@ class Coordinates:
         problem = self.problem
         if not problem.exchangeable or (stopping := problem.stopping) is None:
             return None
-        entries, states = list(problem.exchangeable), canonical(problem, states)
+        entries, states = list(problem.exchangeable), problem.canonical(states)
         rewards, effect = stopping.payoffs(states), []
         for entry in entries:
             nudged = states.copy()
@@ -104,7 +103,7 @@ class Coordinates:
         return not (self.problem.exchangeable or self.problem.horizon or self.with_payoff)
 
     def raw(self, states: Array) -> Array:
-        points = canonical(self.problem, states)
+        points = self.problem.canonical(states)
         if self.problem.horizon is not None:
             points = points[:, :-1]
         if self.logged:

@@ -243,6 +243,35 @@ def _mixed(
                     parts[count + feature] += mass * _cos(angle - _QUARTER)
 
 
+@compiled
+def run_network(
+    outputs: Array,
+    inputs: Array,
+    centre: Array,
+    spread: Array,
+    w1: Array,
+    b1: Array,
+    w2: Array,
+    b2: Array,
+    w3: Array,
+    b3: Array,
+) -> None:
+    """The forward pass of `from_steps.network`. Numba's cache needs it beside its helper."""
+    width, quarter = len(b1), np.float32(0.25)
+    first, features = np.empty(width, np.float32), np.empty(len(w3), np.float32)
+    points = features[width:]
+    for row in range(len(inputs)):
+        for entry in range(len(centre)):
+            points[entry] = (inputs[row, entry] - centre[entry]) / spread[entry]
+        _fill_angles(points, b1, w1, first)
+        for unit in range(width):
+            first[unit] += np.sqrt(first[unit] * first[unit] + quarter)
+        _fill_angles(first, b2, w2, features)
+        for unit in range(width):
+            features[unit] += np.sqrt(features[unit] * features[unit] + quarter)
+        _fill_angles(features, b3, w3, outputs[row])
+
+
 class AffineFourier:
     """Features cos(phases + state @ frequencies), in the state's own units."""
 

@@ -1,4 +1,4 @@
-"""From a log to a model.
+"""From a log to a model, with warnings about what the log lacks.
 
 A hard constraint on one noisy successor would be biased upwards, so the expectation is estimated
 first: by counting if states are labels, and otherwise by regression.
@@ -11,20 +11,22 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.defaults import require_memory
-from falp.agents.from_steps.coverage import Use, is_tabular, warn_of_gaps, warn_of_masks
 from falp.agents.from_steps.model import LearnedModel
-from falp.agents.from_steps.regression import regressed_model
+from falp.agents.from_steps.regression import Use, log_rows, regressed_model, untried_actions
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.storage.archive import saved
 from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.adapters.tabular import TabularModel
-from falp.envs.core import Array, Problem, describe
+from falp.envs.core import Array, Problem, describe, notices
+from falp.envs.core.actions import entry_masks
 from falp.envs.core.checker import check_discount
 
 _SHORT_EPISODE = 50  # steps
 _OPTIMISM = 0.1  # of the range of rewards: what a pair that was tried once gains while exploring
 _LONGEST = 1000  # steps for which an untried pair's reward is taken to go on
+_ROWS_PER_INPUT = 100  # fewer than this make a log too small
+_MASKS_CHECKED = 500
 
 
 def estimate_problem(
@@ -125,3 +127,44 @@ def _untried_return(log: Transitions, discount: float, use: Use) -> float:
         return float(log.rewards.mean() / (1 - discount * (1 - log.terminated.mean())))
     best, worst = max(log.rewards.max(), 0.0) + 1e-3, min(log.rewards.min(), 0.0) - 1e-3
     return float(best if use is Use.EXPLORING else worst) * min(1 / (1 - discount), _LONGEST)
+
+
+def is_tabular(log: Transitions) -> bool:
+    states, actions = log_rows(log)
+    return states.scalar and actions.scalar
+
+
+def warn_of_gaps(log: Transitions) -> None:
+    states, actions = log_rows(log)
+    needed = _ROWS_PER_INPUT * (states.size + actions.size)
+    if states.scalar and actions.scalar:
+        visited = len(np.unique(log.states))
+        needed = max(needed, 5 * visited * int(actions.count))
+    messages = []
+    if len(log) < needed:
+        messages.append(f"The log is too small: it has {len(log):,} steps, and needs {needed:,}")
+    if len(untried := untried_actions(log)):
+        listed = ", ".join(f"{action:g}" for action in untried[:10])
+        messages.append(f"The log never tries the action(s) {listed}{' ...' * (len(untried) > 10)}")
+    elif (
+        not actions.scalar
+        and (np.ptp(log.actions, axis=0) < (actions.high - actions.low) / 2).any()
+    ):
+        low, high = log.actions.min(axis=0), log.actions.max(axis=0)
+        messages.append(f"The log never tries actions outside {low} to {high}")
+    for message in messages:
+        notices.warn(f"{message}, so the policy may be poor. Add varied steps.", stacklevel=2)
+
+
+def warn_of_masks(log: Transitions, problem: Problem) -> None:
+    """Warn if the model allows actions that the log's masks forbade in the same state."""
+    if log.action_masks is None or log.action_masks.all():
+        return
+    rows = np.linspace(0, len(log) - 1, _MASKS_CHECKED).astype(int)
+    missed = (entry_masks(problem, log.states[rows]) & ~log.action_masks[rows]).any(axis=1).mean()
+    if missed:
+        notices.warn(
+            f"The masks could not be learned exactly: in {missed:.1%} of the states, the agent may "
+            "choose a forbidden action. Pass the mask to act or predict.",
+            stacklevel=2,
+        )

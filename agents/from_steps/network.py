@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit
 
+from falp.agents.features.kernels import run_network
 from falp.agents.runtime.numerics import Adam
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, deadline
-from falp.envs.core.compiler import compiled, helper
 
 _BATCH = 256
 _RATE, _DECAY = 6e-3, 1e-2  # Adam's first step size, and its decoupled weight decay
@@ -68,7 +68,7 @@ class Network:
     def __call__(self, inputs: Array) -> Array:
         # Acting asks about a few rows at a time, for which NumPy's overhead is most of the cost.
         outputs = np.empty((len(inputs), len(self.layers[5])), np.float32)
-        _forward(outputs, np.ascontiguousarray(inputs, float), *self._kernel_arguments)
+        run_network(outputs, np.ascontiguousarray(inputs, float), *self._kernel_arguments)
         return outputs
 
     def features(self, inputs: Array) -> Array:
@@ -129,49 +129,3 @@ def _activate(inputs: Array) -> tuple[Array, Array]:
 def _units(inputs: Array) -> tuple[Array, Array]:
     spread = inputs.std(axis=0)
     return inputs.mean(axis=0), np.where(spread > 0, spread, 1.0)
-
-
-@helper
-def _fill_layer(inputs: Array, weights: Array, biases: Array, outputs: Array) -> None:
-    count, size = weights.shape[1], weights.shape[0]
-    for unit in range(count):
-        outputs[unit] = biases[unit]
-    # Four inputs a pass, since the passes are limited by memory and not by arithmetic.
-    for i in range(0, size - 3, 4):
-        a, b, c, d = inputs[i], inputs[i + 1], inputs[i + 2], inputs[i + 3]
-        for unit in range(count):
-            outputs[unit] += (a * weights[i, unit] + b * weights[i + 1, unit]) + (
-                c * weights[i + 2, unit] + d * weights[i + 3, unit]
-            )
-    for i in range(size - size % 4, size):
-        a = inputs[i]
-        for unit in range(count):
-            outputs[unit] += a * weights[i, unit]
-
-
-@compiled
-def _forward(
-    outputs: Array,
-    inputs: Array,
-    centre: Array,
-    spread: Array,
-    w1: Array,
-    b1: Array,
-    w2: Array,
-    b2: Array,
-    w3: Array,
-    b3: Array,
-) -> None:
-    width, quarter = len(b1), np.float32(0.25)
-    first, features = np.empty(width, np.float32), np.empty(len(w3), np.float32)
-    points = features[width:]
-    for row in range(len(inputs)):
-        for entry in range(len(centre)):
-            points[entry] = (inputs[row, entry] - centre[entry]) / spread[entry]
-        _fill_layer(points, w1, b1, first)
-        for unit in range(width):
-            first[unit] += np.sqrt(first[unit] * first[unit] + quarter)
-        _fill_layer(first, w2, b2, features)
-        for unit in range(width):
-            features[unit] += np.sqrt(features[unit] * features[unit] + quarter)
-        _fill_layer(features, w3, b3, outputs[row])

@@ -7,14 +7,26 @@ from dataclasses import replace
 import numpy as np
 
 from falp.agents.fit import Predictor
-from falp.agents.from_steps.coverage import Use, is_tabular
-from falp.agents.from_steps.estimation import estimate_problem, pair_numbers, require_endings
+from falp.agents.from_steps.estimation import (
+    estimate_problem,
+    is_tabular,
+    pair_numbers,
+    require_endings,
+)
 from falp.agents.from_steps.model import LearnedModel
+from falp.agents.from_steps.regression import Use
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign
-from falp.agents.simulation.returns import Score, path_length, path_returns
-from falp.agents.simulation.rollouts import ByPath, Step, common_noise, rollout
+from falp.agents.simulation.rollouts import (
+    ByPath,
+    Score,
+    Step,
+    common_noise,
+    path_length,
+    path_returns,
+    rollout,
+)
 from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.core import Array, Problem, SpaceRows, notices, within_limits
 

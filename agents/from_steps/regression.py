@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
+from gymnasium import spaces
 
-from falp.agents.from_steps.coverage import Use, log_rows, untried_actions
 from falp.agents.from_steps.model import Dynamics, LearnedModel, network_inputs
 from falp.agents.from_steps.network import Network
 from falp.agents.runtime.numerics import mean_products
 from falp.agents.transitions import Transitions, episodes_in
-from falp.envs.core import Array
+from falp.envs.core import Array, SpaceRows
 
 _WIDTHS, _CLASSIFIER_WIDTH = (64, 128), 24  # hidden units: the dynamics get more for a larger state
 _UPDATES = 1500, 5000  # the least and the most in a whole training
@@ -22,6 +23,12 @@ _ERRORS = 2000  # of the regression, that the model keeps to draw its noise from
 _RARE, _LEAD_UP = 0.2, 10  # a share of the rows, and the mean steps before an ending that count
 _NOISY, _VERY_NOISY = 0.005, 0.05  # the share of an entry's change that no regression explains
 _MARGIN = 0.1  # how far a state may go beyond the log's range, as a share of it
+
+
+class Use(Enum):
+    EXPLORING = auto()  # its policy gathers more steps, so a quick fit will do
+    ACTING = auto()  # its policy is the answer, and should keep to what the log has tried
+    SCORING = auto()  # it estimates a given policy's return, and so must lean neither way
 
 
 def regressed_model(
@@ -148,3 +155,23 @@ def _masking(
         return None
     network = network or Network.drawn(log.states, _WIDTHS[0], masks.shape[1], rng)
     return network.trained(log.states, masks, steps, rng, logistic=True)
+
+
+def log_rows(log: Transitions) -> tuple[SpaceRows, SpaceRows]:
+    """The two spaces. Unbounded actions are held to the range that the log tried."""
+    actions = SpaceRows(log.action_space, "action")
+    if not actions.bounded:
+        edges = (
+            edge.astype(log.action_space.dtype) for edge in (log.actions.min(0), log.actions.max(0))
+        )
+        actions = SpaceRows(
+            spaces.Box(*edges, dtype=np.dtype(log.action_space.dtype).type), "action"
+        )
+    return SpaceRows(log.observation_space, "observation", nested=True), actions
+
+
+def untried_actions(log: Transitions) -> Array:
+    actions = log_rows(log)[1]
+    if not actions.scalar:
+        return np.empty(0)
+    return np.setdiff1d(np.arange(actions.low[0], actions.high[0] + 1), log.actions)

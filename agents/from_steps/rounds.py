@@ -13,14 +13,18 @@ import numpy as np
 from falp.agents import defaults
 from falp.agents.base import masked_actions
 from falp.agents.fit import Behaviour, Candidate, Fit, Measures, Policy, Predictor, ValuePolicy
-from falp.agents.from_steps.coverage import Use, warn_of_gaps, warn_of_masks
-from falp.agents.from_steps.estimation import estimate_problem, require_endings
+from falp.agents.from_steps.estimation import (
+    estimate_problem,
+    require_endings,
+    warn_of_gaps,
+    warn_of_masks,
+)
+from falp.agents.from_steps.regression import Use
 from falp.agents.runtime import progress
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.selection import Comparison, compare_episodes
-from falp.agents.simulation.returns import path_length, path_returns
-from falp.agents.simulation.rollouts import common_noise, rollout
+from falp.agents.simulation.rollouts import common_noise, path_length, path_returns, rollout
 from falp.agents.simulation.states import Exploring
 from falp.agents.simulation.stepping import Stepped, discounted_total
 from falp.agents.training import Algorithm, Job

@@ -5,13 +5,37 @@ over the state-relevance distribution, subject to V(s) >= r(s, a) + discount * E
 state-action pairs. The policy is greedy in that value function.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
-from falp.agents.lp.program import LPCandidate
-from falp.agents.paper.settings import PaperAgent
-from falp.agents.paper.steps import PaperAlgorithm
+import numpy as np
+
+from falp.agents import defaults
+from falp.agents.coupled.model import Coupled
+from falp.agents.coupled.policy import SOLVED_BY_PART, priced_candidate
+from falp.agents.defaults import require_discounting
+from falp.agents.features.families import (
+    CROSS_VALIDATE,
+    FeatureChoice,
+    OneHot,
+    check_bandwidth,
+    check_features,
+    features_for,
+    fixed_count,
+)
+from falp.agents.fit import Candidate, Distribution, Fit
+from falp.agents.iterative import IterativeAgent
+from falp.agents.lp.program import Guidance, LPCandidate
+from falp.agents.paper.steps import PaperAlgorithm, PaperPlan, refuse_oversize
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.search import require_few_entries
+from falp.agents.policies.values import LinearValue
+from falp.agents.runtime.streams import Draw
+from falp.agents.simulation.states import check_distribution
 from falp.agents.storage.archive import saved
+from falp.agents.training import Algorithm, Job
+from falp.envs.core import Problem, checks
 
 
 class Plain(PaperAlgorithm):
@@ -26,7 +50,7 @@ class Plain(PaperAlgorithm):
 
 @saved("falp")
 @dataclass(eq=False, kw_only=True)
-class FALP(PaperAgent):
+class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
     """The paper's sampled LP. Every default suits the problem's size, and `plan` shows them.
 
     Args:
@@ -61,4 +85,113 @@ class FALP(PaperAgent):
         (83, True)
     """
 
-    _method: ClassVar[Any] = Plain
+    features: FeatureChoice = None
+    bandwidth: Any = None
+    relevance: Distribution = field(default=None, repr=False)
+    constraints: Distribution = field(default=None, repr=False)
+    joint: bool = False
+
+    _method: ClassVar[Any] = Plain  # the `PaperAlgorithm` that the agent runs
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.features = check_features(self.features)
+        self.bandwidth = check_bandwidth(self.bandwidth, self.features)
+        self.relevance = check_distribution("relevance", self.relevance)
+        self.constraints = check_distribution("constraints", self.constraints)
+        self.joint = checks.flag("joint", self.joint)
+
+    def _plan(self, job: Job) -> PaperPlan:
+        problem, tuned = job.problem, self.bandwidth == CROSS_VALIDATE
+        require_discounting(problem)
+        if isinstance(problem.model, Coupled):
+            return _coupled_plan(job, problem.model, self.solver)
+        require_few_entries(problem)
+        usual = self._usual_sizes(job)
+        rows = self.n_constraints or usual.constraints
+        rows = rows if job.transitions is None else len(job.transitions)
+        count = self.n_features or min(
+            defaults.feature_count(problem, rows, self.joint), usual.most_features
+        )
+        family = features_for(problem, self.features, (1.0,) if tuned else self.bandwidth, count)
+        fixed = fixed_count(family, problem.model.initial_states(3, job.rng(Draw.SAMPLE)))
+        # Ridge features are flexible enough to go badly wrong at states that the objective ignores.
+        # So a user's own relevance distribution, which may be narrow, gets the paper's features.
+        unset = self.bandwidth is None and self.features is None and self.relevance is None
+        plan = PaperPlan(
+            seed=job.seed,
+            discount=problem.discount,
+            iterations=self.iterations or 1,
+            n_features=fixed or count,
+            n_constraints=rows,
+            solver=self.solver,
+            features=family,
+            batch_size=0 if fixed else math.ceil(count / usual.batches),
+            default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
+            ridges=unset,
+            relevance=self.relevance,
+            constraints=self.constraints,
+            joint=self.joint,
+            tunes_bandwidth=tuned,
+        )
+        refuse_oversize(problem, plan, plan.n_features)
+        return plan
+
+    def _algorithm(
+        self, job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None
+    ) -> Algorithm[Any, Any]:
+        kind = Decomposed if isinstance(job.problem.model, Coupled) else self._method
+        return kind(job, plan, fit)
+
+    def _unused(self, job: Job, fit: Fit[Any, Any]) -> dict[str, str]:
+        if isinstance(job.problem.model, Coupled):
+            drawn = "n_features n_constraints features bandwidth relevance constraints batch_size"
+            return dict.fromkeys(drawn.split(), SOLVED_BY_PART)
+        unused = {}
+        if job.problem.horizon is None:
+            unused["joint"] = "the problem has no horizon"
+        if job.transitions is not None:
+            unused |= dict.fromkeys(["n_constraints", "constraints"], "env is a sample already")
+        if isinstance(fit.policy.value, LinearValue) and not self._plan(job).batch_size:
+            why = 'the features are a fixed list; features="fourier" draws random ones'
+            unused |= dict.fromkeys(["n_features", "batch_size"], why)
+        return unused
+
+    def _hurried(self, problem: Problem) -> Self:
+        tuned = self.bandwidth == CROSS_VALIDATE
+        return replace(super()._hurried(problem), bandwidth=None if tuned else self.bandwidth)
+
+    def _usual_sizes(self, job: Job) -> defaults.Sizes:
+        return defaults.fixed_sample_sizes(job.problem)
+
+
+class Decomposed(Algorithm[Any, Any]):
+    """For a `Coupled` problem, the LP with a weight for each state of each part.
+
+    It has all its rows, and prices solve it exactly, so no guidance could add to one iteration.
+    """
+
+    def __init__(self, job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None) -> None:
+        super().__init__(fit, job.seed, plan, job.log)
+        self._problem, self._solver = job.problem, plan.solver
+
+    def propose(self) -> Candidate[Any, Any] | None:
+        return None if self.fit else priced_candidate(self._problem, self._solver)
+
+
+def _coupled_plan(job: Job, model: Coupled, solver: str | None) -> PaperPlan:
+    return PaperPlan(
+        seed=job.seed,
+        discount=job.problem.discount,
+        iterations=1,
+        n_features=len(model.stack.keys),
+        n_constraints=int(np.isfinite(model.stack.rewards).sum()),
+        solver=solver,
+        features=OneHot(job.problem),
+        batch_size=0,
+        default_bandwidth=False,
+        ridges=False,
+        relevance="initial",
+        constraints=None,
+        joint=True,
+    )

@@ -20,9 +20,8 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.features.basis import Basis, Coordinates
-from falp.agents.features.directions import redrawn_entries
 from falp.agents.features.families import SoftHinges
-from falp.agents.features.recipe import suited_hinges, with_linear_features
+from falp.agents.features.recipe import redrawn_entries, suited_hinges, with_linear_features
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import LPCandidate, WholeLP
 from falp.agents.paper.steps import PaperAlgorithm

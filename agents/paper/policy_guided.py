@@ -10,8 +10,7 @@ from functools import cached_property
 from falp.agents import defaults
 from falp.agents.lp.program import ApproximateLP, LPCandidate
 from falp.agents.paper.falp import FALP
-from falp.agents.paper.settings import PaperPlan
-from falp.agents.paper.steps import PaperAlgorithm
+from falp.agents.paper.steps import PaperAlgorithm, PaperPlan
 from falp.agents.runtime.streams import Draw
 from falp.agents.simulation.states import visited_states
 from falp.agents.storage.archive import saved

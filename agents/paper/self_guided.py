@@ -19,8 +19,7 @@ from falp.agents.fit import Fit
 from falp.agents.lp.program import LPCandidate
 from falp.agents.paper.falp import FALP
 from falp.agents.paper.following import Following
-from falp.agents.paper.settings import PaperPlan
-from falp.agents.paper.steps import PaperAlgorithm
+from falp.agents.paper.steps import PaperAlgorithm, PaperPlan
 from falp.agents.policies.search import lookahead_steps
 from falp.agents.storage.archive import saved
 from falp.agents.training import Job

@@ -1,37 +1,61 @@
-"""The steps that the paper's algorithms are made of."""
+"""The plan that the paper's algorithms follow, and the steps that they are made of."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from falp.agents import defaults
+from falp.agents.defaults import MAX_FEATURES, require_memory
 from falp.agents.features.basis import Basis, Coordinates
-from falp.agents.features.directions import redrawn_entries
-from falp.agents.features.families import Features, Fourier
-from falp.agents.features.recipe import suited_family
-from falp.agents.fit import Fit
+from falp.agents.features.families import (
+    Features,
+    Fourier,
+    Stump,
+)
+from falp.agents.features.recipe import redrawn_entries, suited_family
+from falp.agents.fit import Distribution, Fit, Plan
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.program import ApproximateLP, Guidance, WholeLP
-from falp.agents.paper.settings import PaperPlan, cross_validate, refuse_oversize
+from falp.agents.lp.row_generation import HELD_BYTES
+from falp.agents.policies.bellman import backup
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
 from falp.agents.runtime.streams import Draw
 from falp.agents.simulation.pairs import draw_transitions, transitions_at
 from falp.agents.simulation.states import Exploring, draw_states, visited_states
+from falp.agents.storage.archive import saved
 from falp.agents.training import Algorithm, Job
 from falp.agents.transitions import Transitions, joined
-from falp.envs.core import Array, random_actions
+from falp.envs.core import Array, Problem, notices, random_actions
 
 # Noise on an action is measured in standard deviations of the policy's own actions.
 _EXPLORATION = 0.8  # along a baseline's paths, so that they reach where a better policy might go
 _OFFSETS = (0.0, 0.5, 3.0)  # each state gets rows for the policy's action, a near and a far one
 _LEAST_SCALE = 1 / 50  # of the action's range, since a baseline may hardly vary at all
 _MOST_ZOOM = 20  # features are at most this much finer than the first sample's scale
+# Cross-validation tries these bandwidths, each in an LP of this many features and rows.
+CANDIDATES, _TRIAL_FEATURES, _TRIAL_ROWS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0), 50, 10_000
 
 LP = TypeVar("LP", bound=ApproximateLP)
+
+
+@saved("paper-plan")
+@dataclass(frozen=True, kw_only=True)
+class PaperPlan(Plan):
+    features: Features
+    batch_size: int  # 0 for a fixed list of features, which cannot grow
+    default_bandwidth: bool  # if so, it widens as the basis grows
+    ridges: bool  # whether frequencies follow the rewards' gradients, where those show any
+    relevance: Distribution
+    constraints: Distribution
+    joint: bool
+    visit_rows: int = 0  # that each later iteration adds, where the last policy goes
+    head_start: int = 0  # features that the first batch has beyond `batch_size`
+    keeps_best: bool = False  # whether it acts by its best iterate on validation paths
+    tunes_bandwidth: bool = False  # by cross-validation, before the first features are drawn
 
 
 class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
@@ -148,3 +172,47 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         dense = self.plan.visit_rows and not self.problem.estimated
         reach = defaults.VISITED_RIDGE_REACH if dense else defaults.RIDGE_REACH
         return suited_family(family, coordinates, states, reach, rng)
+
+
+def refuse_oversize(problem: Problem, plan: PaperPlan, n_features: int) -> None:
+    rows = plan.n_constraints
+    columns = (n_features + 1) * (problem.dates if plan.joint else 1)
+    if columns > MAX_FEATURES + 1:
+        raise ValueError(
+            f"The LP would have {columns:,} columns, and the limit is {MAX_FEATURES:,}. "
+            f"Lower n_features{', or leave out joint=True' if plan.joint else ''}."
+        )
+    held = 2.5 * min(8 * rows * columns, HELD_BYTES)
+    sample = 8 * rows * (5 * problem.state_rows.size + 16)
+    require_memory(
+        f"A fit with n_features={n_features:,} and n_constraints={rows:,}",
+        held + sample + 150 * columns * min(rows, 8 * columns),
+    )
+
+
+def cross_validate(job: Job, plan: PaperPlan) -> Features:
+    """The candidate whose small LP has the best objective once held-out violations are charged.
+
+    That is section 3.2's choice of a bandwidth.
+    """
+    problem, dates = job.problem, job.problem.dates
+    half = min(plan.n_constraints // (2 * dates), max(_TRIAL_ROWS // dates, 400)) * dates
+    if half < 10 * dates:
+        raise ValueError(f'bandwidth="cv" needs n_constraints of at least {20 * dates}')
+    sample = job.transitions or draw_transitions(problem, 2 * half, job.seed, plan.constraints)
+    training, held_out = sample.part(slice(half)), sample.part(slice(half, 2 * half))
+    coordinates = Coordinates.suited(problem, training.states)
+    count = min(_TRIAL_FEATURES, half // (5 * dates))
+
+    def held_out_objective(family: Features) -> float:
+        basis = Basis.drawn(family, count, coordinates, job.rng(Draw.FEATURES))
+        lp = (BackwardLP if problem.horizon else WholeLP)(basis, training, plan.solver)
+        with notices.silenced():  # an unbounded trial fit only means a poor candidate
+            value = lp.solve(training.states).policy.value
+        values = value(held_out.states)
+        scores = backup(problem, value, held_out.states, held_out.actions)
+        return values.mean() + problem.effective_horizon * np.maximum(scores - values, 0).mean()
+
+    assert isinstance(plan.features, Fourier | Stump)
+    families = [replace(plan.features, bandwidths=(bandwidth,)) for bandwidth in CANDIDATES]
+    return min(families, key=held_out_objective)

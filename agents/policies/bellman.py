@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.features.directions import with_redraws
 from falp.agents.features.kernels import AffineFourier
+from falp.agents.features.recipe import with_redraws
 from falp.agents.fit import Behaviour, Value
-from falp.agents.policies.climb import Climb, can_climb
 from falp.agents.policies.search import (
     COARSE_SCAN,
+    Climb,
     PairScores,
+    can_climb,
     candidate_actions,
     lie_on_a_line,
     search_expectation,

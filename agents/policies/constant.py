@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from falp.agents.simulation.returns import path_length, path_returns
-from falp.agents.simulation.rollouts import ByPath, rollout
+from falp.agents.simulation.rollouts import ByPath, path_length, path_returns, rollout
 from falp.envs.core import Array, Problem, within_limits
 
 _SHARES = np.append(0.0, 2 ** -np.arange(1, 10, 0.7))  # a wide range may hide a small best action

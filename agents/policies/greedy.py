@@ -15,7 +15,6 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Expectation, Problem
 from falp.envs.core.actions import action_masks
 from falp.envs.core.stopping import Stopping
-from falp.envs.core.symmetry import canonical
 
 V = TypeVar("V", bound=Value, covariant=True)
 
@@ -80,7 +79,7 @@ class Greedy(Generic[V]):
     def scores(self, states: Array) -> Array:
         if self.problem.stopping is None:
             return self.bellman.scores(states)
-        scores = self.bellman.scores(canonical(self.problem, states))
+        scores = self.bellman.scores(self.problem.canonical(states))
         # A stopping problem pays nothing negative, so a lower estimate is only error.
         return np.maximum(scores, 0.0, out=scores, where=scores > -np.inf)
 
@@ -114,7 +113,7 @@ def continuation(
 ) -> Array:
     """The value of not stopping. States that differ only in their order get exactly the same."""
     waiting = stopping_of(problem).wait_actions(states)
-    return backup(problem, value, canonical(problem, states), waiting, over)
+    return backup(problem, value, problem.canonical(states), waiting, over)
 
 
 def sampled_continuation(problem: Problem, value: Value, states: Array, noise: Array) -> Array:

@@ -1,19 +1,29 @@
-"""The one loop that runs a behaviour in a model."""
+"""The loop that runs a behaviour in a model, and the returns of its paths."""
 
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from falp.agents.fit import Behaviour
+from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign
 from falp.envs.core import Array, Problem, deadline
 from falp.envs.core.noise import uniforms
 
 # From the numbers of the paths that are still running to a row of noise for each.
 PathNoise = Callable[[Array], Array]
+_BLOCK = 10_000
+# A path may be this many times longer, if its last rewards are that many times its usual ones.
+LONGER, _GROWTH = 3, 2.0
+_RUNAWAY = 1e6  # growth of the discounted rewards, after which a path is cut off all the same
+NEGLIGIBLE_DISCOUNT = 1e-4
+_MAX_STEPS = 1_000_000
+EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,19 @@ def rollout(
             states, paths = states.take(kept, axis=0), paths[kept]
 
 
+def restarting(
+    problem: Problem, path: Iterable[Step], rng: np.random.Generator, survival: float = 1.0
+) -> Iterator[Step]:
+    """A path that ends starts again. So does any other, unless it survives the step by chance."""
+    for step in path:
+        ended = step.terminated
+        if survival < 1:
+            ended = ended | (rng.random(len(ended)) > survival)
+        if ended.any():
+            step.restart(ended, problem.model.initial_states(int(ended.sum()), rng))
+        yield step
+
+
 def smooth_step(
     problem: Problem, states: Array, actions: Array, noise: Array
 ) -> tuple[Array, Array, Array]:
@@ -96,3 +119,121 @@ def common_noise(problem: Problem, rng: np.random.Generator, count: int) -> Path
     if "draw_noise" in problem.stated:
         return lambda paths: problem.draw_noise(count, rng)[paths]
     return lambda paths: problem.noise(uniforms(rng, (count, problem.noise_dim))[paths])
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What `evaluate` returns.
+
+    Attributes:
+        mean: The mean discounted return or, with `average`, the mean reward of a step.
+        stderr: Its standard error.
+        returns: Each episode's return. `Score.of(a.returns - b.returns)` is a paired comparison.
+        estimated: Whether it comes from a log, and not from the problem itself. `stderr` then also
+            covers the log's sampling error, but not a bias in what was learned from it.
+
+    Examples:
+        >>> falp.Score.of(np.array([1.0, 3.0]))
+        Score(mean=2.0, stderr=1.0)
+    """
+
+    mean: float
+    stderr: float
+    returns: Array = field(repr=False)
+    estimated: bool = False
+
+    def __repr__(self) -> str:
+        return f"Score(mean={self.mean}, stderr={self.stderr}{', estimated=True' * self.estimated})"
+
+    @classmethod
+    def of(cls, returns: Array) -> "Score":
+        spread = returns.std(ddof=1) if len(returns) > 1 else math.nan
+        return cls(float(returns.mean()), float(spread / math.sqrt(len(returns))), returns)
+
+
+def discount_of(policy: Any) -> float | None:
+    if getattr(policy, "discount", None) == 1:  # a learned model has one just below
+        return 1.0
+    return getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
+
+
+def simulate(
+    decide: Behaviour,
+    problem: Problem,
+    episodes: int,
+    seed: int | None,
+    purpose: Purpose,
+    negligible: float = NEGLIGIBLE_DISCOUNT,
+    mean_rewards: bool = False,
+) -> Score:
+    steps, blocks = path_length(problem, negligible), []
+    for first in range(0, episodes, _BLOCK):
+        count, rng = min(_BLOCK, episodes - first), stream(purpose, seed, first)
+        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        longest = steps if problem.discount == 1 else LONGER * steps
+        path = rollout(problem, decide, starts, noise, longest, mean_rewards)
+        if problem.effective_horizon == np.inf:
+            path = _refusing_endless(path)
+        blocks.append(path_returns(problem, path, count, steps))
+    return Score.of(np.concatenate(blocks))
+
+
+def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int) -> Array:
+    """The discounted return of each of `count` paths, which are cut off after `steps`.
+
+    A rollout that is longer is followed further while its rewards grow nearly as fast as their
+    discount falls, as the pain of spending a fortune does.
+    """
+    returns, gross, first, discount = np.zeros(count), 0.0, 0.0, problem.discount
+    endless, tail = problem.horizon is None and discount < 1, np.zeros(count)
+    for step in path:
+        rewards = discount**step.time * step.rewards
+        returns[step.paths] += rewards
+        gross += (size := np.abs(rewards).sum())
+        if endless and step.time >= steps - 1:
+            # Cutting a path off would bias its return, so the last reward is taken to go on.
+            tail[:], tail[step.paths] = 0.0, ~step.terminated * rewards * discount / (1 - discount)
+            # If they outgrow it, the return is plainly huge, and going on could only overflow.
+            first = first or size
+            if (
+                size <= _GROWTH * discount**steps * (1 - discount) * gross
+                or size > _RUNAWAY * first
+            ):
+                break
+    return returns + tail
+
+
+def path_length(problem: Problem, negligible: float = NEGLIGIBLE_DISCOUNT) -> int:
+    """The steps after which every episode has ended, or its discount is `negligible`."""
+    if problem.effective_horizon == np.inf:
+        return EPISODE_STEPS
+    steps = problem.horizon or math.ceil(math.log(negligible, problem.discount))
+    if steps > _MAX_STEPS:
+        raise ValueError(f"discount {problem.discount} needs {steps:,} steps an episode; lower it")
+    return steps
+
+
+def _refusing_endless(path: Iterable[Step]) -> Iterator[Step]:
+    for step in path:
+        if step.time > 0.99 * EPISODE_STEPS and step.rewards.any():
+            raise ValueError(
+                f"discount is 1, but an episode is still earning after {step.time:,} steps. Pass a "
+                "discount below 1, or average=True."
+            )
+        yield step
+
+
+def long_run_means(
+    decide: Behaviour, problem: Problem, paths: int, steps: int, seed: int | None, purpose: Purpose
+) -> Score:
+    """Each path's mean reward over `steps`, after a warm-up. A path that ends starts again."""
+    warm_up, blocks = steps // 4, []
+    for first in range(0, paths, _BLOCK):
+        count, rng = min(_BLOCK, paths - first), stream(purpose, seed, first)
+        restarts, totals = stream(purpose, seed, first, 1), np.zeros(count)
+        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        path = rollout(problem, decide, starts, noise, warm_up + steps)
+        for step in restarting(problem, path, restarts):
+            totals += step.rewards * (step.time >= warm_up)
+        blocks.append(totals / steps)
+    return Score.of(np.concatenate(blocks))

@@ -1,7 +1,7 @@
 """Distributions of states: uniform, initial, a policy's visits, simulated paths, or a user's."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 
 from falp.agents.fit import Behaviour, Distribution
 from falp.agents.simulation.foreign import Foreign
-from falp.agents.simulation.rollouts import Step, fresh_noise, rollout
+from falp.agents.simulation.rollouts import Step, fresh_noise, restarting, rollout
 from falp.envs.core import Array, Problem, checks, random_actions, within_limits
 from falp.envs.core.actions import has_a_choice, steppable
 
@@ -19,10 +19,8 @@ _STATES_PER_WEIGHT = 5  # with fewer, a date's fit swings between its states
 _LEAST_PATHS, _LONGEST_PATH = 32, 2000
 _FOLD, _LOWER = 4.0, 10.0  # factors; see `multiplying_entries` and `jittered`
 _WALK = 40  # steps
-_FAR_SHARE, _FAR_JITTER = (
-    0.2,
-    3.0,
-)  # of jittered states, one entry of which moves so many deviations
+# In this share of the jittered states, one entry moves by so many deviations.
+_FAR_SHARE, _FAR_JITTER = 0.2, 3.0
 _SURVIVAL_RETRIES = 19
 _SIZE_SPREAD = 0.7  # of the noise's logarithm: a few much larger errors show the way back
 _MOST_SCALE = 1 / 4  # of the action's range
@@ -75,11 +73,7 @@ def visited_states(
     steps = min(math.ceil(4 * problem.effective_horizon), longest)
     starts = problem.model.initial_states(max(math.ceil(count / steps), _LEAST_PATHS), rng)
     visits, endings = [], 0
-    for step in rollout(problem, behaviour, starts, fresh_noise(problem, rng), steps, True):
-        # Paths that restart with chance 1 - discount weigh states as the return does.
-        ended = step.terminated | (rng.random(len(starts)) > problem.discount)
-        if ended.any():
-            step.restart(ended, problem.model.initial_states(int(ended.sum()), rng))
+    for step in _discounted_walk(problem, behaviour, starts, steps, rng):
         visits.append(step.states)
         endings += step.terminated.sum()
         # Where episodes are short, a few of them are as good as the discount's whole reach.
@@ -102,13 +96,16 @@ def walked_states(
     starts = np.array(problem.model.initial_states(paths, rng), dtype=float)
     if earlier is not None:
         starts[paths // 5 :] = rng.choice(earlier[len(earlier) // 2 :], paths - paths // 5)
-    visits = []
-    for step in rollout(problem, behaviour, starts, fresh_noise(problem, rng), _WALK, True):
-        ended = step.terminated | (rng.random(paths) > problem.discount)
-        if ended.any():
-            step.restart(ended, problem.model.initial_states(int(ended.sum()), rng))
-        visits.append(step.states)
-    return np.concatenate(visits)[:count]
+    walk = _discounted_walk(problem, behaviour, starts, _WALK, rng)
+    return np.concatenate([step.states for step in walk])[:count]
+
+
+def _discounted_walk(
+    problem: Problem, behaviour: Behaviour, starts: Array, steps: int, rng: np.random.Generator
+) -> Iterator[Step]:
+    """Paths that restart with chance 1 - discount weigh states as the return does."""
+    path = rollout(problem, behaviour, starts, fresh_noise(problem, rng), steps, True)
+    return restarting(problem, path, rng, problem.discount)
 
 
 def jittered(

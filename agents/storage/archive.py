@@ -15,7 +15,7 @@ from falp.envs.adapters.tabular import TableModel, TabularModel
 from falp.envs.core import Array, Problem, SpaceRows, describe
 from falp.envs.inventory.demand import Demand
 from falp.envs.inventory.model import InventoryModel
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 
 T = TypeVar("T")
 

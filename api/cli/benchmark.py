@@ -11,8 +11,8 @@ from falp.agents.storage.files import write_text
 from falp.benchmarks import grid, problems, results, roster
 from falp.benchmarks.cell import Store
 from falp.benchmarks.coupled import COUPLED
-from falp.benchmarks.own_code import is_own
-from falp.benchmarks.presets import PRESETS
+from falp.benchmarks.grid import PRESETS
+from falp.benchmarks.problems import is_own
 from falp.envs.core import checks
 from falp.envs.fields import FIELDS
 from falp.envs.networks import NETWORKS

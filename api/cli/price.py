@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from falp.envs.instances import option_model
-from falp.envs.option.model import OptionModel
-from falp.envs.option.payoffs import PAYOFFS
+from falp.envs.option import PAYOFFS, OptionModel
 from falp.pricing.price import Price, price
 from falp.text import Commands, parse_value, print_table, say
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from falp.envs.core import Array
 from falp.envs.core.noise import even_points
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 
 _DISTANCES = np.linspace(0, 12, 97)  # from the mean at maturity, in standard deviations
 _PILOT, _EFFECTIVE_SHARE = 4096, 0.15  # plain sampling is poor if fewer of its draws count

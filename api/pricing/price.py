@@ -14,10 +14,8 @@ from falp.agents.runtime.progress import hidden, progress_bar
 from falp.agents.runtime.streams import Purpose, resolved_seed, stream
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, checks, notices
-from falp.envs.option.model import OptionModel, OptionStopping
-from falp.envs.option.payoffs import PAYOFFS
-from falp.pricing.estimate import Estimate, Holding, estimate_holding
-from falp.pricing.greeks import greeks_of, greeks_of_payoff
+from falp.envs.option import PAYOFFS, OptionModel, OptionStopping
+from falp.pricing.estimate import Estimate, Holding, estimate_holding, greeks_of, greeks_of_payoff
 from falp.pricing.steps import REPEATS, at_date_0
 
 # A quantile of Student's t, since the first step's error is estimated from few repeats.

@@ -16,7 +16,7 @@ from falp.agents.runtime.numerics import in_chunks
 from falp.agents.simulation.rollouts import Step
 from falp.envs.core import Array
 from falp.envs.core.noise import mirrored_points, shifted_points
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 from falp.pricing.likelihood import Scores, Tilt
 
 REPEATS = 32  # independent sets of points, whose spread gives the standard error

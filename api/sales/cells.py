@@ -13,9 +13,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from falp.envs.core import notices
-from falp.sales.sheets import require_compact
 from falp.sales.spellings import date_parts, is_number
-from falp.sales.workbook import SIGNATURES, sheet_rows
+from falp.sales.workbook import SIGNATURES, require_compact, sheet_rows
 
 MAX_BYTES = 50_000_000
 _JOINER = "\u200d"  # part of some emoji and scripts

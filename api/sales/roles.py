@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.envs.core import Array, checks
-from falp.sales.sheets import UNCOMPUTED
 from falp.sales.spellings import BLANKS, date_parts, is_number
+from falp.sales.workbook import UNCOMPUTED
 
 _PRODUCT = re.compile(
     r"product|item|sku|article|artikel|produ[ki]t|name|description|barcode|\b(plu|ean|upc|gtin|code)\b"

@@ -1,7 +1,7 @@
 """Tests of a model's optional attributes and methods against its `step`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,17 @@ from falp.envs.core import checks
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.checks import Array
 from falp.envs.core.model import AffineModel, is_falps_own
-from falp.envs.core.noise import NoiseCases, even_points, fine_cases
+from falp.envs.core.noise import Expectation, NoiseCases, even_points, fine_cases
 from falp.envs.core.problem import Problem, wrote
 from falp.envs.core.stopping import Stopping
-from falp.envs.core.symmetry import SIGMAS, check_exchangeable
 
 _DRAWS = 2048  # for a mean; a sixteenth of them if the model loops in Python
 _CONFIRMING_DRAWS = 2**18
 _CELLS, _HALVINGS, _SOBOL_POINTS = 8192, 20, 65_536
 _EDGE = 1e-12  # of the unit interval, where a quantile function is still finite
 _ROUNDED, _RARE_SHARE, _CUT_OFF = 1e-4, 0.01, 1e-6  # errors that come from writing chances down
+SIGMAS = 6  # standard errors: a right hint fails a test with this margin once in a billion
+_MAX_RELABELLED = 64  # up to this many actions, each is tried as the counterpart of an action
 
 
 def check_hints(problem: Problem, states: Array, actions: Array, rng: np.random.Generator) -> None:
@@ -38,7 +39,7 @@ def check_hints(problem: Problem, states: Array, actions: Array, rng: np.random.
     if problem.knows_mean_rewards:
         _check_mean_rewards(problem, states[:64], actions[:64])
     if len(problem.exchangeable):
-        check_exchangeable(problem, states[:6], actions[:6], _draws(problem), rng)
+        _check_exchangeable(problem, states[:6], actions[:6], _draws(problem), rng)
 
 
 def check_distribution_list(name: str, listed: Any) -> tuple[Array, Array]:
@@ -277,3 +278,58 @@ def _side_by_side(one: NoiseCases, other: NoiseCases) -> tuple[Array, Array]:
     which = np.unique(both, axis=0, return_inverse=True)[1].ravel()
     size = which.max() + 1
     return np.bincount(which[:count], one[1], size), np.bincount(which[count:], other[1], size)
+
+
+def _check_exchangeable(
+    problem: Problem, states: Array, actions: Array, draws: int, rng: np.random.Generator
+) -> None:
+    """A shuffled state must have the same prospects, under the same action or a relabelled one."""
+    name, entries = type(problem.model).__name__, list(problem.exchangeable)
+    plain = range(problem.state_rows.size - (problem.horizon is not None))
+    if len(set(entries)) < len(entries) or not set(entries) <= set(plain):
+        raise ValueError(f"{name}.exchangeable must list distinct state entries from {plain}")
+    rule = problem.fine_expectation(draws)
+    if (stopping := problem.stopping) is not None:
+        # Stopping shows only the payoff and waiting only the moves, so both are tried.
+        stops = states[stopping.can_stop(states)]
+        actions = np.vstack([stopping.stop_actions(stops), stopping.wait_actions(states)])
+        states = np.vstack([stops, states])
+    for state, action in zip(states, actions, strict=True):
+        order = np.roll(np.arange(len(entries)), rng.integers(1, max(len(entries), 2)))
+        twin, known = state.copy(), _prospects(problem, state, action, rule, draws)
+        twin[entries] = state[entries][order]
+        if not any(
+            _alike(known, _prospects(problem, twin, other, rule, draws))
+            for other in _relabelled(problem, action, order)
+            if problem.model.allowed(twin[None], other[None])[0]
+        ):
+            raise ValueError(
+                f"{name}.exchangeable says that the states {state} and {twin} are alike, but "
+                "step treats them differently. List only entries that play the same part."
+            )
+
+
+def _relabelled(problem: Problem, action: Array, order: Array) -> Iterator[Array]:
+    yield action
+    if len(action) == len(order):
+        yield action[order]
+    if problem.action_rows.count <= _MAX_RELABELLED and problem.stopping is None:
+        yield from problem.action_rows.grid(_MAX_RELABELLED)
+
+
+def _prospects(
+    problem: Problem, state: Array, action: Array, rule: Expectation, draws: int
+) -> tuple[Array, Array]:
+    """The mean and mean deviation of the reward, the end and the sorted next state, with errors."""
+    following, rewards, ended, weights = (
+        part[0] for part in rule.outcomes(state[None], action[None])
+    )
+    columns = np.column_stack([rewards, ended, problem.canonical(following) * ~ended[:, None]])
+    columns = np.hstack([columns, np.abs(columns - weights @ columns)])
+    means = weights @ columns
+    errors = 0 if problem.finite is not None else np.sqrt(weights @ (columns - means) ** 2 / draws)
+    return means, errors + 1e-8 * np.tile(np.abs(means[: len(means) // 2]), 2) + 1e-300
+
+
+def _alike(one: tuple[Array, Array], other: tuple[Array, Array]) -> bool:
+    return bool((np.abs(one[0] - other[0]) <= SIGMAS * np.hypot(one[1], other[1])).all())

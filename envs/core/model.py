@@ -1,6 +1,6 @@
 """The model protocol: a problem's dynamics, written once, as batched functions.
 
-It holds only what a user writes. What follows from that is worked out in `describe.py`.
+It holds only what a user writes. What follows from that is worked out in `problem.py`.
 """
 
 import math

@@ -145,6 +145,16 @@ class Problem:
             return checks.finite_array("The model's expected_rewards", rewards)
         return self.expectation.outcomes(states, actions).mean_rewards
 
+    def canonical(self, states: Array) -> Array:
+        """Equivalent states, with the exchangeable entries in falling order."""
+        if not self.exchangeable:
+            return states
+        span, ordered = range(self.exchangeable[0], self.exchangeable[-1] + 1), states.copy()
+        adjacent = self.exchangeable == tuple(span)  # a slice is then quicker than a list
+        entries = slice(span.start, span.stop) if adjacent else list(self.exchangeable)
+        ordered[:, entries] = np.sort(states[:, entries], axis=1)[:, ::-1]
+        return ordered
+
     def starts(self, rng: np.random.Generator, draws: int = 200_000) -> Starts:
         """The listed starts, or else a sample of them."""
         draws = draws if self.batched else min(draws, SLOW_DRAWS)

@@ -12,9 +12,15 @@ from falp.envs.core import Array, Expectation, Problem, SpaceRows, checks, notic
 from falp.envs.core.model import AffineModel, checked_step
 from falp.envs.core.noise import Outcomes, fine_cases, stepped_outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
-from falp.envs.inventory.cases import Cases, exact_cases, split, usual_cases
 from falp.envs.inventory.day import play_day
-from falp.envs.inventory.demand import Demand, highest_position
+from falp.envs.inventory.demand import (
+    Cases,
+    Demand,
+    exact_cases,
+    highest_position,
+    split,
+    usual_cases,
+)
 
 MAX_PERIODS = 100
 _MAX_STOCK = 1e30

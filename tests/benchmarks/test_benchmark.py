@@ -15,7 +15,7 @@ from saved_cases import FIXTURES
 import falp
 from falp.benchmarks import grid, results, roster
 from falp.benchmarks.cell import Store
-from falp.benchmarks.presets import PRESETS
+from falp.benchmarks.grid import PRESETS
 from falp.cli.main import main
 from falp.text import write_csv
 

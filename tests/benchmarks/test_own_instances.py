@@ -6,7 +6,7 @@ from scipy import stats
 
 import falp
 from falp.agents.runtime.streams import Purpose
-from falp.agents.simulation.returns import long_run_means
+from falp.agents.simulation.rollouts import long_run_means
 from falp.benchmarks.rules import FieldRule
 from falp.cli.main import main
 from falp.envs.core import describe

@@ -13,7 +13,7 @@ from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
 from falp.agents.fit import Candidate, Record
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.policies.constant import constant_returns, scanned_constant
-from falp.agents.simulation.returns import LONGER, path_length
+from falp.agents.simulation.rollouts import LONGER, path_length
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
 

@@ -13,8 +13,8 @@ import numpy as np
 from falp.agents.adaptive.networks import with_values
 from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
 from falp.agents.fit import Behaviour, Candidate
-from falp.agents.from_steps.coverage import Use
 from falp.agents.from_steps.estimation import estimate_problem
+from falp.agents.from_steps.regression import Use
 from falp.agents.policies.actors import ActionNetwork, NetworkPolicy, state_units
 from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime.numerics import ridge, rms
@@ -30,9 +30,7 @@ _PAIRS_PER_UPDATE = 5  # each is two episodes with one seed and opposite jitter
 _JITTER = 0.1  # the noise on an action at first, as a share of its size
 _COOLING = 0.7  # the share of that noise which is gone by the end
 _STEP = 0.7  # the change of the actions in an update, as a share of the jitter
-_SHRINKAGE = (
-    5.0  # the penalty on the state's weights, which rest on less evidence than the constant
-)
+_SHRINKAGE = 5.0  # the penalty on the state's weights, which have less evidence than the constant
 
 
 def has_episodes_to_spare(job: Job) -> bool:

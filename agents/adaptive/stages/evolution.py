@@ -13,8 +13,7 @@ from falp.agents.fit import Candidate
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import mean_products, rms
-from falp.agents.simulation.returns import path_length, path_returns
-from falp.agents.simulation.rollouts import ByPath, rollout
+from falp.agents.simulation.rollouts import ByPath, path_length, path_returns, rollout
 from falp.envs.core import Array, Problem, deadline, within_limits
 
 _UPDATES = 60  # of the weights, in a round

@@ -17,7 +17,7 @@ from falp.agents.features.families import Fourier
 from falp.agents.policies.greedy import stopping_of
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
-from falp.envs.option.model import OptionModel, OptionStopping
+from falp.envs.option import OptionModel, OptionStopping
 
 # A feature of bandwidth b scales each coordinate by its importance to the power b / 0.75, which
 # confines the finest features to the coordinates that need them.

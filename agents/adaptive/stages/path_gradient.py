@@ -26,8 +26,7 @@ from falp.agents.policies.values import ZeroValue
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import Adam, in_chunks
 from falp.agents.selection import compare_policies
-from falp.agents.simulation.returns import Score
-from falp.agents.simulation.rollouts import smooth_step
+from falp.agents.simulation.rollouts import Score, restarting, rollout, smooth_step
 from falp.envs.core import Array, Problem, deadline, within_limits
 
 _RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
@@ -39,9 +38,8 @@ _SMALL_STATE = 24  # entries, up to which the full step is taken
 _PATHS, _LEAST_PATHS = 32, 8  # in one update
 _JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
 _NUDGE = 0.02  # of a finite difference, in deviations of the entry. Whole entries move by one.
-_JUST_BEYOND = (
-    2e-4  # of an action above its lowest: a few times the error with which its limit was found
-)
+# A share of an action above its lowest: a few times the error with which its limit was found.
+_JUST_BEYOND = 2e-4
 _LEAK = 0.1  # the share of a gradient that reaches an action beyond its range, to bring it back
 _PULL = 0.1  # of a typical gradient, on an action that has no effect; see `weight_gradients`
 _FLOATS_AT_ONCE = 100_000  # in one call of `step`, which keeps its temporaries in cache
@@ -165,22 +163,22 @@ def simulated_paths(
     rng: np.random.Generator,
 ) -> Paths:
     """A path that ends starts again. Whole actions are rounded at random, which keeps the mean."""
-    rows, count, taken = problem.action_rows, len(states), []
+    rows, count, chosen = problem.action_rows, len(states), list[tuple[Array, Array]]()
     noise = problem.draw_noise(steps * count, rng)
     noise = noise.reshape(steps, count, *noise.shape[1:])
     jitters = jitter * network.scale * rng.normal(size=(steps, count, rows.size))
     rounding = rng.random(jitters.shape)
-    for drawn, offsets, fractions in zip(noise, jitters, rounding, strict=True):
-        wanted = network(states) + offsets
-        actions = rows.clip(np.floor(wanted + fractions) if rows.integer else wanted)
-        following, rewards, ended = problem.step(
-            states, within_limits(problem, states, actions), drawn
-        )
-        taken.append((states, wanted, actions, rewards, ended))
-        states = np.array(following, dtype=float)
-        if ended.any():
-            states[ended] = problem.model.initial_states(int(ended.sum()), rng)
-    visited, wanted, actions, earned, terminated = map(np.array, zip(*taken, strict=True))
+
+    def behaviour(states: Array) -> Array:
+        wanted = network(states) + jitters[len(chosen)]
+        actions = rows.clip(np.floor(wanted + rounding[len(chosen)]) if rows.integer else wanted)
+        chosen.append((wanted, actions))
+        return within_limits(problem, states, actions)
+
+    path = rollout(problem, behaviour, states, lambda paths: noise[len(chosen)], steps)
+    taken = [(s.states, s.rewards, s.terminated) for s in restarting(problem, path, rng)]
+    visited, earned, terminated = map(np.array, zip(*taken, strict=True))
+    wanted, actions = map(np.array, zip(*chosen, strict=True))
     return Paths(visited, wanted, actions, noise, earned, terminated)
 
 
@@ -195,7 +193,7 @@ def weight_gradients(
     rows, features = problem.action_rows, network.features(paths.states.reshape(-1, size))
     inputs, active = features[:, : size + 1], features[:, size + 1 :] > 0
     linear, hidden = network.second[:size], network.second[size + 1 :]
-    (pullback, ineffective) = _pullbacks(problem, network, paths, rng)
+    pullback, ineffective = _pullbacks(problem, network, paths, rng)
     inside = rows.clip(paths.wanted)
     free = inside == paths.wanted
     # The derivative of the return in the next state, and then in the step's own reward.

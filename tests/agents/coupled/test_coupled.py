@@ -11,7 +11,7 @@ from problems import Regulator, Shelf, changed, inventory, table_env
 from scipy import optimize, sparse, stats
 
 import falp
-from falp.agents.coupled.knapsack import best_choices
+from falp.agents.coupled.policy import best_choices
 from falp.benchmarks.coupled import outreach
 from falp.cli.main import main
 

@@ -2,7 +2,7 @@ import numpy as np
 from problems import changed
 
 from falp.agents.features.basis import Coordinates
-from falp.agents.features.directions import Mix, trial_directions
+from falp.agents.features.recipe import Mix, trial_directions
 from falp.envs.core import describe
 from falp.envs.networks import Chain, Warehouse
 

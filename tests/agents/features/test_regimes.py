@@ -3,7 +3,7 @@ import pytest
 from problems import inventory
 
 from falp.agents.features.basis import Coordinates
-from falp.agents.features.directions import across_regimes
+from falp.agents.features.recipe import across_regimes
 from falp.agents.simulation.states import visited_states
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import random_actions

@@ -10,8 +10,8 @@ from falp.agents.fit import Candidate, Fit
 from falp.agents.from_steps.rounds import Rounds
 from falp.agents.selection import _paired, compare_episodes, compare_on_paths
 from falp.agents.simulation.stepping import Stepped
-from falp.agents.stopping_rules import MinImprovement
-from falp.agents.training import Algorithm, Iterations, train
+from falp.agents.stopping_rules import Iterations, MinImprovement
+from falp.agents.training import Algorithm, train
 from falp.envs.core import describe
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import falp
 from falp.agents.storage.migrations import migrated
-from falp.planning.grid import solved_on_grid
+from falp.planning.ordering import solved_on_grid
 from falp.planning.terms import Terms
 
 DAILY = {"lifetime": 1, "lead_time": 0, "disposal_cost": 1, "lost_sale_cost": 19}

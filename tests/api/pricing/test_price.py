@@ -10,7 +10,7 @@ import falp
 from falp.benchmarks.prices import KINDS, lattice_greeks, lattice_price, random_contract, trial
 from falp.benchmarks.problems import make_env, reference
 from falp.cli.main import main
-from falp.envs.option.model import OptionModel
+from falp.envs.option import OptionModel
 from falp.pricing.price import arbitrage_limits
 
 PLAIN = {"n_assets": 1, "barrier": None, "maturity": 1, "exercise_dates": 6}

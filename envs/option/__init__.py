@@ -1,1 +1,0 @@
-"""The knock-out Bermudan option: the model, its instances and its frames."""
