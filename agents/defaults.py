@@ -121,6 +121,10 @@ def suits_hinges(problem: Problem) -> bool:
     return problem.horizon is not None or not (problem.estimated or problem.affine or small)
 
 
+def is_long(problem: Problem) -> bool:
+    return problem.effective_horizon > _LONG_HORIZON
+
+
 def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
     if problem.estimated:
@@ -130,7 +134,7 @@ def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:
         if lookahead_steps * problem.horizon > _DEAR_PATH and not problem.stopping:
             return Sizes(constraint_count(problem) // 4, 80, 3)
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
-    if problem.action_rows.size > 1 and problem.effective_horizon > _LONG_HORIZON:
+    if problem.action_rows.size > 1 and is_long(problem):
         return Sizes(100_000, 360, 8)  # the first policies are far off, and take longer to mend
     most = 300 if problem.action_rows.size == 1 else 260  # each feature slows a search down
     return Sizes(40_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)

@@ -85,8 +85,10 @@ class SelfGuidedFALP(FALP):
         needed = -(-plan.n_features // batch)
         most = needed if self.n_features else MAX_FEATURES // batch
         plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
-        if not self._follows_policy(job) or job.problem.stopping or needed == 1:
-            return plan  # when to stop does not change where the states go
+        if not self._follows_policy(job):
+            return plan
+        if job.problem.stopping or needed == 1:  # when to stop does not change where the states go
+            return replace(plan, smoothed=job.problem.horizon is not None)
         if self.batch_size is None and defaults.suits_hinges(job.problem):
             # The first policy decides where the sample goes, so it gets the largest batch. The
             # first cosines are too broad to help later policies, so they get no such head start.

@@ -55,6 +55,7 @@ class PaperPlan(Plan):
     visit_rows: int = 0  # that each later iteration adds, where the last policy goes
     head_start: int = 0  # features that the first batch has beyond `batch_size`
     keeps_best: bool = False  # whether it acts by its best iterate on validation paths
+    smoothed: bool = False  # whether a fixed sample's rows may be violated at a price, date by date
     tunes_bandwidth: bool = False  # by cross-validation, before the first features are drawn
 
 
@@ -118,8 +119,9 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
 
     def state_lp(self, basis: Basis) -> ApproximateLP:
         """The LP with a Bellman row for each sampled pair."""
-        kind = BackwardLP if self.problem.horizon and not self.plan.joint else WholeLP
-        return kind(basis, self.sample, self.plan.solver)
+        if self.problem.horizon and not self.plan.joint:
+            return BackwardLP(basis, self.sample, self.plan.solver, smoothed=self.plan.smoothed)
+        return WholeLP(basis, self.sample, self.plan.solver)
 
     def guided(self, lp: LP) -> LP:
         """With rows that cap each value at the last iterate's, if there is one."""

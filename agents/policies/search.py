@@ -34,8 +34,9 @@ _MAX_BUILT = 6  # changes of one entry, after which the rounds take over
 # batch sizes, so that a state gets the same action alone as in a batch.
 _LATTICE = 4096
 _CLIMB_SUCCESSORS = 4
-_GROWTH = (1.0, 1.1, 1.1, *[0.9] * 7)  # of a stride in each round of a climb, until it turns
-_PROBE = 0.3  # the share of a stride over which a slope is measured
+_GROWTH = (1.0, 1.1, 1.1, *[0.9] * 13)  # of a stride in each round of a climb, until it turns
+_QUICK_ROUNDS = 10  # only these are made in long episodes, whose validation takes many climbs
+_PROBE = 0.1  # the share of a stride over which a slope is measured
 
 PairScores = Callable[[Array, Array], Array]
 
@@ -281,7 +282,7 @@ class Climb:
         copies = np.repeat(states, (rows.size + 1) * len(self._chances), axis=0)
         noise = np.tile(self._noise, (count * (rows.size + 1), 1))
         nudges = np.vstack([np.zeros(rows.size), np.eye(rows.size)])
-        for growth in _GROWTH:
+        for growth in _GROWTH[: _QUICK_ROUNDS if defaults.is_long(self._problem) else None]:
             moves = np.where(actions - _PROBE * strides < rows.low, _PROBE, -_PROBE) * strides
             scores = self._scores(
                 copies, rows.clip(actions[:, None] + nudges * moves[:, None]), noise

@@ -56,7 +56,7 @@ def test_trades_with_a_horizon_get_near_the_riccati_policy():
 
 
 def test_the_search_does_not_stall_at_prices_at_which_nobody_buys():
-    model = DynamicPricing(rooms=1, periods=12)
+    model = DynamicPricing(rooms=2, periods=24)  # too many states for a weight each
     agent = fitted(model, n_features=40, n_constraints=3000)
     assert shortfall(agent, FieldOptimum().fit(model), model, 2000) < 0.02
 
