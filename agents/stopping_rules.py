@@ -89,7 +89,7 @@ class TargetGap(Rule):
             score = _score(fit, fit.seed + 1)
         if fit.history[-1].validation is None:
             fit = fit.amended(**as_measures(score))
-        return fit.amended(gap=relative_gain(self.limit.value, score.mean))
+        return fit.amended(gap=_relative_gain(self.limit.value, score.mean))
 
     def stops(self, fit: Fit[Any, Any]) -> bool:
         return (gap := fit.history[-1].gap) is not None and gap <= self.target
@@ -112,7 +112,7 @@ class MinImprovement(Rule):
     def stops(self, fit: Fit[Any, Any]) -> bool:
         own = [record for record in fit.history if record.stage == fit.history[-1].stage]
         scores = [record.validation for record in own if record.validation is not None]
-        return len(scores) > 1 and relative_gain(scores[-1], max(scores[:-1])) < self.share
+        return len(scores) > 1 and _relative_gain(scores[-1], max(scores[:-1])) < self.share
 
 
 def _score(fit: Fit[Any, Any], seed: int) -> Score:
@@ -122,7 +122,7 @@ def _score(fit: Fit[Any, Any], seed: int) -> Score:
     return Score.of(validation_returns(fit.policy, seed))
 
 
-def relative_gain(new: float, old: float) -> float:
+def _relative_gain(new: float, old: float) -> float:
     if old == 0:
         return 0.0 if new == 0 else math.copysign(math.inf, new)
     return (new - old) / abs(old)

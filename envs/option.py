@@ -74,7 +74,7 @@ class OptionModel(BuiltInModel):
             self.barrier = checks.number("barrier", self.barrier, 0, strict=True)
         self.rate = checks.number("rate", self.rate)
         self.maturity = checks.number("maturity", self.maturity, 0, strict=True)
-        self.payoff = check_payoff(self.payoff, self.spot)
+        self.payoff = _check_payoff(self.payoff, self.spot)
         self.exercise_now = checks.flag("exercise_now", self.exercise_now)
         self.correlation = _correlation_matrix(self.correlation, self.n_assets)
 
@@ -153,7 +153,7 @@ class OptionModel(BuiltInModel):
     def moneyness(self, states: Array) -> Array:
         prices = states[:, :-2]
         if callable(self.payoff):
-            return checked_payoffs(self.payoff(prices.copy()) if len(prices) else [], prices)
+            return _checked_payoffs(self.payoff(prices.copy()) if len(prices) else [], prices)
         underlying, sign, _ = PAYOFFS[self.payoff]
         return sign * (underlying(_by_asset(prices), axis=0) - self.strike)
 
@@ -286,7 +286,7 @@ PAYOFFS = {
 }
 
 
-def check_payoff(payoff: Any, spot: Array) -> Any:
+def _check_payoff(payoff: Any, spot: Array) -> Any:
     """A name, or a function that passes a trial around the spot prices."""
     if not callable(payoff):
         return checks.choice("payoff", payoff, PAYOFFS)
@@ -296,11 +296,11 @@ def check_payoff(payoff: Any, spot: Array) -> Any:
         paid = payoff(trial.copy())
     except Exception as error:
         raise ValueError(f"{_WANTED}, but raised {type(error).__name__}: {error}") from error
-    checked_payoffs(paid, trial)
+    _checked_payoffs(paid, trial)
     return payoff
 
 
-def checked_payoffs(result: Any, prices: Array) -> Array:
+def _checked_payoffs(result: Any, prices: Array) -> Array:
     paid = checks.floats("payoff's result", result)
     if paid.shape != (len(prices),):
         raise ValueError(f"{_WANTED}, but gave shape {paid.shape} for prices of {prices.shape}")

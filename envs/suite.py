@@ -31,7 +31,7 @@ _RULED: dict[str, tuple[type[RuledModel], int | None]] = {
 _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 
-def draw_inventory(model: InventoryModel, state: Array, render_mode: str) -> str | Array:
+def _draw_inventory(model: InventoryModel, state: Array, render_mode: str) -> str | Array:
     shelf = min(model.ages, model.stock_entries)  # with no lead time, the newest age is yet to come
     labels = [f"expires in {age + 1}" for age in range(shelf)] if model.lifetime else ["in stock"]
     labels += [f"arrives in {wait}" for wait in range(1, model.lead_time)]
@@ -40,20 +40,20 @@ def draw_inventory(model: InventoryModel, state: Array, render_mode: str) -> str
     title += "" if model.demand_cycle is None else f", day {day}"
     limits = (model.state_rows.low[0], max(model.max_order, stock[0]))
     lines = {"mean demand": model.days[day].mean}
-    return frame(Bars(title, labels, stock, limits, lines), render_mode)
+    return _frame(_Bars(title, labels, stock, limits, lines), render_mode)
 
 
-def draw_option(model: OptionModel, state: Array, render_mode: str) -> str | Array:
+def _draw_option(model: OptionModel, state: Array, render_mode: str) -> str | Array:
     prices, rows = state[:-2], state[None]
     status = "knocked out" if model.is_terminal(rows)[0] else f"payoff {model.payoffs(rows)[0]:.4g}"
     title = f"date {state[-1]:.0f} of {model.exercise_dates}, {status}"
     labels = [f"asset {index + 1}" for index in range(model.n_assets)]
     lines = {"strike": model.strike} | ({} if model.barrier is None else {"barrier": model.barrier})
     limits = (0.0, 1.1 * max(prices.max(), 2 * model.spot.max(), *lines.values()))
-    return frame(Bars(title, labels, prices, limits, lines), render_mode)
+    return _frame(_Bars(title, labels, prices, limits, lines), render_mode)
 
 
-class Bars(NamedTuple):
+class _Bars(NamedTuple):
     title: str
     labels: Sequence[str]
     values: Array
@@ -61,11 +61,11 @@ class Bars(NamedTuple):
     lines: dict[str, float]
 
 
-def frame(bars: Bars, render_mode: str) -> str | Array:
+def _frame(bars: _Bars, render_mode: str) -> str | Array:
     return _text(bars) if render_mode == "ansi" else _picture(bars)
 
 
-def _text(bars: Bars) -> str:
+def _text(bars: _Bars) -> str:
     unit = max(map(abs, bars.limits)) / 30
     rows = [
         f"{label:<14}{value:>10.4g} {('#' if value > 0 else '-') * round(abs(value) / unit)}"
@@ -75,7 +75,7 @@ def _text(bars: Bars) -> str:
     return "\n".join([bars.title, *rows, lines]) + "\n"
 
 
-def _picture(bars: Bars) -> Array:
+def _picture(bars: _Bars) -> Array:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -120,7 +120,7 @@ class PerishableInventoryEnv(ModelEnv):
     """
 
     metadata = dict(_METADATA)
-    draw = staticmethod(draw_inventory)
+    draw = staticmethod(_draw_inventory)
 
     def __init__(
         self, instance: str = "3d-1", render_mode: str | None = None, **overrides: Any
@@ -153,7 +153,7 @@ class KnockOutBermudanEnv(ModelEnv):
     """
 
     metadata = dict(_METADATA)
-    draw = staticmethod(draw_option)
+    draw = staticmethod(_draw_option)
 
     def __init__(
         self, instance: str = "j4-100", render_mode: str | None = None, **overrides: Any

@@ -79,7 +79,7 @@ def suited_family(
     else:
         along = trial_directions(coordinates, states, Mix(gradients=1.0), rng, spread=spread)
         # A learned model has smoothed its kinks away, so its ridges help without clustering.
-        clustered = len(along) and few_directions(along)
+        clustered = len(along) and _few_directions(along)
         share = _RIDGE_SHARE if clustered else _SMOOTHED_RIDGE_SHARE * problem.estimated
     return replace(plain, ridges=along / reach if share and len(along) else None, ridge_share=share)
 
@@ -239,7 +239,7 @@ def across_regimes(
     return np.column_stack([parameters[:, 0], parameters[:, 1:] + turned])
 
 
-def few_directions(along: Array) -> bool:
+def _few_directions(along: Array) -> bool:
     """Whether most of the ridges point the same way as many others.
 
     They do if rewards have kinks, which lie in a few directions and need high frequencies. They do

@@ -39,7 +39,7 @@ def estimate_problem(
     """An `earlier` estimate, from part of the log, saves training."""
     discount = discount if discount < 1 else _nearly_one(log, use)
     if is_tabular(log):
-        return describe(counted_model(log, discount, use))
+        return describe(_counted_model(log, discount, use))
     last = earlier.model if earlier and isinstance(earlier.model, LearnedModel) else None
     return describe(regressed_model(log, discount, use, last, rng))
 
@@ -84,7 +84,7 @@ class LearnedTable(TabularModel):
         return replace(super().refined(problem), estimated=True)
 
 
-def counted_model(log: Transitions, discount: float, use: Use) -> LearnedTable:
+def _counted_model(log: Transitions, discount: float, use: Use) -> LearnedTable:
     both = log.observation_space, log.action_space
     shape, lowest = (int(both[0].n), int(both[1].n)), int(both[0].start)
     require_memory("A table of the log", 80.0 * math.prod(shape), "Use fewer states")

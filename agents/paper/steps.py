@@ -130,7 +130,7 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
     def draw_features(self, count: int) -> Basis:
         """The first `count` features, or all of a fixed list."""
         if self.plan.tunes_bandwidth:
-            self.plan = replace(self.plan, features=cross_validate(self.job, self.plan))
+            self.plan = replace(self.plan, features=_cross_validate(self.job, self.plan))
         problem, plan, rng = self.problem, self.plan, self.job.rng(Draw.FEATURES)
         states = self.sample.states[: defaults.RELEVANCE_STATES]
         coordinates = Coordinates.suited(problem, states)
@@ -192,7 +192,7 @@ def refuse_oversize(problem: Problem, plan: PaperPlan, n_features: int) -> None:
     )
 
 
-def cross_validate(job: Job, plan: PaperPlan) -> Features:
+def _cross_validate(job: Job, plan: PaperPlan) -> Features:
     """The candidate whose small LP has the best objective once held-out violations are charged.
 
     That is section 3.2's choice of a bandwidth.

@@ -58,9 +58,9 @@ class Forecaster:
         history = _from_first_sale(history.last(MEMORY))
         known, closed = history.sales[~np.isnan(history.sales)], zeros_in(history).closed
         history, ahead = _without_gaps(history), min(max(lead_time, 1), _WARM_UP)
-        closes, whole = zero_closes(history), bool((known % 1 == 0).all())
+        closes, whole = _zero_closes(history), bool((known % 1 == 0).all())
         blank = cls(
-            weekday_factors(history, closes, closed),
+            _weekday_factors(history, closes, closed),
             closes,
             whole,
             *_MODERATE,
@@ -73,7 +73,7 @@ class Forecaster:
         for _ in range(_IMPUTATIONS * seen.sold_out.any()):
             history = blank._imputed(seen, history)
             scattered = blank._imputed(seen, history, scatter=True)
-            blank = replace(blank, factors=weekday_factors(history, closes, closed))
+            blank = replace(blank, factors=_weekday_factors(history, closes, closed))
             blank = blank._with_errors(history, ahead, scattered)
         # A short history cannot tell smoothings apart, and keeps a moderate one.
         if len(known) >= 8 * 7 and (known > 0).sum() >= 4 * 7:
@@ -239,7 +239,7 @@ def _from_first_sale(history: History) -> History:
     return history.last(max(len(history.sales) - sold[0], LEAST_DAYS)) if late else history
 
 
-def zero_closes(history: History) -> Array:
+def _zero_closes(history: History) -> Array:
     """The weekdays on which a zero can only be a closure."""
     if _zero_share(history) > _OFTEN_ZERO:
         return np.zeros(7, dtype=bool)
@@ -259,7 +259,7 @@ def zero_closes(history: History) -> Array:
     )
 
 
-def weekday_factors(history: History, closes: Array, closed: Array) -> Array:
+def _weekday_factors(history: History, closes: Array, closed: Array) -> Array:
     """Each weekday's share, shrunk towards the others' as far as noise could explain the gaps."""
     weekdays = history.weekdays
     sales = np.where((history.sales == 0) & closes[weekdays], np.nan, history.sales)

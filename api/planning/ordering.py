@@ -44,9 +44,9 @@ _SETTLED = 1e-9  # of the values' range, by which a cycle's changes may differ b
 _MAX_CYCLES = 2000
 
 
-def monotone_orders(policy: Policy, day: int) -> Orders:
+def _monotone_orders(policy: Policy, day: int) -> Orders:
     model = cast(InventoryModel, policy.problem.model)
-    fits = model.integer_orders and math.prod(map(len, stock_axes(model))) <= _MAX_GRID
+    fits = model.integer_orders and math.prod(map(len, _stock_axes(model))) <= _MAX_GRID
     with notices.silenced("This state cannot be reached"):  # in version 2's files
         return (_on_grid if fits else _regressed)(policy, model, day)
 
@@ -55,8 +55,8 @@ def _on_grid(policy: Policy, model: InventoryModel, day: int) -> Orders:
     """The least order at any state with no more stock, interpolated between whole amounts."""
     from scipy.ndimage import map_coordinates
 
-    axes = stock_axes(model)
-    table = model.units(policy.decide(grid_states(model, [day]))).reshape([*map(len, axes)])
+    axes = _stock_axes(model)
+    table = model.units(policy.decide(_grid_states(model, [day]))).reshape([*map(len, axes)])
     for axis in range(table.ndim):
         table = np.minimum.accumulate(table, axis)
 
@@ -151,7 +151,7 @@ class Ordering:
     def order(self, stock: Array, day: int, level: float) -> float:
         """Stock and orders are scaled with the level, so that the same policy serves."""
         if day not in self._orders:
-            self._orders[day] = monotone_orders(self.policy, day)
+            self._orders[day] = _monotone_orders(self.policy, day)
         scale = self.unit * level / self.level
         return scale * self._orders[day](stock / scale)
 
@@ -233,20 +233,20 @@ def _on_whole_numbers(amounts: Array) -> Demand:
     return Demand(values.astype(float), levels / levels[-1], discrete=True)
 
 
-def stock_axes(model: InventoryModel) -> list[Array]:
+def _stock_axes(model: InventoryModel) -> list[Array]:
     """The whole amounts of each stock entry that an exact solution covers."""
     top = model.max_order * (1 if model.lifetime else model.lead_time + 2)
     rest = [np.arange(model.max_order + 1)] * (model.stock_entries - 1)
     return [np.arange(-model.max_backlog, top + 1), *rest]
 
 
-def grid_states(model: InventoryModel, days: Sequence[int]) -> Array:
-    axes = np.meshgrid(*stock_axes(model), np.array(days, dtype=float), indexing="ij")
+def _grid_states(model: InventoryModel, days: Sequence[int]) -> Array:
+    axes = np.meshgrid(*_stock_axes(model), np.array(days, dtype=float), indexing="ij")
     return np.stack(axes, axis=-1).reshape(-1, len(axes))
 
 
 def solved_on_grid(model: InventoryModel) -> TablePolicy:
-    problem, states = describe(model), grid_states(model, range(len(model.days)))
+    problem, states = describe(model), _grid_states(model, range(len(model.days)))
     with own_threads():
         if model.lifetime and model.lead_time and model.stock_entries > 2:
             return _by_value_iteration(problem, model, states)
@@ -260,7 +260,7 @@ def _by_value_iteration(problem: Problem, model: InventoryModel, states: Array) 
 
     So each state's outcomes are listed once, and not once for each order.
     """
-    axes, days = stock_axes(model), len(model.days)
+    axes, days = _stock_axes(model), len(model.days)
     actions, sizes = problem.action_rows.grid(len(axes[-1])), [len(axis) for axis in axes[:-1]]
     moves, rewards = [], []
     for day in range(days):

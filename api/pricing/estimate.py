@@ -69,7 +69,7 @@ def estimate_holding(
     paths: int | None = None,
 ) -> Holding:
     """Unless `paths` is given, they are added until the errors are small or the work is done."""
-    scores, twins = Scores(model), first_twins(model)
+    scores, twins = Scores(model), _first_twins(model)
     known = scores.usable & greeks
     leaders, threads = np.unique(twins[known]), stopping_of(policy.problem).thread_safe
     tilt = Tilt.of(model)
@@ -113,7 +113,7 @@ def estimate_holding(
         wanted = min(2 * math.ceil(wanted * min(shortfall**2, 4) / 2), most)
 
 
-def first_twins(model: OptionModel) -> Array:
+def _first_twins(model: OptionModel) -> Array:
     """For each asset, the first that has the same Greeks by symmetry."""
     if not model.exchangeable:
         return np.arange(model.n_assets)
@@ -155,7 +155,7 @@ class Greeks(NamedTuple):
 
 def greeks_of(model: OptionModel, held: Holding, repriced: Repricing) -> Greeks:
     """An asset with no noise of its own has no likelihood ratio, so it is bumped and repriced."""
-    means, errors, twins = held.greeks.mean.copy(), held.greeks.stderr.copy(), first_twins(model)
+    means, errors, twins = held.greeks.mean.copy(), held.greeks.stderr.copy(), _first_twins(model)
     (by_variance, rho), (variance_error, rho_error) = held.others.mean, held.others.stderr
     for asset in np.unique(twins[~held.known]):
         means[twins == asset], errors[twins == asset] = _by_repricing(model, held, asset, repriced)

@@ -123,7 +123,7 @@ def _check_noise(problem: Problem, states: Array, actions: Array, noise: Array) 
     listed, noise_dim = problem.listed_noise, problem.noise_dim
     # falp's own models draw their noise and list it from one source, and are tested for that.
     both = wrote(problem.model, "noise") and not is_falps_own(problem.model)
-    if listed is not None and both and not noise_agrees(listed, problem.model.noise, noise_dim):
+    if listed is not None and both and not _noise_agrees(listed, problem.model.noise, noise_dim):
         raise ValueError(
             f"{name}.noise_cases does not describe what noise draws; correct one of them, or "
             "leave out noise, which then draws from the cases"
@@ -238,7 +238,7 @@ def frequencies_agree(rows: Array, chances: Array, drawn: Array) -> bool:
     return bool((np.abs(seen - expected) <= 6 * np.sqrt(expected) + 7 * (expected > 0)).all())
 
 
-def noise_agrees(cases: NoiseCases, noise: Callable[[Array], Array], noise_dim: int) -> bool:
+def _noise_agrees(cases: NoiseCases, noise: Callable[[Array], Array], noise_dim: int) -> bool:
     """Far more precise than a sample could be, since we choose the uniform numbers."""
 
     def rows_at(uniform: Array) -> Array:
