@@ -64,7 +64,7 @@ def test_lsm_reproduces_its_published_value_and_our_agents_beat_it():
     lsm, adaptive, guided = (falp.evaluate(a.fit(env), env, 50_000).mean for a in agents)
     assert lsm == pytest.approx(32.73, rel=0.01)
     assert adaptive == pytest.approx(34.30, rel=0.008)
-    assert guided > 1.015 * lsm
+    assert guided > 1.035 * lsm
 
 
 def test_a_poor_value_function_still_gives_a_true_bound():
@@ -165,3 +165,12 @@ def test_the_screen_rarely_changes_the_full_lookaheads_decision():
 def test_values_are_symmetric_only_for_identical_assets(volatility, symmetric):
     agent = falp.FALP(**QUICK).fit(short_option(volatility=volatility))
     assert (agent.value([130, 90, 0, 2]) == agent.value([90, 130, 0, 2])) == symmetric
+
+
+def test_naming_the_features_keeps_the_papers_hard_rows():
+    env = short_option()
+    default = falp.SelfGuidedFALP(**QUICK).fit(env).history[-1]
+    papers = falp.SelfGuidedFALP(features="fourier", **QUICK).fit(env).history[-1]
+    assert papers.violation < 1e-3
+    assert default.violation > 0.1
+    assert default.objective < papers.objective
