@@ -45,6 +45,10 @@ def _span(values: pd.Series, form: str) -> str:
     return low if low == high else f"{low} to {high}"
 
 
+def _seconds(time: float) -> str:
+    return "under 1 s" if time < 1 else f"{time:.0f} s"
+
+
 def _crossed(values: pd.Series) -> pd.DataFrame:
     """A row for each label of the first level, and a column for each of the second, in order.
 
@@ -105,7 +109,7 @@ class Tables:
         for title, frame, gap in groups:
             means = frame.replace({"agent": _ROLES}).groupby("agent")[[gap, "fit_seconds"]].mean()
             agents = means.loc[["adaptive", "self-guided", "rule", "ppo"]].values
-            rows.append([title, *(f"{gap:.2f}% in {time:.0f} s" for gap, time in agents)])
+            rows.append([title, *(f"{gap:.2f}% in {_seconds(time)}" for gap, time in agents)])
         columns = ["Gap", "`AdaptiveFALP`", "`SelfGuidedFALP`", "A simple rule", "PPO"]
         return pd.DataFrame(rows, columns=columns)
 
