@@ -31,7 +31,13 @@ from falp.agents.runtime.numerics import SolverError
 from falp.agents.runtime.streams import Draw
 from falp.agents.selection import Comparison, compare_on_paths, compare_policies
 from falp.agents.simulation.pairs import transitions_at
-from falp.agents.simulation.states import Exploring, jittered, multiplying_entries, walked_states
+from falp.agents.simulation.states import (
+    Exploring,
+    extreme_states,
+    jittered,
+    multiplying_entries,
+    walked_states,
+)
 from falp.agents.transitions import Transitions, joined
 from falp.envs.core import Array, notices, random_actions
 
@@ -111,10 +117,12 @@ class Following(PaperAlgorithm):
         latest = [each.states[:count] for each in visits[::-1][:_ROUNDS]]
         rounds = [jittered(problem, states, wide, _JITTER * heat, rng) for states in latest]
         # A date has few states, and those of one constant action would not be enough.
-        rounds.append(
-            wide if problem.horizon and not fit else wide[: math.ceil(_WIDE_SHARE * count)]
-        )
-        return _Sample(noisy, visits, rounds)
+        far = wide if problem.horizon and not fit else wide[: math.ceil(_WIDE_SHARE * count)]
+        # Cosines turn back beyond their sample, so it must reach the corners. Hinges go straight.
+        if not (defaults.suits_hinges(problem) or problem.estimated):
+            origins = np.vstack([far, latest[0][-len(far) :]])
+            far = np.vstack([far, extreme_states(problem, origins, len(far), rng)])
+        return _Sample(noisy, visits, [*rounds, far])
 
     def _grown_basis(self, sample: _Sample) -> tuple[Basis, Array | None]:
         """The basis and, if the lookahead searches among continuous actions, where it starts."""

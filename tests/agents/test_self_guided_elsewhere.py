@@ -5,11 +5,13 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from problems import LinearSystem, changed, shortfall
+from problems import LinearSystem, changed, inventory, shortfall
 from scipy.optimize import minimize
 
 import falp
+from falp.agents.simulation.states import extreme_states
 from falp.benchmarks.rules import FieldOptimum, FieldRule
+from falp.envs.adapters.resolve import problem_of
 from falp.envs.fields import DynamicPricing, TradeExecution
 from falp.envs.networks import Chain
 
@@ -34,6 +36,25 @@ def test_a_chain_gets_near_its_echelon_policy_by_lps_that_go_through_cvxpy():
 def test_a_state_box_a_hundred_times_too_wide_costs_little():
     model = changed(LinearSystem(), observation_space=gym.spaces.Box(-1500, 1500, (3,)))
     assert shortfall(fitted(model, n_features=60, n_constraints=12_000), model, model, 40) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_extreme_states_include_a_full_backlog_with_nothing_on_order(seed):
+    problem = problem_of(inventory(instance="5d-1"))
+    rng = np.random.default_rng(seed)
+    uniform = problem.model.sample_states(2000, rng)
+    extreme = extreme_states(problem, uniform, 2000, rng)
+
+    def cornered(states):
+        return ((states[:, 0] < -9) & (states[:, 1:].sum(axis=1) < 1)).mean()
+
+    assert cornered(uniform) < 0.001 and cornered(extreme) > 0.03
+
+
+def test_a_fit_that_starts_in_a_full_backlog_finds_the_way_out():
+    env = inventory(instance="3d-7", initial_state=[-10, 0, 0])
+    agent = fitted(env, n_features=100, n_constraints=16_000)
+    assert shortfall(agent, falp.BaseStock().fit(env), env, 200) < 0.02
 
 
 def test_the_climb_finds_the_lookaheads_peak():
