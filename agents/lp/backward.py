@@ -103,7 +103,7 @@ class BackwardLP(ApproximateLP):
             payoffs = stopping.payoffs(states)
             targets = np.maximum(payoffs, continuing)
             if not self.exact:
-                screen = _screen_fit(matrix, transform, continuing, payoffs)
+                screen = _screen_fit(matrix, continuing, payoffs)
         objective = shares @ matrix
         if self.smoothed:
             solution, slack = self._smoothed(date, shares, matrix, targets, transform)
@@ -221,14 +221,12 @@ def _likely_rows(columns: Array, targets: Array) -> Array:
     return np.argsort(-shortfalls)[: 3 * columns.shape[1]]
 
 
-def _screen_fit(
-    matrix: Array, transform: Array, continuing: Array, payoffs: Array
-) -> tuple[Array, float]:
+def _screen_fit(matrix: Array, continuing: Array, payoffs: Array) -> tuple[Array, float]:
     """Regress the lookahead on the features, and find the margin beyond which it decides alike.
 
     The margin comes from leave-one-out errors, with half as much again for states not seen.
     """
-    transform = transform / np.sqrt(len(matrix))
+    transform = orthonormaliser(matrix, _CUTOFF) / np.sqrt(len(matrix))
     columns = matrix @ transform
     coefficients = continuing @ columns
     if len(matrix) <= 3 * len(coefficients):
