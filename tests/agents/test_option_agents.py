@@ -155,10 +155,14 @@ def test_a_small_sample_is_shared_between_the_dates():
     assert falp.evaluate(agent, env, 4000).mean > 0.93 * 43.08
 
 
-def test_the_screen_rarely_changes_the_full_lookaheads_decision():
+@pytest.mark.parametrize("kind", [falp.FALP, falp.SelfGuidedFALP])
+def test_the_screen_saves_most_lookaheads_and_rarely_changes_a_decision(kind):
     env = short_option()
-    agent, states = falp.FALP(**QUICK).fit(env), falp.sample_transitions(env, 2000, seed=5).states
+    agent, states = kind(**QUICK).fit(env), falp.sample_transitions(env, 2000, seed=5).states
     assert (agent.predict(states)[0] == agent.action_values(states).argmax(axis=1)).mean() > 0.995
+    problem, screen = agent.fitted.policy.problem, agent.fitted.policy.screen
+    leads = np.abs(problem.stopping.payoffs(states) - screen.continuation(states))
+    assert (leads < screen.margins[problem.dates_of(states)]).mean() < 0.5
 
 
 @pytest.mark.parametrize(("volatility", "symmetric"), [(0.2, True), ([0.1, 0.4], False)])
