@@ -72,7 +72,7 @@ def _ppo() -> Iterator[Line]:
     theirs, _ = _timed(lambda: ppo.fit(env))
     for name, rival, target in (
         ("FALP's fit", FALP(), 20),
-        ("AdaptiveFALP's first two iterations", AdaptiveFALP(iterations=2), 100),
+        ("AdaptiveFALP's first three iterations", AdaptiveFALP(iterations=3), 100),
     ):
         ours, _ = _timed(partial(rival.fit, env))
         lead = Score.of(evaluate(rival, env).returns - evaluate(ppo, env).returns)
