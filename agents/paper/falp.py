@@ -161,6 +161,13 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         tuned = self.bandwidth == CROSS_VALIDATE
         return replace(super()._hurried(problem), bandwidth=None if tuned else self.bandwidth)
 
+    def _goes_beyond_paper(self, job: Job) -> bool:
+        """Whether a guided agent may use its defaults for simulating each iterate's policy."""
+        chosen = self.constraints, self.features, self.bandwidth, self.relevance, job.transitions
+        own_sample = self.joint or any(each is not None for each in chosen)
+        complete = defaults.takes_all_pairs(job.problem) and self.n_constraints is None
+        return defaults.effort(job.problem).simulates_cheaply and not (own_sample or complete)
+
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
         return defaults.fixed_sample_sizes(job.problem)
 

@@ -1,7 +1,8 @@
 """Policy-guided FALP (Pakiman et al., algorithm 1).
 
 The features and constraints stay fixed. After each LP, the states that its greedy policy visits
-become the next LP's state-relevance distribution.
+become the next LP's state-relevance distribution. Its iterates can get far worse as well as
+better, so by default the agent acts by the best of them.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from falp.agents.lp.program import ApproximateLP, LPCandidate
 from falp.agents.paper.falp import FALP
 from falp.agents.paper.steps import PaperAlgorithm, PaperPlan
 from falp.agents.runtime.streams import Draw
+from falp.agents.selection import Comparison, compare_on_paths
 from falp.agents.simulation.states import visited_states
 from falp.agents.storage.archive import saved
 from falp.agents.training import Job
@@ -25,24 +27,33 @@ class PolicyGuided(PaperAlgorithm):
         return self.state_lp(basis)
 
     def propose(self) -> LPCandidate:
-        if (fit := self.fit) is None:
+        fit, last = self.fit, self.last
+        if fit is None or last is None:
             return self.lp.solve(self.draw_relevance())  # (ii) Solve it.
         # (iii) Simulate the greedy policy, take its visits as the relevance, and solve again.
         count = min(len(self.sample), defaults.VISITED_STATES)
         rng = self.job.rng(Draw.VISITS, len(fit.history))
-        return self.lp.solve(visited_states(self.problem, fit.policy.decide, count, rng), fit.state)
+        return self.lp.solve(visited_states(self.problem, last.decide, count, rng), fit.state)
+
+    def validate(self, candidate: LPCandidate) -> Comparison | None:
+        if not self.plan.keeps_best:
+            return None
+        return compare_on_paths(candidate.policy, self.fit, self.seed)
 
 
 @saved("policy-guided-falp")
 @dataclass(eq=False, kw_only=True)
 class PolicyGuidedFALP(FALP):
-    """The paper's earlier kind of guidance. Its iterates can get worse as well as better.
+    """The paper's earlier kind of guidance. It acts by its best iterate on validation paths.
 
     It takes all of `FALP`'s arguments. These are the ones that mean something else.
 
     Args:
         relevance: The first state-relevance distribution, in the forms that `FALP` takes.
         iterations: The default is 5.
+        constraints: As for `FALP`. Giving it, `features`, `bandwidth`, `relevance` or `joint`, or
+            fitting to `Transitions`, selects the paper's own method, which acts by its last
+            iterate. That can be much worse than an earlier one.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -55,6 +66,7 @@ class PolicyGuidedFALP(FALP):
 
     def _plan(self, job: Job) -> PaperPlan:
         iterations = self.iterations or defaults.POLICY_GUIDED_ITERATIONS
-        return replace(super()._plan(job), iterations=iterations)
+        keeps_best = self._goes_beyond_paper(job)
+        return replace(super()._plan(job), iterations=iterations, keeps_best=keeps_best)
 
     _method = PolicyGuided

@@ -85,7 +85,7 @@ class SelfGuidedFALP(FALP):
         needed = -(-plan.n_features // batch)
         most = needed if self.n_features else MAX_FEATURES // batch
         plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
-        if not self._follows_policy(job):
+        if not self._goes_beyond_paper(job):
             return plan
         if job.problem.stopping or needed == 1:  # when to stop does not change where the states go
             return replace(plan, smoothed=job.problem.horizon is not None)
@@ -105,14 +105,8 @@ class SelfGuidedFALP(FALP):
         agent = super()._hurried(problem)
         return replace(agent, batch_size=agent.n_features)
 
-    def _follows_policy(self, job: Job) -> bool:
-        chosen = self.constraints, self.features, self.bandwidth, self.relevance, job.transitions
-        own_sample = self.joint or any(each is not None for each in chosen)
-        complete = defaults.takes_all_pairs(job.problem) and self.n_constraints is None
-        return defaults.effort(job.problem).simulates_cheaply and not (own_sample or complete)
-
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
-        if self._follows_policy(job):
+        if self._goes_beyond_paper(job):
             return defaults.growing_sample_sizes(job.problem, lookahead_steps(job.problem))
         return super()._usual_sizes(job)
 

@@ -53,6 +53,19 @@ def test_policy_guidance_lowers_the_values_where_the_policy_goes():
     assert second == pytest.approx(expected, abs=0.1 * (first - expected)) and second < first
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_policy_guidance_acts_by_its_best_iterate_unless_the_papers_sample_is_named(env, seed):
+    def costs(**settings):
+        found, sizes = [], {"n_features": 30, "n_constraints": 500, "seed": seed}
+        agent = falp.PolicyGuidedFALP(**sizes, **settings)
+        agent.fit(env, callback=lambda agent: found.append(-falp.evaluate(agent, env, 100).mean))
+        return found
+
+    iterates, kept = costs(constraints="uniform"), costs()
+    assert set(kept) <= set(iterates)
+    assert kept[-1] < 1.005 * min(iterates)
+
+
 @pytest.mark.slow
 def test_the_default_features_come_near_base_stock_in_ten_dimensions():
     env = inventory(instance="10d-4")
