@@ -22,6 +22,8 @@ _SEARCHED_ROWS, _SEARCHED_PATHS = 9e6, 24
 _DOUBT = 0.75
 # Gains on the other paths can hide such a ruin, so on common paths a share of the return caps that.
 _MOST_BEHIND = 6e-3
+# Real episodes are few and share no noise, so it takes more of a gap to overrule the model.
+_DOUBT_OF_EPISODES = 1.5
 CLOSE = 3e-3  # policies within this share of each other's return are told apart on all the paths
 
 
@@ -33,6 +35,7 @@ class Comparison(NamedTuple):
     ours: Array  # its returns
     theirs: Array  # the best policy's, which may be known on further paths
     most_behind: float = math.inf
+    doubt: float = _DOUBT  # if negative, the candidate must be ahead by that much
 
     @classmethod
     def decided(cls, wins: bool, score: Score | None, ours: Array, theirs: Array) -> Self:
@@ -45,7 +48,7 @@ class Comparison(NamedTuple):
 
         Where the returns cannot tell the two apart, the later one has seen more data.
         """
-        return self.lead.mean >= -min(_DOUBT * self.lead.stderr, self.most_behind)
+        return self.lead.mean >= -min(self.doubt * self.lead.stderr, self.most_behind)
 
 
 def compare_on_paths(
@@ -85,14 +88,15 @@ def _paired(ours: Array, theirs: Array) -> Comparison:
 
 
 def compare_episodes(ours: Array, theirs: Array, otherwise: bool) -> Comparison:
-    """From real episodes, which share no noise. If they are too few, `otherwise` says who wins."""
+    """From real episodes, which share no noise. Unless they are clear, `otherwise` decides."""
     score = Score.of(ours) if len(ours) else None
     if not (len(ours) and len(theirs) and len(ours) + len(theirs) > 2):
         return Comparison.decided(otherwise, score, ours, theirs)
     pooled = np.concatenate([ours - ours.mean(), theirs - theirs.mean()])
     variance = pooled @ pooled / (len(pooled) - 2) * (1 / len(ours) + 1 / len(theirs))
     lead = Score(float(ours.mean() - theirs.mean()), math.sqrt(variance), ours[:0])
-    return Comparison(score, lead, ours, theirs)
+    doubt = _DOUBT_OF_EPISODES if otherwise else -_DOUBT_OF_EPISODES
+    return Comparison(score, lead, ours, theirs, doubt=doubt)
 
 
 def as_measures(score: Score | None) -> dict[str, Any]:

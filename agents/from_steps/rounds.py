@@ -66,7 +66,7 @@ class Rounds(Algorithm[V, Any]):
         self._env, self._fit_to, self._earlier = env, fit_to, self.log
         self._rng = stream(Purpose.FIT, seed, Draw.STEPS, len(fit.history) if fit else 0)
         self._first_mark, *self._marks = _marks(env.budget)
-        self._rule = rule
+        self._rule, self._trusts_model = rule, True
         self.count = len(self._marks)
         self._inner: Fit[V, Any] | None = None  # the fit to the latest model, as far as it has got
 
@@ -85,6 +85,7 @@ class Rounds(Algorithm[V, Any]):
         self._inner = self._fit_to(job, self._keep)
         if env.taken > taken:
             # The fit chose real steps over the model. Each later policy must then be tried too.
+            self._trusts_model = False
             self._marks = sorted({mark for mark in self._marks if mark > env.taken} | {env.budget})
         return self._candidate(self._inner)
 
@@ -103,7 +104,7 @@ class Rounds(Algorithm[V, Any]):
         if share > 0 and not deadline.passed():
             acting = tried if table or _eventful(self._steps()) else None
             returns = collect(env, acting, share, self._rng, explore=not last)
-        comparison = compare_episodes(returns, theirs, otherwise=promising)
+        comparison = compare_episodes(returns, theirs, otherwise=promising and self._trusts_model)
         if tried is not candidate.policy:
             return Comparison.decided(False, comparison.score, returns, np.append(theirs, returns))
         # A table's earlier fits hold a bonus for exploring, so its last one is always taken.

@@ -55,10 +55,16 @@ def test_the_first_rule_that_applies_names_the_reason():
 
 
 def test_a_candidate_wins_a_tie_and_loses_if_visibly_behind():
-    theirs = np.random.default_rng(0).normal(size=400)
-    assert compare_episodes(theirs[::-1], theirs, otherwise=False).wins
-    assert compare_episodes(theirs - 0.05, theirs, otherwise=False).wins  # 0.7 standard errors
-    assert not compare_episodes(theirs - 0.1, theirs, otherwise=True).wins
+    theirs, errors = np.full(400, -1000.0), np.tile([1.0, -1.0], 200)
+    assert _paired(theirs + errors - 0.03, theirs).wins  # 0.6 standard errors
+    assert not _paired(theirs + errors - 0.05, theirs).wins
+
+
+@pytest.mark.parametrize("favoured", [False, True])
+def test_real_episodes_overrule_the_model_only_if_they_are_clear(favoured):
+    theirs = np.tile([1.0, -1.0], 100)  # a difference of two such means has an error of 0.1
+    for lead, wins in ((-0.2, False), (-0.1, favoured), (0.1, favoured), (0.2, True)):
+        assert compare_episodes(theirs + lead, theirs, otherwise=favoured).wins == wins
 
 
 def test_small_gains_on_most_paths_do_not_excuse_one_ruinous_path():
