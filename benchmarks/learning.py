@@ -23,8 +23,8 @@ from falp.envs.core import Array
 _CONTROL_AGENTS = "adaptive(discount=0.99)", "falp(discount=0.99)"
 _CONTROL_PPO, _CONTROL_STEPS, _CONTROL_EPISODES = "ppo(discount=0.99,gae_lambda=0.95)", 500_000, 100
 _STEPS, _SEEDS, _EPISODES = 20_000, range(3), 200
-# The best of 20 settings, with another seed. Unless its episodes end, PPO loses money here.
-_PPO = "ppo(episodic=true,n_steps=30,discount=0.9,gae_lambda=1.0,log_std=-1)"
+# The best of eight settings, with another seed.
+_PPO = "ppo(episodic=true,n_steps=60,batch_size=120,discount=0.9,log_std=-1)"
 
 
 def control_table() -> pd.DataFrame:

@@ -50,9 +50,12 @@ class _Translation:
         self.exchangeable = self.problem.exchangeable if self.problem else ()
         self.rows = rows = setting.action_rows
         self.action_space, self.observation_space = rows.space, setting.state_rows.space
-        if self.problem and isinstance(self.observation_space, spaces.MultiDiscrete):
-            # These are counts, such as stocks and queues. SB3 would take them for unordered labels.
-            low, high = setting.state_rows.low, setting.state_rows.high
+        # SB3 would take a model's counts, such as stocks and queues, for unordered labels. And it
+        # stores normalised observations in their space's type, so it would round whole-number ones.
+        states = setting.state_rows
+        counts = self.problem and isinstance(states.space, spaces.MultiDiscrete)
+        if counts or (isinstance(states.space, spaces.Box) and states.integer):
+            low, high = (each.reshape(states.space.shape) for each in (states.low, states.high))
             self.observation_space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
         if isinstance(rows.space, spaces.Box):
             self.action_space = spaces.Box(-1, 1, (rows.size,), dtype=np.float32)
@@ -202,9 +205,11 @@ class SB3Agent:
         def make() -> gym.Env[Any, Any]:
             inner = copy.deepcopy(env) if env.spec is None else gym.make(env.spec)
             inner = _Episodic(inner) if self.episodic else inner
-            return gym.wrappers.TransformAction(
+            inner = gym.wrappers.TransformAction(
                 inner, translation.actions, translation.action_space
             )
+            inner.observation_space = translation.observation_space
+            return inner
 
         # One copy gives the off-policy learners a gradient step for each step that they take.
         return stepped, DummyVecEnv([make] * (_COPIES // 2 if self.algorithm == "PPO" else 1))

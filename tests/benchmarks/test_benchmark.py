@@ -237,6 +237,16 @@ def test_sb3_agents_learn_through_our_adapter(name, steps):
     assert after > before + 0.05 * abs(before)
 
 
+def test_ppo_learns_from_unrounded_observations_where_they_are_whole_numbers():
+    space = gym.spaces.Box(-999, 999, (4,), dtype=int)
+    env = gym.wrappers.TransformObservation(
+        gym.make("CartPole-v1"), lambda obs: np.rint(100 * obs).astype(int), space
+    )
+    agent = roster.make_agent("ppo(n_steps=8,batch_size=64,n_epochs=1)", env, 0, 64).fit(env)
+    assert (agent.learner.rollout_buffer.observations % 1 != 0).mean() > 0.9
+    assert agent.predict(env.reset(seed=0)[0][None])[0].shape == (1,)
+
+
 @pytest.mark.parametrize("episodic", [False, True])
 def test_ppo_looks_past_a_time_limit_unless_it_is_episodic(episodic):
     env = gym.make("CartPole-v1", max_episode_steps=2)
