@@ -103,7 +103,7 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
     model = problem.stopping.model
     seed = resolved_seed(checks.optional_whole("seed", seed, 0))
     paths = checks.optional_whole("paths", paths, 2, 10_000_000)
-    agent = AdaptiveFALP(seed=seed).fit(model)
+    agent = _fitted(model, seed)
     with own_threads(), progress_bar("Price", 1):
         held = _holding(model, agent, seed, paths, greeks=True)
         payoff = _payoff_now(model, model.spot)
@@ -148,8 +148,14 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
 def _repriced(model: OptionModel, seed: int, **changes: Any) -> Estimate:
     other = replace(model, **changes)
     with hidden():
-        agent = AdaptiveFALP(seed=seed).fit(other)
+        agent = _fitted(other, seed)
         return _holding(other, agent, seed, _BUMPED_PATHS, greeks=False).earned
+
+
+def _fitted(model: OptionModel, seed: int) -> AdaptiveFALP:
+    # A fit's warnings name settings that `price` lacks, and a poor policy shows in the interval.
+    with notices.silenced():
+        return AdaptiveFALP(seed=seed).fit(model)
 
 
 def _holding(

@@ -124,6 +124,15 @@ def test_a_very_volatile_call_is_covered_and_worth_no_more_than_its_asset():
     assert 70 < result.low <= result.value <= result.high <= 100.000001
 
 
+@pytest.mark.filterwarnings("error::falp.PolicyWarning")
+def test_price_gives_no_advice_about_an_agents_settings(monkeypatch):
+    monkeypatch.setattr("falp.agents.alerts._MISVALUED", -1.0)  # so that every fit warns
+    env = contract(payoff="min-put")
+    with pytest.raises(falp.PolicyWarning):
+        falp.AdaptiveFALP(seed=0).fit(env)
+    assert falp.price(env, paths=256).value > 0
+
+
 def test_the_duals_paths_also_value_the_policy():
     env = short_option()
     agent = falp.LSM(2000).fit(env)
