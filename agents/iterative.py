@@ -242,7 +242,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         def after_iteration(fit: Fit[V, S]) -> object:
             self._fit = fit
             show(len(fit.history) - done)
-            if pace is not None:
+            if pace is not None and not algorithm.exhausted:
                 pace.warn_if_slow(fit.history)
             return callback(self) if callback else None
 

@@ -52,6 +52,11 @@ class Algorithm(ABC, Generic[V, S]):
     ) -> None:
         self.fit, self.seed, self.plan, self.log = fit, seed, plan, log
 
+    @property
+    def exhausted(self) -> bool:
+        """Whether it already knows that it has no more to propose."""
+        return False
+
     @abstractmethod
     def propose(self) -> Candidate[V, S] | None:
         """The next candidate, or None if no more can pay."""

@@ -70,9 +70,13 @@ class Rounds(Algorithm[V, Any]):
         self.count = len(self._marks)
         self._inner: Fit[V, Any] | None = None  # the fit to the latest model, as far as it has got
 
+    @property
+    def exhausted(self) -> bool:
+        return not self._marks
+
     def propose(self) -> Candidate[V, Any] | None:
         env, best = self._env, self.fit.policy if self.fit else None
-        if not self._marks:
+        if self.exhausted:
             return None
         if not env.taken:
             collect(env, best, self._first_mark, self._rng)
@@ -119,7 +123,7 @@ class Rounds(Algorithm[V, Any]):
         super().record(candidate, comparison)
         assert self.fit is not None
         self.fit = replace(self.fit, latest=None).amended(steps=len(self.log))
-        if not self._marks:
+        if self.exhausted:
             warn_of_gaps(self.log)
             warn_of_masks(self.log, self.fit.policy.problem)
 
