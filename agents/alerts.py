@@ -64,12 +64,11 @@ class PolicyWarning(UserWarning, RuntimeWarning):
 
 @dataclass
 class Pace:
-    last: int  # the iteration with which the fit will end, at the latest
     warned: bool = False
 
-    def warn_if_slow(self, history: Sequence[Record]) -> None:
+    def warn_if_slow(self, history: Sequence[Record], remaining: int) -> None:
         """Warn once if the rest, at the pace of the last iteration, will end after five minutes."""
-        seconds, remaining = [0.0, *(each.seconds for each in history)], self.last - len(history)
+        seconds = [0.0, *(each.seconds for each in history)]
         expected = seconds[-1] + (seconds[-1] - seconds[-2]) * min(remaining, _USUAL_ITERATIONS)
         if remaining > 0 and expected > _SLOW_SECONDS and not self.warned:
             self.warned = True

@@ -224,7 +224,9 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             require_same_spaces(fit.policy.problem, *spaces, "partial_fit's env", "call fit")
         seed = fit.seed if fit else resolved_seed(self.seed)
         rounds = Rounds(fit, seed, stepped, self._fit_within, rule)
-        return self._train(rounds, rounds.count, rounds.stand_in, callback, resumed=fit is not None)
+        return self._train(
+            rounds, rounds.remaining, rounds.stand_in, callback, resumed=fit is not None
+        )
 
     def _train(
         self,
@@ -237,13 +239,14 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     ) -> Self:
         """Run the loop for at most `count` more iterations, and keep its fit however it ends."""
         name, done = type(self).__name__, len(algorithm.fit.history) if algorithm.fit else 0
-        pace = Pace(done + count) if self.time_limit is None else None
+        pace = Pace() if self.time_limit is None else None
 
         def after_iteration(fit: Fit[V, S]) -> object:
             self._fit = fit
-            show(len(fit.history) - done)
-            if pace is not None and not algorithm.exhausted:
-                pace.warn_if_slow(fit.history)
+            remaining = min(done + count - len(fit.history), algorithm.remaining)
+            show(count - remaining)
+            if pace is not None:
+                pace.warn_if_slow(fit.history, remaining)
             return callback(self) if callback else None
 
         time_limit = math.inf if self.time_limit is None else self.time_limit

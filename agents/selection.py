@@ -35,7 +35,7 @@ class Comparison(NamedTuple):
     ours: Array  # its returns
     theirs: Array  # the best policy's, which may be known on further paths
     most_behind: float = math.inf
-    doubt: float = _DOUBT  # if negative, the candidate must be ahead by that much
+    doubt: float = _DOUBT  # in standard errors
 
     @classmethod
     def decided(cls, wins: bool, score: Score | None, ours: Array, theirs: Array) -> Self:
@@ -46,7 +46,8 @@ class Comparison(NamedTuple):
     def wins(self) -> bool:
         """The one rule for keeping the best policy: a candidate wins unless it is visibly behind.
 
-        Where the returns cannot tell the two apart, the later one has seen more data.
+        Where the returns cannot tell the two apart, the later one has seen more data. With a
+        negative `doubt` the earlier one is favoured, and the candidate must be visibly ahead.
         """
         return self.lead.mean >= -min(self.doubt * self.lead.stderr, self.most_behind)
 

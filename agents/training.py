@@ -1,6 +1,7 @@
 """The loop of every fit: propose, validate, record, and ask the stopping rules."""
 
 import math
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -53,9 +54,9 @@ class Algorithm(ABC, Generic[V, S]):
         self.fit, self.seed, self.plan, self.log = fit, seed, plan, log
 
     @property
-    def exhausted(self) -> bool:
-        """Whether it already knows that it has no more to propose."""
-        return False
+    def remaining(self) -> int:
+        """The most candidates that it may still propose."""
+        return sys.maxsize
 
     @abstractmethod
     def propose(self) -> Candidate[V, S] | None:

@@ -67,20 +67,19 @@ class Rounds(Algorithm[V, Any]):
         self._rng = stream(Purpose.FIT, seed, Draw.STEPS, len(fit.history) if fit else 0)
         self._first_mark, *self._marks = _marks(env.budget)
         self._rule, self._trusts_model = rule, True
-        self.count = len(self._marks)
         self._inner: Fit[V, Any] | None = None  # the fit to the latest model, as far as it has got
 
     @property
-    def exhausted(self) -> bool:
-        return not self._marks
+    def remaining(self) -> int:
+        return len(self._marks)
 
     def propose(self) -> Candidate[V, Any] | None:
         env, best = self._env, self.fit.policy if self.fit else None
-        if self.exhausted:
+        if not self.remaining:
             return None
         if not env.taken:
             collect(env, best, self._first_mark, self._rng)
-        if last := len(self._marks) == 1:
+        if last := self.remaining == 1:
             require_endings(env.discount < 1 or env.has_ended)
         problem, taken = self._estimate(Use.ACTING if last else Use.EXPLORING), env.taken
         job = Job(
@@ -123,7 +122,7 @@ class Rounds(Algorithm[V, Any]):
         super().record(candidate, comparison)
         assert self.fit is not None
         self.fit = replace(self.fit, latest=None).amended(steps=len(self.log))
-        if self.exhausted:
+        if not self.remaining:
             warn_of_gaps(self.log)
             warn_of_masks(self.log, self.fit.policy.problem)
 
