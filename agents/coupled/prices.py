@@ -167,7 +167,7 @@ def _lowest_point(
     except cp.SolverError as error:
         raise SolverError(f"The LP for the prices failed ({error}). Try another solver.") from error
     found = np.maximum(np.asarray(prices.value), 0.0) * size / _MONEY / units
-    return found.reshape(refund.shape), program.value * size / _MONEY, size
+    return found.reshape(refund.shape), cast(float, program.value) * size / _MONEY, size
 
 
 def _with_phased_prices(market: _Market, priced: Priced) -> list[Bound]:
