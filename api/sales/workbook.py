@@ -5,7 +5,7 @@ The last two kinds are read cell by cell, so that a far cell costs no memory.
 
 import datetime
 import io
-import re
+import string
 import zipfile
 from collections.abc import Iterator
 from functools import lru_cache
@@ -21,10 +21,6 @@ from falp.sales.spellings import MERGED, is_number
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 _MAX_UNPACKED = 500_000_000
-_PLACE = rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"'
-_FILLED = re.compile(rb'<(?:\w+:)?c r="([A-Z]+)\d+"[^>/]*><')
-_ERROR = re.compile(_PLACE + rb'[^>]* t="e"')
-_NO_VALUE = re.compile(_PLACE + rb"[^>/]*><f(?:[^>]*/>|[^<]*</f>)(?:<v ?/>|<v></v>)?</c>")
 UNCOMPUTED = "#FORMULA"  # stands for a formula whose value the file does not hold
 ERROR = "#ERROR"
 
@@ -37,6 +33,7 @@ Place = tuple[int, int]
 class Sheet(NamedTuple):
     rows: list[list[Any]]  # from the first row and column. They may differ in length
     merged: list[tuple[Place, Place]]  # the first and the last cell of each range
+    hidden: bool = False
 
 
 def require_compact(where: str, height: int, width: int, filled: int) -> None:
@@ -58,10 +55,11 @@ def sheet_rows(path: Path, data: bytes, sheet: str | None) -> list[list[str]]:
         ) from error
     # A sheet with one column holds only notes.
     filled = [name for name, page in sheets.items() if _is_table(page)]
+    filled = [name for name in filled if not sheets[name].hidden] or filled
     if sheet is None and len(filled) > 1:
         raise ValueError(f"{path} has the sheets {checks.some_of(filled)}; choose one with --sheet")
     name = next(iter(filled or sheets), "") if sheet is None else sheet
-    values, merged = sheets[checks.choice("sheet", name, sheets)]
+    values, merged, _ = sheets[checks.choice("sheet", name, sheets)]
     as_text = lru_cache(maxsize=None, typed=True)(_text)
     rows = [list(map(as_text, row)) for row in values]
     for (top, left), (bottom, _) in merged:
@@ -80,55 +78,72 @@ def _is_table(sheet: Sheet) -> bool:
 
 
 def _zipped_sheets(data: bytes) -> dict[str, Sheet]:
-    from python_calamine import CalamineWorkbook
+    from python_calamine import CalamineWorkbook, CellError, SheetVisibleEnum
 
     archive = zipfile.ZipFile(io.BytesIO(data))
     if (size := sum(item.file_size for item in archive.infolist())) > _MAX_UNPACKED:
         raise ValueError(f"the data unpacks to {size / 1e6:,.0f} MB; sum it by day, or split it")
     if "content.xml" in archive.namelist():
         return _ods_sheets(archive)
-    parts, sheets = _xlsx_parts(archive), {}
+    uncomputed = {name: _uncomputed_cells(name, part) for name, part in _xlsx_parts(archive)}
     book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    for name in book.sheet_names:
-        page = book.get_sheet_by_name(name)
-        sheets[name] = Sheet(page.to_python(skip_empty_area=False), page.merged_cell_ranges or [])
-        _mark_unread_cells(sheets[name].rows, parts.get(name, b""))
+    sheets = {}
+    for about in book.sheets_metadata:
+        page = book.get_sheet_by_name(about.name, load_merged_cells=True)
+        values = page.to_python(skip_empty_area=False, preserve_errors=True)
+        rows = [[ERROR if isinstance(cell, CellError) else cell for cell in row] for row in values]
+        for line, column in uncomputed.get(about.name, ()):
+            rows += [[] for _ in range(line - len(rows))]
+            rows[line - 1] += [""] * (column - len(rows[line - 1]))
+            rows[line - 1][column - 1] = UNCOMPUTED
+        hidden = about.visible != SheetVisibleEnum.Visible
+        sheets[about.name] = Sheet(rows, page.merged_cell_ranges, hidden)
     return sheets
 
 
-def _xlsx_parts(archive: zipfile.ZipFile) -> dict[str, bytes]:
-    """Each sheet's XML, by name, after a check that the reader can hold its rectangle of cells."""
-    if "xl/workbook.xml" not in archive.namelist():
-        return {}
-    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    targets = {link.get("Id"): link.get("Target", "").split("xl/")[-1] for link in links}
-    parts = {
-        sheet.attrib["name"]: archive.read(f"xl/{targets[link]}")
-        for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).findall(".//{*}sheet")
-        for key, link in sheet.attrib.items()
-        if key.endswith("}id")
-    }
-    for name, xml in parts.items():
-        last_row = re.match(rb'<row r="(\d+)', xml[xml.rfind(b"<row ", 0, xml.rfind(b"</c>")) :])
-        width = max(map(_column_number, set(_FILLED.findall(xml))), default=0)
-        if last_row:
-            require_compact(f"the sheet {name}", int(last_row[1]), width, xml.count(b"</c>"))
-    return parts
+def _xlsx_parts(archive: zipfile.ZipFile) -> Iterator[tuple[str, IO[bytes]]]:
+    """Each sheet's name and its XML."""
+    if "xl/workbook.xml" in archive.namelist():
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        targets = {link.get("Id"): link.get("Target", "").split("xl/")[-1] for link in links}
+        for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).findall(".//{*}sheet"):
+            link = next(value for key, value in sheet.attrib.items() if key.endswith("}id"))
+            yield sheet.attrib["name"], archive.open(f"xl/{targets[link]}")
 
 
-def _mark_unread_cells(rows: list[list[Any]], xml: bytes) -> None:
-    """The reader gives a blank for these, which could pass for a day with no sales."""
-    for sign, pattern, text in ((b't="e"', _ERROR, ERROR), (b"<f", _NO_VALUE, UNCOMPUTED)):
-        for cell in pattern.finditer(xml) if sign in xml else ():
-            if b't="str"' not in cell[0]:  # that formula's value is an empty text
-                line, column = int(cell[2]), _column_number(cell[1])
-                rows += [[] for _ in range(line - len(rows))]
-                rows[line - 1] += [""] * (column - len(rows[line - 1]))
-                rows[line - 1][column - 1] = text
+def _uncomputed_cells(name: str, xml: IO[bytes]) -> list[Place]:
+    """The formulas with no value, which calamine gives as blanks, as if nothing had been sold.
+
+    Calamine holds the sheet's whole rectangle, so this also checks that it is small enough.
+    """
+    places = []
+    line = height = width = filled = 0
+    for _, row in ElementTree.iterparse(xml):
+        if not row.tag.endswith("}row"):
+            continue
+        namespace = row.tag.removesuffix("row")
+        line = int(row.get("r", line + 1))
+        column = 0
+        for cell in row:
+            letters = cell.get("r", "").rstrip(string.digits)
+            column = _column_number(letters) if letters else column + 1
+            if len(cell):
+                filled += 1
+                height = max(height, line)
+                width = max(width, column)
+            # The value of a formula of the type "str" may well be an empty text.
+            formula = cell.find(namespace + "f") is not None and cell.get("t") != "str"
+            if formula and not cell.findtext(namespace + "v"):
+                places.append((line, column))
+        row.clear()
+    require_compact(f"the sheet {name}", height, width, filled)
+    return places
 
 
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(letters[::-1]))
+@lru_cache(maxsize=1000)
+def _column_number(letters: str) -> int:
+    digits = (int(letter, 36) - 9 for letter in reversed(letters))
+    return sum(digit * 26**place for place, digit in enumerate(digits))
 
 
 def _text(cell: Any) -> str:
@@ -156,6 +171,7 @@ def _xls_sheets(data: bytes) -> dict[str, Sheet]:
         page.name: Sheet(
             [[value(cell) for cell in row] for row in page.get_rows()],
             [((top, left), (end - 1, right - 1)) for top, end, left, right in page.merged_cells],
+            bool(page.visibility),
         )
         for page in book.sheets()
     }
@@ -165,9 +181,15 @@ def _ods_sheets(archive: zipfile.ZipFile) -> dict[str, Sheet]:
     """The format writes a run of equal rows or cells once, with a count."""
     sheets, sheet, line = dict[str, Sheet](), Sheet([], []), 0
     width = filled = 0
+    hidden_styles = set()
     for element in _closed_elements(archive.open("content.xml")):
-        if element.tag.endswith(":table"):
-            sheets[_attributes(element).get("name", "")] = sheet
+        if element.tag.endswith(":style"):
+            if any(_attributes(each).get("display") == "false" for each in element):
+                hidden_styles.add(_attributes(element).get("name"))
+        elif element.tag.endswith(":table"):
+            given = _attributes(element)
+            hidden = given.get("style-name") in hidden_styles
+            sheets[given.get("name", "")] = sheet._replace(hidden=hidden)
             sheet, line, width, filled = Sheet([], []), 0, 0, 0
         elif element.tag.endswith(":table-row"):
             row, copies = _ods_row(element, line, sheet), _count(element, "rows-repeated")
