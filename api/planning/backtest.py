@@ -11,7 +11,7 @@ from falp.agents.baselines.base_stock import tuned_levels
 from falp.envs.core import Array
 from falp.envs.inventory.day import SHORTAGE, WASTE, play_day
 from falp.planning.forecast import LEAST_DAYS
-from falp.planning.history import History, date_of
+from falp.planning.history import History
 from falp.planning.terms import Terms
 
 # From a row of stock for each trial, and the day's position in the history, to their orders.
@@ -158,7 +158,7 @@ def run_backtest(
     return Backtest(
         ours.outcome,
         theirs[better],
-        date_of(history.first) + np.array(days),
+        history.days[split:].astype("datetime64[D]"),
         ahead[split:, 0],
         ours.orders[:, 0],
         better,

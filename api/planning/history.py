@@ -4,6 +4,7 @@ Those are closures, holidays and stock-outs. They say nothing about demand, so t
 over them.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sized
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from falp.sales.spellings import require_daily
 
 _MAX_DAYS = 40_000
 _DATED = ("datetime64", "datetime", "date", "period", "string")
+_WHOLE_DATE = re.compile(r"\s*\d{4}(\D\d\d?\D\d|\d{4})")  # a year, a month and a day
 DISCONTINUED = 14  # days of such zeros, after which a product is taken to be no longer sold
 CLOSED_WEEKS = 3  # after which a weekday is taken to be closed
 
@@ -135,6 +137,8 @@ def day_numbers(name: str, dates: Any) -> Array:
     try:
         if not isinstance(dates, pd.DatetimeIndex):
             listed = list(dates) if np.ndim(dates) or isinstance(dates, set) else [dates]
+            if not all(_WHOLE_DATE.match(str(each)) for each in listed):
+                raise ValueError("pandas would take a month or a year for its first day")
             # Only ISO text is taken, since 01/02 could be either of two days. Each date keeps its
             # local day, also across a change of daylight saving.
             dates = pd.DatetimeIndex(

@@ -155,7 +155,7 @@ def _picture(sales: pd.Series, plan: ProductPlan) -> Figure:
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     shown, past = sales[-_SHOWN_DAYS:], plan.backtest
     days = shown.index.to_numpy().astype("datetime64[D]")
-    ahead = days[-1] + 1 + np.arange(len(plan.forecast))
+    ahead = days[-1] + np.arange(1, len(plan.forecast) + 1).astype("timedelta64[D]")
     above.bar(days, shown.fillna(0), color="#b8c2cf", label="sales")
     dates, forecasts = ahead, plan.forecast
     if past is not None:

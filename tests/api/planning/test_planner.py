@@ -146,3 +146,21 @@ def test_the_command_plans_each_product_despite_a_bad_one(tmp_path, capsys, monk
 def test_bad_commands_are_refused(arguments, message, capsys):
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("vague", ["2026", 2026, "2026-12", "2026Q4", np.datetime64("2026-12")])
+def test_a_month_or_a_year_is_never_taken_for_its_first_day(planner, vague):
+    for name, given in ("closed", [vague]), ("sold_out", [vague]), ("expected", {vague: 5}):
+        with pytest.raises(ValueError, match=f"{name}.* must be dates"):
+            planner.order([0], sales(), **{name: given})
+    days = ["2026-12-24", "20261224", "2026-12-24 18:00", pd.Period("2026-12-24")]
+    assert set(falp.Planner(**TERMS, closed=days).closed) == {"2026-12-24"}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*timedelta")
+def test_the_page_and_the_backtest_count_days_with_their_unit(tmp_path):
+    sales(30).to_csv(tmp_path / "sales.csv", index_label="date", header=["bun"])
+    flags = f"--lifetime 1 --disposal-cost 3 --lost-sale-cost 7 --jobs 1 --out {tmp_path}"
+    assert main(["plan", str(tmp_path / "sales.csv"), *flags.split()]) == 0
+    assert list(falp.Planner(**TERMS).backtest(sales(30)).dates) == list(sales(30).index[21:])
