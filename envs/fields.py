@@ -9,10 +9,16 @@ from functools import cached_property
 
 import numpy as np
 from gymnasium import spaces
+from scipy.optimize import lsq_linear
 from scipy.special import lambertw, ndtri
 
-from falp.envs.core import Array
-from falp.envs.networks import RuledModel
+from falp.envs.core import Array, checks
+from falp.envs.networks import MAX_SIZE, RuledModel
+
+_MAX_DATES = 10_000
+_MAX_TABLE = 50_000_000  # This many numbers, in the largest array of a `solution`, take 400 MB.
+# A normal quantity that is this many deviations from a limit passes it three times in 100,000.
+_SAFE_DEVIATIONS = 4.0
 
 
 class Field(RuledModel):
@@ -41,7 +47,9 @@ class DynamicPricing(Field):
     action_space = spaces.Box(30, 400, (3,))
 
     def __init__(self, rooms: int = 4, periods: int = 60, arrival: float = 0.7) -> None:
-        self.horizon, self.arrival, self.start = periods, arrival, rooms * np.array([1, 2, 3, 0])
+        self.start = checks.whole("rooms", rooms, 1, MAX_SIZE) * np.array([1, 2, 3, 0])
+        self.horizon = periods = checks.whole("periods", periods, 1, _MAX_DATES)
+        self.arrival = checks.number("arrival", arrival, 0, 1)
         self.observation_space = spaces.MultiDiscrete([*self.start[:3] + 1, periods])
         lateness = np.linspace(1, 1.5, periods)[:, None]
         self.worths, self.tastes = lateness * [160, 120, 90], 18 * lateness  # a row for each date
@@ -59,13 +67,34 @@ class DynamicPricing(Field):
     def solution(self) -> tuple[float, Array]:
         """By backward induction. Under logit choice, all rooms get one markup over their worth if
         kept, which Lambert's function gives (Dong, Kouvelis and Tian, 2009)."""
-        revenues, prices = np.zeros(self.start[:3] + 1), []
+        _require_small(3 * self.observation_space.nvec.prod(dtype=float), "rooms or periods")
+        revenues, table = np.zeros(self.start[:3] + 1), []
         for worths, (taste,) in zip(self.worths[::-1], self.tastes[::-1], strict=True):
             kept = np.stack([np.diff(revenues, axis=kind, prepend=-np.inf) for kind in range(3)], 3)
             surplus = taste * lambertw(np.exp((worths - kept) / taste - 1).sum(axis=3)).real
-            prices.append(kept + taste + surplus[..., None])
+            prices, surplus = self._within_limits(worths, taste, kept, surplus)
+            table.append(prices)
             revenues = revenues + self.arrival * surplus
-        return float(revenues[-1, -1, -1]), np.stack(prices[::-1], axis=3)
+        return float(revenues[-1, -1, -1]), np.stack(table[::-1], axis=3)
+
+    def _within_limits(
+        self, worths: Array, taste: float, kept: Array, surplus: Array
+    ) -> tuple[Array, Array]:
+        """The best prices that the action space holds, and the mean surplus from a guest at them.
+
+        The surplus is a ratio, so Dinkelbach's iteration finds its maximum. It ends at once if the
+        prices of the closed form are within the limits.
+        """
+        in_stock = np.isfinite(kept)
+        while True:
+            wanted = kept + taste + surplus[..., None]
+            prices = wanted.clip(self.action_space.low, self.action_space.high)
+            odds = in_stock * np.exp((worths - prices) / taste)
+            margins = np.where(in_stock, prices - kept, 0.0)
+            earned = (odds * margins).sum(axis=3) / (1 + odds.sum(axis=3))
+            if np.abs(earned - surplus).max() < 1e-9:
+                return prices, earned
+            surplus = earned
 
 
 class Reservoirs(Field):
@@ -83,7 +112,8 @@ class Reservoirs(Field):
     _RAINS = np.array([0.4, 0.7, 1.0, 1.3, 1.6])  # equally likely, as shares of the usual inflow
 
     def __init__(self, capacity: int = 10) -> None:
-        self.capacities, seasons = capacity * np.array([2, 1, 1]), np.arange(12) * np.pi / 6
+        self.capacities = checks.whole("capacity", capacity, 1, MAX_SIZE) * np.array([2, 1, 1])
+        seasons = np.arange(12) * np.pi / 6
         self.observation_space = spaces.MultiDiscrete([*self.capacities + 1, 2, 12])
         self.start, self.levels = np.append(self.capacities // 2, [0, 0]), np.array([3.0, 4.0, 5.0])
         self.prices, thaw = 60 + 25 * np.cos(seasons), 1 + 0.8 * np.cos(seasons - 2)
@@ -113,6 +143,7 @@ class Reservoirs(Field):
     def solution(self) -> tuple[float, Array]:
         """By value iteration, a year at a time, until every value rises by the same amount."""
         shape, releases = self.capacities + 1, _grid(self.action_space.nvec)
+        _require_small(shape.prod(dtype=float) * releases.size, "capacity")
         volumes, wide = _grid(shape)[:, None], shape + self.action_space.nvec.max()
         released = np.minimum(releases, volumes)
         moved = np.ravel_multi_index(tuple(_moved(volumes, released).T), wide).T
@@ -130,6 +161,14 @@ class Reservoirs(Field):
             if np.ptp(values - before) < 1e-8 * values.max():
                 later = (values - before).mean() / (self.discount**-12 - 1)
                 return float(values[0, *self.start[:3]] + later), table
+
+
+def _require_small(numbers: float, arguments: str) -> None:
+    if numbers > _MAX_TABLE:
+        raise ValueError(
+            f"The optimum would need a table of {numbers:,.0f} numbers, and the limit is "
+            f"{_MAX_TABLE:,}. Lower {arguments}."
+        )
 
 
 def _grid(sizes: Array) -> Array:
@@ -155,7 +194,9 @@ class TradeExecution(Field):
     _VOLATILITIES, _RECOVERY, _FADING = np.array([0.3, 0.7, 0.15]), 0.3, 0.25
 
     def __init__(self, dates: int = 10, risk_aversion: float = 2e-3) -> None:
-        self.horizon, self.start = dates, np.append(self._SHARES, np.zeros(7))
+        self.horizon = dates = checks.whole("dates", dates, 1, _MAX_DATES)
+        risk_aversion = checks.number("risk_aversion", risk_aversion, 0)
+        self.start = np.append(self._SHARES, np.zeros(7))
         correlations = 0.4 + 0.6 * np.eye(3)
         self.risk = risk_aversion * correlations * np.outer(self._VOLATILITIES, self._VOLATILITIES)
         self.shocks, self.levels = 0.03 * self._VOLATILITIES, np.full(3, 130.0)
@@ -187,19 +228,54 @@ class TradeExecution(Field):
 
     @cached_property
     def solution(self) -> tuple[float, Array]:
-        """By Riccati's recursion. It ignores the spaces' limits, which its policy keeps within."""
+        """By Riccati's recursion, which knows nothing of the spaces' limits.
+
+        The first sale is the largest, and is made in a known state. So it is held to the limits by
+        a small quadratic program. If a later date could meet a limit, no optimum is stated.
+        """
         held, depressions, signals, sold = np.split(np.eye(12), 4)  # each picks from (state, sales)
         kept, pushed = held - sold, depressions + np.diag(self._IMPACTS) @ sold
         costs = sold.T @ pushed + kept.T @ (self.risk @ kept - signals)
         moves = np.vstack([kept, (1 - self._RECOVERY) * pushed, (1 - self._FADING) * signals])
         ahead, constant, gains = np.zeros((9, 9)), 0.0, []
-        for later in range(round(self._high[-1]) + 1):
+        dates = round(self._high[-1]) + 1
+        for later in range(dates):
             constant += np.diag(ahead)[6:] @ self.shocks**2
             form = (costs + costs.T) / 2 + moves.T @ ahead @ moves
             gains.append(-np.linalg.solve(form[9:, 9:], form[9:, :9]) if later else held[:, :9])
+            if 0 < later == dates - 1:
+                gains[-1] = self._first_gain(gains[-1], form[9:, 9:])
             closed = np.vstack([np.eye(9), gains[-1]])
             ahead = closed.T @ form @ closed
+        self._require_room(gains[::-1], moves)
         return float(-self.start[:9] @ ahead @ self.start[:9] - constant), np.array(gains[::-1])
+
+    def _first_gain(self, gain: Array, curvature: Array) -> Array:
+        """`gain`, changed so that at the start it gives the best sales that the space holds."""
+        start, root = self.start[:9], np.linalg.cholesky(curvature).T
+        limits = self.action_space.low, self.action_space.high
+        sales = lsq_linear(root, root @ gain @ start, limits, method="bvls").x
+        return gain + np.outer(sales - gain @ start, start) / (start @ start)
+
+    def _require_room(self, gains: list[Array], moves: Array) -> None:
+        """Follow the mean and covariance of the state, and refuse if they come near a limit."""
+        low = np.append(self._low[:9], self.action_space.low)
+        high = np.append(self._high[:9], self.action_space.high)
+        mean, covariance = self.start[:9], np.zeros((9, 9))
+        for date, gain in enumerate(gains):
+            closed = np.vstack([np.eye(9), gain])
+            spreads = np.sqrt(np.diag(closed @ covariance @ closed.T).clip(0))
+            room = np.minimum(closed @ mean - low, high - closed @ mean)
+            cramped = room < _SAFE_DEVIATIONS * spreads - 1e-9
+            # The last date sells all that is left, so the limits on an action do not apply to it.
+            if cramped[: 9 if date == len(gains) - 1 else 12].any():
+                raise ValueError(
+                    "With these arguments the best trades can meet the spaces' limits, so no "
+                    "optimum is known. Use fewer dates, or a risk_aversion nearer to 0.002."
+                )
+            moved = moves @ closed
+            mean = moved @ mean
+            covariance = moved @ covariance @ moved.T + np.diag(np.r_[np.zeros(6), self.shocks**2])
 
 
 FIELDS: dict[str, type[Field]] = {

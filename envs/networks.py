@@ -10,7 +10,9 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import ndtri
 
-from falp.envs.core import Array, Model
+from falp.envs.core import Array, Model, checks
+
+MAX_SIZE = 1000  # This limits the sites of a network, and the periods of a lead time.
 
 
 class RuledModel(Model):
@@ -66,8 +68,11 @@ class Chain(_Sites):
     """
 
     def __init__(self, stages: int = 4, lead_time: int = 2, backlog_cost: float = 12.0) -> None:
+        stages = checks.whole("stages", stages, 1, MAX_SIZE)
+        lead_time = checks.whole("lead_time", lead_time, 1, MAX_SIZE)
+        self.backlog_cost = checks.number("backlog_cost", backlog_cost, 0)
         self._set_sites(np.full(stages, 10.0), lead_time, backlog=8)
-        self.holding_costs, self.backlog_cost = 0.5 ** np.arange(stages), backlog_cost
+        self.holding_costs = 0.5 ** np.arange(stages)
         self.levels = 10.0 * (lead_time * np.arange(1, stages + 1) + 2)
 
     def noise(self, uniform: Array) -> Array:
@@ -91,9 +96,12 @@ class Warehouse(_Sites):
     """
 
     def __init__(self, stores: int = 5, lead_time: int = 2, lost_sale_cost: float = 9.0) -> None:
+        stores = checks.whole("stores", stores, 1, MAX_SIZE)
+        lead_time = checks.whole("lead_time", lead_time, 1, MAX_SIZE)
+        self.lost_sale_cost = checks.number("lost_sale_cost", lost_sale_cost, 0)
         self.means, self.noise_dim = np.linspace(3, 9, stores), stores
         self._set_sites(np.append(self.means, self.means.sum()), lead_time, backlog=0)
-        self.lost_sale_cost, covers = lost_sale_cost, self.means * (lead_time + 1.7)
+        covers = self.means * (lead_time + 1.7)
         self.levels = np.append(covers, covers.sum() + lead_time * self.means.sum())
 
     def noise(self, uniform: Array) -> Array:
@@ -123,7 +131,9 @@ class DualSourcing(Network):
     """
 
     def __init__(self, lead_time: int = 4, premium: float = 8.0) -> None:
-        self.premium, self.start = premium, np.array([6] + [4] * (lead_time - 1))
+        lead_time = checks.whole("lead_time", lead_time, 1, MAX_SIZE)
+        self.premium = checks.number("premium", premium, 0)
+        self.start = np.array([6] + [4] * (lead_time - 1))
         self.action_space = spaces.MultiDiscrete([13, 10])
         sizes, lowest = [71] + [10] * (lead_time - 1), [-25] + [0] * (lead_time - 1)
         self.observation_space = spaces.MultiDiscrete(sizes, start=lowest)

@@ -53,6 +53,13 @@ def _draw_option(model: OptionModel, state: Array, render_mode: str) -> str | Ar
     return _frame(_Bars(title, labels, prices, limits, lines), render_mode)
 
 
+def _draw_entries(model: RuledModel, state: Array, render_mode: str) -> str | Array:
+    labels = [f"entry {index}" for index in range(len(state))]
+    both = np.append(state, model.start)
+    limits = (1.1 * min(both.min(), 0.0), 1.1 * max(both.max(), 1.0))
+    return _frame(_Bars(type(model).__name__, labels, state, limits, {}), render_mode)
+
+
 class _Bars(NamedTuple):
     title: str
     labels: Sequence[str]
@@ -86,7 +93,8 @@ def _picture(bars: _Bars) -> Array:
         axes.axvline(value, color=f"C{index + 1}", linestyle="--", label=name)
     axes.set(title=bars.title, xlim=bars.limits)
     axes.invert_yaxis()
-    axes.legend(loc="lower right")
+    if bars.lines:
+        axes.legend(loc="lower right")
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.asarray(canvas.buffer_rgba())[:, :, :3].copy()
@@ -171,6 +179,9 @@ def _ruled_model(name: str, **arguments: Any) -> Model:
 class RuledEnv(ModelEnv):
     """A network, or a problem from another field. Its arguments are those of its model."""
 
+    metadata = dict(_METADATA)
+    draw = staticmethod(_draw_entries)
+
     def __init__(self, name: str, render_mode: str | None = None, **arguments: Any) -> None:
         super().__init__(_ruled_model(name, **arguments), render_mode)
 
@@ -211,6 +222,7 @@ class KnockOutBermudanVectorEnv(_RegisteredVectorEnv):
 class RuledVectorEnv(_RegisteredVectorEnv):
     """Many copies of a `RuledEnv`, for `gym.make_vec`."""
 
+    single_env = RuledEnv
     build = staticmethod(_ruled_model)
 
 

@@ -1,11 +1,12 @@
 """A Gymnasium environment that runs a model."""
 
+import copy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from falp.envs.core import checks
+from falp.envs.core import checks, notices
 from falp.envs.core.actions import entry_masks, mask_width, require_allowed, takes_masks
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.checks import Array
@@ -54,6 +55,10 @@ def current_masks(problem: Problem, states: Array, ended: Array) -> Array:
 def checked_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> str | None:
     if render_mode is None:
         return None
+    if not metadata["render_modes"]:
+        # Stable-baselines3 asks every environment that it makes for pictures, and may use none.
+        notices.warn(f"render_mode is {render_mode!r}, but this environment cannot render.")
+        return None
     return checks.choice("render_mode", render_mode, metadata["render_modes"])
 
 
@@ -80,8 +85,9 @@ class ModelEnv(gym.Env[Any, Any]):
 
     def __init__(self, model: Model, render_mode: str | None = None) -> None:
         self.model, self._problem = model, check_protocol(model)
-        self.observation_space = model.observation_space
-        self.action_space = model.action_space
+        # A space has a random generator, which two environments of one model must not share.
+        self.observation_space = copy.deepcopy(model.observation_space)
+        self.action_space = copy.deepcopy(model.action_space)
         self.render_mode = checked_render_mode(render_mode, self.metadata)
         self._states: Array | None = None
         self._ended = False

@@ -1,6 +1,7 @@
 """A native vector environment that steps all its copies in one call to the model."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -64,8 +65,8 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self.autoreset_mode = AutoresetMode(mode)
         self.metadata = self.single_env.metadata | {"autoreset_mode": self.autoreset_mode}
         self.render_mode = checked_render_mode(render_mode, self.metadata)
-        self.single_observation_space = model.observation_space
-        self.single_action_space = model.action_space
+        self.single_observation_space = deepcopy(model.observation_space)
+        self.single_action_space = deepcopy(model.action_space)
         self.observation_space = batch_space(model.observation_space, self.num_envs)
         self.action_space = batch_space(model.action_space, self.num_envs)
         self._streams, self._started = Streams(self.num_envs, model.noise_dim), False

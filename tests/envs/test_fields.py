@@ -1,3 +1,5 @@
+import inspect
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -75,3 +77,47 @@ def test_without_signals_the_best_trades_are_those_of_a_numerical_search():
         return total
 
     assert -minimize(cost, np.full(12, 50.0)).fun == pytest.approx(model.solution[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", IDS)
+def test_every_argument_refuses_what_is_impossible_by_name(name):
+    for argument, usual in inspect.signature(
+        type(gym.make(name).unwrapped.model)
+    ).parameters.items():
+        counts = [0, 2.5, 10**9] if isinstance(usual.default, int) else []
+        for value in [-3, np.nan, "two", None, *counts]:
+            with pytest.raises(ValueError, match=argument):
+                gym.make(name, **{argument: value})
+
+
+@pytest.mark.parametrize("name", IDS)
+def test_each_id_renders_and_has_spaces_of_its_own(name):
+    one, other = (gym.make(name, render_mode=mode) for mode in ("rgb_array", "ansi"))
+    assert one.action_space is not other.action_space
+    assert one.observation_space is not other.observation_space
+    one.reset(seed=0)
+    other.reset(seed=0)
+    assert one.render().shape[2] == 3 and "entry 0" in other.render()
+
+
+@pytest.mark.parametrize(
+    "model", [TradeExecution(risk_aversion=1), DynamicPricing(rooms=1, periods=6000)], ids=type
+)
+def test_the_stated_optimum_is_earned_where_the_limits_on_actions_bind(model):
+    best = FieldOptimum().fit(model)
+    assert (best.predict([model.start])[0] >= model.action_space.high - 1e-6).any()
+    score = falp.evaluate(best, model, 300)
+    assert score.mean == pytest.approx(model.solution[0], abs=4 * score.stderr)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (TradeExecution(dates=500, risk_aversion=0), "no optimum"),
+        (Reservoirs(capacity=500), "Lower capacity"),
+        (DynamicPricing(rooms=500), "Lower rooms"),
+    ],
+)
+def test_an_optimum_that_is_out_of_reach_is_refused(model, message):
+    with pytest.raises(ValueError, match=message):
+        _ = model.solution
