@@ -3,9 +3,11 @@
 import inspect
 from typing import Any
 
-from falp.envs.core import Model, checks
+import numpy as np
+
+from falp.envs.core import Model, checks, notices
 from falp.envs.inventory.model import InventoryModel
-from falp.envs.option import OptionModel
+from falp.envs.option import PAYOFFS, OptionModel
 
 Arguments = dict[str, Any]
 OPTION_INSTANCES: dict[str, dict[str, Any]] = {
@@ -24,6 +26,15 @@ OPTION_INSTANCES: dict[str, dict[str, Any]] = {
     }
     for assets in (4, 8, 16)
     for spot in (90, 100, 110)
+}
+_HIGH_SPOT = 130  # This is well above the spots that the instances' barrier was chosen for.
+# A term above its limit here was probably given in another unit, so a warning names the right one.
+_FRACTION = "a yearly fraction, so 5% is 0.05"
+_PLAUSIBLE = {
+    "rate": (0.5, _FRACTION),
+    "dividend": (0.5, _FRACTION),
+    "volatility": (4.0, _FRACTION),
+    "maturity": (50.0, "in years, so 90 days are 0.25"),
 }
 
 
@@ -71,4 +82,26 @@ def inventory_model(instance: str = "3d-1", **overrides: Any) -> InventoryModel:
 
 
 def option_model(instance: str = "j4-100", **overrides: Any) -> OptionModel:
-    return OptionModel(**with_overrides(OptionModel, OPTION_INSTANCES, instance, overrides))
+    model = OptionModel(**with_overrides(OptionModel, OPTION_INSTANCES, instance, overrides))
+    if "barrier" not in overrides:
+        _check_default_barrier(model)
+    for name, (most, unit) in _PLAUSIBLE.items():
+        if (size := np.abs(getattr(model, name)).max()) > most:
+            notices.warn(f"{name} is {size:g}, which is very large. It is {unit}.", stacklevel=2)
+    return model
+
+
+def _check_default_barrier(model: OptionModel) -> None:
+    """The instances' barrier suits prices near 100, and whoever sets others may not know of it."""
+    assert model.barrier is not None
+    remedy = "Pass barrier=None for a contract with no barrier, or else state the barrier."
+    default, spot = f"the default barrier of {model.barrier:g}", model.spot.max()
+    is_call = not callable(model.payoff) and PAYOFFS[model.payoff].sign > 0
+    if spot >= model.barrier:
+        raise ValueError(f"At a spot of {spot:g}, {default} voids the contract at once. {remedy}")
+    if is_call and model.strike >= model.barrier:
+        raise ValueError(
+            f"With a strike of {model.strike:g}, {default} voids the call before it pays. {remedy}"
+        )
+    if spot > _HIGH_SPOT:
+        notices.warn(f"A spot of {spot:g} is near {default}. {remedy}", stacklevel=3)

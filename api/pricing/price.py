@@ -103,6 +103,12 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
     model = problem.stopping.model
     seed = resolved_seed(checks.optional_whole("seed", seed, 0))
     paths = checks.optional_whole("paths", paths, 2, 10_000_000)
+    if model.is_terminal(at_date_0(model.spot))[0]:
+        notices.warn(
+            f"A spot of {model.spot.max():g} has already reached the barrier of {model.barrier:g}, "
+            "so the contract is void and its price is 0.",
+            stacklevel=2,
+        )
     agent = _fitted(model, seed)
     with own_threads(), progress_bar("Price", 1):
         held = _holding(model, agent, seed, paths, greeks=True)

@@ -28,11 +28,11 @@ def test_date_zero_continues_and_the_last_date_ends():
 
 
 def test_crossing_the_barrier_ends_with_nothing():
-    env = short_option(spot=169, volatility=0)
+    env = short_option(spot=169, barrier=170, volatility=0)
     env.reset(seed=0)
     obs, reward, terminated, _, _ = env.step(0)
     assert (obs[-2], reward, terminated) == (1, 0, True)
-    assert start(short_option(spot=170))[-2] == 1
+    assert start(short_option(spot=170, barrier=170))[-2] == 1
 
 
 def test_returns_have_the_given_drift_and_covariance():
@@ -82,3 +82,18 @@ def test_only_assets_that_move_alike_are_exchangeable(arguments, exchangeable):
 def test_bad_contracts_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         option(**arguments)
+
+
+@pytest.mark.parametrize("terms", [{"spot": 310, "payoff": "min-put"}, {"strike": 200}])
+def test_a_default_barrier_that_would_void_the_contract_is_refused(terms):
+    with pytest.raises(ValueError, match="barrier=None"):
+        option(**terms)
+    assert option(**terms, barrier=None).unwrapped.model.barrier is None
+
+
+@pytest.mark.parametrize(
+    "terms", [{"rate": 4.5}, {"dividend": 2}, {"volatility": 20}, {"maturity": 90}, {"spot": 150}]
+)
+def test_a_term_that_is_probably_a_slip_is_questioned(terms):
+    with pytest.warns(UserWarning, match=next(iter(terms))):
+        option(**terms)
