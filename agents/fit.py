@@ -61,7 +61,8 @@ class Record:
         seconds: Time spent fitting so far, callbacks excluded.
         n_features: Features in use, not counting the constant.
         objective: The mean fitted value under the state-relevance distribution.
-        solver: The solver that gave the answer.
+        solver: The solver that gave the answer. "NORMAL_EQUATIONS+PIQP" means that falp's own
+            interior-point method solved a smoothed LP, and PIQP then settled its doubtful rows.
         violation: The largest shortfall over all sampled constraints.
         guiding_slack: How far a value was allowed to exceed the previous iterate's.
         validation: The policy's mean return on validation paths.

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 
 import numpy as np
+import psutil
 import pytest
 from problems import inventory
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -116,6 +117,19 @@ def test_the_memory_check_heeds_a_containers_limit(line, files, tmp_path, monkey
     assert machine.free_memory() == 400
     with pytest.raises(ValueError, match="GB of memory"):
         falp.FALP().fit(inventory())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("limit", "used"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_the_memory_check_heeds_ulimit(limit, used):
+    process, resource = psutil.Process(), getattr(psutil, limit)
+    before = process.rlimit(resource)
+    process.rlimit(resource, (getattr(process.memory_info(), used) + 10**9, before[1]))
+    try:
+        free = machine.free_memory()
+    finally:
+        process.rlimit(resource, before)
+    assert 0.9e9 < free < 1.1e9
 
 
 def test_one_allowed_core_gets_no_pool(monkeypatch):

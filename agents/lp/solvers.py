@@ -21,6 +21,13 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "PIQP": {"backend": "dense"},
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
 }
+# A running solver cannot be stopped from outside, so each gets the time left as this option.
+_TIME_LIMITS = {
+    "CLARABEL": "time_limit",
+    "HIGHS": "time_limit",
+    "OSQP": "time_limit",
+    "SCS": "time_limit_secs",
+}
 _MAX_VIOLATION = 1e-4
 _MAX_GAP = 1e-3
 _TOLERANCE, _SMOOTHED_TOLERANCE = 1e-9, 1e-4  # of the interior-point method
@@ -70,13 +77,15 @@ def solve_lp(
         except SolverError as error:
             failures.append(f"{name}: {error}")
             continue
-        solution = LPSolution(x, np.clip(duals, 0.0, price), name)
+        label = f"{NORMAL_EQUATIONS}+{name}" if form is _solve_screened else name
+        solution = LPSolution(x, np.clip(duals, 0.0, price), label)
         if flaw := _flaw(objective, rows, limits, box, price, solution):
             failures.append(f"{name}: {flaw}")
             continue
         if failures and solver is not None:
             notices.warn(f"Fell back to {name}. {'; '.join(failures)}", stacklevel=2)
         return solution
+    deadline.check()
     raise SolverError(
         f"No solver could solve the LP ({'; '.join(failures)}). Try another solver, fewer "
         "features or more constraints."
@@ -140,18 +149,30 @@ def _solve_screened(
 
 
 def _solve_by_cvxpy(problem: Any, solver: str) -> None:
+    options = dict(_OPTIONS.get(solver, {}))
+    if solver in _TIME_LIMITS and (seconds := deadline.seconds_left()) < np.inf:
+        options[_TIME_LIMITS[solver]] = max(seconds, 1e-3)  # To some solvers, zero means no limit.
     try:
         # `problem.solve` would warn of an inaccurate answer, which `_flaw` judges instead.
-        options = dict(_OPTIONS.get(solver, {}))
         data, chain, inverse = problem.get_problem_data(
             solver, canon_backend="SCIPY", solver_opts=options
         )
-        answer = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+        raw = chain.solve_via_data(problem, data, solver_opts=options)
+        if _was_interrupted(raw, solver):
+            raise KeyboardInterrupt
+        answer = chain.invert(raw, inverse)
     except Exception as error:  # each solver's binding has its own kinds
         raise SolverError(str(error)) from error
     if answer.status not in ("optimal", "optimal_inaccurate"):
         raise SolverError(f"it ended with status {answer.status}")
     problem.unpack(answer)
+
+
+def _was_interrupted(raw: Any, solver: str) -> bool:
+    """SCS and OSQP catch Ctrl-C themselves, and report it only in their answer's status."""
+    if solver == "SCS":
+        return "interrupted" in raw["info"]["status"]
+    return solver == "OSQP" and "interrupted" in raw.info.status
 
 
 def _solve_dual(

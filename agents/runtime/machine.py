@@ -6,6 +6,7 @@ into pieces of a fixed size that any number of our own threads then share.
 """
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -72,7 +73,7 @@ def usable_cores() -> int:
 
 def free_memory() -> int:
     """In bytes. A container's limit may be set on its own control group, or on any above it."""
-    free = psutil.virtual_memory().available
+    free = min(psutil.virtual_memory().available, _room_under_ulimit())
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controller, path = line.split(":", 2)
@@ -83,6 +84,17 @@ def free_memory() -> int:
                         folder = _GROUPS / controller / group
                         free = min(free, _room_in(folder, *_MEMORY_FILES[controller]))
     return free
+
+
+def _room_under_ulimit() -> int:
+    """A shell or a batch scheduler may limit the process's address space, or its data."""
+    room, process = sys.maxsize, psutil.Process()
+    if sys.platform == "linux":
+        used = process.memory_info()
+        for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                room = min(room, max(limit - taken, 0))
+    return room
 
 
 def _room_in(group: Path, limit: str, used: str, cached: str) -> int:

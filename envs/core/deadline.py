@@ -41,6 +41,11 @@ def passed(grace: float = 0.0) -> bool:
     return time.monotonic() > _deadline.get() + grace * _GRACE_SECONDS
 
 
+def seconds_left() -> float:
+    """Until `check` would raise, for a library that cannot call it but has its own time limit."""
+    return _deadline.get() + _GRACE_SECONDS - time.monotonic()
+
+
 def check() -> None:
     if passed(grace=1):
         raise OutOfTime

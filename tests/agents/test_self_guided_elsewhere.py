@@ -29,7 +29,7 @@ def test_a_chain_gets_near_its_echelon_policy_by_lps_that_go_through_cvxpy():
     assert shortfall(agent, FieldRule().fit(model), model, 100) < 0.04
     sizes = [record.n_features for record in agent.history]
     assert sizes == sorted(set(sizes)) and sizes[-1] == 120
-    assert {record.solver for record in agent.history} == {"PIQP"}
+    assert "NORMAL_EQUATIONS+PIQP" in {record.solver for record in agent.history}
     assert any(agent.fitted.state.smoothed_wins)
 
 

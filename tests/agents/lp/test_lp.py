@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from problems import Regulator, changed, inventory
 from scipy.optimize import linprog
 
@@ -9,7 +10,7 @@ from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.lp import row_generation, solvers
 from falp.agents.lp.row_generation import Rows, solve_tall
-from falp.envs.core import describe
+from falp.envs.core import deadline, describe
 
 
 def drawn_basis(sample, count):
@@ -114,4 +115,32 @@ def test_a_screened_smoothed_lp_has_the_whole_ones_optimum_in_any_units(solver, 
     weights = found.weights / unit
     cost = objective @ weights + price * np.maximum(limits - rows @ weights, 0).sum()
     assert cost == pytest.approx(whole.fun, abs=1e-3)
-    assert found.solver == (solver or "PIQP")
+    assert found.solver.split("+") == [*dict.fromkeys(["NORMAL_EQUATIONS", solver or "PIQP"])]
+
+
+@pytest.mark.parametrize("solver", ["SCS", "CLARABEL", "HIGHS", "OSQP"])
+def test_a_solver_is_given_the_time_that_is_left(solver, monkeypatch):
+    given, solve = [], SolvingChain.solve_via_data
+
+    def watched(*arguments, solver_opts):
+        given.extend(value for name, value in solver_opts.items() if name.startswith("time_limit"))
+        return solve(*arguments, solver_opts=solver_opts)
+
+    monkeypatch.setattr(SolvingChain, "solve_via_data", watched)
+    with deadline.within(50):
+        found = solvers.solve_lp(np.ones(1), np.ones((2, 1)), np.arange(2.0), 10.0, solver)
+    assert found.solver == solver and len(given) == 1 and 0 < given[0] <= 52
+
+
+def test_ctrl_c_that_a_solver_catches_is_raised_again(monkeypatch):
+    import scs
+
+    solve = scs.solve
+
+    def caught(*arguments, **options):
+        answer = solve(*arguments, **options)
+        return answer | {"info": answer["info"] | {"status_val": -5, "status": "interrupted"}}
+
+    monkeypatch.setattr(scs, "solve", caught)
+    with pytest.raises(KeyboardInterrupt):
+        solvers.solve_lp(np.ones(1), np.ones((2, 1)), np.arange(2.0), 10.0, "SCS")
