@@ -20,11 +20,15 @@ R = TypeVar("R")
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _FRUITLESS_POOLS = 3  # in a row that break before any task ends
-_TURN = threading.Lock()
+# On a Dask worker, each thread keeps one child process for all the tasks of a run.
+_children: dict[str, dict[int, ProcessPool]] = {}
 
 
 class Failed(NamedTuple):
     reason: str
+
+
+_NO_START = Failed("its workers died as they started, several times in a row")
 
 
 def run_jobs(
@@ -44,21 +48,20 @@ def _locally(
     work: Callable[[T], R], tasks: Sequence[T], jobs: int
 ) -> Iterator[tuple[T, R | Failed]]:
     """A worker that dies between tasks breaks its pool, so the tasks left over get a new one."""
-    context: Any = multiprocessing.get_context("spawn")
     left, fruitless = dict(enumerate(tasks)), 0
     while left and fruitless < _FRUITLESS_POOLS:
-        pool = ProcessPool(min(jobs, len(left)), initializer=_prepare_worker, context=context)
+        pool = _new_pool(min(jobs, len(left)))
         futures, fruitless = dict[Any, int](), fruitless + 1
         try:
             with suppress(RuntimeError):  # the pool may break before it has all the tasks
                 for number, task in left.items():
-                    futures[pool.schedule(_alone, [work, task, None])] = number
+                    futures[pool.schedule(_alone, [work, task])] = number
             for future in as_completed(list(futures)):
                 number = futures.pop(future)
                 try:
                     result = future.result()
                 except ProcessExpired as error:
-                    result = Failed(f"its process died with code {error.exitcode}")
+                    result = _crashed(error)
                 except BrokenExecutor:
                     continue
                 fruitless = 0
@@ -67,7 +70,16 @@ def _locally(
             pool.stop()
             pool.join()
     for task in left.values():
-        yield task, Failed("its workers died as they started, several times in a row")
+        yield task, _NO_START
+
+
+def _new_pool(size: int) -> ProcessPool:
+    context: Any = multiprocessing.get_context("spawn")
+    return ProcessPool(size, initializer=_prepare_worker, context=context)
+
+
+def _crashed(error: ProcessExpired) -> Failed:
+    return Failed(f"its process died with code {error.exitcode}")
 
 
 def _prepare_worker() -> None:
@@ -96,40 +108,60 @@ def _on_cluster(
         client = distributed.Client(address, timeout=15, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"--scheduler {address} cannot be reached: {error}") from error
-    died = Failed("its worker died each time that it ran")
-
-    def run(tasks: Sequence[T]) -> Iterator[tuple[T, R | Failed]]:
-        job = partial(_alone, work, release=metadata.version("falp"))
-        futures = {client.submit(partial(job, t), key=f"falp-{uuid.uuid4().hex}"): t for t in tasks}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                result = future.result()
-            except distributed.KilledWorker:
-                result = died
-            except Exception as error:
-                result = Failed(f"{type(error).__name__}: {error}")
-            future.release()
-            yield futures.pop(future), result
-
+    run = f"falp-{uuid.uuid4().hex}"
+    job = partial(_in_child, work, run=run, release=metadata.version("falp"))
     with client:
         for file in files:
             client.upload_file(str(file))
-        suspects = []
-        for task, result in run(tasks):
-            if result is died:
-                suspects.append(task)
-            else:
-                yield task, result
-        # Dask blames a crash on every task that the worker held, so each now runs by itself.
-        for suspect in suspects:
-            yield from run([suspect])
+        futures = {
+            client.submit(partial(job, task), key=f"{run}-{number}"): task
+            for number, task in enumerate(tasks)
+        }
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                try:
+                    result = future.result()
+                except Exception as error:
+                    result = Failed(f"{type(error).__name__}: {error}")
+                future.release()
+                yield futures.pop(future), result
+        finally:
+            client.cancel(list(futures))
+            client.run(_stop_children, run, on_error="ignore")
 
 
-def _alone(work: Callable[[T], R], task: T, release: str | None) -> R | Failed:
-    """On one thread, so that times compare. Limits and seeds are global, so tasks take turns."""
-    if release not in (None, metadata.version("falp")):
+def _in_child(work: Callable[[T], R], task: T, run: str, release: str) -> R | Failed:
+    """Run a task for a Dask worker, in a process whose crash leaves that worker alive.
+
+    Dask would blame a worker's death on every task that it held. And a worker that dies soon after
+    it starts may never be replaced, so that the other tasks wait for ever.
+    """
+    if release != metadata.version("falp"):
         return Failed(f"the worker has another release of falp; install {release}")
-    with _TURN, threadpool_limits(1):
+    # A daemon, as Dask's workers are, may have no children. Ours exit with it, so none is orphaned.
+    multiprocessing.current_process().daemon = False
+    pools, thread = _children.setdefault(run, {}), threading.get_ident()
+    for _ in range(_FRUITLESS_POOLS):
+        if thread not in pools:
+            pools[thread] = _new_pool(1)
+        try:
+            return pools[thread].schedule(_alone, [work, task]).result()
+        except ProcessExpired as error:
+            return _crashed(error)
+        except RuntimeError:  # The child died between tasks, which breaks its pool.
+            pools.pop(thread).stop()
+    return _NO_START
+
+
+def _stop_children(run: str) -> None:
+    for pool in _children.pop(run, {}).values():
+        pool.stop()
+        pool.join()
+
+
+def _alone(work: Callable[[T], R], task: T) -> R | Failed:
+    """On one thread, so that times compare."""
+    with threadpool_limits(1):
         try:
             return work(task)
         except Exception as error:
