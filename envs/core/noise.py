@@ -22,12 +22,17 @@ def uniforms(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 @cache
 def even_points(count: int, dim: int) -> Array:
-    """A fixed Sobol set in the open unit cube, each coordinate at the midpoints of its strata."""
+    """A fixed Sobol set in the open unit cube, each coordinate at the midpoints of its strata.
+
+    Entries beyond the last of Sobol's dimensions take their strata in a fixed random order.
+    """
     from scipy.stats import qmc
 
     if dim == 0:
         return np.empty((count, 0))
-    points = qmc.Sobol(dim, seed=0).random_base2((count - 1).bit_length())[:count]
+    sobol = qmc.Sobol(min(dim, qmc.Sobol.MAXDIM), seed=0)
+    points = sobol.random_base2((count - 1).bit_length())[:count]
+    points = np.hstack([points, np.random.default_rng(0).random((count, dim - sobol.d))])
     return (points.argsort(axis=0).argsort(axis=0) + 0.5) / count
 
 
