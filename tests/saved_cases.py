@@ -10,7 +10,7 @@ from unittest.mock import patch
 import gymnasium as gym
 import numpy as np
 import pandas as pd
-from problems import Regulator, inventory, observations, short_option
+from problems import Regulator, Shelf, changed, inventory, observations, short_option
 from scipy import stats
 
 import falp
@@ -106,6 +106,31 @@ NEWEST = {
     "masked": (lambda: inventory(integer_orders=True), _masked),
     "soft-hinges": (_newest_first, lambda env: falp.SelfGuidedFALP(**TINY).fit(env)),
     "coupled": (lambda: outreach(12, 2), lambda env: falp.FALP().fit(env)),
+}
+
+
+def _machine(wear, horizon=None):
+    moves = [[[1 - wear, wear], [0, 1]], [[1, 0], [1, 0]]]
+    return falp.TableModel(moves, [[0, -1], [-4, -1.5]], 0.9, horizon=horizon)
+
+
+def _brisk_sales(self):
+    return np.arange(3), [0.02, 0.03, 0.95]
+
+
+def _repeated(first, second, usage, capacity):
+    """The last part has a usage of its own, so there are three kinds among the five parts."""
+    usages = [usage] * 4 + [2 * np.array(usage)]
+    return falp.Coupled([first, first, second, first, second], usages, capacity)
+
+
+# Version 4 wrote these to `v4/repeated`, without saying which parts were one object.
+REPEATED = {
+    "tables": lambda: _repeated(_machine(0.1), _machine(0.4), [0, 1], 2),
+    "dates": lambda: _repeated(_machine(0.1, 3), _machine(0.4, 3), [0, 1], 2),
+    "own-class": lambda: _repeated(
+        Shelf(2), changed(Shelf(2), noise_cases=_brisk_sales), range(3), 4
+    ),
 }
 
 

@@ -1,10 +1,11 @@
 """`falp.Coupled`: small problems that are linked only by shared limits."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -15,13 +16,22 @@ from falp.agents.runtime.progress import progress_bar
 from falp.agents.runtime.state_index import ABSENT, StateIndex
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, Expectation, Model, Problem, SpaceRows, checks
+from falp.envs.core import Array, Expectation, Model, Problem, SpaceRows, checks, describe
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
 
 _ROUNDING = 1e-12  # of a capacity, by which a sum of fractions may seem to exceed it
 _MOST_JOINT_CASES = 4096  # of one state and action, for the whole problem to be solved exactly
+
+
+class _Copies(NamedTuple):
+    """The parts that are one object, and so step together. Each array has a row for each."""
+
+    part: Part
+    positions: Array
+    entries: Array  # where its own entries are in an observation, and then any date
+    draws: Array  # where its uniform numbers are in the noise
 
 
 @saved("coupled")
@@ -35,9 +45,12 @@ class Coupled(BuiltInModel):
     A part whose episode ends earns and uses nothing more. It keeps its last observation or, if it
     could also be running there, shows one more than the highest value in its first entry.
 
+    An edit of `parts`, `usage` or `capacity` counts from the next fit, evaluation, bound or reset.
+    An agent keeps those that it was fitted to.
+
     Args:
         parts: Finite models or environments, each with one discrete action, and all with the same
-            discount and horizon. One that is repeated is solved only once.
+            discount and horizon. Equal ones are solved only once.
         usage: `usage[i][a]` is what action `a` of part `i` uses: a number, or a row with a number
             for each resource. Each part needs an action that uses nothing.
         capacity: The most of each resource that all parts together may use in one period.
@@ -62,22 +75,35 @@ class Coupled(BuiltInModel):
     checked_in_parts = True
 
     def __post_init__(self) -> None:
-        self.capacity = np.ravel(checks.finite_array("capacity", self.capacity, low=0))
-        self.limits = self.capacity * (1 + _ROUNDING)
-        self.distinct, self.kinds = _distinct_parts(self.parts, self.usage, len(self.capacity))
-        self._own = own = [self.distinct[kind].problem for kind in self.kinds]
+        self.capacity = _checked_capacity(self.capacity)
+        self._list_parts()
+        self.discount = self._own[0].discount
+
+    @property
+    def limits(self) -> Array:
+        """The capacity, with room for rounding."""
+        return np.ravel(self.capacity) * (1 + _ROUNDING)
+
+    def _list_parts(self) -> None:
+        """Work out all that follows from `parts` and `usage`."""
+        resources = len(_checked_capacity(self.capacity))
+        listed, numbers = _listed_parts(self.parts, self.usage, resources)
+        self._listed = [listed[number] for number in numbers]
+        self._own = own = [part.problem for part in self._listed]
         self.parts = [p.model for p in own]
-        self.usage = [self.distinct[k].usage for k in self.kinds]
-        self.discount = own[0].discount
+        self.usage = [part.usage.copy() for part in self._listed]
+        self.distinct, kinds = _distinct_parts(listed)
+        self.kinds = kinds[numbers]
         self.horizon = own[0].horizon
+        self._snapshot: Coupled | None = None
         self.stack = Stack(self.distinct)
-        self.solutions: dict[float, Any] = {}  # the best prices that are known, for each discount
+        self.solutions: dict[tuple[float, ...], Any] = {}  # by the discount and the capacity
         self._edges = np.cumsum([0, *(p.state_rows.size - bool(self.horizon) for p in own)])
         self._draws = np.cumsum([0, *(p.noise_dim for p in own)])
         self.noise_dim = int(self._draws[-1])
         self.lowest = np.hstack([p.action_rows.low for p in own])
-        sizes = [int(p.action_rows.count) for p in own]
-        self.action_space = spaces.MultiDiscrete(sizes, start=self.lowest.astype(int))
+        self._sizes = np.array([int(p.action_rows.count) for p in own])
+        self.action_space = spaces.MultiDiscrete(self._sizes, start=self.lowest.astype(int))
         self._ends_early = np.array([self.distinct[kind].ends_early for kind in self.kinds])
         low, high = (
             self._joined([getattr(p.state_rows, edge)[None] for p in own])[0]
@@ -96,18 +122,67 @@ class Coupled(BuiltInModel):
             self._places[:, -1] = len(low) - 1
         single = np.array([p.state_rows.space.dtype == np.float32 for p in own])
         self._single = np.flatnonzero(single)
+        by_number = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+        self._copies = list(map(self._copies_of, listed, by_number))
+
+    def _copies_of(self, part: Part, positions: Array) -> _Copies:
+        entries = self._edges[positions, None] + np.arange(part.problem.state_rows.size)
+        if self.horizon:
+            entries[:, -1] = -1
+        draws = self._draws[positions, None] + np.arange(part.problem.noise_dim)
+        return _Copies(part, positions, entries, draws)
 
     def refined(self, problem: Problem) -> Problem:
+        if self._parts_were_edited():
+            discount = self._own[0].discount
+            self._list_parts()
+            if self._own[0].discount != discount:
+                self.discount = self._own[0].discount
+            return describe(self)
+        model = self._as_it_is()
         cases = math.prod((self.stack.most_cases[self.kinds] + 1.0 * self._ends_early).tolist())
         small = cases <= _MOST_JOINT_CASES and problem.action_rows.count <= _MOST_JOINT_CASES
-        finite = Finite(Expectation(self._joint_outcomes, int(cases))) if small else None
-        return replace(problem, finite=finite, cut_back=self._cut_back, own_masks=self._masks)
+        finite = Finite(Expectation(model._joint_outcomes, int(cases))) if small else None
+        return replace(
+            problem, model=model, finite=finite, cut_back=model._cut_back, own_masks=model._masks
+        )
 
-    def locate(self, states: Array, index: StateIndex | None = None) -> Array:
-        """Each part's row of the stack in each state, or `ABSENT` if its episode has ended."""
+    def _parts_were_edited(self) -> bool:
+        lists = self.parts, self.usage
+        if not all(_is_list(each) and len(each) == len(self._listed) for each in lists):
+            return True
+        if len(_checked_capacity(self.capacity)) != self.stack.usage.shape[2]:
+            return True
+        for part, used, listed in zip(*lists, self._listed, strict=True):
+            if part is not listed.problem.model or not np.array_equal(used, listed.usage):
+                return True
+        return any(copies.part.was_edited() for copies in self._copies)
+
+    def _as_it_is(self) -> "Coupled":
+        """A copy for a problem to hold, so that later edits do not reach a fitted agent."""
+        known, capacity = self._snapshot, _checked_capacity(self.capacity)
+        if known and known.stack is self.stack and known.discount == self.discount:
+            if np.array_equal(known.capacity, capacity):
+                return known
+        self._snapshot = None
+        model = copy.copy(self)
+        model.capacity = capacity
+        model.parts = list(self.parts)
+        model.usage = [part.usage.copy() for part in self._listed]
+        self._snapshot = model
+        return model
+
+    def locate(
+        self, states: Array, index: StateIndex | None = None, kinds: Array | None = None
+    ) -> Array:
+        """Each part's row of the stack in each state, or `ABSENT` if its episode has ended.
+
+        A policy passes the `index` and the `kinds` of the stack that it was solved on.
+        """
         entries = np.column_stack([states, np.zeros(len(states))])[:, self._places]
         entries[:, self._single] = entries[:, self._single].astype(np.float32)
-        kinds = np.broadcast_to(self.kinds[:, None], (*entries.shape[:2], 1))
+        kinds = self.kinds if kinds is None else kinds
+        kinds = np.broadcast_to(kinds[:, None], (*entries.shape[:2], 1))
         keys = np.concatenate([kinds, entries], axis=2).reshape(-1, entries.shape[2] + 1)
         rows = (index or self.stack.index).find(keys).reshape(len(states), -1)
         if (unknown := (rows == ABSENT) & ~self._ends_early).any():
@@ -118,8 +193,16 @@ class Coupled(BuiltInModel):
             )
         return rows
 
+    def by_part(self, scores: Array, rows: Array) -> Array:
+        """These `rows` of `scores`. A part that has ended takes its first idle action."""
+        own = scores[rows]
+        state, part = np.nonzero(rows == ABSENT)
+        own[state, part] = -np.inf
+        own[state, part, self.stack.usage.any(axis=2).argmin(axis=1)[self.kinds[part]]] = 0.0
+        return own
+
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
-        return self._joined([part.initial_states(count, rng) for part in self.parts])
+        return self._joined([own.model.initial_states(count, rng) for own in self._own])
 
     def initial_distribution(self) -> tuple[Array, Array] | None:
         each = [self.distinct[kind].starts for kind in self.kinds]
@@ -144,16 +227,20 @@ class Coupled(BuiltInModel):
             else np.ones(actions.shape, bool)
         )
         following, rewards, ended = np.array(states, dtype=float), np.zeros(len(states)), ~live
-        for part, own in enumerate(self._own):
-            rows = np.flatnonzero(live[:, part]) if self._ends_early[part] else slice(None)
-            if len(before := self._of_part(states, part)[rows]):
-                drawn = own.noise(noise[rows, self._draws[part] : self._draws[part + 1]])
-                after, earned, ended[rows, part] = own.step(
-                    before, actions[rows, part, None], drawn
-                )
-                first, last = self._edges[part : part + 2]
-                following[rows, first:last] = after[:, : last - first]
-                rewards[rows] += earned
+        for part, positions, entries, draws in self._copies:
+            # These arrays have a row for each state and copy.
+            own, pairs = part.problem, (len(states), len(positions))
+            after = np.asarray(states[:, entries], dtype=float).reshape(-1, entries.shape[1])
+            earned, over = np.zeros(len(after)), ended[:, positions].ravel()
+            rows = np.flatnonzero(~over) if part.ends_early else slice(None)
+            if len(before := after[rows]):
+                drawn = own.noise(noise[:, draws].reshape(len(after), own.noise_dim)[rows])
+                taken = actions[:, positions].reshape(-1, 1)[rows]
+                after[rows], earned[rows], over[rows] = own.step(before, taken, drawn)
+            width = entries.shape[1] - bool(self.horizon)
+            following[:, entries[:, :width]] = after[:, :width].reshape(*pairs, width)
+            rewards += earned.reshape(pairs).sum(axis=1)
+            ended[:, positions] = over.reshape(pairs)
         return self._settled(following, ended), rewards, np.asarray(ended.all(axis=1))
 
     def _settled(self, following: Array, ended: Array) -> Array:
@@ -181,8 +268,7 @@ class Coupled(BuiltInModel):
         rows, stack = self.locate(states), self.stack
         fits = (stack.usage[self.kinds] <= self.limits).all(axis=2)
         flags = (np.isfinite(stack.rewards[rows]) & fits) | (rows == ABSENT)[:, :, None]
-        sizes = np.array([len(used) for used in self.usage])
-        return flags[:, np.arange(fits.shape[1]) < sizes[:, None]]
+        return flags[:, np.arange(fits.shape[1]) < self._sizes[:, None]]
 
     def _cut_back(self, states: Array, wanted: Array) -> Array:
         """The parts get their wishes in order. One whose wish no longer fits uses nothing."""
@@ -241,26 +327,41 @@ def _merged(outcomes: Outcomes) -> tuple[Array, Array, Array]:
     return states[kept], ended[kept], chances[kept]
 
 
-def _distinct_parts(parts: Any, usage: Any, resources: int) -> tuple[list[Part], Array]:
-    """Each distinct part with its usage, and which of those each of `parts` is."""
-    if not (isinstance(parts, Sequence | np.ndarray) and len(parts)):
+def _checked_capacity(capacity: Any) -> Array:
+    return np.ravel(checks.finite_array("capacity", capacity, low=0))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Sequence | np.ndarray)
+
+
+def _distinct_parts(listed: list[Part]) -> tuple[list[Part], Array]:
+    """The parts that differ in content, and which of those each of `listed` is."""
+    numbers: dict[bytes, int] = {}
+    kinds = np.array([numbers.setdefault(part.content, len(numbers)) for part in listed])
+    return [listed[first] for first in np.unique(kinds, return_index=True)[1]], kinds
+
+
+def _listed_parts(parts: Any, usage: Any, resources: int) -> tuple[list[Part], Array]:
+    """Each object with its usage, and which of those each of `parts` is."""
+    if not (_is_list(parts) and len(parts)):
         raise ValueError(f"parts must be a list of models or environments; got {parts!r:.80}")
-    if not isinstance(usage, Sequence | np.ndarray) or len(usage) != len(parts):
+    if not _is_list(usage) or len(usage) != len(parts):
         raise ValueError(f"usage must have an entry for each of the {len(parts)} parts")
-    distinct, numbers, kinds = list[Part](), dict[tuple[int, bytes], int](), []
+    listed, numbers, which = list[Part](), dict[tuple[int, bytes], int](), []
     with progress_bar("Listing the parts", len(parts)) as show:
         for position, (part, used) in enumerate(zip(parts, usage, strict=True)):
             try:
                 used = checks.finite_array("its usage", used, low=0)
                 if (key := (id(part), used.tobytes())) not in numbers:
-                    problem = _checked_part(part, used, resources, distinct[:1])
-                    numbers[key] = len(distinct)
-                    distinct.append(Part.of(problem, used.reshape(-1, resources)))
+                    problem = _checked_part(part, used, resources, listed[:1])
+                    numbers[key] = len(listed)
+                    listed.append(Part.of(problem, used.reshape(-1, resources)))
             except ValueError as error:
                 raise ValueError(f"parts[{position}] does not suit: {error}") from None
-            kinds.append(numbers[key])
+            which.append(numbers[key])
             show(position + 1)
-    return distinct, np.array(kinds)
+    return listed, np.array(which)
 
 
 def _checked_part(part: Any, used: Array, resources: int, first: list[Part]) -> Problem:

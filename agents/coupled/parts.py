@@ -1,19 +1,24 @@
 """The tables of all the distinct parts, stacked as one, so that one sweep solves them all."""
 
+import hashlib
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from scipy import sparse
 
 from falp.agents.exact.finite import END, Enumeration, TooLarge, TransitionTable
 from falp.agents.exact.solve import affordable
 from falp.agents.runtime.state_index import StateIndex
-from falp.envs.core import Array, Problem, SpaceRows
+from falp.envs.core import Array, Problem, SpaceRows, describe
+from falp.envs.core.actions import action_masks
 from falp.envs.core.starts import Starts
 
 _START_DRAWS = 20_000  # for a part whose starts are random and not listed
 _SMALL_SPACE = 100_000  # transitions, up to which a part's whole space is listed without a search
+_PROBED = 4096  # transitions of a part, which are tried again to see whether it was edited
 
 
 class Part(NamedTuple):
@@ -25,6 +30,7 @@ class Part(NamedTuple):
     starts: Starts
     first_states: Array  # the numbers of `starts` in `table`
     ends_early: bool
+    response: bytes  # a digest of how the model behaved when it was listed
 
     @classmethod
     def of(cls, problem: Problem, usage: Array) -> "Part":
@@ -44,7 +50,56 @@ class Part(NamedTuple):
                 f"no action that uses nothing is allowed in its state {table.states[idle.argmin()]}"
                 ". Give it one in every state, so that the capacity can always be kept to"
             )
-        return cls(problem, usage, table, starts, index.find(starts.states), _ends_early(table))
+        response = _response(problem, table, starts)
+        first = index.find(starts.states)
+        return cls(problem, usage, table, starts, first, _ends_early(table), response)
+
+    @property
+    def content(self) -> bytes:
+        """A digest that is equal for parts with the same solution, whichever objects they are."""
+        table, rows = self.table, self.problem.state_rows
+        moves = table.rewards, table.offsets, table.targets, table.chances
+        starts = self.first_states, self.starts.weights, np.array(self.starts.draws or 0)
+        space = rows.nearest(table.states), rows.low, rows.high
+        return _digest([self.usage, *moves, *starts, *space])
+
+    def was_edited(self) -> bool:
+        """Whether its model now behaves otherwise than when it was listed."""
+        problem = describe(self.problem.model)
+        if _outline(problem) != _outline(self.problem):
+            return True
+        return _response(problem, self.table, self.starts) != self.response
+
+
+def _outline(problem: Problem) -> tuple[object, ...]:
+    rows = problem.state_rows, problem.action_rows
+    edges = [edge.tobytes() for each in rows for edge in (each.low, each.high)]
+    return problem.discount, problem.horizon, problem.noise_dim, *edges
+
+
+def _response(problem: Problem, table: TransitionTable, starts: Starts) -> bytes:
+    """A digest of the starts, and of what follows all of the table's states or an even sample."""
+    if problem.finite is None:
+        return b""
+    expectation = problem.finite.expectation
+    stride = 1 + table.rewards.size * expectation.size // _PROBED
+    states = table.states[::stride]
+    masks = action_masks(problem, states, table.actions)
+    rows, columns = np.nonzero(masks)
+    arrays = [masks, *expectation.outcomes(states[rows], table.actions[columns])]
+    if problem.listed_starts is not None:
+        arrays += problem.listed_starts[:2]
+    elif starts.draws is None:  # random starts need not repeat
+        arrays.append(np.asarray(problem.model.initial_states(1, np.random.default_rng(0))))
+    return _digest(arrays)
+
+
+def _digest(arrays: Iterable[Array]) -> bytes:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(array.shape).encode())
+        digest.update(array.tobytes())
+    return digest.digest()
 
 
 def _tabulated(problem: Problem, starts: Array) -> tuple[TransitionTable, StateIndex]:
@@ -95,17 +150,16 @@ class Stack:
             targets.append((moves.indices + own.start).astype(np.int32))
             chances.append(moves.data)
         self.most_cases = np.maximum.reduceat(counts.max(axis=1), self.first[:-1])
-        self._moves = (
-            np.append(0, np.cumsum(counts)),
-            np.concatenate(targets),
-            np.concatenate(chances),
-        )
+        offsets = np.append(0, np.cumsum(counts))
+        self._cases = offsets, np.concatenate(targets), np.concatenate(chances)
+        # It has a row for each pair of a row and an action, and the chance of each next row.
+        self.moves = sparse.csr_array(self._cases[::-1], shape=(counts.size, len(counts)))
         self.index = key_index(self.keys)
 
     def table(self, problem: Problem, rewards: Array) -> TransitionTable:
         """`problem` gives the discount and the horizon."""
         actions = np.arange(self.rewards.shape[1])[:, None]
-        return TransitionTable(problem, self.keys, actions, rewards, *self._moves)
+        return TransitionTable(problem, self.keys, actions, rewards, *self._cases)
 
 
 def key_index(keys: Array) -> StateIndex:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from gymnasium import spaces
 
+from falp.agents.storage.arrays import NamedArrays
 from falp.envs.adapters.simulator import ClassicModel
 from falp.envs.adapters.tabular import TableModel, TabularModel
 from falp.envs.core import Array, Problem, SpaceRows, describe
@@ -41,7 +42,7 @@ def saved(tag: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
-def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
+def encode(item: Any, arrays: NamedArrays, outside: dict[int, str]) -> Any:
     """`item` as JSON. Arrays go into `arrays`; objects whose id is in `outside` go by name."""
     if id(item) in outside:
         return {"outside": outside[id(item)]}
@@ -50,12 +51,11 @@ def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
     if item is None or isinstance(item, bool | int | float | str):
         return item
     if isinstance(item, np.ndarray):
-        name = next((name for name, known in arrays.items() if known is item), f"a{len(arrays)}")
-        arrays[name] = item
-        return {"array": name}
-    if isinstance(item, list | tuple):
-        kind = "list" if isinstance(item, list) else "tuple"
-        return {kind: [encode(each, arrays, outside) for each in item]}
+        return {"array": arrays.name_of(item)}
+    if isinstance(item, list):
+        return {"list": _encoded_list(item, arrays, outside)}
+    if isinstance(item, tuple):
+        return {"tuple": [encode(each, arrays, outside) for each in item]}
     if isinstance(item, dict):
         return {"dict": {key: encode(each, arrays, outside) for key, each in item.items()}}
     if isinstance(item, Problem):  # all of it follows from the model
@@ -76,6 +76,23 @@ def encode(item: Any, arrays: dict[str, Array], outside: dict[int, str]) -> Any:
     return {"class": TAGS[type(item)], "fields": encode(_fields(item), arrays, outside)}
 
 
+def _encoded_list(items: list[Any], arrays: NamedArrays, outside: dict[int, str]) -> list[Any]:
+    """An object that is repeated is written once, and is one object again after loading."""
+    encoded, places = list[Any](), dict[int, int]()
+    for place, item in enumerate(items):
+        first = places.setdefault(id(item), place) if type(item) in TAGS else place
+        encoded.append(encode(item, arrays, outside) if first == place else {"repeat": first})
+    return encoded
+
+
+def _decoded_list(trees: list[Any], arrays: dict[str, Array], outside: dict[str, Any]) -> list[Any]:
+    items: list[Any] = []
+    for tree in trees:
+        repeated = isinstance(tree, dict) and "repeat" in tree
+        items.append(items[tree["repeat"]] if repeated else decode(tree, arrays, outside))
+    return items
+
+
 def decode(tree: Any, arrays: dict[str, Array], outside: dict[str, Any]) -> Any:
     match tree:
         case {"outside": name}:
@@ -87,7 +104,7 @@ def decode(tree: Any, arrays: dict[str, Array], outside: dict[str, Any]) -> Any:
         case {"array": name}:
             return arrays[name]
         case {"list": items}:
-            return [decode(each, arrays, outside) for each in items]
+            return _decoded_list(items, arrays, outside)
         case {"tuple": items}:
             return tuple(decode(each, arrays, outside) for each in items)
         case {"dict": items}:

@@ -9,7 +9,7 @@ from typing import Any
 from falp.envs.core import Problem, describe
 from falp.envs.inventory.model import InventoryModel
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Header = dict[str, Any]  # raw JSON
 
@@ -77,6 +77,20 @@ def _from_version_3(header: Header) -> Header:
     return json.loads(json.dumps(header), object_hook=moved)
 
 
+def _from_version_4(header: Header) -> Header:
+    def untabulated(node: Header) -> Header:
+        """The tables were numbered by which parts were one object, and the file does not say that.
+
+        They follow from the prices and the parts, so the policy works them out again.
+        """
+        if node.get("class") == "coupled-policy":
+            _fields_of(node).update(keys=None, values=None, part_scores=None)
+        return node
+
+    # Every array was a member of its own.
+    return json.loads(json.dumps(header), object_hook=untabulated) | {"layout": {}}
+
+
 def _fields_of(instance: Header | None) -> Header:
     return {} if instance is None else instance["fields"]["dict"]
 
@@ -85,7 +99,7 @@ def _instance(tag: str, **fields: Any) -> Header:
     return {"class": tag, "fields": {"dict": fields}}
 
 
-_MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+_MIGRATIONS = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3, 4: _from_version_4}
 
 
 def as_priced_in(header: Header, problem: Problem) -> Problem:

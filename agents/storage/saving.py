@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from falp.agents.storage.archive import TAGS, decode, encode
+from falp.agents.storage.arrays import NamedArrays, unpacked
 from falp.agents.storage.files import replacing
 from falp.agents.storage.migrations import FORMAT_VERSION, Header, as_priced_in, migrated
 from falp.envs.adapters.resolve import problem_of
@@ -33,7 +34,7 @@ class Saveable(Protocol):
 
 def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
     path, fit, model = _path(path), agent.fitted, agent.model
-    outside, arrays = {id(model): "model"}, dict[str, Array]()
+    outside, arrays = {id(model): "model"}, NamedArrays()
     for name in _SETTINGS_WITH_CODE:
         setting = getattr(agent, name, None)
         if not (setting is None or isinstance(setting, str) or _storable_features(setting, name)):
@@ -56,15 +57,17 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
 
 
 def save_planner(planner: object, fit: object, path: str | os.PathLike[str]) -> None:
-    arrays: dict[str, Array] = {}
+    arrays = NamedArrays()
     header = {"planner": encode(planner, arrays, {}), "fit": encode(fit, arrays, {})}
     _write(_path(path), header, arrays)
 
 
-def _write(path: Path, header: Header, arrays: dict[str, Array]) -> None:
-    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION} | header)
+def _write(path: Path, header: Header, arrays: NamedArrays) -> None:
+    members, layout = arrays.packed()
+    about = {"format": FORMAT, "format_version": FORMAT_VERSION, "layout": layout}
+    text = json.dumps(about | header)
     with replacing(path) as file:
-        np.savez_compressed(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
+        np.savez_compressed(file, header=np.array(text), **members)  # type: ignore[arg-type]
 
 
 def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
@@ -180,8 +183,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
             f"{FORMAT_VERSION}; upgrade falp"
         )
     try:
-        return migrated(header), arrays
-    except (LookupError, TypeError) as error:
+        header = migrated(header)
+        return header, unpacked(arrays, header["layout"])
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: its header is not valid ({error!r})") from error
 
 

@@ -11,7 +11,7 @@ from problems import Regulator, Shelf, changed, inventory, table_env
 from scipy import optimize, sparse, stats
 
 import falp
-from falp.agents.coupled.policy import best_choices
+from falp.agents.coupled.knapsack import Knapsack
 from falp.benchmarks.coupled import outreach
 from falp.cli.main import main
 
@@ -105,7 +105,7 @@ def test_the_knapsack_is_solved_as_scipy_solves_it(seed):
     usage = rng.uniform(1, 6, (parts, 1, resources)) * np.arange(4)[:, None]
     usage, limits = np.floor(usage) if whole else usage, 0.3 * usage[:, -1].sum(axis=0)
     scores = usage.sum(axis=2) ** 0.9 + rng.normal(0, 0.3, (parts, 4))
-    (chosen,) = best_choices(scores[None], usage, limits, rng.random((1, resources)))
+    (chosen,) = Knapsack(usage, limits).best(scores[None])
     rules = [
         (np.kron(np.eye(parts), np.ones(4)), 1, 1),
         (usage.reshape(-1, resources).T, 0, limits),
