@@ -6,7 +6,7 @@ users learn to ignore a warning that cries wolf.
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from falp.agents.coupled.policy import CoupledPolicy
+from falp.agents.defaults import MAX_ACTION_ENTRIES
 from falp.agents.fit import Behaviour, Fit, Record
 from falp.agents.from_steps.off_policy import outside_log
 from falp.agents.policies.actors import Actor, NetworkPolicy
@@ -22,6 +24,7 @@ from falp.agents.policies.table import TablePolicy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import (
+    LONGER,
     Score,
     Step,
     common_noise,
@@ -31,13 +34,15 @@ from falp.agents.simulation.rollouts import (
 )
 from falp.agents.training import Job
 from falp.agents.transitions import Transitions, episodes_in
-from falp.envs.core import Problem, deadline, notices
+from falp.envs.core import Array, Problem, deadline, notices
 
 _SLOW_SECONDS = 300
 _USUAL_ITERATIONS = 8  # an agent that plans more may well converge sooner
 _TIME_SHARE, _LEAST_SECONDS = 0.05, 0.1  # of the fit, for which the policy's paths may run
+_CONFIRMING_SHARE, _LEAST_CONFIRMING_SECONDS = 0.5, 5.0  # and for which they may confirm a fault
 _PATHS, _LOOKAHEAD_PATHS, _STOPPING_PATHS, _LOG_PATHS = 200, 16, 400, 64
 _PAYING_PATHS = 30
+_RARE_PATHS = 100  # that it takes to tell a rare loss from a common one
 _BEYOND_LOG = 0.05  # the share of a policy's discounted steps that may be unlike the log's
 _NEGLIGIBLE = 0.03  # the discount at which a path is cut off
 _SURE = 3  # standard errors, which each margin below is widened by
@@ -45,6 +50,7 @@ _SURE = 3  # standard errors, which each margin below is widened by
 _BEHIND = 0.02  # a rival's lead
 _WORST_PATHS, _DOMINANT = 0.05, 0.4  # what the worst share of the paths lose against a usual one
 _MISVALUED = 0.4  # the error of the agent's own value at the start
+_UNSEEN = 0.05  # what the agent still expects when its paths are cut off
 _UNCONFIRMED = 0.1  # the best iteration's lead over all others
 _MORE = "Raise n_features and n_constraints, or pass your own rule as fit(env, baseline=rule)."
 
@@ -97,65 +103,149 @@ def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> Non
 
 
 def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
-    problem, policy = job.problem, fit.policy
-    paths = (
-        _PATHS
-        if isinstance(policy, Actor | NetworkPolicy) and problem.batched
-        else _LOOKAHEAD_PATHS
-    )
-    paths = _STOPPING_PATHS if problem.stopping and problem.batched else paths
-    run = partial(_fresh_steps, problem, paths, fit.seed)
-    end = time.perf_counter() + max(_TIME_SHARE * fit.history[-1].seconds, _LEAST_SECONDS)
+    """Short paths can only raise a suspicion, since rewards may come late. Longer ones test it."""
+    problem, trial = job.problem, _Trial(fit, job)
+    seconds, usual = fit.history[-1].seconds, path_length(problem, _NEGLIGIBLE)
     # A slow policy's paths are cut short, though not before they show where it is heading.
-    least, taken = problem.horizon or min(problem.effective_horizon / 3, 30), []
-    for step in run(policy.decide, path_length(problem, _NEGLIGIBLE)):
-        taken.append(step)
-        if len(taken) >= least and time.perf_counter() > end:
+    least = problem.horizon or min(problem.effective_horizon / 3, 30)
+    end = time.perf_counter() + max(_TIME_SHARE * seconds, _LEAST_SECONDS)
+    while trial.advance() and trial.steps < usual:
+        if trial.steps >= least and time.perf_counter() > end:
             break
-    steps = len(taken)
-    own = Score.of(path_returns(problem, taken, paths, steps))
-    # Gains and losses may cancel, so the size of the return is that of its rewards.
-    gross = (replace(step, rewards=np.abs(step.rewards)) for step in taken)
-    size = path_returns(problem, gross, paths, steps).mean()
-    constant = scanned_constant(problem, stream(Purpose.CHECK, fit.seed, 1), steps)
-    action = np.array2string(constant.action.round(3), threshold=6)
-    rivals = [
-        (f"always taking the action {action}", constant.decide),
-        ("the baseline", job.baseline),
-    ]
-    for name, rival in rivals:
-        if rival is not None:
-            behind = Score.of(path_returns(problem, run(rival, steps), paths, steps) - own.returns)
-            if behind.mean > _BEHIND * size + _SURE * behind.stderr:
+    if any(trial.faults(0.0)):
+        end = time.perf_counter() + max(_CONFIRMING_SHARE * seconds, _LEAST_CONFIRMING_SECONDS)
+        believed = abs(trial.believed())
+        while trial.steps < usual or abs(trial.expected_later()) > _UNSEEN * believed:
+            if time.perf_counter() > end or not trial.advance():
+                break
+        yield from trial.faults(trial.unseen())
+    yield from trial.rare_losses()
+    yield from _disagreement(fit.history, trial.size())
+
+
+class _Trial:
+    """The policy's fresh paths, as far as they have been followed."""
+
+    def __init__(self, fit: Fit[Any, Any], job: Job) -> None:
+        problem, policy = job.problem, fit.policy
+        self._problem, self._policy, self._job, self._seed = problem, policy, job, fit.seed
+        by_network = isinstance(policy, Actor | NetworkPolicy)
+        coupled = isinstance(policy, CoupledPolicy)
+        # A network does not act by its values. Those of coupled parts come from a relaxation, so
+        # they may lie far above what even the best policy earns.
+        self._guided = not (by_network or coupled)
+        self._decide = partial(policy.decide, quick=True) if coupled else policy.decide
+        self._paths = _PATHS if by_network and problem.batched else _LOOKAHEAD_PATHS
+        if problem.stopping and problem.batched:
+            self._paths = _STOPPING_PATHS
+        self._path = self._run(self._decide, LONGER * path_length(problem, _NEGLIGIBLE))
+        self._taken: list[Step] = []
+
+    @property
+    def steps(self) -> int:
+        return len(self._taken)
+
+    def advance(self) -> bool:
+        """Take one more step, if the paths have any left."""
+        if (step := next(self._path, None)) is not None:
+            self._taken.append(step)
+        return step is not None
+
+    def size(self) -> float:
+        """Gains and losses may cancel, so the size of the return is that of its rewards."""
+        gross = (replace(step, rewards=np.abs(step.rewards)) for step in self._taken)
+        return float(self._returns(gross).mean())
+
+    def believed(self) -> float:
+        return float(self._policy.value(self._taken[0].states).mean())
+
+    def expected_later(self) -> float:
+        """What the agent's values say that the paths will still earn, discounted to the start."""
+        last = self._taken[-1]
+        if last.terminated.all():
+            return 0.0
+        values = self._policy.value(last.successors[~last.terminated])
+        return float(self._problem.discount**self.steps * values.sum() / self._paths)
+
+    def unseen(self) -> float:
+        """By how much the mean return would change if the agent were right about the rest."""
+        earned = sum(self._problem.discount**each.time * each.rewards.sum() for each in self._taken)
+        return float(earned / self._paths + self.expected_later() - self._returns().mean())
+
+    def faults(self, unseen: float) -> Iterator[str]:
+        """What is wrong with the return, even if it should change by up to `unseen`."""
+        own, size = Score.of(self._returns()), self.size()
+        for name, rival in self._rivals():
+            behind = Score.of(self._returns(self._run(rival, self.steps)) - own.returns)
+            if behind.mean - max(unseen, 0) > _BEHIND * size + _SURE * behind.stderr:
                 yield (
                     f"The fitted policy returns about {own.mean:.4g}, and {name} returns "
                     f"{own.mean + behind.mean:.4g}. Raise n_features and n_constraints, narrow the "
                     "spaces, or try AdaptiveFALP with its defaults."
                 )
-    usual, worst = np.median(own.returns), np.sort(own.returns)[: math.ceil(_WORST_PATHS * paths)]
-    if usual and (usual - worst).sum() / paths > _DOMINANT * size:
+        # An option that seldom pays may never do so on these few paths.
+        rare = self._problem.stopping is not None and np.count_nonzero(own.returns) < _PAYING_PATHS
+        if rare or not self._guided:
+            return
+        error = self.believed() - own.mean
+        error -= np.clip(error, min(unseen, 0), max(unseen, 0))
+        if abs(error) > _MISVALUED * size + _SURE * own.stderr:
+            yield (
+                f"The agent values its start at {self.believed():.4g}, but its policy earns about "
+                f"{own.mean:.4g}, so its values are a poor guide. {_MORE} If step cuts actions "
+                "back to a limit, state that limit in allowed."
+            )
+
+    def rare_losses(self) -> Iterator[str]:
+        """Whether a few paths dominate the return, and the agent's values do not foresee them."""
+        returns, size = self._returns(), self.size()
+        if _lost_on_worst(returns) > _DOMINANT * size and self._paths < _RARE_PATHS:
+            # Among so few paths, the worst may well be an everyday outcome.
+            count = _RARE_PATHS - self._paths
+            path = _fresh_steps(self._problem, count, self._seed, self._decide, self.steps, 2)
+            returns = np.append(returns, path_returns(self._problem, path, count, self.steps))
+            size = max(size * self._paths / _RARE_PATHS, np.abs(returns).mean())
+        usual, lost = np.median(returns), _lost_on_worst(returns)
+        if not usual or lost <= _DOMINANT * size:
+            return
+        if abs(self.believed() - returns.mean()) < lost / 2:
+            return
+        logarithms = ", and give states that span orders of magnitude as logarithms"
         yield (
-            f"A few paths dominate the return: the worst of {paths} returns {worst[0]:.4g}, and a "
-            f"usual one {usual:.4g}. The policy may fail in states that it seldom meets. Evaluate "
-            "it on many episodes, and give states that span orders of magnitude as logarithms."
+            f"A few paths dominate the return: the worst of {len(returns)} returns "
+            f"{returns.min():.4g}, and a usual one {usual:.4g}. The policy may fail in states that "
+            "it seldom meets. Evaluate it on many episodes"
+            f"{'' if self._problem.state_rows.integer else logarithms}."
         )
-    believed = float(policy.value(taken[0].states).mean())
-    guided = not isinstance(policy, Actor | NetworkPolicy)  # those do not act by their values
-    # An option that seldom pays may never do so on these few paths.
-    rare = problem.stopping is not None and np.count_nonzero(own.returns) < _PAYING_PATHS
-    if guided and not rare and abs(believed - own.mean) > _MISVALUED * size + _SURE * own.stderr:
-        yield (
-            f"The agent values its start at {believed:.4g}, but its policy earns about "
-            f"{own.mean:.4g}, so its values are a poor guide. {_MORE} If step cuts actions back "
-            "to a limit, state that limit in allowed."
-        )
-    yield from _disagreement(fit.history, size)
+
+    def _rivals(self) -> Iterator[tuple[str, Behaviour]]:
+        # A scan of a few constant actions says nothing about more entries than this, and is slow.
+        if self._problem.action_rows.size <= MAX_ACTION_ENTRIES:
+            rng = stream(Purpose.CHECK, self._seed, 1)
+            constant = scanned_constant(self._problem, rng, self.steps)
+            action = np.array2string(constant.action.round(3), threshold=6)
+            yield f"always taking the action {action}", constant.decide
+        if (baseline := self._job.baseline) is not None:
+            yield "the baseline", baseline
+
+    def _run(self, behaviour: Behaviour, steps: int) -> Iterator[Step]:
+        return _fresh_steps(self._problem, self._paths, self._seed, behaviour, steps)
+
+    def _returns(self, path: Iterable[Step] | None = None) -> Array:
+        path = self._taken if path is None else path
+        return path_returns(self._problem, path, self._paths, self.steps)
+
+
+def _lost_on_worst(returns: Array) -> float:
+    """By how much the worst few paths lower the mean, against usual ones."""
+    worst = np.sort(returns)[: math.ceil(_WORST_PATHS * len(returns))]
+    return float((np.median(returns) - worst).sum() / len(returns))
 
 
 def _fresh_steps(
-    problem: Problem, paths: int, seed: int, behaviour: Behaviour, steps: int
+    problem: Problem, paths: int, seed: int, behaviour: Behaviour, steps: int, *keys: int
 ) -> Iterator[Step]:
-    rng = stream(Purpose.CHECK, seed)
+    rng = stream(Purpose.CHECK, seed, *keys)
     starts = problem.model.initial_states(paths, rng)
     return rollout(problem, behaviour, starts, common_noise(problem, rng, paths), steps, True)
 
