@@ -94,14 +94,17 @@ def option_model(instance: str = "j4-100", **overrides: Any) -> OptionModel:
 def _check_default_barrier(model: OptionModel) -> None:
     """The instances' barrier suits prices near 100, and whoever sets others may not know of it."""
     assert model.barrier is not None
-    remedy = "Pass barrier=None for a contract with no barrier, or else state the barrier."
-    default, spot = f"the default barrier of {model.barrier:g}", model.spot.max()
-    is_call = not callable(model.payoff) and PAYOFFS[model.payoff].sign > 0
+    spot, is_call = model.spot.max(), not callable(model.payoff) and PAYOFFS[model.payoff].sign > 0
     if spot >= model.barrier:
-        raise ValueError(f"At a spot of {spot:g}, {default} voids the contract at once. {remedy}")
-    if is_call and model.strike >= model.barrier:
-        raise ValueError(
-            f"With a strike of {model.strike:g}, {default} voids the call before it pays. {remedy}"
-        )
-    if spot > _HIGH_SPOT:
-        notices.warn(f"A spot of {spot:g} is near {default}. {remedy}", stacklevel=3)
+        effect = f"voids the contract at once, since a spot is {spot:g}"
+    elif is_call and model.strike >= model.barrier:
+        effect = f"voids the call before it pays, since the strike is {model.strike:g}"
+    elif spot > _HIGH_SPOT:
+        effect = f"will often void the contract, since a spot is {spot:g}"
+    else:
+        return
+    notices.warn(
+        f"The default barrier of {model.barrier:g} {effect}. Pass barrier=None for a contract with "
+        "no barrier, or else state the barrier.",
+        stacklevel=3,
+    )

@@ -1,3 +1,5 @@
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -85,10 +87,11 @@ def test_bad_contracts_are_named(arguments, message):
 
 
 @pytest.mark.parametrize("terms", [{"spot": 310, "payoff": "min-put"}, {"strike": 200}])
-def test_a_default_barrier_that_would_void_the_contract_is_refused(terms):
-    with pytest.raises(ValueError, match="barrier=None"):
+def test_a_default_barrier_that_would_void_the_contract_is_named(terms):
+    with pytest.warns(UserWarning, match="voids.*barrier=None"):
         option(**terms)
-    assert option(**terms, barrier=None).unwrapped.model.barrier is None
+    with warnings.catch_warnings(action="error"):
+        option(**terms, barrier=None)
 
 
 @pytest.mark.parametrize(
