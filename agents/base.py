@@ -10,7 +10,7 @@ import numpy as np
 
 from falp.agents.fit import Fit, Policy, Record, ValuePolicy
 from falp.agents.storage import saving
-from falp.envs.core import Array, Model
+from falp.envs.core import Array, Model, notices
 from falp.envs.core.actions import checked_masks, permitted, within_masks
 
 _OBS = "obs (the observation)"
@@ -57,14 +57,19 @@ class Agent(ABC, Generic[P, S]):
             A member of the action space.
 
         Raises:
-            ValueError: If `obs` is not in the observation space.
+            ValueError: If `obs` is not in a model's observation space, or if the agent learned
+                under masks and needs one here.
             RuntimeError: If the agent is not fitted.
 
         Examples:
             >>> falp.BaseStock(16).fit(gym.make("PerishableInventory-v0")).act([5, 4, 3])
             array([4.], dtype=float32)
         """
-        state = self.fitted.policy.problem.state_rows.parse_exactly(obs, 1, _OBS)
+        state, _ = self._states(obs)
+        if len(state) != 1:
+            raise ValueError(
+                f"{_OBS} has shape {np.shape(obs)}; pass one, or give a batch to predict"
+            )
         return self._actions(state, action_mask, "action_mask")[0]
 
     def predict(
@@ -120,13 +125,32 @@ class Agent(ABC, Generic[P, S]):
 
     def _actions(self, states: Array, masks: Any, name: str) -> Array:
         policy, rows = self.fitted.policy, self.fitted.policy.problem.action_rows
-        if masks is None:
+        if masks is None and (masks := self._default_masks(states)) is None:
             return rows.emit(policy.decide(states))
         flags = checked_masks(rows, masks, len(states), name)
         return rows.emit(masked_actions(policy, states, flags))
 
+    def _default_masks(self, states: Array) -> Array | None:
+        """The masks to keep to if the caller gives none. A true model's policy needs none."""
+        return None
+
+    def _states(self, obs: Any) -> tuple[Array, bool]:
+        """Checked rows, and whether `obs` was one observation."""
+        problem = self.fitted.policy.problem
+        if not problem.open_ended:
+            return problem.state_rows.parse(obs, _OBS)
+        states, single = problem.state_rows.parse_finite(obs, _OBS)
+        if not problem.state_rows.holds(states):
+            notices.warn(
+                f"{_OBS} lies outside its space, and beyond all the steps that the agent learned "
+                "from. It is taken as the nearest one that the agent knows.",
+                stacklevel=4,
+            )
+            states = problem.state_rows.nearest(states)
+        return states, single
+
     def _apply(self, function: Callable[[Array], Array], obs: Any) -> Array:
-        states, single = self.fitted.policy.problem.state_rows.parse(obs, _OBS)
+        states, single = self._states(obs)
         if not len(states):
             raise ValueError("obs is an empty batch; pass at least one observation")
         result = function(states)
@@ -152,7 +176,7 @@ class ValueAgent(Agent[V, S]):
             >>> round(falp.solve_exact(gym.make("FrozenLake-v1"), discount=0.99).value(0), 3)
             0.542
         """
-        values = self._apply(self.fitted.policy.value, obs)
+        values = self._apply(self._values, obs)
         return values if values.ndim else float(values)
 
     def action_values(self, obs: Any) -> Array:
@@ -172,12 +196,18 @@ class ValueAgent(Agent[V, S]):
             >>> agent.action_values(14).round(2)
             array([0.73, 0.86, 0.82, 0.78])
         """
-        return self._apply(self.fitted.policy.scores, obs)
+        return self._apply(self._scores, obs)
 
     @property
     def actions(self) -> Array:
         """The candidates that the lookahead chooses among."""
         return self.fitted.policy.problem.action_rows.emit(self.fitted.policy.actions)
+
+    def _values(self, states: Array) -> Array:
+        return self.fitted.policy.value(states)
+
+    def _scores(self, states: Array) -> Array:
+        return self.fitted.policy.scores(states)
 
 
 def masked_actions(policy: Policy, states: Array, masks: Array) -> Array:

@@ -1,5 +1,6 @@
 """`evaluate`: score a policy in a model, in an environment's real steps, or from a log."""
 
+import copy
 import math
 from typing import Any
 
@@ -12,17 +13,21 @@ from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign, as_predictor
 from falp.agents.simulation.rollouts import (
     EPISODE_STEPS,
+    LONGER,
     NEGLIGIBLE_DISCOUNT,
     Score,
+    are_late,
     discount_of,
+    extrapolation,
     long_run_means,
     simulate,
 )
-from falp.agents.simulation.stepping import Stepped, discounted_total, own_discount, time_limit_of
+from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import checks
+from falp.envs.adapters.simulator import SimulatorModel
+from falp.envs.adapters.wrappers import NoModel, time_limit_of, without_recoders
+from falp.envs.core import Array, checks
 from falp.envs.core.checker import check_discount
 
 _AVERAGE_STEPS = 2000
@@ -40,11 +45,11 @@ def evaluate(
 ) -> Score:
     """Simulate a policy from the problem's start.
 
-    Equal seeds give every policy equal noise, on paths that no fit has seen. Episodes run until
-    they terminate or the discount has died out, whatever the environment's time limit.
+    Equal seeds give every policy equal noise, on paths that no fit has seen. With a discount,
+    episodes run until they terminate or their rewards have died out, whatever the time limit. With
+    `discount=1`, the score is an episode's total, and the time limit ends the episode.
 
-    An environment with no model is stepped instead, and its time limit then ends an episode. So is
-    one with a time limit and continuous states at `discount=1`, which gives an episode's total.
+    An environment with no model is stepped instead, and its time limit always ends an episode.
 
     From a log, the score is only an estimate, and is marked as one. The policy runs in models that
     are learned from the log, and a warning says if it goes where the log does not.
@@ -80,10 +85,12 @@ def evaluate(
         if average:
             raise ValueError("average needs an environment or a model; pass a discount with a log")
         return _from_log(policy, env, episodes, seed, discount)
+    fallback = discount_of(policy) or (1.0 if average else None)
+    inner, recoders = without_recoders(env)
     try:
-        problem = problem_of(
-            env, discount, fallback=discount_of(policy) or (1.0 if average else None)
-        )
+        if recoders and discount is None:  # Such an environment can be scored with no discount.
+            fallback = fallback or 1.0
+        problem = problem_of(inner, discount, fallback)
     except NoModel:
         if not isinstance(env, gym.Env):
             raise
@@ -92,15 +99,16 @@ def evaluate(
         return _by_stepping(
             policy, Stepped(env, check_discount(discount, None)), episodes, seed, average, steps
         )
-    endless = problem.effective_horizon == np.inf and problem.state_rows.count == np.inf
-    if endless and not average and time_limit_of(env) is not None:
+    time_limit = time_limit_of(env) if problem.discount == 1 and not average else None
+    if time_limit and isinstance(problem.model, SimulatorModel):
+        # The real steps are no slower than its own, and keep the state in full precision.
         return _by_stepping(policy, Stepped(env, 1.0), episodes, seed, average, steps)
-    decide = Foreign(policy, problem, "policy")
+    decide = Foreign(policy, problem, "policy", recoders)
     if average:
         slow = 10 * problem.effective_horizon if problem.discount < 1 else 0
         steps = steps or max(_AVERAGE_STEPS, round(slow))
         return long_run_means(decide, problem, episodes, steps, seed, Purpose.EVALUATION)
-    return simulate(decide, problem, episodes, seed, Purpose.EVALUATION)
+    return simulate(decide, problem, episodes, seed, Purpose.EVALUATION, time_limit=time_limit)
 
 
 def _from_log(
@@ -121,12 +129,24 @@ def _by_stepping(
 ) -> Score:
     foreign, rng = Foreign(policy, env, "policy"), stream(Purpose.EVALUATION, seed)
     limit = env.time_limit or EPISODE_STEPS
-    if env.discount < 1 and not average:
-        limit = min(limit, math.ceil(math.log(NEGLIGIBLE_DISCOUNT) / math.log(env.discount)))
 
-    def episode(limit: int) -> Transitions:
+    def episode(limit: int, rng: np.random.Generator = rng) -> Transitions:
         memory = foreign.memory(np.zeros((1, env.state_rows.size)))
         return env.episode(lambda state: memory.decide(state, np.arange(1)), rng, limit)[0]
+
+    def total() -> float:
+        if env.discount == 1:
+            return episode(limit).rewards.sum()
+        length, start = math.ceil(math.log(NEGLIGIBLE_DISCOUNT, env.discount)), copy.deepcopy(rng)
+        rewards = discounted(episode(min(length, limit)))
+        if len(rewards) == length < limit and are_late(np.abs(rewards), env.discount):
+            rewards = discounted(taken := episode(min(LONGER * length, limit), start))
+            if len(rewards) == LONGER * length < limit and not taken.terminated[-1]:
+                return rewards.sum() + rewards[-length:].sum() * extrapolation(np.abs(rewards))
+        return rewards.sum()
+
+    def discounted(taken: Transitions) -> Array:
+        return taken.rewards * env.discount ** np.arange(len(taken))
 
     def long_run_mean(counted: int) -> float:
         rewards, total = np.empty(0), counted + counted // 4
@@ -136,6 +156,4 @@ def _by_stepping(
 
     if average:
         return Score.of(np.array([long_run_mean(steps or _AVERAGE_STEPS) for _ in range(episodes)]))
-    return Score.of(
-        np.array([discounted_total(episode(limit), env.discount) for _ in range(episodes)])
-    )
+    return Score.of(np.array([total() for _ in range(episodes)]))

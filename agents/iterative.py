@@ -8,12 +8,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 from falp.agents.alerts import Pace, check_policy
 from falp.agents.base import ValueAgent
 from falp.agents.defaults import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.fit import Candidate, Fit, Plan, Predictor, ValuePolicy
 from falp.agents.from_steps.estimation import learning_discount, problem_of_log
+from falp.agents.from_steps.masks import SafeMasks
 from falp.agents.from_steps.rounds import Rounds
 from falp.agents.lp.solvers import check_solver
 from falp.agents.policies.greedy import Greedy
@@ -36,8 +38,9 @@ from falp.agents.stopping_rules import (
 )
 from falp.agents.training import Algorithm, Job, train
 from falp.agents.transitions import Transitions, same_steps
+from falp.envs.adapters.masks import observed_masks
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Problem, checks, deadline, notices
+from falp.envs.core import Array, Problem, SpaceRows, checks, deadline, notices
 from falp.envs.core.identity import require_same_problem, require_same_spaces
 
 V = TypeVar("V", bound=ValuePolicy)
@@ -46,6 +49,8 @@ PlanT = TypeVar("PlanT", bound=Plan)
 
 # If time runs out before the first candidate, a very small fit stands in for it.
 _HURRIED_SECONDS, _HURRIED_FEATURES, _HURRIED_ROWS, _HURRIED_ROWS_PER_DATE = 1.0, 30, 3000, 200
+# These take a pass over the log to build, so each is kept for as long as its fit lives.
+_SAFE_MASKS = WeakKeyDictionary[Fit[Any, Any], SafeMasks]()
 
 
 @dataclass(eq=False, kw_only=True)
@@ -176,6 +181,16 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         algorithm = self._algorithm(job, self._plan(job), fit)
         return self._train(algorithm, 1, partial(self._stand_in, job), resumed=True)
 
+    def _default_masks(self, states: Array) -> Array | None:
+        fit, problem = self.fitted, self.fitted.policy.problem
+        if (masks := observed_masks(problem.state_rows, problem.action_rows, states)) is not None:
+            return masks
+        if fit.log is None or fit.log.action_masks is None or fit.log.action_masks.all():
+            return None
+        if fit not in _SAFE_MASKS:
+            _SAFE_MASKS[fit] = SafeMasks(fit.log, problem)
+        return _SAFE_MASKS[fit](states)
+
     def _job(self, env: Any) -> Job:
         seed = resolved_seed(self.seed)
         if not isinstance(env, Transitions):
@@ -220,8 +235,11 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         # With no stated discount, what the user counts is an episode's total.
         stepped = Stepped(env, learning_discount(stated), steps, scoring=stated or 1.0)
         if fit is not None:
-            spaces = stepped.state_rows, stepped.action_rows
-            require_same_spaces(fit.policy.problem, *spaces, "partial_fit's env", "call fit")
+            problem, spaces = fit.policy.problem, (stepped.state_rows, stepped.action_rows)
+            if fit.log is not None:  # Its model's space may be wider than the declared one.
+                declared = SpaceRows(fit.log.observation_space, "observation", nested=True)
+                problem = replace(problem, state_rows=declared)
+            require_same_spaces(problem, *spaces, "partial_fit's env", "call fit")
         seed = fit.seed if fit else resolved_seed(self.seed)
         rounds = Rounds(fit, seed, stepped, self._fit_within, rule)
         return self._train(

@@ -4,14 +4,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Model, SpaceRows, checks
+from falp.envs.adapters.masks import observed_masks
+from falp.envs.core import Array, Model, SpaceRows, checks, notices
 from falp.envs.core.actions import checked_masks
-from falp.envs.core.spaces import flattened_batch
+from falp.envs.core.spaces import flattened_batch, widened
 
 _MOST_COPIES = 1024  # of an environment, whose steps a log may interleave
 _ORDERED = 0.6  # rows are in order if breaks between them are at most this share of the usual
+_MARGIN = 0.1  # A space is widened beyond a log's states by this share of their range.
 _FEW_CUT_OFF = 0.05  # episodes that do not terminate, as a share of all
 
 
@@ -71,13 +74,14 @@ class Transitions:
             observation_space: As for `fit` with `steps`. Observations with several parts come as a
                 list of them, or as one batch.
             action_space: A flat `Box`, a `Discrete` or a `MultiDiscrete`.
-            action_masks: What each state allowed, in the form that `predict` takes.
+            action_masks: What each state allowed, in the form that `predict` takes. By default
+                they are the observations' part "action_mask", if they have one.
 
         Returns:
             `Transitions` with no `model`.
 
         Raises:
-            ValueError: For unequal lengths, NaN or a value outside its space, by name and row.
+            ValueError: For unequal lengths, NaN or an action outside its space, by name and row.
 
         Examples:
             >>> spaces = {"observation_space": gym.spaces.Discrete(1)}
@@ -112,6 +116,14 @@ class Transitions:
         spaces = {"observation_space": observation_space, "action_space": action_space}
         if action_masks is not None:
             action_masks = checked_masks(action_rows, action_masks, count, "action_masks")
+        else:
+            action_masks = observed_masks(observations, action_rows, columns["states"])
+        for name in ("states", "successors"):
+            try:
+                observations.parse(columns[name], name)
+            except ValueError as error:
+                notices.warn(f"{error}. Such rows are learned from as they are.", stacklevel=2)
+                break
         return Transitions(None, **columns, **spaces, action_masks=action_masks)
 
     def __len__(self) -> int:
@@ -134,6 +146,14 @@ def joined(*parts: Transitions) -> Transitions:
     }
     masks = stacked_masks([part.action_masks for part in parts], [len(part) for part in parts])
     return replace(parts[0], **columns, action_masks=masks)
+
+
+def in_wide_space(log: Transitions) -> Transitions:
+    """The log, in a space that holds all its states. Many leave the one that they declare."""
+    seen = np.vstack([log.states, log.successors])
+    # A table would know nothing of the further labels that a margin adds.
+    margin = 0.0 if isinstance(log.observation_space, Discrete) else _MARGIN
+    return replace(log, observation_space=widened(log.observation_space, seen, margin))
 
 
 def stacked_masks(parts: list[Array | None], lengths: list[int]) -> Array | None:
@@ -209,7 +229,7 @@ def _column(name: str, value: Any, space: SpaceRows | None) -> Array:
         raise ValueError(f"{name} has shape {array.shape}; give a row of {width} for every step")
     array = array.reshape(len(array), width)
     if space is not None:
-        return space.parse(array, name)[0]
+        return (space.parse if space.name == "action" else space.parse_finite)(array, name)[0]
     if len(bad := np.flatnonzero(~np.isfinite(array))):
         raise ValueError(f"{name} is {array[bad[0], 0]} in row {bad[0]}; correct or drop that row")
     return array[:, 0]

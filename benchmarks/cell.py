@@ -1,7 +1,6 @@
 """One cell of the grid: fit one agent to one instance with one seed, and measure it."""
 
 import hashlib
-import inspect
 import json
 import platform
 import time
@@ -22,12 +21,13 @@ from falp.agents.evaluate import evaluate
 from falp.agents.iterative import IterativeAgent
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Score
-from falp.agents.simulation.stepping import own_discount, time_limit_of
+from falp.agents.simulation.stepping import own_discount
 from falp.agents.storage.files import write_text
 from falp.benchmarks.problems import BEDS, is_inventory, is_long_run, is_option, make_env
 from falp.benchmarks.roster import make_agent
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, notices
+from falp.envs.adapters.wrappers import time_limit_of
+from falp.envs.core import Array, checks, notices
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option import OptionModel
 
@@ -111,7 +111,7 @@ def _measure(cell: Cell) -> dict[str, Any]:
     # One thread, always: timings compare fairly and results do not depend on where a cell runs.
     with threadpool_limits(1):
         curve = _Curve(cell, env)
-        takes_callback = "callback" in inspect.signature(agent.fit).parameters
+        takes_callback = "callback" in checks.parameters_of(agent.fit)
         options: dict[str, Any] = {"callback": curve.add} if takes_callback else {}
         if cell.steps is not None and isinstance(agent, IterativeAgent):
             options["steps"] = cell.steps

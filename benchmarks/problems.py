@@ -8,7 +8,6 @@ named as `module:Name`.
 import csv
 import hashlib
 import importlib
-import inspect
 import os
 import re
 import sys
@@ -132,7 +131,7 @@ def parameter_names(instance: str) -> list[str]:
     if instance in CONTROL:
         return []
     if instance in _MADE or is_own(instance):
-        parameters = inspect.signature(_maker(instance)).parameters.values()
+        parameters = checks.parameters_of(_maker(instance)).values()
         return [each.name for each in parameters if each.default is not each.empty]
     return argument_names(InventoryModel if is_inventory(instance) else OptionModel)
 

@@ -2,7 +2,6 @@
 
 import importlib
 import importlib.util
-import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -194,7 +193,7 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
     if name == "alp-dfm":
         # The paper's joint LP: date by date, so few features overshoot more at every step.
         options = {"joint": True, "relevance": "initial", "n_constraints": 55_000} | options
-    if "seed" in inspect.signature(make).parameters:
+    if "seed" in checks.parameters_of(make):
         options.setdefault("seed", seed)
     return make(**options)
 
@@ -211,7 +210,7 @@ def check_agent(spec: str) -> None:
         if name in _PAPER_AGENTS:
             checks.flag(f"{name} option paper", options.pop("paper", False))
         for option in options:
-            checks.choice(f"{name} option", option, inspect.signature(ROSTER[name].make).parameters)
+            checks.choice(f"{name} option", option, checks.parameters_of(ROSTER[name].make))
         ROSTER[name].make(**options)
     else:
         imported(name, "Agent")

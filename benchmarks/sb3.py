@@ -1,8 +1,8 @@
 """Stable-baselines3 agents, set up to do as well as they can on our problems."""
 
-import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -10,11 +10,13 @@ import numpy as np
 import stable_baselines3
 import torch
 from gymnasium import spaces
+from gymnasium.vector.utils import batch_space, iterate
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
 from falp.agents import defaults
 from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.envs.adapters.resolve import problem_of
+from falp.envs.adapters.wrappers import NoModel, private_copy
 from falp.envs.core import Array, Model, Problem, checks, within_limits
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.vector_env import ModelVectorEnv
@@ -43,7 +45,11 @@ _CONTROL_SETTINGS: dict[str, dict[str, Any]] = {
 
 
 class _Translation:
-    """What the learner sees and sends: exchangeable entries sorted, and actions in [-1, 1]."""
+    """What the learner sees and sends.
+
+    It sees flat observations with exchangeable entries sorted. It sends continuous actions in
+    [-1, 1], and discrete ones that are counted from 0.
+    """
 
     def __init__(self, setting: Problem | Stepped) -> None:
         self.problem = setting if isinstance(setting, Problem) else None
@@ -57,10 +63,29 @@ class _Translation:
         if counts or (isinstance(states.space, spaces.Box) and states.integer):
             low, high = (each.reshape(states.space.shape) for each in (states.low, states.high))
             self.observation_space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
+        # SB3 takes no observation with several parts, nor labels that do not start at 0.
+        shifted = np.any(getattr(self.observation_space, "start", 0))
+        self._flattens = shifted or isinstance(states.space, spaces.Tuple | spaces.Dict)
+        if self._flattens:
+            width = spaces.flatdim(states.space)
+            self.observation_space = spaces.Box(-np.inf, np.inf, (width,), np.float32)
+        self._states = states
         if isinstance(rows.space, spaces.Box):
             self.action_space = spaces.Box(-1, 1, (rows.size,), dtype=np.float32)
+        elif isinstance(rows.space, spaces.Discrete):
+            self.action_space = spaces.Discrete(rows.space.n)
+        elif isinstance(rows.space, spaces.MultiDiscrete):
+            self.action_space = spaces.MultiDiscrete(rows.space.nvec)
 
-    def observations(self, observations: Array) -> Array:
+    def observations(self, observations: Any) -> Array:
+        if self._flattens:
+            space, (rows, single) = (
+                self._states.space,
+                self._states.parse_finite(observations, "obs"),
+            )
+            members = iterate(batch_space(space, len(rows)), self._states.emit(rows))
+            flat = np.array([spaces.flatten(space, member) for member in members], np.float32)
+            return flat[0] if single else flat
         if not self.exchangeable:
             return observations
         entries, ordered = list(self.exchangeable), np.array(observations)
@@ -72,6 +97,8 @@ class _Translation:
         rows, problem = self.rows, self.problem
         if isinstance(rows.space, spaces.Box):
             actions = rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(rows.space.dtype)
+        else:
+            actions = actions + rows.low.astype(int).reshape(rows.space.shape or ())
         if problem is None or not problem.constrained:
             return actions
         states, wanted = problem.state_rows.parse(observations)[0], rows.parse(actions)[0]
@@ -196,20 +223,22 @@ class SB3Agent:
     def _training_env(self, env: Any) -> tuple[Problem | Stepped, VecEnv]:
         """Copies of the model if the environment has one of its own, and otherwise of itself."""
         if isinstance(env.unwrapped, ModelEnv):
-            problem = problem_of(env, self.discount)
-            self._translation = _Translation(problem)
-            return problem, _TrainingEnv(problem.model, self._translation, self.seed)
+            with suppress(NoModel):  # A wrapper may change the problem, and must then be stepped.
+                problem = problem_of(env, self.discount)
+                self._translation = _Translation(problem)
+                return problem, _TrainingEnv(problem.model, self._translation, self.seed)
         stepped = Stepped(env, self.discount or own_discount(env) or defaults.DISCOUNT)
         translation = self._translation = _Translation(stepped)
 
         def make() -> gym.Env[Any, Any]:
-            inner = copy.deepcopy(env) if env.spec is None else gym.make(env.spec)
+            inner = private_copy(env)
             inner = _Episodic(inner) if self.episodic else inner
             inner = gym.wrappers.TransformAction(
                 inner, translation.actions, translation.action_space
             )
-            inner.observation_space = translation.observation_space
-            return inner
+            return gym.wrappers.TransformObservation(
+                inner, translation.observations, translation.observation_space
+            )
 
         # One copy gives the off-policy learners a gradient step for each step that they take.
         return stepped, DummyVecEnv([make] * (_COPIES // 2 if self.algorithm == "PPO" else 1))

@@ -67,7 +67,7 @@ class DynamicPricing(Field):
     def solution(self) -> tuple[float, Array]:
         """By backward induction. Under logit choice, all rooms get one markup over their worth if
         kept, which Lambert's function gives (Dong, Kouvelis and Tian, 2009)."""
-        _require_small(3 * self.observation_space.nvec.prod(dtype=float), "rooms or periods")
+        _require_small(self.worths.size * np.prod(self.start + 1.0), "rooms or periods")
         revenues, table = np.zeros(self.start[:3] + 1), []
         for worths, (taste,) in zip(self.worths[::-1], self.tastes[::-1], strict=True):
             kept = np.stack([np.diff(revenues, axis=kind, prepend=-np.inf) for kind in range(3)], 3)
@@ -189,6 +189,7 @@ class TradeExecution(Field):
     the depressions, the signals and the date. The rule sells a fixed percentage of an even pace.
     """
 
+    action_space: spaces.Box
     discount, noise_dim = 1.0, 3
     _SHARES, _IMPACTS = np.array([300.0, 120.0, 500.0]), np.array([1.2e-3, 5e-3, 5e-4])
     _VOLATILITIES, _RECOVERY, _FADING = np.array([0.3, 0.7, 0.15]), 0.3, 0.25

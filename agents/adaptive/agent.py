@@ -10,6 +10,7 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.adaptive.schedule import Standings, stages_for, waiting
+from falp.agents.adaptive.simulated_value import is_worth_simulating, simulated_values, value_paths
 from falp.agents.adaptive.stages import (
     CONVERGED,
     GAIN,
@@ -32,7 +33,7 @@ from falp.agents.runtime.streams import Draw
 from falp.agents.selection import CLOSE, Comparison, compare_on_paths
 from falp.agents.storage.archive import saved
 from falp.agents.training import Algorithm, Job
-from falp.envs.core import Problem, checks
+from falp.envs.core import Array, Problem, checks
 
 _NEGLIGIBLE = 1e-4  # a gain of this share of the return is none
 
@@ -172,6 +173,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
                 problem, self.n_constraints, self.rollout_steps
             ),
             stages=tuple(stage.name for stage in stages),
+            value_paths=value_paths(problem),
         )
 
     def _algorithm(
@@ -191,6 +193,17 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         if job.problem.horizon is not None:
             unused["rollout_steps"] = "with a horizon, n_constraints sets the number of states"
         return unused
+
+    def _values(self, states: Array) -> Array:
+        fit, paths = self.fitted, self.plan.value_paths if self.plan else 0
+        if paths and is_worth_simulating(fit.policy):
+            return simulated_values(fit.policy, states, paths, fit.seed)
+        return fit.policy.value(states)
+
+    def _scores(self, states: Array) -> Array:
+        # The fitted values rank the actions well enough, but their level may be far off.
+        shifts = self._values(states) - self.fitted.policy.value(states)
+        return self.fitted.policy.scores(states) + shifts[:, None]
 
     def _hurried(self, problem: Problem) -> Self:
         return replace(super()._hurried(problem), exact=False)

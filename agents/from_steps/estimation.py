@@ -16,7 +16,8 @@ from falp.agents.from_steps.regression import Use, log_rows, regressed_model, un
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.storage.archive import saved
-from falp.agents.transitions import Transitions, episodes_in
+from falp.agents.transitions import Transitions, episodes_in, in_wide_space
+from falp.envs.adapters.masks import observed_masks
 from falp.envs.adapters.tabular import TabularModel
 from falp.envs.core import Array, Problem, describe, notices
 from falp.envs.core.actions import entry_masks
@@ -37,6 +38,7 @@ def estimate_problem(
     earlier: Problem | None = None,
 ) -> Problem:
     """An `earlier` estimate, from part of the log, saves training."""
+    log = in_wide_space(log)
     discount = discount if discount < 1 else _nearly_one(log, use)
     if is_tabular(log):
         return describe(_counted_model(log, discount, use))
@@ -81,7 +83,7 @@ def _nearly_one(log: Transitions, use: Use) -> float:
 @saved("learned-table")
 class LearnedTable(TabularModel):
     def refined(self, problem: Problem) -> Problem:
-        return replace(super().refined(problem), estimated=True)
+        return replace(super().refined(problem), estimated=True, open_ended=True)
 
 
 def _counted_model(log: Transitions, discount: float, use: Use) -> LearnedTable:
@@ -160,11 +162,18 @@ def warn_of_masks(log: Transitions, problem: Problem) -> None:
     """Warn if the model allows actions that the log's masks forbade in the same state."""
     if log.action_masks is None or log.action_masks.all():
         return
+    if observed_masks(problem.state_rows, problem.action_rows, log.states[:1]) is not None:
+        return  # The agent reads each mask from the observation.
     rows = np.linspace(0, len(log) - 1, _MASKS_CHECKED).astype(int)
-    missed = (entry_masks(problem, log.states[rows]) & ~log.action_masks[rows]).any(axis=1).mean()
+    missed = (
+        (entry_masks(problem, problem.state_rows.clip(log.states[rows])) & ~log.action_masks[rows])
+        .any(axis=1)
+        .mean()
+    )
     if missed:
         notices.warn(
-            f"The masks could not be learned exactly: in {missed:.1%} of the states, the agent may "
-            "choose a forbidden action. Pass the mask to act or predict.",
+            f"The masks could not be learned exactly: in {missed:.1%} of the states, the agent "
+            "plans on a forbidden action. Pass the mask to act or predict, which otherwise keep to "
+            "the actions that are surely allowed.",
             stacklevel=2,
         )

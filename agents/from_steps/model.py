@@ -137,6 +137,7 @@ class LearnedModel(Estimate):
             constrained=len(self.untried) > 0 or self.masking is not None,
             own_expectation=Expectation(self._outcomes, self._case_count),
             estimated=True,
+            open_ended=True,
         )
 
     @property

@@ -27,7 +27,7 @@ from falp.agents.simulation.rollouts import (
     path_returns,
     rollout,
 )
-from falp.agents.transitions import Transitions, episodes_in
+from falp.agents.transitions import Transitions, episodes_in, in_wide_space
 from falp.envs.core import Array, Problem, SpaceRows, notices, within_limits
 
 _RESAMPLES, _TABLE_RESAMPLES = 5, 20  # of the log; a table is quick to count again
@@ -40,6 +40,7 @@ def estimated_score(
 ) -> Score:
     """The mean over models of the log and of its bootstrap resamples, whose spread is the error."""
     require_endings(discount < 1 or bool(log.terminated.any()))
+    log = in_wide_space(log)
     rng, found = stream(Purpose.EVALUATION, seed), episodes_in(log)
     if not found.sure:
         notices.warn(

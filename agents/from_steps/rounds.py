@@ -29,7 +29,7 @@ from falp.agents.simulation.states import Exploring
 from falp.agents.simulation.stepping import Stepped, discounted_total
 from falp.agents.training import Algorithm, Job
 from falp.agents.transitions import Transitions, joined
-from falp.envs.core import Array, Problem, deadline
+from falp.envs.core import Array, Problem, deadline, within_limits
 from falp.envs.core.actions import are_amounts, within_masks
 
 _STEPS_PER_ROUND = 2000
@@ -165,9 +165,12 @@ class Rounds(Algorithm[V, Any]):
         steps = path_length(scored, defaults.effort(problem).negligible_discount)
         steps = min(steps, self._env.time_limit or steps, _SIMULATED_STEPS)
         starts = problem.model.initial_states(_SIMULATED, rng)
-        path = rollout(
-            problem, policy.decide, starts, common_noise(problem, rng, _SIMULATED), steps
-        )
+
+        def decide(states: Array) -> Array:
+            # An earlier policy knew of fewer states, and of fewer masks, than this model does.
+            return within_limits(problem, states, policy.decide(_known(policy, states)))
+
+        path = rollout(problem, decide, starts, common_noise(problem, rng, _SIMULATED), steps)
         return float(path_returns(scored, path, _SIMULATED, steps).mean())
 
 
@@ -230,10 +233,16 @@ def _held_random(env: Stepped, rng: np.random.Generator) -> Behaviour:
 
 def _own(policy: Policy, env: Stepped) -> Behaviour:
     def behaviour(state: Array) -> Array:
-        masks = env.masks
+        state, masks = _known(policy, state), env.masks
         return policy.decide(state) if masks is None else masked_actions(policy, state, masks)
 
     return behaviour
+
+
+def _known(policy: Policy, states: Array) -> Array:
+    """The nearest states that the policy's model has."""
+    rows = policy.problem.state_rows
+    return rows.nearest(states) if rows.integer else rows.clip(states)
 
 
 def _within_masks(env: Stepped, behaviour: Behaviour, rng: np.random.Generator) -> Behaviour:

@@ -1,16 +1,16 @@
 """Anything with stable-baselines3's `predict`, as a behaviour on rows of states."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
+from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
 from falp.agents.fit import Predictor
 from falp.agents.simulation.stepping import Stepped
-from falp.envs.core import Array, Problem, checks, notices
+from falp.envs.core import Array, Problem, SpaceRows, checks, notices
 from falp.envs.core.actions import require_allowed, takes_masks
 from falp.envs.core.env import current_masks
 
@@ -36,18 +36,24 @@ def as_predictor(policy: Any, name: str) -> Predictor:
 
 
 class Foreign:
-    """It passes the keywords that `predict` takes, and checks the actions that come back."""
+    """It passes the keywords that `predict` takes, and checks the actions that come back.
 
-    def __init__(self, policy: Predictor, setting: Problem | Stepped, name: str) -> None:
-        self.policy, self.setting, self.name = policy, setting, name
+    `recoders` are wrappers between the policy and the problem, from the outermost.
+    """
+
+    def __init__(
+        self, policy: Predictor, setting: Problem | Stepped, name: str, recoders: Sequence[Any] = ()
+    ) -> None:
+        self.policy, self.setting, self.name, self._recoders = policy, setting, name, recoders
         self._keywords = _keywords_of(policy.predict)
         # A learner expects its observations scaled as they were in training.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
         own, space = getattr(policy, "action_space", None), setting.action_rows.space
         clipped = isinstance(setting, Stepped) and own == setting.env.action_space
+        clipped |= bool(recoders) and own == recoders[0].action_space
         if (
-            isinstance(own, spaces.Box)
-            and isinstance(space, spaces.Box)
+            isinstance(own, gym.spaces.Box)
+            and isinstance(space, gym.spaces.Box)
             and own != space
             and not clipped
         ):
@@ -73,6 +79,10 @@ class Foreign:
 
     def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
         setting, observations = self.setting, self.setting.state_rows.emit(states)
+        for wrapper in reversed(self._recoders):
+            if isinstance(wrapper, gym.ObservationWrapper):
+                spaces = wrapper.env.observation_space, wrapper.observation_space
+                observations = _recoded(wrapper.observation, observations, *spaces, len(states))
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
         options = {"deterministic": True, "state": hidden, "episode_start": fresh}
@@ -83,6 +93,12 @@ class Foreign:
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
         wanted = answer[0]
+        for wrapper in self._recoders:
+            if isinstance(wrapper, gym.ActionWrapper):
+                rows = SpaceRows(wrapper.action_space, "action")
+                wanted = rows.emit(rows.parse_exactly(wanted, len(states), f"{self.name}'s action"))
+                spaces = wrapper.action_space, wrapper.env.action_space
+                wanted = _recoded(wrapper.action, wanted, *spaces, len(states))
         if isinstance(setting, Stepped) and setting.clips:
             wanted = setting.action_rows.clip(checks.floats(f"{self.name}'s action", wanted))
         actions = setting.action_rows.parse_exactly(wanted, len(states), f"{self.name}'s action")
@@ -93,6 +109,10 @@ class Foreign:
     def _masks(self, states: Array) -> Array | None:
         if isinstance(self.setting, Stepped):
             return self.setting.masks
+        if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in self._recoders):
+            return None  # The problem's masks are for other actions than the policy's.
+        if self.setting.own_masks is not None:
+            return self.setting.own_masks(states)
         if not (self.setting.constrained and takes_masks(self.setting.action_rows)):
             return None
         return current_masks(self.setting, states, np.zeros(len(states), bool))
@@ -122,9 +142,22 @@ class Memory:
         self._fresh[paths] = True
 
 
+def _recoded(
+    function: Callable[[Any], Any],
+    batch: Any,
+    source: gym.Space[Any],
+    target: gym.Space[Any],
+    count: int,
+) -> Any:
+    """A batch in the `target` space, from a wrapper's function that takes one member at a time."""
+    members = [function(member) for member in iterate(batch_space(source, 1), batch)]
+    empty: Any = create_empty_array(target, count)
+    return concatenate(target, members, empty)
+
+
 def _keywords_of(predict: Callable[..., Any]) -> set[str]:
     try:
-        parameters = list(inspect.signature(predict).parameters.values())
+        parameters = list(checks.parameters_of(predict).values())
     except (TypeError, ValueError):
         return set()
     named = {parameter.name for parameter in parameters[1:]}

@@ -20,6 +20,7 @@ PathNoise = Callable[[Array], Array]
 _BLOCK = 10_000
 # A path may be this many times longer, if its last rewards are that many times its usual ones.
 LONGER, _GROWTH = 3, 2.0
+_WINDOWS = 8
 _RUNAWAY = 1e6  # growth of the discounted rewards, after which a path is cut off all the same
 NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
@@ -165,14 +166,16 @@ def simulate(
     purpose: Purpose,
     negligible: float = NEGLIGIBLE_DISCOUNT,
     mean_rewards: bool = False,
+    time_limit: int | None = None,
 ) -> Score:
-    steps, blocks = path_length(problem, negligible), []
+    """The returns of new paths. A `time_limit` is for a problem with no discount."""
+    steps, blocks = time_limit or path_length(problem, negligible), []
     for first in range(0, episodes, _BLOCK):
         count, rng = min(_BLOCK, episodes - first), stream(purpose, seed, first)
         starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
         longest = steps if problem.discount == 1 else LONGER * steps
         path = rollout(problem, decide, starts, noise, longest, mean_rewards)
-        if problem.effective_horizon == np.inf:
+        if problem.effective_horizon == np.inf and time_limit is None:
             path = _refusing_endless(path)
         blocks.append(path_returns(problem, path, count, steps))
     return Score.of(np.concatenate(blocks))
@@ -181,26 +184,48 @@ def simulate(
 def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int) -> Array:
     """The discounted return of each of `count` paths, which are cut off after `steps`.
 
-    A rollout that is longer is followed further while its rewards grow nearly as fast as their
-    discount falls, as the pain of spending a fortune does.
+    A rollout that is longer is followed further if its rewards are late: if none has come yet, or
+    if they grow nearly as fast as their discount falls. What is then left is extrapolated.
     """
-    returns, gross, first, discount = np.zeros(count), 0.0, 0.0, problem.discount
+    returns, discount = np.zeros(count), problem.discount
     endless, tail = problem.horizon is None and discount < 1, np.zeros(count)
+    sizes, largest, recent = list[float](), 0.0, np.zeros(count)
     for step in path:
         rewards = discount**step.time * step.rewards
         returns[step.paths] += rewards
-        gross += (size := np.abs(rewards).sum())
-        if endless and step.time >= steps - 1:
-            # Cutting a path off would bias its return, so the last reward is taken to go on.
-            tail[:], tail[step.paths] = 0.0, ~step.terminated * rewards * discount / (1 - discount)
-            # If they outgrow it, the return is plainly huge, and going on could only overflow.
-            first = first or size
-            if (
-                size <= _GROWTH * discount**steps * (1 - discount) * gross
-                or size > _RUNAWAY * first
-            ):
-                break
+        sizes.append(np.abs(rewards).sum())
+        if not endless or step.time < steps - 1:
+            continue
+        # Cutting a path off would bias its return, so the last reward is taken to go on.
+        tail[:], tail[step.paths] = 0.0, ~step.terminated * rewards * discount / (1 - discount)
+        if step.time == steps - 1 and not are_late(np.array(sizes), discount):
+            return returns + tail
+        # If they outgrow it, the return is plainly huge, and going on could only overflow.
+        largest = largest or max(sizes)
+        if sizes[-1] > _RUNAWAY * largest:
+            return returns + tail
+        if step.time >= (LONGER - 1) * steps:
+            recent[step.paths] += rewards
+            recent[step.paths[step.terminated]] = 0.0
+    if endless and len(sizes) == LONGER * steps:
+        tail = recent * extrapolation(np.array(sizes))
     return returns + tail
+
+
+def are_late(sizes: Array, discount: float) -> bool:
+    """Whether the last of these sizes of discounted rewards weigh far more than steady ones would.
+
+    Rewards may come in cycles, so this is judged over a window of steps.
+    """
+    steps, window = len(sizes), max(len(sizes) // _WINDOWS, 1)
+    steady = discount ** (steps - window) - discount**steps
+    return bool(sizes[-window:].sum() >= _GROWTH * steady * sizes.sum())
+
+
+def extrapolation(sizes: Array) -> float:
+    """What follows a longer path, as a multiple of its last part, if the parts keep their ratio."""
+    before, last = sizes.reshape(LONGER, -1).sum(axis=1)[-2:]
+    return float(last / (before - last)) if last < before else 0.0
 
 
 def path_length(problem: Problem, negligible: float = NEGLIGIBLE_DISCOUNT) -> int:

@@ -9,9 +9,11 @@ from gymnasium import spaces
 
 from falp.agents.fit import Behaviour
 from falp.agents.transitions import Transitions, stacked_masks
+from falp.envs.adapters.masks import reported_mask
+from falp.envs.adapters.wrappers import time_limit_of
 from falp.envs.core import Array, SpaceRows, checks, deadline, notices
 from falp.envs.core.actions import checked_masks, takes_masks
-from falp.envs.core.spaces import flattened
+from falp.envs.core.spaces import flattened, widened
 
 _SEEDS = 2**31
 
@@ -38,9 +40,7 @@ class Stepped:
         self.time_limit = time_limit_of(env)
         self.masks: Array | None = None  # one row for the present state, if it has a mask
         self.has_ended = False  # whether any episode has terminated or been truncated
-        self._maskable, self._strayed = takes_masks(self.action_rows), False
-        has_method = self._maskable and env.has_wrapper_attr("action_masks")
-        self._ask_masks = env.get_wrapper_attr("action_masks") if has_method else None
+        self._maskable = takes_masks(self.action_rows)
 
     def episode(
         self, behaviour: Behaviour, rng: np.random.Generator, limit: int, budget: float = math.inf
@@ -51,7 +51,7 @@ class Stepped:
         rows, terminated, truncated = list[tuple[Any, ...]](), False, False
         try:
             while not (terminated or truncated) and len(rows) < min(limit, budget):
-                self.masks = self._masks_now(info) if self._maskable else None
+                self.masks = self._masks_now(obs, info) if self._maskable else None
                 action = behaviour(state)
                 outcome = self.env.step(self.action_rows.emit(action)[0])
                 obs, reward, terminated, truncated, info = outcome
@@ -66,7 +66,7 @@ class Stepped:
         finally:
             if rows:
                 states, actions, rewards, following, ended = map(np.array, zip(*rows, strict=True))
-                spaces = self.state_rows.space, self.action_rows.space
+                spaces = self.env.observation_space, self.action_rows.space
                 flags = stacked_masks(masks[: len(rows)], [1] * len(rows))
                 steps = Transitions(
                     None, states, actions, rewards, following, ended, *spaces, flags
@@ -77,12 +77,8 @@ class Stepped:
         self.has_ended |= bool(terminated or truncated)
         return steps, terminated or truncated or len(rows) == limit
 
-    def _masks_now(self, info: dict[str, Any]) -> Array | None:
-        """From `action_masks()`, or else from the last `info`."""
-        if self._ask_masks is not None:
-            flags = self._ask_masks()
-        else:
-            flags = info.get("action_mask", info.get("action_masks"))
+    def _masks_now(self, obs: Any, info: dict[str, Any]) -> Array | None:
+        flags = reported_mask(self.env, obs, info)
         try:
             return None if flags is None else checked_masks(self.action_rows, flags, 1, "A mask")
         except ValueError as error:
@@ -98,26 +94,19 @@ class Stepped:
             return self.state_rows.clip(row)
         if not (fits and np.isfinite(row).all()):
             raise ValueError(f"env gave the observation {obs!r:.80}, which is not in its space")
-        if not self._strayed:
-            self._strayed = True
+        if self.state_rows.space is self.env.observation_space:  # This is the first such row.
             notices.warn(
                 f"env gave the observation {row[0]}, outside {self.state_rows.space}. Such "
-                "observations are clipped, so widen its observation_space.",
+                "observations are taken as they are, but do widen its observation_space.",
                 stacklevel=2,
             )
-        return self.state_rows.clip(row)
+        # A policy is shown the row in the space's own type, so that must be able to hold it.
+        self.state_rows = SpaceRows(widened(self.state_rows.space, row), "observation", nested=True)
+        return row
 
 
 def discounted_total(episode: Transitions, discount: float) -> float:
     return float(episode.rewards @ discount ** np.arange(len(episode)))
-
-
-def time_limit_of(env: Any) -> int | None:
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, gym.wrappers.TimeLimit):
-            return env._max_episode_steps
-        env = env.env
-    return None
 
 
 def own_discount(env: Any) -> float | None:

@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from falp.envs.adapters.masks import with_reported_masks
 from falp.envs.adapters.simulator import CLASSIC_ENVS, ClassicModel
 from falp.envs.adapters.tabular import TabularModel, toy_text_parent
 from falp.envs.adapters.wrappers import NoModel, bare_env, is_overridden, private_copy
@@ -22,7 +23,10 @@ def problem_of(env: Any, discount: float | None = None, fallback: float | None =
 
     `discount` replaces the problem's own; `fallback` serves only if the problem has none.
     """
-    source = bare_env(env)
+    return with_reported_masks(_bare_problem(bare_env(env), discount, fallback), env)
+
+
+def _bare_problem(source: Any, discount: float | None, fallback: float | None) -> Problem:
     if isinstance(source, ModelEnv | ModelVectorEnv):
         parent = ModelEnv if isinstance(source, ModelEnv) else ModelVectorEnv
         _check_step_is_inherited(source, parent)
@@ -30,10 +34,15 @@ def problem_of(env: Any, discount: float | None = None, fallback: float | None =
         source = source.model
     if isinstance(source, Model):
         return _with_discount(check_thoroughly(source), discount)
+    if type(source).__name__ == "Transitions":  # A higher layer has that class.
+        raise ValueError(
+            "env must be an environment or a model here. Only the fit of an LP agent, such as "
+            "AdaptiveFALP, takes Transitions."
+        )
     if not isinstance(source, gym.Env):
         raise ValueError(
             "env must be a single Gymnasium environment, one of falp's vector environments or a "
-            f"falp.Model; got {env!r:.80}. An id becomes an environment through gym.make."
+            f"falp.Model; got {source!r:.80}. An id becomes an environment through gym.make."
         )
     adapter: Any
     # Other environments use the name P too, for their profits or prices.

@@ -1,6 +1,7 @@
 """Adapters for an environment whose state can be set, such as Pendulum and MountainCar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from gymnasium.envs.classic_control import Continuous_MountainCarEnv, MountainCarEnv, PendulumEnv
 
 from falp.envs.adapters.wrappers import bare_env, private_copy
-from falp.envs.core import Array, Model, SpaceRows, checks, deadline
+from falp.envs.core import Array, Problem, SpaceRows, checks, deadline
 from falp.envs.core.checker import check_discount
+from falp.envs.core.problem import BuiltInModel
+from falp.envs.core.spaces import widened
 from falp.envs.core.starts import observed_starts, random_state
 
 _SEEDS = 2**53
 _TRIAL_STEPS = 1000
+_MARGIN = 0.5  # A limit that trial steps pass is moved beyond them, by this share of their range.
 CLASSIC_ENVS = {
     env.__name__: env for env in (PendulumEnv, MountainCarEnv, Continuous_MountainCarEnv)
 }
@@ -24,7 +28,7 @@ class _UnexpectedDraw(ValueError):
     pass
 
 
-class SimulatorModel(Model):
+class SimulatorModel(BuiltInModel):
     """A model that sets the state of a private copy of `env`, then calls its `step`.
 
     Args:
@@ -34,6 +38,8 @@ class SimulatorModel(Model):
         discount: The discount factor.
         states_at: Maps rows of the unit cube to states. By default they fill the observation space.
         random: Whether any step draws a random number. By default trial steps decide.
+        observation_space: The states to fit on, to which each step is held. The default is the
+            environment's, made wider if trial episodes leave it.
 
     Raises:
         ValueError: If `set_state` does not reproduce the environment's own steps or, later, if a
@@ -56,20 +62,24 @@ class SimulatorModel(Model):
         discount: float,
         states_at: Callable[[Array], Array] | None = None,
         random: bool | None = None,
+        observation_space: gym.Space[Any] | None = None,
     ) -> None:
         self.env = private_copy(bare_env(env))
         self.set_state, self._states_at = set_state, states_at
         self.discount = check_discount(discount, None)
-        self.observation_space = self.env.observation_space
         self.action_space = self.env.action_space
-        self.state_rows = SpaceRows(self.observation_space, "observation")
         self.action_rows = SpaceRows(self.action_space, "action")
+        self.observation_space = observation_space or self._space_of_trials()
+        self.state_rows = SpaceRows(self.observation_space, "observation")
         self.noise_dim = 1
         seen = self._replay_an_episode()
         self.noise_dim = int(
             seen or self._draws_somewhere() if random is None else checks.flag("random", random)
         )
         self.successors = 16 if self.noise_dim else 1
+
+    def refined(self, problem: Problem) -> Problem:
+        return replace(problem, open_ended=self.observation_space != self.env.observation_space)
 
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
         self.env.np_random = np.random.default_rng(rng.integers(_SEEDS))
@@ -104,6 +114,21 @@ class SimulatorModel(Model):
                 "random number. Pass random=True to SimulatorModel."
             )
         return self.state_rows.clip(following), rewards, terminated
+
+    def _space_of_trials(self) -> gym.Space[Any]:
+        """Many environments leave the space that they declare, as a backlog takes stock below 0."""
+        declared = SpaceRows(self.env.observation_space, "observation")
+        real, rng = private_copy(self.env), np.random.default_rng(0)
+        seen = [np.array(real.reset(seed=0)[0])]
+        # Each action is held for ten steps, which moves the state further than independent ones do.
+        for action in np.repeat(self.action_rows.sample(_TRIAL_STEPS // 10, rng), 10, axis=0):
+            observation, _, terminated, truncated, _ = real.step(
+                self.action_rows.emit(action[None])[0]
+            )
+            seen.append(np.array(observation))
+            if terminated or truncated or len(seen) % 100 == 0:
+                seen.append(np.array(real.reset()[0]))
+        return widened(declared.space, declared.parse_finite(seen, "env's observation")[0], _MARGIN)
 
     def _draws_somewhere(self) -> bool:
         """Try states from all over the space, which an episode may never come near."""
@@ -148,19 +173,31 @@ class SimulatorModel(Model):
 
 
 class ClassicModel(SimulatorModel):
-    """One of `CLASSIC_ENVS`, with its physical constants set from `constants`."""
+    """One of `CLASSIC_ENVS`, with its physical `constants`, and its two `spaces`."""
 
-    def __init__(self, name: str, constants: dict[str, float], discount: float) -> None:
-        self._arguments = {"name": name, "constants": constants}
+    def __init__(
+        self,
+        name: str,
+        constants: dict[str, float],
+        discount: float,
+        spaces: Sequence[gym.Space[Any]] | None = None,
+    ) -> None:
+        self._arguments = {"name": name, "constants": constants, "spaces": spaces}
         self._pendulum = name == PendulumEnv.__name__
         env = CLASSIC_ENVS[name]()
         vars(env).update({key: constants[key] for key in _constants(env) if key in constants})
-        super().__init__(env, _set_pendulum if self._pendulum else _set_car, discount, random=False)
+        if spaces is not None:
+            env.observation_space, env.action_space = spaces
+        set_state = _set_pendulum if self._pendulum else _set_car
+        super().__init__(
+            env, set_state, discount, random=False, observation_space=env.observation_space
+        )
         self.batched = self._pendulum
 
     @classmethod
     def from_env(cls, env: Any, discount: float) -> "ClassicModel":
-        return cls(type(env).__name__, _constants(env), discount)
+        spaces = [env.observation_space, env.action_space]
+        return cls(type(env).__name__, _constants(env), discount, spaces)
 
     def parameters(self) -> dict[str, Any]:
         return self._arguments | {"discount": self.discount}
@@ -185,7 +222,8 @@ def _constants(env: Any) -> dict[str, float]:
     return {
         name: float(value)
         for name, value in vars(env).items()
-        if isinstance(value, int | float)
+        if isinstance(value, int | float | np.number | np.ndarray)
+        and np.ndim(value) == 0
         and not name.startswith(("_", "screen", "isopen", "last_"))
     }
 

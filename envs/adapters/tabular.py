@@ -139,7 +139,7 @@ class TableModel(TabularModel):
         transitions: `transitions[a][s, t]` is the chance that action `a` leads from state `s` to
             `t`. It is one array, or a list with a matrix for each action, which may be sparse.
         rewards: `rewards[s, a]`, which is minus infinity if the action is forbidden there. It may
-            also be `rewards[s]`, or `rewards[a][s, t]` in one array.
+            also be `rewards[s]`, or `rewards[a][s, t]` in the form of `transitions`.
         discount: Below 1, unless there is a horizon.
         start: The first state, or each state's chance of being that.
         horizon: The number of dates, or None. With one, an observation is the state and the date.
@@ -166,10 +166,7 @@ class TableModel(TabularModel):
     ) -> None:
         horizon, moves = checks.optional_whole("horizon", horizon), _by_pair(transitions)
         count, width = moves.shape[1], moves.shape[0] // moves.shape[1]
-        paid = checks.floats("rewards", rewards.toarray() if sparse.issparse(rewards) else rewards)
-        if paid.shape == (width, count, count):
-            by_pair = paid.swapaxes(0, 1).reshape(moves.shape)
-            paid = np.reshape(moves.multiply(by_pair).sum(axis=1), (count, width))
+        paid = _mean_rewards(rewards, moves)
         if paid.shape not in ((count, width), (count,)) or not (paid < np.inf).all():
             raise ValueError(
                 f"rewards must hold a number or -inf for each of {count} states (rows) and {width} "
@@ -226,6 +223,28 @@ def _by_pair(transitions: Any) -> sparse.csr_array:
         )
     order = np.arange(len(matrices) * count).reshape(-1, count).T.ravel()
     return sparse.csr_array(sparse.vstack(matrices))[order]
+
+
+def _mean_rewards(rewards: Any, moves: sparse.csr_array) -> Array:
+    """Rewards for each transition become a mean for each pair. Any others are left as they are."""
+    count, width = moves.shape[1], moves.shape[0] // moves.shape[1]
+    listed = isinstance(rewards, list | tuple) or getattr(rewards, "dtype", None) == np.dtype("O")
+    if not (listed and any(map(sparse.issparse, rewards))):
+        rewards = rewards.toarray() if sparse.issparse(rewards) else rewards
+        if (rewards := checks.floats("rewards", rewards)).ndim != 3:
+            return rewards
+    if len(rewards) != width or {np.shape(matrix) for matrix in rewards} != {(count, count)}:
+        raise ValueError(
+            f"rewards[a][s, t] must hold a matrix of {count} by {count} for each of {width} actions"
+        )
+    paid = _by_pair(rewards)
+    # A transition that cannot happen adds nothing to the mean, even if its reward is -inf.
+    terms = sparse.coo_array(moves)
+    terms.eliminate_zeros()
+    means = np.bincount(terms.row, terms.data * paid[terms.row, terms.col], moves.shape[0])
+    # A pair that lists no chances at all may say by such a reward that it is forbidden.
+    means[(moves.sum(axis=1) == 0) & ((paid == -np.inf).sum(axis=1) > 0)] = -np.inf
+    return means.reshape(count, width)
 
 
 def _start_chances(start: Any, count: int) -> Array:

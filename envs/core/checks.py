@@ -1,9 +1,11 @@
 """Argument checks whose errors name the argument and the remedy."""
 
 import difflib
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -93,3 +95,12 @@ def finite_array(name: str, value: Any, low: float = -math.inf) -> Array:
         wanted = "finite" if low == -math.inf else f"finite and at least {low:g}"
         raise ValueError(f"{name} must be {wanted}, but is {array[index]:g}{where}; correct it")
     return array
+
+
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """The parameters of a user's function, whose annotations may name types it never imported."""
+    if sys.version_info >= (3, 14):  # Annotations are then evaluated when they are first read.
+        from annotationlib import Format
+
+        return inspect.signature(function, annotation_format=Format.STRING).parameters
+    return inspect.signature(function).parameters

@@ -70,11 +70,14 @@ class Problem:
     can_sample_states: bool  # whether the space is bounded, or `states_at` says where states lie
     knows_mean_rewards: bool  # whether `expected_rewards` is exact, and needs no quadrature
     estimated: bool = False  # from steps or a log, so that no bound can rest on it
+    # If the state space is only what some steps have shown, a real state may yet lie outside it.
+    open_ended: bool = False
     own_expectation: Expectation | None = None  # a shorter list of outcomes than a quadrature's
 
     # From states and wanted actions to allowed ones, if the model knows a quick way.
     cut_back: Callable[[Array, Array], Array] | None = None
-    own_masks: Callable[[Array], Array] | None = None  # a quick way to find `entry_masks`
+    # A quick way to find `entry_masks`. If the problem is not `constrained`, they are only advice.
+    own_masks: Callable[[Array], Array] | None = None
     # A model of version 0.2 could replace some of the properties below. These are its answers.
     stated: Mapping[str, Any] = field(default_factory=dict)
 

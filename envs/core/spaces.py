@@ -56,6 +56,30 @@ class SpaceRows:
     def parse(self, value: Any, name: str | None = None) -> tuple[Array, bool]:
         """Checked rows from one member or a batch, and whether it was one member."""
         name = name or self.name
+        rows, single = self._shaped(value, name)
+        if not (valid := self._members(rows)).all():
+            row, entry = np.argwhere(~valid)[0]
+            kind = "a whole number" if self.integer else "a finite number"
+            raise ValueError(
+                f"{_entry_of(name, rows, row, entry)}; it must be {kind} from "
+                f"{self.low[entry]:g} to {self.high[entry]:g}"
+            )
+        return self.clip(rows), single
+
+    def parse_finite(self, value: Any, name: str) -> tuple[Array, bool]:
+        """As `parse`, but a finite number that lies outside the space is kept as it is."""
+        rows, single = self._shaped(value, name)
+        if not (finite := np.isfinite(rows)).all():
+            row, entry = np.argwhere(~finite)[0]
+            raise ValueError(f"{_entry_of(name, rows, row, entry)}; it must be a finite number")
+        return np.where(self._members(rows), self.clip(rows), rows), single
+
+    def _members(self, rows: Array) -> Array:
+        """Whether each entry is one that the space holds, up to rounding."""
+        valid = (rows >= self._lowest) & (rows <= self._highest)
+        return valid & (rows == np.rint(rows)) if self.integer else valid
+
+    def _shaped(self, value: Any, name: str) -> tuple[Array, bool]:
         if self.nested and is_packed(self.space, value):
             value = flattened(self.space, value, name)
         array = checks.floats(name, value)
@@ -65,19 +89,7 @@ class SpaceRows:
             raise ValueError(
                 f"{name} has shape {array.shape}; pass {self.size} number(s), as in {self.space}"
             )
-        rows = array.reshape(-1, self.size)
-        valid = (rows >= self._lowest) & (rows <= self._highest)
-        if self.integer:
-            valid &= rows == np.rint(rows)
-        if not valid.all():
-            row, entry = np.argwhere(~valid)[0]
-            kind = "a whole number" if self.integer else "a finite number"
-            raise ValueError(
-                f"{name} entry {entry}{'' if len(rows) == 1 else f' of row {row}'} is "
-                f"{rows[row, entry]:g}; it must be {kind} from {self.low[entry]:g} to "
-                f"{self.high[entry]:g}"
-            )
-        return self.clip(rows), single
+        return array.reshape(-1, self.size), single
 
     def parse_exactly(self, value: Any, count: int, name: str | None = None) -> Array:
         rows, _ = self.parse(value, name)
@@ -104,8 +116,8 @@ class SpaceRows:
         return np.maximum(deviation * varies, room)
 
     def holds(self, rows: Array) -> bool:
-        """Whether all the rows are within the limits, up to rounding."""
-        return bool(((rows >= self._lowest) & (rows <= self._highest)).all())
+        """Whether all the rows are members of the space, up to rounding."""
+        return bool(self._members(rows).all())
 
     def emit(self, rows: Array) -> Any:
         """A batch in the space's own type and shape."""
@@ -174,6 +186,44 @@ class SpaceRows:
         if self.integer:
             return np.rint(rows)
         return rows if self.nested else rows.astype(self.space.dtype).astype(float)
+
+
+def _entry_of(name: str, rows: Array, row: int, entry: int) -> str:
+    return (
+        f"{name} entry {entry}{'' if len(rows) == 1 else f' of row {row}'} is {rows[row, entry]:g}"
+    )
+
+
+def widened(space: spaces.Space[Any], rows: Array, margin: float = 0.0) -> spaces.Space[Any]:
+    """A space of the same structure that holds these rows too, or `space` itself if that does.
+
+    A limit that some row passes moves beyond the rows, by `margin` times their range.
+    """
+    own = SpaceRows(space, "observation", nested=True)
+    if own.holds(rows):
+        return space
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        parts = [
+            (key, widened(part, columns, margin)) for key, part, columns in _split(space, rows)
+        ]
+        return (
+            spaces.Dict(parts)
+            if isinstance(space, spaces.Dict)
+            else spaces.Tuple(dict(parts).values())
+        )
+    least, most, room = rows.min(axis=0), rows.max(axis=0), np.ceil(margin * np.ptp(rows, axis=0))
+    low = np.where(least < own.low, np.floor(least) - room, own.low).reshape(space.shape)
+    high = np.where(most > own.high, np.ceil(most) + room, own.high).reshape(space.shape)
+    if not (own.integer and (rows == np.rint(rows)).all()):
+        kind = np.float32 if space.dtype == np.float32 else np.float64
+        return spaces.Box(low.astype(kind), high.astype(kind), dtype=kind)
+    if isinstance(space, spaces.Discrete):
+        return spaces.Discrete(int(high - low) + 1, start=int(low))
+    if isinstance(space, spaces.MultiDiscrete):
+        return spaces.MultiDiscrete(high - low + 1, start=low)
+    return spaces.Box(
+        low.clip(-_FAR).astype(int), high.clip(None, _FAR).astype(int), dtype=np.int64
+    )
 
 
 def _limits(space: spaces.Space[Any]) -> Array | None:
@@ -245,11 +295,19 @@ def packed(space: spaces.Space[Any], rows: Array) -> Any:
     """A batch with the space's own structure and types, as a vector environment gives it."""
     if not isinstance(space, spaces.Tuple | spaces.Dict):
         return rows.reshape(len(rows), *(space.shape or ())).astype(space.dtype)
-    batch, start = {}, 0
+    batch = {key: packed(part, columns) for key, part, columns in _split(space, rows)}
+    return batch if isinstance(space, spaces.Dict) else tuple(batch.values())
+
+
+def _split(
+    space: spaces.Tuple | spaces.Dict, rows: Array
+) -> Iterator[tuple[Any, spaces.Space[Any], Array]]:
+    """Each part's key, its space, and its columns of the rows."""
+    start = 0
     for key, part in _parts(space):
         end = start + sum(math.prod(leaf.shape or ()) for leaf in leaves(part))
-        batch[key], start = packed(part, rows[:, start:end]), end
-    return batch if isinstance(space, spaces.Dict) else tuple(batch.values())
+        yield key, part, rows[:, start:end]
+        start = end
 
 
 def _parts(space: spaces.Tuple | spaces.Dict) -> list[tuple[Any, spaces.Space[Any]]]:

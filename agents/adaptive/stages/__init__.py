@@ -29,6 +29,9 @@ class AdaptivePlan(Plan):
     improvement_features: int  # for actor-critic and policy iteration
     improvement_states: int  # in each of their steps
     stages: tuple[str, ...]
+    value_paths: int = (
+        0  # `value` simulates this many paths from a state or, with none, uses a fit.
+    )
 
 
 @dataclass(frozen=True, eq=False)

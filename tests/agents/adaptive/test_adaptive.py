@@ -167,3 +167,12 @@ def test_awkward_histories_work(history):
     agent = falp.AdaptiveFALP().fit(env)
     ours, rule = (falp.evaluate(each, env).mean for each in (agent, falp.BaseStock().fit(env)))
     assert ours >= 1.02 * rule - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("state", [[-10, 0, 0, 0, 0], [10, 10, 10, 10, 10]])
+def test_the_value_far_from_the_policys_paths_is_what_it_earns_from_there(state):
+    agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(inventory(instance="5d-1"))
+    earned = falp.evaluate(agent, inventory(instance="5d-1", initial_state=state), 1000).mean
+    assert agent.value(state) == pytest.approx(earned, rel=0.05)
+    assert agent.action_values(state).max() == pytest.approx(earned, rel=0.25)

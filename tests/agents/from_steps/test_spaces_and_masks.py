@@ -168,7 +168,7 @@ def test_masks_that_the_state_does_not_explain_give_a_warning():
     )
     with pytest.warns(UserWarning, match="could not be learned exactly"):
         agent = falp.FALP(discount=0.5).fit(log)
-    assert (agent.act(0), agent.act(0, [1, 0])) == (1, 0)
+    assert (agent.act(0), agent.act(0, [1, 0]), agent.act(0, [1, 1])) == (0, 0, 1)
 
 
 @pytest.mark.parametrize("values", [4, 100])
