@@ -24,7 +24,7 @@ from falp.planning.shop import (
 from falp.planning.terms import term_names
 from falp.sales.reading import read_sales
 from falp.sales.side_files import EVERY_PRODUCT, read_marks, read_stock, read_terms
-from falp.sales.spellings import is_number
+from falp.sales.spellings import readings
 from falp.text import Commands, parse_value, print_table, say, write_csv
 
 _EXAMPLE_TERMS = {"lifetime": 2, "lead_time": 1, "disposal_cost": 3, "lost_sale_cost": 7}
@@ -222,7 +222,7 @@ def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[f
     for given in options.stock:
         name, _, numbers = given.rpartition("=")
         cells = [cell.strip() for cell in numbers.split(",")]
-        if Path(given).is_file() or not all(map(is_number, cells)):
+        if Path(given).is_file() or not all(map(readings, cells)):
             stock |= read_stock(Path(given), options.encoding, options.decimal)
         elif name or len(products) == 1:
             spelled = {each.casefold(): each for each in products}

@@ -1,39 +1,30 @@
-"""A text file or a workbook as rows of text, whatever its encoding and separator."""
+"""A text file or a workbook as a grid of texts, whatever its encoding and separator."""
 
-import codecs
 import csv
 import io
 import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+import charset_normalizer
+import pandas as pd
 
 from falp.envs.core import notices
-from falp.sales.spellings import date_parts, is_number
 from falp.sales.workbook import SIGNATURES, require_compact, sheet_rows
 
 MAX_BYTES = 50_000_000
 _JOINER = "\u200d"  # part of some emoji and scripts
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The first of these that fits is taken. A few names are too little to tell code pages apart.
+_ENCODINGS = ["utf_8", "utf_32", "utf_16", "cp1252", "utf_16_le", "utf_16_be"]
 
 
-class Row(NamedTuple):
-    line: int
-    cells: tuple[str, ...]
-
-
-def read_rows(path: Any, encoding: str | None = None, sheet: str | None = None) -> list[Row]:
-    """The rows that hold something, all of one length."""
+def read_rows(path: Any, encoding: str | None = None, sheet: str | None = None) -> pd.DataFrame:
+    """The rows that hold something, indexed by their lines."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a str or a Path; got {path!r:.60}")
     path = Path(path).expanduser()
@@ -42,22 +33,18 @@ def read_rows(path: Any, encoding: str | None = None, sheet: str | None = None) 
             f"{path} holds {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB. Sum "
             "it by day, or split it by product."
         )
-    data, tidy = path.read_bytes(), lru_cache(maxsize=None)(_tidy)  # most cells are repeats
+    data, tidy = path.read_bytes(), cache(_tidy)  # most cells are repeats
     if data.startswith(SIGNATURES):
-        raw: Iterable[tuple[int, list[str]]] = enumerate(sheet_rows(path, data, sheet), start=1)
+        raw: Iterator[tuple[int, list[str]]] = enumerate(sheet_rows(path, data, sheet), start=1)
     else:
         raw = _text_rows(path, _decoded(path, data, encoding))
-    rows = [Row(line, row) for line, cells in raw if any(row := tuple(map(tidy, cells)))]
+    rows = {line: row for line, cells in raw if any(row := tuple(map(tidy, cells)))}
     if not rows:
         raise ValueError(f"{path} is empty")
-    width = max(len(row.cells) for row in rows)
-    require_compact(str(path), len(rows), width, sum(len(row.cells) for row in rows))
-    return [
-        row
-        if len(row.cells) == width
-        else Row(row.line, row.cells + ("",) * (width - len(row.cells)))
-        for row in rows
-    ]
+    width = max(map(len, rows.values()))
+    require_compact(str(path), len(rows), width, sum(map(len, rows.values())))
+    padded = [row + ("",) * (width - len(row)) for row in rows.values()]
+    return pd.DataFrame(padded, list(rows), dtype=object)
 
 
 def _tidy(cell: str) -> str:
@@ -67,21 +54,18 @@ def _tidy(cell: str) -> str:
 
 
 def _decoded(path: Path, data: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and data[:200].count(0) > len(data[:200]) // 4:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    matches = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1.0)
+    match = min(matches, key=lambda each: _ENCODINGS.index(each.encoding), default=None)
+    if match is not None and (match.bom or not encoding):
+        if match.encoding == "cp1252":
+            warning = f"{path} was read as Windows-1252. If names look wrong, pass --encoding."
+            notices.warn(warning, stacklevel=4)
+        return str(match)
     try:
-        return data.decode(marked or encoding or "utf-8")
+        return data.decode(encoding or "utf-8")
     except (UnicodeError, LookupError) as error:
-        if marked or encoding:
-            raise ValueError(
-                f"{path} cannot be read as {marked or encoding}; see --encoding"
-            ) from error
-    text = data.decode("utf-8", errors="replace")
-    damaged = sum(not letter.isascii() for letter in text) > 2 * text.count("\ufffd")
-    reading = "has bytes that are not UTF-8" if damaged else "was read as Windows-1252"
-    notices.warn(f"{path} {reading}. If names look wrong, pass --encoding.", stacklevel=4)
-    return text if damaged else data.decode("cp1252", errors="replace")
+        tried = encoding or "Unicode or Windows-1252"
+        raise ValueError(f"{path} cannot be read as {tried}; name its --encoding") from error
 
 
 def _text_rows(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
@@ -94,26 +78,18 @@ def _text_rows(path: Path, text: str) -> Iterator[tuple[int, list[str]]]:
         widths = Counter(len(row) for row in reader(text[:100_000], separator) if len(row) > 1)
         return max(widths.values(), default=0), separator != ","
 
-    stated, line = re.match(r'"?sep=(.)"?\s*\n', text, re.IGNORECASE), 0
+    line = 0
     try:
-        separator = stated[1] if stated else max(",;\t|", key=regularity)
+        separator = max(",;\t|", key=regularity)
         for cells in (rows := reader(text, separator)):
-            if rows.line_num > line + 1 and _swallows_rows(cells, separator):
+            # A long note may have several lines, but they do not hold a row's separators.
+            later = "".join(cell.partition("\n")[2] for cell in cells if rows.line_num > line + 1)
+            if later.count(separator) >= max(len(cells) - 1, 1) and re.search(r"\d", later):
                 raise csv.Error("a cell holds the lines after it")
-            if line or not stated:
-                yield line + 1, cells
+            yield line + 1, cells
             line = rows.line_num
     except csv.Error as error:
         raise ValueError(
             f'{path} has a quote (") in line {line + 1} that is never closed, or is no CSV file: '
             f"{error}. Close or remove that quote."
         ) from error
-
-
-def _swallows_rows(cells: list[str], separator: str) -> bool:
-    """Whether a cell of several lines holds rows of the table, and not just a long note."""
-    later = (line.split(separator) for cell in cells for line in cell.split("\n")[1:])
-    return any(
-        len(row) > 1 and any(date_parts(cell) or is_number(cell.strip()) for cell in row)
-        for row in later
-    )

@@ -3,23 +3,15 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate, compress
 from typing import TYPE_CHECKING
-from unicodedata import normalize
-
-import numpy as np
 
 from falp.envs.core import checks, notices
-from falp.sales.cells import read_rows
-from falp.sales.layout import Table, table_in
-from falp.sales.roles import Roles, roles, summed_over, void_lines
-from falp.sales.spellings import MERGED, decimal_mark, number_from, require_daily, stated_mark
+from falp.sales.spellings import MARKS, MERGED, require_daily
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MAX_CELLS = 20_000_000
-UNNAMED = "(no name)"
+_RECEIPTS = 1.5  # rows a day, above which each is a receipt, whose blanks were not bought
 
 
 def read_sales(
@@ -64,57 +56,42 @@ def read_sales(
         >>> falp.read_sales("sales.csv")["Rye"].tolist()
         [4.0, 2.5]
     """
-    settings = {
-        "decimal": ("point", "comma"),
-        "missing": ("closed", "zero"),
-        "returns": ("subtract", "ignore"),
-    }
-    decimal = {".": "point", ",": "comma"}.get(decimal or "", decimal)
-    for (name, options), value in zip(settings.items(), (decimal, missing, returns), strict=True):
-        if value is not None:
-            checks.choice(name, value, options)
+    # These load pandas, which `import falp` does not wait for.
+    from falp.sales import cells, entries, layout, lines, roles
+
+    decimal = decimal and MARKS[checks.choice("decimal", decimal, MARKS)]
+    missing = missing and checks.choice("missing", missing, ("closed", "zero"))
+    returns = returns and checks.choice("returns", returns, ("subtract", "ignore"))
     dayfirst = None if dayfirst is None else checks.flag("dayfirst", dayfirst)
     if not isinstance(date, str | None):
         raise ValueError(f"date must be the name of a column; got {date!r:.60}")
-    rows = read_rows(path, encoding, sheet)
+    rows = cells.read_rows(path, encoding, sheet)
     with naming(path):
-        table = table_in(rows, dayfirst, date)
-        days = np.array(sorted(set(table.dates)), dtype="datetime64[D]").astype(int)
-        require_daily(days, "the figures")
-        repeats = len(days) < len(table.dates)
-        parts = roles(table.columns, repeats, [columns] if isinstance(columns, str) else columns)
-        table, remarks = _without_voids(table, parts)
-        entries = entries_of(table, parts, decimal, returns)
-        if summed := summed_over(table.columns, parts):
-            remarks.append(f"Sales were summed over {checks.some_of(summed)}.")
-        if parts.product and (blank := np.flatnonzero(entries["quantity"].isna())).size:
-            cells = table.columns[parts.quantities[0]]
-            if lines := [str(table.lines[i]) for i in blank.tolist() if cells[i] != MERGED]:
-                remarks.append(f"There is no quantity in line(s) {checks.some_of(lines)}.")
-        if parts.product is None and repeats:
-            notices.warn(f"{path} has several rows for some dates, which were summed", stacklevel=2)
-        frame = _by_day(entries, parts.product is not None, missing)
-    if UNNAMED in frame:
-        notices.warn(f"{path} has lines with no product, listed as {UNNAMED}", stacklevel=2)
+        table = layout.table_in(rows, dayfirst, date)
+        days = table.dates.drop_duplicates().sort_values()
+        require_daily(days.to_numpy("datetime64[D]").astype(int), "the figures")
+        parts = roles.roles(table, [columns] if isinstance(columns, str) else columns)
+        signs, remarks = lines.signs_of_lines(table, parts)
+        sold = entries.entries_of(table, parts, decimal, returns, signs)
+        blank = sold["quantity"].isna()
+        if parts.product is not None and blank.any():
+            unmerged = table.columns[parts.quantities[0]] != MERGED
+            if where := checks.some_of(map(str, sold.index[blank & unmerged])):
+                remarks.append(f"There is no quantity in line(s) {where}.")
+        if parts.product is None and len(table.dates) > len(days):
+            remarks.append("Some dates have several rows, which were summed.")
+        if parts.product is None and len(table.dates) > _RECEIPTS * len(days):
+            sold.loc[blank & sold["date"].isin(sold["date"][~blank]), "quantity"] = 0.0
+        if lines.ends_unfinished(table):
+            sold = sold[sold["date"] < days.max()]
+            remarks.append(f"Left out {days.max():%Y-%m-%d}, which ends hours earlier than usual.")
+        frame = entries.by_day(sold, parts.product is not None, missing)
+    if entries.UNNAMED in frame:
+        remarks.append(f"Lines with no product are listed as {entries.UNNAMED}.")
     for remark in remarks:
         notices.warn(f"In {path}: {remark}", stacklevel=2)
-    frame.attrs["reading"] = " ".join([_in_words(table, parts), *remarks])
+    frame.attrs["reading"] = " ".join([parts.in_words(table), *remarks])
     return frame
-
-
-def _without_voids(table: Table, parts: Roles) -> tuple[Table, list[str]]:
-    """With no quantity on the lines that are voided, and what to tell the user of that."""
-    listed = parts.product is not None or len(set(table.dates)) < len(table.dates)
-    if not (listed and (marks := void_lines(table.columns, parts))):
-        return table, []
-    void, columns = np.any(list(marks.values()), axis=0), table.columns
-    figures = [cell for name in parts.quantities for cell in compress(columns[name], void)]
-    if figures and all(cell.startswith(("-", "−", "(")) for cell in figures):
-        return table, []  # each reverses a line that still stands, as a return does
-    remark = (
-        f"Left out {void.sum():,} line(s) that {checks.some_of(marks)} marks as void or cancelled."
-    )
-    return table._replace(void=void), [remark]
 
 
 @contextmanager
@@ -123,78 +100,3 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"In {path}, {error}") from None
-
-
-def _in_words(table: Table, parts: Roles) -> str:
-    products = f"a product from each of {checks.some_of(parts.quantities)}"
-    if parts.product is not None:
-        quantities = (
-            f"quantities from {parts.quantities[0]}" if parts.quantities else "one unit a row"
-        )
-        products = f"products from {parts.product}, and {quantities}"
-    unused = [name for name in table.columns if name not in (parts.product, *parts.quantities)]
-    left_out = [f"column {name}" for name in unused] + table.left_out
-    rest = f" Left out: {'; '.join(left_out[:8])}{'; and more' * (len(left_out) > 8)}."
-    return f"Read dates from {table.dates_name}, {products}." + rest * bool(left_out)
-
-
-def entries_of(
-    table: Table, parts: Roles, decimal: str | None, returns: str | None
-) -> "pd.DataFrame":
-    """A row of date, product and quantity for each figure."""
-    import pandas as pd
-
-    label, quantities = parts
-    used = [cell for name in quantities for cell in table.columns[name]] or ["1"] * len(table.lines)
-    copies = len(quantities) or 1
-    every = (cell for cells in table.columns.values() for cell in set(cells))
-    mark = stated_mark(decimal) or decimal_mark(every, set(used))
-    lines = table.lines * copies
-    first_lines = dict(zip(used[::-1], lines[::-1], strict=True))
-    numbers = {text: number_from(text, mark, first_lines[text]) for text in dict.fromkeys(used)}
-    amounts = np.array([numbers[text] for text in used])
-    if table.void is not None:
-        amounts[np.tile(table.void, copies)] = 0.0
-    if returns is None and len(negative := np.flatnonzero(amounts < 0)):
-        raise ValueError(
-            f"line {lines[negative[0]]} has the quantity {amounts[negative[0]]:g}. If such "
-            "figures are returns, pass --returns subtract or --returns ignore (returns= in "
-            "Python)."
-        )
-    if label is None:
-        products = [name for name in quantities for _ in table.lines]
-    else:
-        spellings = {"": UNNAMED}
-        names: Iterator[str] = accumulate(
-            table.columns[label], lambda above, own: above if own == MERGED else own
-        )
-        products = [spellings.setdefault(normalize("NFKC", n).casefold(), n) for n in names]
-    amounts = np.maximum(amounts, 0.0) if returns == "ignore" else amounts
-    codes, days = pd.factorize(np.array(table.dates, dtype=object))
-    dates = pd.to_datetime(days)[np.tile(codes, copies)]
-    return pd.DataFrame({"date": dates, "product": products, "quantity": amounts})
-
-
-def _by_day(entries: "pd.DataFrame", listed: bool, missing: str | None) -> "pd.DataFrame":
-    """If products are `listed` by row, one with no row on a day that has others sold nothing."""
-    import pandas as pd
-
-    first = entries["date"].min()
-    last = entries["date"].max()
-    products = entries["product"].unique()
-    if ((last - first).days + 1) * len(products) > _MAX_CELLS:
-        raise ValueError(
-            f"{len(products):,} products from {first:%Y-%m-%d} to {last:%Y-%m-%d} make more than "
-            f"{_MAX_CELLS:,} figures. Correct the dates, or split the file."
-        )
-    sums = entries.groupby(["date", "product"], sort=False)["quantity"].sum(min_count=1)
-    frame = sums.unstack(fill_value=0.0 if listed else np.nan).clip(lower=0)
-    frame = frame.reindex(index=pd.date_range(first, last, name="date"), columns=products)
-    gaps = frame.index[frame.isna().any(axis=1)]
-    if len(gaps) and missing is None:
-        raise ValueError(
-            f"{len(gaps):,} day(s) have missing figures, first {gaps[0]:%A %Y-%m-%d}. Pass "
-            "--missing closed if the shop was closed or nothing is known, or --missing zero if "
-            "nothing was sold (missing= in Python)."
-        )
-    return (frame.fillna(0.0) if missing == "zero" else frame).rename_axis(columns=None)

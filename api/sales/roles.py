@@ -1,114 +1,72 @@
-"""What a table's columns mean: the product, the quantity, the date of the sale, and void lines.
+"""Which columns are the product and the quantity.
 
-A wrong guess gives a wrong order, so only a column's name or the user's word makes it a quantity.
+What a column holds decides which roles it can have, and its name then chooses among those. A wrong
+guess gives a wrong order, so if two readings remain, the user is asked.
 """
 
-import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
+import pandas as pd
 
-from falp.envs.core import Array, checks
-from falp.sales.spellings import BLANKS, date_parts, is_number
+from falp.envs.core import checks
+from falp.sales.contents import determines, figures, is_code, is_multiple, kind_of, may_be_money
+from falp.sales.layout import Table
+from falp.sales.words import PRODUCT_WORDS, consists_of, is_product, means, mentions
 from falp.sales.workbook import UNCOMPUTED
 
-_PRODUCT = re.compile(
-    r"product|item|sku|article|artikel|produ[ki]t|name|description|barcode|\b(plu|ean|upc|gtin|code)\b"
-)
-# A quantity's name has one of these words, and no others than those that may go with them.
-_QUANTITY = {"quantity", "qty", "units", "sold", "sales", "demand", "menge", "anzahl", "pieces"}
-_QUALIFIERS = {
-    "item",
-    "items",
-    "unit",
-    "product",
-    "total",
-    "daily",
-    "number",
-    "of",
-    "no",
-    "pcs",
-    "line",
-    "lineitem",
-    "ordered",
-}
-_NO_PRODUCT = re.compile(
-    r"\b(temp(erature)?|rain(fall)?|humid(ity)?|price|revenue|turnover|cost|holiday|promo(tion)?"
-    r"|discount|weekday|weekend|week|month|year|id|index|store|customers|stock|closed|transaction"
-    r"|receipt|invoice|ticket|voids?|voided|cancell?ed)\b"
-)
 _REMEDY = "(columns= in Python)"
-_THING = {"product", "item", "lineitem", "article", "artikel", "produkt", "produit"}
-_TITLE = {"name", "title", "description", "line", "menu"}
-_CODE = {"sku", "code", "id", "no", "number", "barcode", "plu", "ean", "upc", "gtin"}
-_REMARK = re.compile(r"\b(remarks?|notes?|comments?|memo|bemerkung(en)?|notiz(en)?)\b")
-_DIVISION = re.compile(
-    r"\b(store|shop|branch|location|site|outlet|filiale|size|variant|variation|colou?r|sku)\b"
-)
-_SALE_DATE = re.compile(
-    r"\b(order|sale|sold|created|transaction|purchase|business|verkauf|bestell)"
-)
-_PLAIN_DATE = {"date", "day", "datum", "tag", "fecha", "time", "timestamp", "datetime"}
-_OTHER_DATE = re.compile(
-    r"\b(paid|pay|ship|deliver|fulfil|due|expir|updat|modif|settle|export|print|cancel|refund|week)"
-)
-_VOID = re.compile(
-    r"\b(void(ed)?|cancell?ed|cancellation|storn(o|iert)|annul[ée]e?|anulad[oa]|deleted)\b"
-)
-_UNMARKED = BLANKS | {"false", "no", "n", "f", "0", "0.0", "nein"}
+_MOST_COMPARED = 20  # columns of figures, since each is compared with every other
 
 
 class Roles(NamedTuple):
     product: str | None  # the column that names each row's product, unless each has its own column
     quantities: list[str]  # none if each row is one unit
 
+    def in_words(self, table: Table) -> str:
+        products = f"a product from each of {checks.some_of(self.quantities)}"
+        if self.product is not None:
+            units = f"quantities from {self.quantities[0]}" if self.quantities else "one unit a row"
+            products = f"products from {self.product}, and {units}"
+        unused = [name for name in table.columns if name not in (self.product, *self.quantities)]
+        rest = checks.some_of([*table.left_out, *(f"column {name}" for name in unused)])
+        return f"Read dates from {table.stamps.name}, {products}. Left out: {rest or 'nothing'}."
 
-def is_product(name: str) -> bool:
-    return bool(_PRODUCT.search(_words(name))) and not _is_quantity(name)
 
-
-def roles(
-    columns: Mapping[str, Sequence[str]], repeats: bool, chosen: Sequence[str] | None
-) -> Roles:
-    """`repeats` says whether some date has several rows."""
+def roles(table: Table, chosen: Sequence[str] | None) -> Roles:
+    columns, repeats = table.columns, not table.dates.is_unique
     spelled = {name.casefold(): name for name in columns}
     wanted = [spelled.get(name.casefold(), name) for name in chosen or ()]
-    if chosen is None:
-        wanted = [name for name, cells in columns.items() if not _is_remarks(name, cells)]
-    names = [checks.choice("column", name, columns) for name in wanted]
-    for name in names:
-        if UNCOMPUTED in columns[name]:
-            raise ValueError(
-                f"column {name} has formulas whose values were never stored. Open the workbook in "
-                f"a spreadsheet and save it, or leave that column out with --columns {_REMEDY}."
-            )
-    texts = [name for name in names if not is_numeric(columns[name])]
-    labels = [name for name in names if is_product(name) and (name in texts or repeats)]
-    quantities = [name for name in names if name not in texts and _is_quantity(name)]
-    if chosen is not None and len(names) == 1 and (texts or labels):
-        return Roles(names[0], [])
-    if chosen is not None and len(names) == 2 and len(texts) < 2:
-        others = [name for name in names if name not in quantities] * (repeats and bool(quantities))
-        if len(label := texts or (labels if len(labels) == 1 else others)) == 1:
-            return Roles(label[0], [name for name in names if name != label[0]])
-    if labels and (best := max(map(_plainness, labels))):
-        labels = [name for name in labels if _plainness(name) == best]
-    # Beside a plain quantity, sales are money.
-    quantities = [name for name in quantities if "sales" not in _words(name)] or quantities
-    unnamed = [name for name in texts if not _is_status(name, columns[name])]
-    labels = labels or (unnamed if repeats or len(names) == 2 else [])
-    if labels and (texts or quantities or len(labels) < len(names)):
-        if len(labels) == len(quantities) == 1:
+    wanted = [checks.choice("column", name, columns) for name in wanted]
+    kinds = {name: kind_of(columns[name]) for name in wanted or columns}
+    names = [name for name in kinds if chosen or not _is_aside(columns[name], kinds[name])]
+    if uncomputed := [name for name in names if UNCOMPUTED in set(columns[name])]:
+        raise ValueError(
+            f"column {uncomputed[0]} has formulas whose values were never stored. Open the file in "
+            f"a spreadsheet and save it, or leave that column out with --columns {_REMEDY}."
+        )
+    numbers = [name for name in names if kinds[name] == "number"]
+    texts = [name for name in names if kinds[name] == "text"]
+    counted = [name for name in numbers if _quantity_rank(name) > 0]
+    codes = [name for name in numbers if (repeats or counted) and _is_code(name, table)]
+    if chosen and len(names) <= 2:
+        beside_a_count = [name for name in names if repeats and counted and name not in counted]
+        if len(labels := texts or codes or beside_a_count) == 1:
+            return Roles(labels[0], [name for name in names if name != labels[0]])
+    by_line = repeats or counted or len(numbers) < 2 or any(map(is_product, texts))
+    if by_line and (labels := _products(table, texts, codes)):
+        rest = {name: kinds[name] for name in names if name not in (*texts, *codes)}
+        if len(labels) == len(quantities := _quantities(table, labels[0], rest)) == 1:
             return Roles(labels[0], quantities)
         raise _unclear(names, labels)
-    if repeats and quantities and len(names) > 1 and chosen is None:
+    if repeats and counted and len(names) > 1 and not chosen:
         raise _unclear(names, [])
-    doubtful = [
-        n for n in names if n in texts or (chosen is None and _NO_PRODUCT.search(_words(n)))
-    ]
-    if doubtful or not names:
+    # Beside a column for each product, with a row for each day, mere words are remarks.
+    remarks = [name for name in texts if not columns[name].str.contains(r"\d|#").any()]
+    names = [name for name in names if by_line or chosen or name not in remarks]
+    named = [name for name in names if mentions(name, "other", "void") and not chosen]
+    if (doubtful := [name for name in names if name in named or name not in numbers]) or not names:
         raise ValueError(
             f"these columns may not be products: {checks.some_of(doubtful) or 'all'}. Name those "
             f"that are with --columns {_REMEDY}, from: {checks.some_of(columns)}"
@@ -116,109 +74,78 @@ def roles(
     return Roles(None, names)
 
 
-def is_numeric(cells: Sequence[str]) -> bool:
-    """Mostly numbers, so that a stray word is reported as a mistake in its line."""
-    counts = {cell: count for cell, count in Counter(cells).items() if cell.lower() not in BLANKS}
-    return sum(count for cell, count in counts.items() if is_number(cell)) >= 0.8 * sum(
-        counts.values()
-    )
+def _is_aside(cells: pd.Series, kind: str) -> bool:
+    """Times, further dates and notes, which can be neither products nor their figures."""
+    sparse = kind == "text" and (cells == "").mean() > 0.5 and _product_rank(cells.name) < 4
+    notes = mentions(cells.name, "remark") or (sparse and not cells.str.match(r"#|\d+$").any())
+    return kind in ("time", "date") or notes
+
+
+def _is_code(name: str, table: Table) -> bool:
+    unknown = _quantity_rank(name) == 0
+    return _product_rank(name) > 1 or (unknown and is_code(table.columns[name], table.stamps))
+
+
+def _products(table: Table, texts: list[str], codes: list[str]) -> list[str]:
+    """The columns that are the likeliest to name the product."""
+    columns, ranks = table.columns, {name: _product_rank(name) for name in [*texts, *codes]}
+    for name in [name for name, rank in ranks.items() if rank == 0]:
+        # A reference never repeats, and a day's weather is the same on all of its lines.
+        unique = columns[name].is_unique and len(columns) > 20
+        daily = len(ranks) > 1 and determines(table.stamps, columns[name])
+        status = any(means(cell, "void", "refund") for cell in columns[name].unique()[:50])
+        if unique or daily or status or mentions(name, "other", "status", "void"):
+            del ranks[name]
+    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    # A name and its codes are one reading, and not two.
+    coded = [name for name in best if name in codes or mentions(name, "code")]
+    first = min(best, key=coded.__contains__, default=None)
+    same = [n for n in coded if n != first and determines(columns[n], columns[first])]
+    return [name for name in best if name not in same]
+
+
+def _product_rank(name: str) -> int:
+    """Item name ranks above item description, item code, a bare name or code, and item group."""
+    if not consists_of(name, *PRODUCT_WORDS):
+        return int(is_product(name) and not mentions(name, "other"))
+    if not mentions(name, "product"):
+        return 0 if means(name, "no", "other") else 2
+    return 3 if mentions(name, "code") else 4 if mentions(name, "description") else 5
+
+
+def _quantities(table: Table, product: str, kinds: dict[str, str]) -> list[str]:
+    """The likeliest of these columns of numbers and money to be the quantity."""
+    columns, products = table.columns, table.columns[product]
+    ranks = {name: _quantity_rank(name) for name, kind in kinds.items() if kind == "number"}
+    named = [name for name, rank in ranks.items() if rank == 2]
+    if len({tuple(columns[name]) for name in named}) == 1:
+        return named[:1]
+    values = figures(columns[list(dict.fromkeys([*named, *kinds]))[:_MOST_COMPARED]])
+    possible = [name for name in values if ranks.get(name, -1) >= 2 * bool(named)]
+    pairs = itertools.product(values, possible)  # of money and units
+    multiples = [(m, u) for m, u in pairs if is_multiple(values[m], values[u], products)]
+    possible = [name for name in possible if name not in dict(multiples)]
+    if (priced := {units for _, units in multiples} & set(possible)) or named:
+        return list(priced or possible)
+    possible = [name for name in possible if not may_be_money(values[name], products)]
+    # With one line a day for each product, the lines are not units, so the only figure must be.
+    summary = len(kinds) == 1 and (products.groupby(table.dates).value_counts() == 1).all()
+    varying = [name for name in possible if not determines(products, columns[name])]
+    return [name for name in possible if ranks[name] or (summary and name in varying)]
+
+
+def _quantity_rank(name: str) -> int:
+    """2 for a quantity's name, 1 if it may also be money's, 0 if unknown, and -1 for another's."""
+    if mentions(name, "quantity") and consists_of(name, "quantity", "qualifier", "product", "unit"):
+        return 2
+    return 1 if means(name, "count") else -mentions(name, "other", "void", "code", "division")
 
 
 def _unclear(names: list[str], labels: list[str]) -> ValueError:
-    names = sorted(
-        names, key=lambda n: (n not in labels and not _is_quantity(n), not is_product(n))
-    )
+    names = sorted(names, key=lambda name: (name not in labels, -_quantity_rank(name)))
     product = labels[0] if len(labels) == 1 else "PRODUCT"
     return ValueError(
         f"it is unclear which of {checks.some_of(names)} are the product and the quantity. Pass "
         f"--columns {product},QUANTITY or, if each row is one unit sold, --columns {product} "
         f"{_REMEDY}."
     )
-
-
-def _is_quantity(name: str) -> bool:
-    words = set(_words(name).split())
-    return words == {"count"} or (bool(words & _QUANTITY) and words <= _QUANTITY | _QUALIFIERS)
-
-
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).lower()
-
-
-def sale_date(names: Sequence[str]) -> int:
-    """Which of several columns of dates is the sale's."""
-
-    def likelihood(words: str) -> int:
-        if _OTHER_DATE.search(words):
-            return 0
-        return 1 + bool(_SALE_DATE.search(words) or set(words.split()) <= _PLAIN_DATE and words)
-
-    scores = [likelihood(_words(name)) for name in names]
-    if scores.count(max(scores)) > 1:
-        ranked = sorted(names, key=lambda name: -likelihood(_words(name)))
-        raise ValueError(
-            f"the columns {checks.some_of(ranked)} all hold dates. Choose the date of the sale "
-            "with --date (date= in Python)."
-        )
-    return scores.index(max(scores))
-
-
-def void_lines(columns: Mapping[str, Sequence[str]], parts: Roles) -> dict[str, Array]:
-    """A flag for each line, by the column that marks some as voided or cancelled.
-
-    The column may be named so and hold a flag, a time or a reason. Or it holds such a status.
-    """
-    shopify = "Name" in columns and "lineitem" in _words(parts.product or "").split()
-    found = {}
-    for name, cells in columns.items():
-        if name in (parts.product, *parts.quantities):
-            continue
-        words = {cell for cell in set(cells) if cell.lower() not in _UNMARKED}
-        if not _VOID.search(_words(name)):
-            words = {cell for cell in words if _VOID.fullmatch(cell.lower())}
-        elif any(is_number(cell) and cell not in ("1", "-1", "1.0") for cell in words):
-            continue  # a count or an amount beside the day's sales
-        if words:
-            flags = np.array([cell in words for cell in cells])
-            # Shopify gives an order's status only on the first of its lines.
-            if shopify and "lineitem" not in _words(name).split():
-                flags = np.isin(columns["Name"], np.array(columns["Name"])[flags])
-            found[name] = flags
-    return found
-
-
-def summed_over(columns: Mapping[str, Sequence[str]], parts: Roles) -> list[str]:
-    """The columns of stores, sizes and the like, of which some product has several."""
-    names = [n for n in columns if n not in (parts.product, *parts.quantities)]
-    products = columns[parts.product] if parts.product else [""] * len(next(iter(columns.values())))
-    return [
-        name
-        for name in names
-        if _DIVISION.search(_words(name))
-        and len(set(zip(products, columns[name], strict=True))) > len(set(products))
-    ]
-
-
-def _plainness(name: str) -> int:
-    """Item name ranks above item code, then a bare name or code, and last item price."""
-    words = set(_words(name).split())
-    if not words <= _THING | _TITLE | _CODE:
-        return 0
-    if not words & _THING:
-        return 1
-    return 2 if words & _CODE else 3 if "description" in words else 4
-
-
-def _is_status(name: str, cells: Sequence[str]) -> bool:
-    named = "status" in _words(name).split() or _VOID.search(_words(name))
-    return bool(named) or any(_VOID.fullmatch(cell.lower()) for cell in set(cells))
-
-
-def _is_remarks(name: str, cells: Sequence[str]) -> bool:
-    """Notes or further dates, which can be neither products nor their figures."""
-    filled = [cell for cell in cells if cell.lower() not in BLANKS]
-    dates = filled and all(map(date_parts, filled)) and not is_product(name)
-    if dates or _REMARK.search(_words(name)):
-        return True
-    sparse = 0 < len(filled) < len(cells) / 2 and not is_product(name)
-    return sparse and not any(is_number(cell) or cell.startswith("#") for cell in filled)

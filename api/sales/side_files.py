@@ -1,36 +1,38 @@
 """The files beside the sales: each product's stock or terms, and marks on some of its days."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from falp.envs.core import checks
-from falp.sales.cells import Row, read_rows
+from falp.sales.cells import read_rows
+from falp.sales.contents import kind_of
+from falp.sales.entries import entries_of
 from falp.sales.layout import table_in
-from falp.sales.reading import entries_of, naming
-from falp.sales.roles import Roles, is_numeric, is_product
-from falp.sales.spellings import date_parts, decimal_mark, is_number, number_from, stated_mark
+from falp.sales.reading import naming
+from falp.sales.roles import Roles
+from falp.sales.spellings import days_in, decimal_mark, number_from, readings
+from falp.sales.words import is_product, means
 
 _NO_LIFETIME = ("none", "never", "inf")
 EVERY_PRODUCT = ""  # the name under which a file with only dates lists them
-_FLAGS = dict.fromkeys(("true", "yes", "y", "x"), "1") | dict.fromkeys(("false", "no", "n"), "0")
 
 
 def read_stock(path: Path, encoding: str | None, decimal: str | None) -> dict[str, list[float]]:
     """After each product's name come its stock by age and its open orders. A header is optional."""
     rows = read_rows(path, encoding)
-    rows = rows[next((i for i, row in enumerate(rows) if any(map(is_number, row.cells[1:]))), 0) :]
-    if rows[0].cells[0].casefold() in ("product", "item", "name", "sku"):
-        rows = rows[1:]
+    rows = rows.loc[rows.iloc[:, 1:].map(readings).astype(bool).any(axis=1).idxmax() :]
+    if means(rows.iat[0, 0], "product", "title", "code"):
+        rows = rows.iloc[1:]
     with naming(path):
-        mark = _mark(rows, decimal)
+        mark = decimal or decimal_mark(list(rows.iloc[:, 1:].to_numpy().flat))
         stock = {}
-        for name, row in _by_product(rows).items():
-            cells = row.cells[1 : max(i for i, cell in enumerate(row.cells) if cell) + 1]
-            stock[name] = [number_from(cell or "0", mark, row.line) for cell in cells]
+        for line, product, cells in _by_product(rows):
+            count = max((place for place, cell in enumerate(cells, start=1) if cell), default=0)
+            stock[product] = [number_from(cell or "0", mark, line) for cell in cells[:count]]
         return stock
 
 
@@ -38,35 +40,28 @@ def read_terms(
     path: Path, names: Sequence[str], encoding: str | None, decimal: str | None
 ) -> dict[str, dict[str, Any]]:
     """A header names the terms. A blank cell leaves that term to the flags."""
-    rows = [row for row in read_rows(path, encoding) if any(row.cells[1:])]
+    rows = read_rows(path, encoding)
+    rows = rows[(rows.iloc[:, 1:] != "").any(axis=1)]
     with naming(path):
-        if not rows:
+        if rows.empty:
             raise ValueError("there is only one column; give the product, and then its terms")
-        header, *rows = rows
-        spelled = [re.sub("[ -]", "_", cell.lower().lstrip("-")) for cell in header.cells[1:]]
+        spelled = [re.sub("[ -]", "_", cell.lower().lstrip("-")) for cell in rows.iloc[0, 1:]]
         columns = [name and checks.choice("column", name, names) for name in spelled]
-        mark = _mark(rows, decimal)
+        mark = decimal or decimal_mark(list(rows.iloc[1:, 1:].to_numpy().flat))
         return {
             product: {
-                name: None if cell.lower() in _NO_LIFETIME else number_from(cell, mark, row.line)
-                for name, cell in zip(columns, row.cells[1:], strict=True)
+                name: None if cell.lower() in _NO_LIFETIME else number_from(cell, mark, line)
+                for name, cell in zip(columns, cells, strict=True)
                 if name and cell
             }
-            for product, row in _by_product(rows).items()
+            for line, product, cells in _by_product(rows.iloc[1:])
         }
 
 
-def _by_product(rows: list[Row]) -> dict[str, Row]:
-    found: dict[str, Row] = {}
-    for row in rows:
-        if found.setdefault(row.cells[0].casefold(), row) is not row:
-            raise ValueError(f"line {row.line} repeats the product {row.cells[0]!r}; keep one")
-    return {row.cells[0]: row for row in found.values()}
-
-
-def _mark(rows: list[Row], decimal: str | None) -> str:
-    cells = [cell for row in rows for cell in row.cells[1:] if is_number(cell)]
-    return stated_mark(decimal) or decimal_mark(cells, cells)
+def _by_product(rows: pd.DataFrame) -> Iterator[tuple[int, str, list[str]]]:
+    for line, product in rows[0][rows[0].str.casefold().duplicated()].items():
+        raise ValueError(f"line {line} repeats the product {product!r}; keep one")
+    return ((line, product, cells) for line, product, *cells in rows.itertuples())
 
 
 def read_marks(
@@ -78,16 +73,17 @@ def read_marks(
     figure may be a word such as yes, or be left out, and a file may have only dates.
     """
     rows = read_rows(path, encoding)
-    if not any(date_parts(cell, True) for row in rows for cell in row.cells) and len(rows) == 1:
+    if len(rows) == 1 and not any(map(days_in, rows.iloc[0])):
         return {}  # only a header, so there is nothing to mark yet
     with naming(path):
         table = table_in(rows, dayfirst)
-        columns = dict(table.columns)
-        if flags:
-            columns = {n: [_FLAGS.get(c.lower(), c) for c in cells] for n, cells in columns.items()}
-            columns = columns or {EVERY_PRODUCT: ["1"] * len(table.dates)}
-        labels = [name for name in columns if not is_numeric(columns[name]) or is_product(name)]
-        label = next(filter(is_product, labels), labels[0]) if labels else None
+        words = set(filter(str.isalpha, table.columns.to_numpy().flat)) if flags else set()
+        answers = {w: str(int(means(w, "yes"))) for w in words if means(w, "yes", "no")}
+        columns = table.columns.map(lambda cell: answers.get(cell, cell))
+        if flags and columns.empty:
+            columns = columns.assign(**{EVERY_PRODUCT: "1"})
+        labels = [n for n in columns if kind_of(columns[n]) != "number" or is_product(n)]
+        label = max(labels, key=is_product, default=None)
         figures = [name for name in columns if name not in labels]
         if label and len(figures) not in ((0, 1) if flags else (1,)):
             raise ValueError("give a column for each product, or rows of date, product and figure")

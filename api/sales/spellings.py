@@ -1,93 +1,91 @@
-"""Dates and numbers as people write them. What could be read two ways is refused."""
+"""Dates, times and numbers as people write them. What could be read two ways is refused."""
 
 import datetime
 import math
 import re
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from functools import cache, lru_cache
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 
 from falp.envs.core import Array
+from falp.sales.words import listed
 
-WEEKDAY = re.compile(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?", re.IGNORECASE)
 MERGED = "#merged"  # stands for a cell that a merged number above it covers
-BLANKS = {"", MERGED, "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "closed"}
+MARKS = {"point": "point", "comma": "comma", ".": "point", ",": "comma"}
+CURRENCY = re.compile(r"[A-Z]{0,2}[$£¥円\u20a0-\u20bf]")
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_TIME = re.compile(
-    r"[ T,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]\.?m\.?)? ?(z|utc|[+-]\d\d:?\d\d)?$", re.IGNORECASE
-)
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_HOUR = r"(?<![\d:])\d\d?(?=[:h]\d\d)|(?<=\d{4} )\d\d?(?=\.\d\d)"  # a point follows a year only
+_TIME = re.compile(rf"({_HOUR}).(\d\d)(?:[:.,]\d+)*(?: ?([ap])\.? ?m\b\.?)?", re.IGNORECASE)
+_NUMBERS = {  # by their decimal mark
+    "point": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(,\d{3})+|(?=\.\d))(\.\d*)?(e[+-]?\d+)?"),
+    "comma": re.compile(r"[+-]?(\d+|[1-9]\d{0,2}(\.\d{3})+|(?=,\d))(,\d*)?(e[+-]?\d+)?"),
+}
 _SERIALS, _SERIAL_ZERO = range(25_000, 75_000), datetime.date(1899, 12, 30)
+# A text's date if the month comes first, and if the day does. One of the two may be impossible.
+Days = tuple[datetime.date | None, datetime.date | None]
 
 
-class DateParts(NamedTuple):
-    """A year and two more numbers, which are the month and the day if `ordered`."""
-
-    year: int
-    first: int
-    second: int
-    ordered: bool
+def days_in(text: str, serials: bool = False) -> Days | None:
+    """None if this is no date. With `serials`, a spreadsheet's count of days is one."""
+    if serials and re.fullmatch(r"\d{5}([.,]\d+)?", text) and int(text[:5]) in _SERIALS:
+        text = str(_SERIAL_ZERO + datetime.timedelta(int(text[:5])))
+    if time := _TIME.search(text):
+        return _days_in(text[: time.start()].removesuffix("T") or text[time.end() :], timed=True)
+    return _days_in(text, timed=False)
 
 
 @lru_cache(maxsize=100_000)
-def date_parts(text: str, serials: bool = False) -> DateParts | None:
-    """None if this is no date. With `serials`, a spreadsheet's count of days is one."""
-    text = _TIME.sub("", text.lower().lstrip("'"))
-    if serials and re.fullmatch(r"\d{5}([.,]0+)?", text) and int(text[:5]) in _SERIALS:
-        return DateParts(*(_SERIAL_ZERO + datetime.timedelta(int(text[:5]))).timetuple()[:3], True)
-    if compact := re.fullmatch(r"((?:19|20)\d\d)([01]\d)([0-3]\d)", text):
-        return DateParts(int(compact[1]), int(compact[2]), int(compact[3]), True)
-    words = re.findall(r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-    words = [word for word in words if not WEEKDAY.fullmatch(word) and word not in "年月日"]
-    numbers = [word for word in words if word.isascii() and word.isdigit()]
-    if len(words) != 3 or max(map(len, numbers), default=9) > 4:
+def _days_in(text: str, timed: bool) -> Days | None:
+    text = re.sub(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)", r"\1-\2-\3", text.lstrip("'"))
+    if len(text) > 50 or not re.fullmatch(r"\D*((\d\d?|\d{4})(\D+|$)){2,3}", text):
         return None
-    if len(numbers) == 2:
-        (name,) = (word for word in words if word not in numbers)
-        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        return (
-            DateParts(_year(year), _MONTHS.index(name[:3]) + 1, int(day), True)
-            if name[:3] in _MONTHS
-            else None
-        )
-    if len(numbers) < 3 or any(len(number) == 3 for number in numbers):
-        return None
-    if len(numbers[0]) == 4:
-        return DateParts(int(numbers[0]), int(numbers[1]), int(numbers[2]), True)
-    return DateParts(_year(numbers[2]), int(numbers[0]), int(numbers[1]), False)
+    numbers = re.findall(r"\d+", text)
+    if any(map(str.isalpha, text)):
+        # A word such as "at" makes sense only before a time. Which time it is does not matter.
+        day = _date_reader().get_date_data(text + " 1:00" * timed).date_obj
+        if day is None or len(numbers) == 2:
+            return day and (day.date(), day.date())
+    year = "%Y" if len(numbers[-1]) == 4 else "%y"
+    orders = ["%Y %m %d"] * 2 if len(numbers[0]) == 4 else [f"%m %d {year}", f"%d %m {year}"]
+    found: Any = [None, None]
+    for dayfirst, order in enumerate(orders):
+        with suppress(ValueError):
+            found[dayfirst] = datetime.datetime.strptime(" ".join(numbers), order).date()
+    return tuple(found) if any(found) else None
 
 
-def dates_from(
-    parts: Sequence[DateParts], lines: Sequence[int], dayfirst: bool | None
-) -> list[datetime.date]:
-    loose = [each for each in parts if not each.ordered and each.first != each.second]
-    if dayfirst is None and loose:
-        dayfirst = any(each.first > 12 for each in loose)
-        if dayfirst == any(each.second > 12 for each in loose):
-            fault = (
-                "are written both ways round"
-                if dayfirst
-                else "could have the day or the month first"
-            )
-            raise ValueError(
-                f"the dates {fault}, as in {loose[0].first}/{loose[0].second}/{loose[0].year}. "
-                "Pass --day-first or --month-first (dayfirst= in Python)."
-            )
-    dates = []
-    for (year, first, second, ordered), line in zip(parts, lines, strict=True):
-        month, day = (second, first) if dayfirst and not ordered else (first, second)
-        try:
-            dates.append(datetime.date(year, month, day))
-        except ValueError:
-            raise ValueError(
-                f"line {line} has day {day} of month {month} of {year}, which is no date"
-            ) from None
-    return dates
+@cache
+def _date_reader() -> Any:
+    from dateparser.date import DateDataParser
+
+    settings = {"STRICT_PARSING": True, "PARSERS": ["absolute-time"], "DATE_ORDER": "DMY"}
+    return DateDataParser(listed("languages"), use_given_order=True, settings=settings)
+
+
+def minute_of(text: str) -> int | None:
+    """The time of day in this text, in minutes after midnight."""
+    if not (time := _TIME.search(text)):
+        return None
+    hour = int(time[1]) % 12 + 12 * (time[3] in "pP") if time[3] else int(time[1])
+    return 60 * hour + int(time[2])
+
+
+def day_comes_first(lines: Mapping[Days, int], stated: bool | None) -> bool:
+    """Whether these dates, with the lines where they stand, have the day before the month."""
+    ways = [way for way in (False, True) if stated in (None, way)]
+    misfits = [[line for days, line in lines.items() if not days[way]] for way in ways]
+    doubtful = [line for days, line in lines.items() if days[0] != days[1]]
+    if all(misfits):
+        fault = f"line {max(misfits)[0]} has its day and month the other way round"
+    elif len(ways) == 2 and doubtful and not any(misfits):
+        fault = f"the dates, as in line {doubtful[0]}, could have the day or the month first"
+    else:
+        return ways[misfits.index([])]
+    raise ValueError(f"{fault}. Pass --day-first or --month-first (dayfirst= in Python).")
 
 
 def require_daily(days: Array, what: str) -> None:
@@ -101,58 +99,38 @@ def require_daily(days: Array, what: str) -> None:
         )
 
 
-def is_number(text: str) -> bool:
-    return text.isdecimal() or _NUMBER.fullmatch(_bare(text)) is not None
+def is_blank(text: str) -> bool:
+    return text in ("", MERGED, "-", "–", "—") or text.lower() in listed("blank")
 
 
-def stated_mark(decimal: str | None) -> str | None:
-    return {"point": ".", "comma": ",", ".": ".", ",": ","}.get(decimal or "")
+@lru_cache(maxsize=100_000)
+def readings(text: str) -> dict[str, float]:
+    """Its value with each decimal mark that it allows. There are none if it is no number."""
+    bare = normalize("NFKC", text).strip("' ").replace("−", "-").lower()
+    bare = re.sub(r"^\((.*)\)$", r"-\1", re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", bare))
+    plain = {"point": bare.replace(",", ""), "comma": bare.replace(".", "").replace(",", ".")}
+    values = {mark: float(plain[mark]) for mark, form in _NUMBERS.items() if form.fullmatch(bare)}
+    # A number with an exponent comes from a program, so it says nothing of how people write here.
+    return dict.fromkeys(_NUMBERS, *values.values()) if "e" in bare and len(values) == 1 else values
 
 
-def decimal_mark(texts: Iterable[str], used: Iterable[str]) -> str:
-    """The mark that `texts` show to be the decimal one. Those `used` must not stay in doubt."""
-    marks = set()
-    marked_texts = (text for text in texts if not text.isalnum() and "e" not in text.lower())
-    for text in {_bare(text) for text in marked_texts if is_number(text)}:
-        if (grouped := _GROUPED.fullmatch(text)) and grouped[2]:
-            marks.add("." if grouped[1] == "," else ",")
-        elif not grouped and (last := re.search(r"([.,])\d*$", text)):
-            marks.add(last[1])
-    marked = [
-        text for text in map(_bare, used) if re.search("[.,]", text) and "e" not in text.lower()
-    ]
-    if len(marks) != 1 and marked:
-        fault = (
-            "both a point and a comma are used for decimals"
-            if marks
-            else f"{marked[0]} could be thousands or a fraction"
-        )
+def decimal_mark(used: Iterable[str], others: Iterable[str] = ()) -> str:
+    """The decimal mark that the figures `used` show, or else that the `others` do."""
+
+    def shown(texts: Iterable[str]) -> set[str]:
+        allowed = (readings(CURRENCY.sub("", text)) for text in texts)
+        return {mark for marks in allowed if len(marks) == 1 for mark in marks}
+
+    doubtful = [text for text in used if len(set(readings(text).values())) > 1]
+    marks = shown(used) or (shown(others) if doubtful else {"point"})
+    if len(marks) != 1:
+        fault = f"{doubtful[0]} could be thousands or a fraction" if doubtful else "decimals vary"
         raise ValueError(f"{fault}. Pass --decimal point or --decimal comma (decimal= in Python).")
-    return marks.pop() if len(marks) == 1 else "."
+    return marks.pop()
 
 
 def number_from(text: str, mark: str, line: int) -> float:
     """NaN for a blank."""
-    if text.lower() in BLANKS:
-        return math.nan
-    bare = _bare(text)
-    whole, _, fraction = bare.partition(mark)
-    if "e" in bare.lower():
-        whole, _, fraction = bare.replace(",", ".").partition(".")
-    elif _GROUPED.fullmatch(whole):
-        whole = re.sub("[.,]", "", whole)
-    plain = is_number(text) and not re.search("[.,]", whole + fraction)
-    if plain and math.isfinite(value := float(f"{whole}.{fraction}" if fraction else whole)):
+    if math.isfinite(value := readings(text).get(mark, math.nan)) or is_blank(text):
         return value
     raise ValueError(f"line {line} has {text!r}, which is not a number; correct it")
-
-
-def _bare(text: str) -> str:
-    text = re.sub(
-        r"(?<=\d)[ '’](?=\d{3}\b)", "", normalize("NFKC", text).lstrip("'").replace("−", "-")
-    )
-    return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
-
-
-def _year(text: str) -> int:
-    return int(text) + (0 if len(text) == 4 else 2000 if int(text) < 70 else 1900)

@@ -3,20 +3,19 @@
 The last two kinds are read cell by cell, so that a far cell costs no memory.
 """
 
-import datetime
 import io
 import string
 import zipfile
 from collections.abc import Iterator
-from functools import lru_cache
-from itertools import islice
+from functools import cache, lru_cache, partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from xml.etree import ElementTree
 from xml.parsers import expat
 
 from falp.envs.core import checks
-from falp.sales.spellings import MERGED, is_number
+from falp.sales.spellings import MERGED, readings
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -67,7 +66,7 @@ def sheet_rows(path: Path, data: bytes, sheet: str | None) -> list[list[str]]:
         if top < len(rows) and left < len(rows[top]) and rows[top][left]:
             for row in rows[top + 1 : bottom + 1]:
                 row += [""] * (left + 1 - len(row))
-                row[left] = MERGED if is_number(rows[top][left]) else rows[top][left]
+                row[left] = MERGED if readings(rows[top][left]) else rows[top][left]
     return rows
 
 
@@ -140,15 +139,13 @@ def _uncomputed_cells(name: str, xml: IO[bytes]) -> list[Place]:
     return places
 
 
-@lru_cache(maxsize=1000)
+@cache
 def _column_number(letters: str) -> int:
     digits = (int(letter, 36) - 9 for letter in reversed(letters))
     return sum(digit * 26**place for place, digit in enumerate(digits))
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, datetime.date):
-        return cell.strftime("%Y-%m-%d")
     if isinstance(cell, float):
         # A true number has no doubtful separators, and the exponent tells it from text that has.
         return f"{cell:.0f}" if cell.is_integer() else f"{cell:.15e}"
@@ -179,21 +176,20 @@ def _xls_sheets(data: bytes) -> dict[str, Sheet]:
 
 def _ods_sheets(archive: zipfile.ZipFile) -> dict[str, Sheet]:
     """The format writes a run of equal rows or cells once, with a count."""
-    sheets, sheet, line = dict[str, Sheet](), Sheet([], []), 0
-    width = filled = 0
+    sheets, sheet = dict[str, Sheet](), Sheet([], [])
+    line = width = filled = 0
     hidden_styles = set()
     for element in _closed_elements(archive.open("content.xml")):
-        if element.tag.endswith(":style"):
-            if any(_attributes(each).get("display") == "false" for each in element):
-                hidden_styles.add(_attributes(element).get("name"))
-        elif element.tag.endswith(":table"):
-            given = _attributes(element)
-            hidden = given.get("style-name") in hidden_styles
-            sheets[given.get("name", "")] = sheet._replace(hidden=hidden)
-            sheet, line, width, filled = Sheet([], []), 0, 0, 0
-        elif element.tag.endswith(":table-row"):
-            row, copies = _ods_row(element, line, sheet), _count(element, "rows-repeated")
-            if row:
+        if element.tag == "style" and element.find("*[@display='false']") is not None:
+            hidden_styles.add(element.get("name"))
+        elif element.tag == "table":
+            hidden = element.get("style-name") in hidden_styles
+            sheets[element.get("name", "")] = sheet._replace(hidden=hidden)
+            sheet = Sheet([], [])
+            line = width = filled = 0
+        elif element.tag == "table-row":
+            copies = int(element.get("number-rows-repeated", 1))
+            if row := _ods_row(element, line, sheet):
                 width, filled = max(width, len(row)), filled + copies * (len(row) - row.count(""))
                 require_compact("a sheet", line + copies, width, filled)
                 sheet.rows.extend([[]] * (line - len(sheet.rows)) + [row] * copies)
@@ -203,51 +199,44 @@ def _ods_sheets(archive: zipfile.ZipFile) -> dict[str, Sheet]:
 
 
 def _closed_elements(file: IO[bytes]) -> Iterator[ElementTree.Element]:
-    """As `ElementTree.iterparse` gives them, but some writers do not declare their prefixes."""
+    """As `ElementTree.iterparse` gives them, without the prefixes, which some do not declare."""
+    bare = cache(lambda name: name.rpartition(":")[2])
     builder, parser, closed = ElementTree.TreeBuilder(), expat.ParserCreate(), []
-    parser.StartElementHandler, parser.CharacterDataHandler = builder.start, builder.data
-    parser.EndElementHandler = lambda tag: closed.append(builder.end(tag))
-    while chunk := file.read(65_536):
-        parser.Parse(chunk)
+    parser.StartElementHandler = lambda tag, given: builder.start(
+        bare(tag), {bare(key): value for key, value in given.items()}
+    )
+    parser.CharacterDataHandler = builder.data
+    parser.EndElementHandler = lambda tag: closed.append(builder.end(bare(tag)))
+    for chunk in chain(iter(partial(file.read, 65_536), b""), [b""]):
+        parser.Parse(chunk, not chunk)
         yield from closed
         closed.clear()
-    parser.Parse(b"", True)
-    yield from closed
 
 
 def _ods_row(element: ElementTree.Element, line: int, sheet: Sheet) -> list[Any]:
     row, column = list[Any](), 0
     for cell in element:
-        copies = _count(cell, "columns-repeated")
+        copies = int(cell.get("number-columns-repeated", 1))
         # A cell that a merged one covers may keep a value, which nobody sees.
-        if cell.tag.endswith(":table-cell") and (value := _ods_value(cell)) != "":
+        if cell.tag == "table-cell" and (value := _ods_value(cell)) != "":
             require_compact("a sheet", 1, column + copies, 0)
             row += [""] * (column - len(row)) + [value] * copies
-            if (height := _count(cell, "rows-spanned")) > 1:
+            if (height := int(cell.get("number-rows-spanned", 1))) > 1:
                 sheet.merged.append(((line, column), (line + height - 1, column)))
         column += copies
     return row
 
 
 def _ods_value(cell: ElementTree.Element) -> Any:
-    given, paragraphs = _attributes(cell), [each for each in cell if each.tag.endswith(":p")]
-    for space in (each for p in paragraphs for each in p.iter() if each.tag.endswith(":s")):
+    given, paragraphs = cell.attrib, cell.findall("p")
+    for space in cell.iter("s"):
         space.text = " "
     text = " ".join("".join(each.itertext()) for each in paragraphs)
-    if "error" in cell.attrib.values() or ("formula" in given and text.startswith(("#", "Err:"))):
+    if "error" in given.values() or ("formula" in given and text.startswith(("#", "Err:"))):
         return ERROR
     if "value" in given:
         return float(given["value"])
-    if "date-value" in given:
-        return datetime.date.fromisoformat(given["date-value"][:10])
     if "formula" in given and not (paragraphs or "value-type" in given):
         return UNCOMPUTED
-    return given.get("boolean-value") or text or given.get("string-value", "")
-
-
-def _attributes(element: ElementTree.Element) -> dict[str, str]:
-    return {key.rpartition(":")[2]: value for key, value in element.attrib.items()}
-
-
-def _count(element: ElementTree.Element, name: str) -> int:
-    return next((int(value) for key, value in element.attrib.items() if key.endswith(name)), 1)
+    stored = given.get("date-value") or given.get("boolean-value")
+    return stored or text or given.get("string-value", "")

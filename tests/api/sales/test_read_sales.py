@@ -85,7 +85,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(tmp_path, text, flag, optio
         ("2026-02-01,1\n", "no line above it names the columns"),
         (CLEAN.to_csv().replace(",0.0,", ",oops,"), "line 2 has 'oops'"),
         (LONG.to_csv(index=False).replace(",0.0", ",#DIV/0!"), "line 2 has '#DIV/0!'"),
-        (CLEAN.to_csv().replace("01-10", "02-30"), "line 7 has day 30 of month 2"),
+        (CLEAN.to_csv().replace("01-10", "02-30"), "line 7 .* '2026-02-30' is no date"),
         (CLEAN.to_csv().replace("2026-01-10", "soon"), "line 7 has figures"),
         (b"PK\x03\x04 cut", "cut short"),
     ],
