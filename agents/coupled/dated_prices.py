@@ -11,8 +11,11 @@ the search starts afresh from such a date, with the states that the parts have r
 
 import math
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from falp.agents.coupled.market import Market
 from falp.agents.runtime import progress
@@ -29,21 +32,29 @@ _BALANCED = 1e-5  # of a capacity, by which the mean usage may miss it
 
 def dated_prices(market: Market) -> Array:
     """If time runs out, they are the best so far."""
-    problem, stack = market.problem, market.model.stack
+    problem, width = market.problem, market.rewards.shape[1]
     order = np.argsort(market.dates, kind="stable")
     edges = market.dates[order].searchsorted(np.arange(problem.dates + 1))
     kept, seen = (_dates_until(problem.discount, problem.dates, each) for each in (_KEPT, _SEEN))
-    prices, shares = np.zeros(market.refund.shape), market.starts
-    with suppress(deadline.OutOfTime):
-        for first in range(0, problem.dates, kept):
-            last = min(first + seen, problem.dates)
-            window = _Window(market, order[edges[first] : edges[last]], shares, first, last)
-            window.search(prices[first:last])
-            shares = np.zeros(len(stack.keys))
-            following = market.dates[window.rows] == first + kept
-            shares[window.rows[following]] = window.visits[following]
-            if deadline.passed():
-                break
+    prices, shares = np.zeros(market.refund.shape), market.starts.copy()
+    for first in range(0, problem.dates, kept):
+        last = min(first + seen, problem.dates)
+        rows = order[edges[first] : edges[last]]
+        pairs = (rows[:, None] * width + np.arange(width)).ravel()
+        window = Window(
+            rewards=market.rewards[rows],
+            usage=market.usage[rows],
+            dates=market.dates[rows] - first,
+            moves=market.model.stack.moves[pairs][:, rows],
+            starts=shares[rows],
+            capacity=market.model.capacity,
+            discount=float(problem.discount),
+            periods=last - first,
+        )
+        prices[first:last], visits = window.search(prices[first:last])
+        shares[rows] = visits * (window.dates == kept)  # where the next window starts
+        if deadline.passed():
+            break
     return prices
 
 
@@ -51,61 +62,64 @@ def _dates_until(discount: float, dates: int, weight: float) -> int:
     return dates if discount >= 1 else min(math.ceil(math.log(weight, discount)), dates)
 
 
-class _Window:
-    """The dates from `first` up to `last`, whose `rows` of the stack are in order of date.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Window:
+    """The parts over some dates. The arrays have a row for each state, in order of date."""
 
-    `shares` holds the mean number of parts that start in each row of the stack.
-    """
+    rewards: Array
+    usage: Array
+    dates: Array  # counted from the first of the window
+    moves: sparse.csr_array  # the chance of each next row, for each row and action
+    starts: Array  # the mean number of parts that start in each row
+    capacity: Array
+    discount: float
+    periods: int
 
-    def __init__(self, market: Market, rows: Array, shares: Array, first: int, last: int) -> None:
-        width = market.rewards.shape[1]
-        pairs = (rows[:, None] * width + np.arange(width)).ravel()
-        moves = market.model.stack.moves[pairs][:, rows]
-        self.rows, self.visits = rows, shares[rows]
-        self._starts, self._capacity = shares[rows], market.model.capacity
-        self._discount = float(market.problem.discount)
-        self._weights = self._discount ** np.arange(last - first)[:, None]
-        self._periods = self._starts.sum() * self._weights.sum()  # of all parts together
-        self._rewards, self._idle = market.rewards[rows], market.idle[rows]
-        self._moves = moves.indptr.astype(np.int64), moves.indices.astype(np.int64), moves.data
-        self._terms = market.usage[rows], market.dates[rows] - first
-
-    def search(self, prices: Array) -> None:
-        """Improve `prices` in place, and leave the `visits` that they lead to."""
-        unpriced = np.zeros(prices.shape)
-        free, policy = self._solved(self._rewards, unpriced, 0.0)
-        idle, _ = self._solved(np.where(self._idle, self._rewards, -np.inf), unpriced, 0.0)
+    def search(
+        self, prices: Array, steps: int = _STEPS, temperatures: int = _TEMPERATURES
+    ) -> tuple[Array, Array]:
+        """Better prices, and the mean number of parts that are then in each row."""
+        unpriced, idle = np.zeros(prices.shape), ~self.usage.any(axis=2)
+        free, policy = self.solved(unpriced)
+        resting, _ = replace(self, rewards=np.where(idle, self.rewards, -np.inf)).solved(unpriced)
+        visits, used = self._followed(policy)
+        worth = self.starts @ (free - resting)
+        if (used <= self.capacity).all() or worth <= 0:
+            return unpriced, visits
         # The first temperature follows from what the resources are worth to a part in a period.
-        temperature = _COOLING * self._starts @ (free - idle) / max(self._periods, 1e-300)
-        if (self._used(policy) <= self._capacity).all() or temperature <= 0:
-            prices[:] = 0.0
-            return
-        for number in range(1, _TEMPERATURES + 1):
-            self._descend(prices, temperature)
-            values, _ = self._solved(self._rewards, prices, 0.0)
-            smooth, policy = self._solved(self._rewards, prices, temperature)
-            self._used(policy)
-            progress.advance(0.5 / number**2)
-            size = self._starts @ np.abs(values) + (self._weights * prices @ self._capacity).sum()
-            if self._starts @ (smooth - values) <= _TOLERANCE * size or deadline.passed():
-                return
-            temperature *= _COOLING
+        temperature = worth / self.starts.sum() / self._weights.sum()
+        with suppress(deadline.OutOfTime):
+            for number in range(1, temperatures + 1):
+                temperature *= _COOLING
+                prices = self._descended(prices, temperature, steps)
+                values, _ = self.solved(prices)
+                smooth, policy = self.solved(prices, temperature)
+                progress.advance(0.5 / number**2)
+                size = self.starts @ np.abs(values) + self.refund(prices)
+                if self.starts @ (smooth - values) <= _TOLERANCE * size or deadline.passed():
+                    break
+        return prices, self._followed(policy)[0]
 
-    def _descend(self, prices: Array, temperature: float) -> None:
+    def solved(self, prices: Array, temperature: float = 0.0) -> tuple[Array, Array]:
+        """The value of each row, and its chance of taking each action."""
+        return _backward(self.rewards, *self._arrays, self.discount, prices, temperature)
+
+    def refund(self, prices: Array) -> float:
+        return float((self._weights * prices @ self.capacity).sum())
+
+    def _descended(self, origin: Array, temperature: float, steps: int) -> Array:
         from scipy.optimize import Bounds, minimize
 
         # In these units the bound curves about as much along every price, at every temperature.
-        capacity = np.where(self._capacity > 0, self._capacity, 1.0)
-        money = temperature * self._starts.sum()
-        units, origin = money / capacity / np.sqrt(self._weights), prices.copy()
+        money, weights = temperature * self.starts.sum(), self._weights
+        units = money / np.where(self.capacity > 0, self.capacity, 1.0) / np.sqrt(weights)
 
-        def bound_and_slope(moves: Array) -> tuple[float, Array]:
+        def bound_and_slope(changes: Array) -> tuple[float, Array]:
             deadline.check()
-            trial = origin + units * moves.reshape(units.shape)
-            values, policy = self._solved(self._rewards, trial, temperature)
-            bound = self._starts @ values + (self._weights * trial @ self._capacity).sum()
-            slope = self._weights * (self._capacity - self._used(policy)) * units
-            return bound / money, slope.ravel() / money
+            prices = origin + units * changes.reshape(units.shape)
+            values, policy = self.solved(prices, temperature)
+            slope = weights * (self.capacity - self._followed(policy)[1]) * units
+            return (self.starts @ values + self.refund(prices)) / money, slope.ravel() / money
 
         found = minimize(
             bound_and_slope,
@@ -113,20 +127,25 @@ class _Window:
             method="L-BFGS-B",
             jac=True,
             bounds=Bounds((-origin / units).ravel()),
-            options={"maxfun": _STEPS, "ftol": 0, "gtol": _BALANCED, "maxcor": 20},
+            options={"maxfun": steps, "ftol": 0, "gtol": _BALANCED, "maxcor": 20},
         )
-        prices[:] = np.maximum(origin + units * found.x.reshape(units.shape), 0.0)
+        return np.maximum(origin + units * found.x.reshape(units.shape), 0.0)
 
-    def _solved(self, rewards: Array, prices: Array, temperature: float) -> tuple[Array, Array]:
-        """The value of each row, and its chance of taking each action."""
-        terms = rewards, *self._terms, *self._moves
-        return _backward(*terms, self._discount, prices, temperature)
+    def _followed(self, policy: Array) -> tuple[Array, Array]:
+        """The mean number of parts in each row, and their mean usage on each date."""
+        visits, used = self.starts.copy(), np.zeros((self.periods, len(self.capacity)))
+        _forward(policy, *self._arrays, visits, used)
+        return visits, used
 
-    def _used(self, policy: Array) -> Array:
-        """The mean usage on each date."""
-        self.visits, used = self._starts.copy(), np.zeros((len(self._weights), len(self._capacity)))
-        _forward(policy, *self._terms, *self._moves, self.visits, used)
-        return used
+    @cached_property
+    def _weights(self) -> Array:
+        return self.discount ** np.arange(self.periods)[:, None]
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array, Array, Array, Array]:
+        """One type of index spares Numba a second compilation."""
+        offsets, targets = self.moves.indptr.astype(np.int64), self.moves.indices.astype(np.int64)
+        return self.usage, self.dates, offsets, targets, self.moves.data
 
 
 @compiled

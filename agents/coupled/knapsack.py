@@ -21,6 +21,7 @@ _SEARCH_STEPS, _QUICK_STEPS = 1_000_000, 3000  # the first take about as long as
 _MILP_NODES = 100  # a limit on time would make decisions depend on the machine
 _GOOD_ENOUGH = 5e-3  # of the worth of the capacity: a gap that is not worth a call of `milp`
 _BLUR = 1e-4  # of each usage
+_OVERHEAD = 100  # what sorting and copying cost for each part and action, in multiplications
 
 
 class Knapsack:
@@ -29,11 +30,11 @@ class Knapsack:
     def __init__(self, usage: Array, limits: Array) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        self._fits = (usage <= limits).all(axis=2)
+        self._fits = np.asarray((usage <= limits).all(axis=2))
         usage = usage * self._fits[:, :, None]
         scarce = usage.max(axis=1).sum(axis=0) > limits
         usage, limits = usage[:, :, scarce], limits[scarce]
-        draws = usage.any(axis=1)
+        draws = np.asarray(usage.any(axis=1))
         count, labels = connected_components(1.0 * draws.T @ draws)
         self._groups = []
         for resources in (labels == label for label in range(count)):
@@ -42,8 +43,8 @@ class Knapsack:
 
     @property
     def work(self) -> int:
-        """About the most arithmetic that a `quick` decision takes."""
-        return self._fits.size + sum(rivals.work for _, rivals in self._groups)
+        """About how much arithmetic a `quick` decision takes."""
+        return _OVERHEAD * self._fits.size + sum(rivals.work for _, rivals in self._groups)
 
     def best(self, scores: Array, quick: bool = False) -> Array:
         """For each state (first axis), a column of each part's row of `scores`.
@@ -68,12 +69,13 @@ class _Rivals:
         usable = np.array(list(map(_usable, usage.T, limits)))
         self.usage = np.ascontiguousarray(usage / usable)
         self.limits = limits / usable
-        self.work = self.usage.size * search.price_steps(len(limits)) + 10 * _QUICK_STEPS
+        self.work = self.usage.size * search.price_steps(len(limits))
         self._every = np.arange(len(usage))
         self._usage_kinds = np.unique(usage.reshape(len(usage), -1), axis=0, return_inverse=True)[1]
-        # No prices can make only some of a set of equal parts act, so they are made to differ.
-        blur = np.random.default_rng(0).uniform(1, 1 + _BLUR, usage.shape)
-        self._blurred = self.usage * blur
+        # No prices can make only some of a set of equal parts act. So for finding prices, each part
+        # is taken to use a little more than the one before, by an amount that varies by action.
+        slopes = np.random.default_rng(0).uniform(0, _BLUR / len(usage), usage.shape[1:])
+        self._blurred = self.usage * (1 + self._every[:, None, None] * slopes)
 
     def used(self, choices: Array) -> Array:
         return self.usage[self._every, choices].sum(axis=-2)
@@ -83,7 +85,7 @@ class _Rivals:
         prices, choices = search.lowest_prices(scores, self._blurred, self.limits)
         net = scores - np.tensordot(prices, self.usage, axes=(1, 2))
         base, losses = net.argmax(axis=2), net.max(axis=2, keepdims=True) - net
-        order = losses.reshape(len(scores), -1).argsort(axis=1)
+        order = losses.reshape(len(scores), -1).argsort(axis=1, kind="stable")
         leaders = self._leaders(losses)
         steps = _QUICK_STEPS if quick else _SEARCH_STEPS
         gaps = search.improve(

@@ -161,9 +161,9 @@ class Coupled(BuiltInModel):
     def _as_it_is(self) -> "Coupled":
         """A copy for a problem to hold, so that later edits do not reach a fitted agent."""
         known, capacity = self._snapshot, _checked_capacity(self.capacity)
-        if known and known.stack is self.stack and known.discount == self.discount:
-            if np.array_equal(known.capacity, capacity):
-                return known
+        same_parts = known and known.stack is self.stack and known.discount == self.discount
+        if known and same_parts and np.array_equal(known.capacity, capacity):
+            return known
         self._snapshot = None
         model = copy.copy(self)
         model.capacity = capacity
@@ -214,8 +214,17 @@ class Coupled(BuiltInModel):
         return self._joined([starts.states[rows] for starts, rows in pairs]), weights
 
     def allowed(self, states: Array, actions: Array) -> Array:
-        rewards, used = self._terms(states, actions)
-        return np.isfinite(rewards).all(axis=1) & (used.sum(axis=1) <= self.limits).all(axis=1)
+        # Most joint actions use too much. That is quick to see, unless some parts may have ended.
+        lasting = np.flatnonzero(~self._ends_early)
+        choices = (actions - self.lowest)[:, lasting].astype(int)
+        usage = self.stack.usage.reshape(-1, self.stack.usage.shape[2])
+        least = usage.take(self.kinds[lasting] * self.stack.usage.shape[1] + choices, axis=0)
+        flags = (np.einsum("spr->sr", least) <= self.limits).all(axis=1)
+        if flags.any():
+            rewards, used = self._terms(states[flags], actions[flags])
+            fits = (used.sum(axis=1) <= self.limits).all(axis=1)
+            flags[flags.copy()] = fits & np.isfinite(rewards).all(axis=1)
+        return flags
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
         return self._terms(states, actions)[0].sum(axis=1)
@@ -230,12 +239,12 @@ class Coupled(BuiltInModel):
         for part, positions, entries, draws in self._copies:
             # These arrays have a row for each state and copy.
             own, pairs = part.problem, (len(states), len(positions))
-            after = np.asarray(states[:, entries], dtype=float).reshape(-1, entries.shape[1])
-            earned, over = np.zeros(len(after)), ended[:, positions].ravel()
+            after = following.take(entries, axis=1).reshape(-1, entries.shape[1])
+            earned, over = np.zeros(len(after)), ended.take(positions, axis=1).ravel()
             rows = np.flatnonzero(~over) if part.ends_early else slice(None)
             if len(before := after[rows]):
-                drawn = own.noise(noise[:, draws].reshape(len(after), own.noise_dim)[rows])
-                taken = actions[:, positions].reshape(-1, 1)[rows]
+                drawn = own.noise(noise.take(draws, axis=1).reshape(len(after), -1)[rows])
+                taken = actions.take(positions, axis=1).reshape(-1, 1)[rows]
                 after[rows], earned[rows], over[rows] = own.step(before, taken, drawn)
             width = entries.shape[1] - bool(self.horizon)
             following[:, entries[:, :width]] = after[:, :width].reshape(*pairs, width)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from falp.agents.bounds import Bound
-from falp.agents.coupled.dated_prices import dated_prices
+from falp.agents.coupled.dated_prices import Window, dated_prices
 from falp.agents.coupled.market import Market, Priced, named
 from falp.agents.coupled.model import Coupled
 from falp.agents.exact.policy_iteration import chain, chain_sums, improve
@@ -29,7 +29,8 @@ _MONEY = 1e4  # what the parts' returns add up to in the LP
 _TOLERANCE = 1e-10  # of the parts' returns, between the bound and the planes
 _HORIZONS, _MOST_PERIODS = 3, 60  # effective horizons that get prices of their own
 _WORK = 4e8  # transitions that the search may cover
-_LEAST_TRIALS, _MOST_TRIALS = 10, 150
+_LEAST_TRIALS, _MOST_TRIALS = 10, 150  # passes through those periods
+_TEMPERATURES = 5  # each of which gets a third as many steps as there are trials
 _ROUNDING = 1e-13  # of the values, in each period
 
 
@@ -51,8 +52,8 @@ def lagrangian_bound(problem: Problem) -> Bound:
     priced, model = best_prices(problem), cast(Coupled, problem.model)
     if problem.horizon or any(part.starts.draws for part in model.distinct):
         return priced.bound
-    found = _with_phased_prices(Market(problem), priced)
-    return min([priced.bound, *found], key=lambda limit: limit.value)
+    phased = _with_phased_prices(Market(problem), priced)
+    return min(priced.bound, phased, key=lambda limit: limit.value)
 
 
 def _steady_prices(market: Market, solver: str | None) -> Array:
@@ -114,52 +115,38 @@ def _lowest_point(
     return found.reshape(refund.shape), cast(float, program.value) * size / _MONEY, size
 
 
-def _with_phased_prices(market: Market, priced: Priced) -> list[Bound]:
-    """The bounds that a search finds, with a price for each of the first periods.
+def _with_phased_prices(market: Market, priced: Priced) -> Bound:
+    """The bound with a price for each of the first periods, if that search is affordable.
 
     One price holds the parts to the capacity only on average over all time. That is loose if they
     start far from their usual states, as new machines do, since early slack then pays for later
-    need. Any prices give a bound, so an inexact search can only loosen it. Each bound names the
-    discounted mean of its prices. There are none if the search would cost too much.
+    need. Any prices give a bound, so an inexact search can only loosen it. The bound names the
+    discounted mean of its prices.
     """
-    from scipy.optimize import minimize
-
-    problem, starts, capacity = market.problem, market.starts, market.model.capacity
-    table, usage = market.table(0 * priced.prices), market.usage.reshape(-1, len(capacity))
+    problem, stack = market.problem, market.model.stack
     periods = min(round(_HORIZONS * problem.effective_horizon), _MOST_PERIODS)
-    work = 2 * periods * (table.targets.size + 10 * table.rewards.size)
-    trials, size = min(int(_WORK / work), _MOST_TRIALS), float(starts @ np.abs(priced.ceilings))
-    if trials < _LEAST_TRIALS or not capacity.all() or not size:
-        return []
-    moves = problem.discount * market.model.stack.moves
-    weights, every = problem.discount ** np.arange(periods)[:, None], np.arange(len(table.states))
+    work = 2 * periods * (stack.moves.nnz + 10 * market.rewards.size)
+    trials = min(int(_WORK / work), _MOST_TRIALS)
+    if trials < _LEAST_TRIALS:
+        return priced.bound
     # After the first periods the one price holds, at which the values are at most the ceilings.
-    tail = problem.discount**periods * problem.effective_horizon * priced.prices[0]
-    # In these units every price moves the bound about as much, which suits a quasi-Newton search.
-    units = size / problem.effective_horizon / capacity / np.sqrt(weights)
-    found = list[Bound]()
-
-    def bound_and_slope(scaled: Array) -> tuple[float, Array]:
-        prices, values, pairs = units * scaled.reshape(units.shape), priced.ceilings, []
-        for own in prices[::-1]:
-            scores = table.rewards + (moves @ values - usage @ own).reshape(table.rewards.shape)
-            pairs.append(every * scores.shape[1] + scores.argmax(axis=1))
-            values = scores.flat[pairs[-1]]
-        visits, used = starts, []
-        for taken in pairs[::-1]:
-            flows = np.bincount(taken, visits, table.rewards.size)
-            used.append(flows @ usage)
-            visits = flows @ moves
-        total = (weights * prices).sum(axis=0) + tail
-        error = _ROUNDING * periods * max(size, float(starts @ np.abs(values)))
-        value = float(starts @ values + total @ capacity + error)
-        details = priced.bound.details | named(total[None] / problem.effective_horizon, problem)
-        found.append(replace(priced.bound, value=value, details=details))
-        deadline.check()
-        return value / size, ((weights * capacity - used) * units).ravel() / size
-
-    first = (priced.prices[0] / units).ravel()
-    signs, options = [(0, None)] * first.size, {"maxfun": trials, "ftol": 1e-8, "gtol": 1e-8}
-    with suppress(deadline.OutOfTime):
-        minimize(bound_and_slope, first, method="L-BFGS-B", jac=True, bounds=signs, options=options)
-    return found
+    rewards = np.tile(market.rewards, (periods, 1))
+    rewards[-len(stack.keys) :] += market.ahead(priced.ceilings)
+    window = Window(
+        rewards=rewards,
+        usage=np.tile(market.usage, (periods, 1, 1)),
+        dates=np.repeat(np.arange(periods), len(stack.keys)),
+        moves=sparse.csr_array(sparse.kron(sparse.eye_array(periods, k=1), stack.moves, "csr")),
+        starts=np.pad(market.starts, (0, len(rewards) - len(stack.keys))),
+        capacity=market.model.capacity,
+        discount=float(problem.discount),
+        periods=periods,
+    )
+    prices, _ = window.search(np.tile(priced.prices, (periods, 1)), trials // 3, _TEMPERATURES)
+    values, _ = window.solved(prices)
+    total = problem.discount ** np.arange(periods) @ prices
+    total += problem.discount**periods * problem.effective_horizon * priced.prices[0]
+    size = max(window.starts @ np.abs(values), market.starts @ np.abs(priced.ceilings))
+    value = window.starts @ values + total @ window.capacity + _ROUNDING * periods * size
+    details = priced.bound.details | named(total[None] / problem.effective_horizon, problem)
+    return replace(priced.bound, value=float(value), details=details)

@@ -18,8 +18,8 @@ from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import Score, common_noise, path_length, rollout
 from falp.envs.core import Array, Model, describe
 
-_WORK = 3e8  # in the knapsack's units, for all the paths of one policy
-_FIRST_PATHS, _MOST_PATHS = 16, 1024
+_WORK = 5e8  # in the knapsack's units, for all the paths of one policy
+_FIRST_PATHS, _MOST_PATHS = 64, 4096
 _NEGLIGIBLE, _MOST_STEPS = 0.01, 2000  # after either, a path's last loss is taken to go on
 # These two are shares of the size of the return.
 _NEAR_BOUND = 2e-3  # a shortfall that no other policy is tried for
@@ -36,7 +36,7 @@ def best_ranking(market: Market, priced: Priced, knapsack: Knapsack) -> Ranking:
     """The indices replace the lookahead only if they are surely ahead of it."""
     walk = _Walk(market, priced, knapsack)
     affordable = min(int(_WORK / (walk.steps * knapsack.work)), _MOST_PATHS)
-    paths = int(np.clip(affordable // 8, 2, _FIRST_PATHS))
+    paths = int(np.clip(affordable // 16, 2, _FIRST_PATHS))
     size = market.starts @ np.abs(priced.values) + np.vdot(market.refund, priced.prices)
     ours = walk.shortfalls(priced.scores, paths, 0)
     if ours[0].mean() <= _NEAR_BOUND * size or affordable < paths:

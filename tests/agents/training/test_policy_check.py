@@ -8,6 +8,7 @@ import pytest
 from problems import SMALL, Regulator, changed, inventory
 
 import falp
+from falp.agents import alerts
 from falp.agents.alerts import check_policy
 from falp.agents.fit import Fit
 from falp.agents.policies.greedy import Greedy
@@ -60,6 +61,57 @@ def test_a_rare_ruin_is_reported():
         return following, rewards - 1e4 * (noise[:, 0] > 0.517), ended
 
     assert "A few paths dominate" in complaints(changed(Regulator(), step=step), best)
+
+
+class Orchard(falp.Model):
+    """Tending costs a little for each of `years`. After that, resting pays 10 for ever."""
+
+    action_space, noise_dim = gym.spaces.Discrete(2), 0
+
+    def __init__(self, years, discount):
+        self.years, self.discount = years, discount
+        self.observation_space = gym.spaces.Discrete(years + 1)
+        self.cost = 0.1 * discount**years
+
+    def initial_states(self, count, rng):
+        return np.zeros((count, 1))
+
+    def step(self, states, actions, noise):
+        grown = states[:, 0] == self.years
+        rewards = np.where(grown, 10 * (1 - actions[:, 0]), -self.cost * actions[:, 0])
+        return np.minimum(states + actions, self.years), rewards, np.zeros(len(states), bool)
+
+    def tend(self, states):
+        return 1.0 * (states < self.years)
+
+    def values(self, states):
+        weight = self.discount ** (self.years - states[:, 0])
+        return (10 * weight - self.cost * (1 - weight)) / (1 - self.discount)
+
+
+@pytest.mark.parametrize(("years", "discount"), [(60, 0.99), (50, 0.9), (150, 0.9)])
+def test_late_rewards_draw_no_complaint_however_short_the_first_paths(years, discount, monkeypatch):
+    monkeypatch.setattr(alerts, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(alerts, "_TIME_SHARE", 0)
+    orchard = Orchard(years, discount)
+    assert complaints(orchard, orchard.tend, orchard.values) == ""
+
+
+def test_wrong_values_are_reported_although_rewards_come_late():
+    orchard = Orchard(50, 0.9)
+    assert "values its start" in complaints(orchard, orchard.tend, lambda s: 5 * orchard.values(s))
+
+
+@pytest.mark.parametrize("chance", [0.02, 0.06, 0.12, 0.2])
+def test_a_loss_that_is_common_or_foreseen_is_not_called_rare(chance):
+    def step(self, states, actions, noise):
+        return states, 1 - 40.0 * (noise[:, 0] < chance), np.ones(len(states), bool)
+
+    def values(states):
+        return np.full(len(states), 1 - 40 * chance)
+
+    lottery = changed(Regulator(), step=step, noise=lambda self, uniform: uniform)
+    assert "dominate" not in complaints(lottery, best, values)
 
 
 def test_a_best_iteration_that_no_other_confirms_is_reported():
