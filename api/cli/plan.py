@@ -12,6 +12,7 @@ from falp.agents.runtime.machine import usable_cores
 from falp.agents.runtime.progress import progress_bar
 from falp.envs.core import checks
 from falp.planning.planner import Planner
+from falp.planning.records import SOLD_OUT, read_stocked, write_records
 from falp.planning.shop import (
     ProductPlan,
     Task,
@@ -20,11 +21,12 @@ from falp.planning.shop import (
     plan_product,
     readable,
     source_of_gain,
+    write_page,
 )
 from falp.planning.terms import term_names
 from falp.sales.reading import read_sales
 from falp.sales.side_files import EVERY_PRODUCT, read_marks, read_stock, read_terms
-from falp.sales.spellings import readings
+from falp.sales.spellings import MARKS, readings
 from falp.text import Commands, parse_value, print_table, say, write_csv
 
 _EXAMPLE_TERMS = {"lifetime": 2, "lead_time": 1, "disposal_cost": 3, "lost_sale_cost": 7}
@@ -72,10 +74,20 @@ def add_commands(commands: Commands) -> None:
         metavar="DATES",
         help="days of closure, such as 2026-12-25,2026-12-26",
     )
-    add("--sold-out", type=Path, metavar="FILE", help="rows of date and product that sold out")
+    add(
+        "--sold-out",
+        type=Path,
+        metavar="FILE",
+        help="rows of date and product that sold out (default: they are inferred)",
+    )
     add("--expect", type=Path, metavar="FILE", help="rows of date, product and your own forecast")
     add("--only", metavar="NAMES", help="plan only these products, separated by commas")
-    add("--out", type=Path, metavar="DIR", help="write orders.csv and plan.html here")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write orders.csv and plan.html here, and remember the orders for the next run",
+    )
     add("--jobs", type=int, help="products to plan at once (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="plan the products on this Dask cluster")
     add = plan.add_argument_group("terms; costs not given are 0").add_argument
@@ -120,7 +132,8 @@ def _plan(options: argparse.Namespace) -> int:
     sales = _sales(options)
     reading = _reading(sales)
     print(reading, flush=True)  # first, so that a misreading shows before any waiting
-    tasks, plans, strays = _tasks(sales, options)
+    stocked = read_stocked(options.out, list(sales.columns))
+    tasks, plans, strays = _tasks(sales, stocked, options)
     if options.out:
         options.out.mkdir(parents=True, exist_ok=True)
     pending = [task for task in tasks if task.product not in plans]
@@ -130,17 +143,17 @@ def _plan(options: argparse.Namespace) -> int:
             plans[task.product] = result
             show(done)
     table = orders_table(tasks, plans)
-    remarks = [*strays, *_remarks(tasks), *source_of_gain(plans.values())]
+    planned = {name: plan for name, plan in plans.items() if isinstance(plan, ProductPlan)}
+    remarks = [*strays, *_remarks(tasks, planned), *source_of_gain(plans.values())]
     print(f"Orders to place on the morning of {pd.Timestamp(table['date'][0]):%A %Y-%m-%d}:")
     print_table(readable(table), text_columns=1)
     print("\n".join(remarks))
     if options.out:
-        from falp.planning.shop import write_page
-
         write_csv(table, options.out / "orders.csv", names="product")
         write_page(tasks, plans, [reading, *remarks], options.out / "plan.html")
+        write_records(options.out, planned, stocked)
         print(f"Wrote {options.out / 'orders.csv'} and {options.out / 'plan.html'}")
-    failures = sum(isinstance(plan, Failed) for plan in plans.values())
+    failures = len(plans) - len(planned)
     if failures:
         say(f"{failures} product(s) could not be planned; their notes say why.")
     return 1 if failures else 0
@@ -169,11 +182,12 @@ def _reading(sales: pd.DataFrame) -> str:
 
 
 def _tasks(
-    sales: pd.DataFrame, options: argparse.Namespace
+    sales: pd.DataFrame, stocked: dict[str, pd.Series], options: argparse.Namespace
 ) -> tuple[list[Task], dict[str, ProductPlan | Failed], list[str]]:
     """A task for each product, the failures of those with wrong terms, and remarks on the files."""
     products, strays = list(sales.columns), list[str]()
     spelled = {product.casefold(): product for product in products}
+    decimal = options.decimal and MARKS[checks.choice("--decimal", options.decimal, MARKS)]
 
     def matched(by_name: dict[str, Any], flag: str) -> dict[str, Any]:
         """With the sales file's own spellings of the names."""
@@ -185,18 +199,20 @@ def _tasks(
         return named
 
     def marks(path: Path | None, flag: str) -> dict[str, pd.Series]:
-        how = flag == "--sold-out", options.dayfirst, options.decimal, options.encoding
+        how = flag == "--sold-out", options.dayfirst, decimal, options.encoding
         return matched(read_marks(path, *how), flag) if path else {}
 
     flags = (_EXAMPLE_TERMS if options.example else {}) | {
         n: v for n, v in vars(options).items() if n in _TERM_HELP
     }
     flags["closed"] = [date.strip() for date in options.closed.split(",") if date.strip()]
-    own, how = {}, (options.encoding, options.decimal)
+    own, how = {}, (options.encoding, decimal)
     if options.products:
         own = matched(read_terms(options.products, term_names(), *how), "--products")
-    stock = matched(_stock(options, products), "--stock")
+    stock = matched(_stock(options, products, decimal), "--stock")
     sold_out, expected = marks(options.sold_out, "--sold-out"), marks(options.expect, "--expect")
+    if options.sold_out and not sold_out:  # a file with no rows says that nothing sold out
+        sold_out = {EVERY_PRODUCT: pd.Series(dtype=float)}
     wanted = products if options.only is None else _names(options.only)
     wanted = [
         checks.choice("--only product", spelled.get(n.casefold(), n), products) for n in wanted
@@ -207,7 +223,8 @@ def _tasks(
     for product in (wanted := list(dict.fromkeys(wanted))):
         planner, days = None, sold_out.get(product, sold_out.get(EVERY_PRODUCT))
         try:
-            planner = Planner(**flags | own.get(product, {}), expected=expected.get(product))
+            terms = flags | own.get(product, {})
+            planner = Planner(**terms, expected=expected.get(product), stocked=stocked.get(product))
         except ValueError as error:
             failures[product] = Failed(str(error))
             if len(failures) == len(wanted):
@@ -217,19 +234,21 @@ def _tasks(
     return tasks, failures, strays
 
 
-def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[float]]:
+def _stock(
+    options: argparse.Namespace, products: list[str], decimal: str | None
+) -> dict[str, list[float]]:
     stock: dict[str, list[float]] = {}
     for given in options.stock:
         name, _, numbers = given.rpartition("=")
         cells = [cell.strip() for cell in numbers.split(",")]
         if Path(given).is_file() or not all(map(readings, cells)):
-            stock |= read_stock(Path(given), options.encoding, options.decimal)
+            stock |= read_stock(Path(given), options.encoding, decimal)
         elif name or len(products) == 1:
             spelled = {each.casefold(): each for each in products}
             name = name.strip() or products[0]
             stock[
                 checks.choice("--stock product", spelled.get(name.casefold(), name), products)
-            ] = [float(cell) for cell in cells]
+            ] = [min(readings(cell).values()) for cell in cells]
         else:
             raise ValueError(
                 f"--stock {given} names no product; write --stock '{products[0]}={given}', or "
@@ -238,14 +257,15 @@ def _stock(options: argparse.Namespace, products: list[str]) -> dict[str, list[f
     return stock
 
 
-def _remarks(tasks: list[Task]) -> list[str]:
+def _remarks(tasks: list[Task], plans: dict[str, ProductPlan]) -> list[str]:
     remarks = [
         "Cost, waste and fill rate are from a backtest on the last 30% of the days. In brackets is "
         "the better of two simple rules, chosen on the days before.",
     ]
-    if all(task.sold_out is None for task in tasks):
+    if any(len(plan.sold_out) for plan in plans.values()):
         remarks.append(
-            "With no --sold-out, a product that often sells out is ordered too sparingly."
+            f"On the days taken as sold out, demand is estimated above the sales. --out lists them "
+            f"all in {SOLD_OUT}. If they are wrong, give the true ones with --sold-out."
         )
     if unknown := [task.product for task in tasks if task.stock is None]:
         which = (

@@ -5,12 +5,15 @@ Intermittent demand, which is often zero, is instead a chance of a sale and a si
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from falp.agents.runtime.numerics import rms
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array
+from falp.envs.core.compiler import compiled
+from falp.planning import sell_outs
 from falp.planning.history import History, zeros_in
 
 LEAST_DAYS = 14
@@ -22,16 +25,18 @@ MEMORY = 730  # days
 _WARM_UP = 7
 _EMPIRICAL_DAYS, _EMPIRICAL_MEAN = 100, 5.0  # below these, past errors are too few or too lumpy
 _QUANTILES = 400
+_CHANCES = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
 _OUTLIER, _ALARM = 4.0, 2.5  # deviations of one day, and of the last few
 _ALARM_RATE = 0.25
 _BUSY = 10  # units a day, from which a day with no sale is a mishap and no sign of a shift
 _MODERATE = 0.07, 0.7  # a rate and a blend
 _IMPUTATIONS = 4
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
+_STEADY = 0.5  # of chance's deviation, below which demand is taken to come from regular customers
 _LARGEST_ERROR = 8  # times the typical one. A burst's first days would otherwise set the spread
 _INTERMITTENT = 0.12  # the share of days with no sale, from which demand counts as intermittent
 _LUMPY = 2.6  # units in a mean sale, beyond which they are not taken to be bought one at a time
 _FACTOR_RATE = 0.003  # weekly patterns change over seasons and years
+_PATTERN = 2.0  # times the noise. Chance alone gives weekdays such a variance once in 30 times
 _OFTEN_ZERO = 0.15  # of a typical weekday's days
 _LEAST_ERRORS = 8  # on each weekday, for its spread to be judged
 _FALSE_ALARMS = 0.01  # how often equal spreads are taken to differ
@@ -70,22 +75,31 @@ class Forecaster:
         )
         blank, seen = blank._with_errors(history, ahead), history
         # Demand on the days that sold out, and the forecast, each depend on the other.
-        for _ in range(_IMPUTATIONS * seen.sold_out.any()):
-            history = blank._imputed(seen, history)
-            scattered = blank._imputed(seen, history, scatter=True)
+        drawn, least = seen, blank._least_spread(seen)
+        for _ in range(_IMPUTATIONS):
+            history, drawn = blank._imputed(seen, history, least)
+            if history is seen:
+                break
             blank = replace(blank, factors=_weekday_factors(history, closes, closed))
-            blank = blank._with_errors(history, ahead, scattered)
+            blank = blank._with_errors(history, ahead, drawn)
         # A short history cannot tell smoothings apart, and keeps a moderate one.
         if len(known) >= 8 * 7 and (known > 0).sum() >= 4 * 7:
             trials = [replace(blank, rate=r, blend=b) for r in _RATES for b in _BLENDS]
             blank = min(trials, key=lambda trial: trial._loss(history, ahead))
-        return blank._with_errors(history, ahead, blank._imputed(seen, history, scatter=True))
+        if history is not seen:
+            drawn = blank._imputed(seen, history, least)[1]
+        return blank._with_errors(history, ahead, drawn)
 
     def demands(self, history: History) -> History:
-        """The sales as evidence of demand: with closures left out, and sold-out days raised."""
+        """The sales as evidence of demand: with closures left out, and sold-out days raised.
+
+        Its `sold_out` has the days that were given as such, or else those that were inferred.
+        """
         seen = history = _without_gaps(history)
-        for _ in range(_IMPUTATIONS * seen.sold_out.any()):
-            history = self._imputed(seen, history)
+        least = self._least_spread(seen)
+        for _ in range(_IMPUTATIONS):
+            if (history := self._imputed(seen, history, least)[0]) is seen:
+                break
         return history
 
     def levels(self, history: History) -> Array:
@@ -114,46 +128,63 @@ class Forecaster:
         """Equally likely demands of a day with this mean, sorted."""
         from scipy import stats
 
-        chances = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         if not mean > 0:
             return np.zeros(_QUANTILES)
         size = self.sizes.mean() if len(self.sizes) else 0.0
-        if mean < size and (size > _LUMPY or not self.whole):
+        if mean < size and self._is_lumpy:
             # A part of a quantile is a smaller sale, which keeps the mean of a rare one.
-            places = (chances - 1) * size / mean + 1
+            places = (_CHANCES - 1) * size / mean + 1
             amounts = np.quantile(self.sizes, np.clip(places, 0, 1), method="inverted_cdf")
             amounts = amounts * np.clip(places * _QUANTILES * mean / size + 0.5, 0, 1)
             return np.rint(amounts) if self.whole else amounts
         spread = self.spread * (1.0 if weekday is None else self.weekday_spreads[weekday])
         variance = max(spread * mean**self.power, 1e-3 * mean) ** 2
         if len(self.errors) >= _EMPIRICAL_DAYS and (mean >= _EMPIRICAL_MEAN or not self.whole):
-            return np.maximum(mean + np.sqrt(variance) * np.quantile(self.errors, chances), 0.0)
+            return np.maximum(mean + np.sqrt(variance) * self._error_quantiles, 0.0)
         if self.whole and mean < _EMPIRICAL_MEAN and (variance > 0.7 * mean or mean < size):
             success = min(mean / variance, 0.999)
-            return stats.nbinom.ppf(chances, mean * success / (1 - success), success)
-        return stats.gamma.ppf(chances, mean**2 / variance, scale=variance / mean)
+            return stats.nbinom.ppf(_CHANCES, mean * success / (1 - success), success)
+        return stats.gamma.ppf(_CHANCES, mean**2 / variance, scale=variance / mean)
 
-    def _imputed(self, seen: History, guess: History, scatter: bool = False) -> History:
-        """`seen`, with each sold-out day at the mean of the demands that are at least its sales.
+    def _least_spread(self, seen: History) -> float:
+        """The least deviation of demand, as a multiple of that of customers who come by chance.
 
-        The forecasts come from the last `guess`. Means vary less than demands do, so for measuring
-        the errors, each day may instead `scatter` to some quantile of those demands.
+        A product that mostly sells out shows small errors, although its demand varies as usual.
+        One that regular customers buy does too, but its worst days are not far below the others.
         """
-        from scipy.stats import norm
+        if seen.shelves is None:
+            return 1.0
+        sales, means, _ = self._pairs(seen, 1)
+        errors = (sales - means) / self._deviation_by_chance(means)
+        return float(sell_outs.deviation_of_low_days(errors) > _STEADY)
 
-        out, levels = np.flatnonzero(seen.sold_out & ~np.isnan(seen.sales)), self.levels(guess)
-        means = levels[np.maximum(out - 1, 0)] * self.factors[seen.weekdays[out]]
-        # A product that always sells out shows no errors, but it cannot be steadier than chance.
-        deviations = np.maximum(self._deviation(means), np.sqrt(means) * self.whole + 0.05 * means)
-        deviations = np.nan_to_num(deviations, posinf=0.0) + 1e-12
-        least = np.clip((seen.sales[out] - 0.5 * self.whole - means) / deviations, -6, 6)
-        if scatter:
-            errors = norm.isf(norm.sf(least) * (1 - out * _GOLDEN % 1))
-        else:
-            errors = norm.pdf(least) / norm.sf(least)
-        sales = seen.sales.copy()
-        sales[out] = np.maximum(sales[out], means + deviations * errors)
-        return seen._replace(sales=sales)
+    def _imputed(self, seen: History, guess: History, least: float) -> tuple[History, History]:
+        """`seen` with the mean demand of each day that sold out, and with a draw of that demand.
+
+        The forecasts come from the last `guess`. If no day sold out, both are `seen` itself.
+        """
+        if seen.shelves is None and not seen.sold_out.any():
+            return seen, seen
+        if seen.shelves is not None and sell_outs.is_standing_order(seen):
+            return seen, seen
+        levels = self.levels(guess)
+        means = np.append(levels[0], levels[:-1]) * self.factors[seen.weekdays]
+        deviations = np.nan_to_num(self._deviation(means), posinf=0.0)
+        # The allowance for a short history is left out, or each round would add it again.
+        deviations *= self.weekday_spreads[seen.weekdays] / _allowance(len(self.errors))
+        deviations = np.maximum(deviations, least * self._deviation_by_chance(means))
+        chances = 1.0 * (seen.emptied | seen.sold_out)
+        # Lumpy sales are far from normal, and their usual size would pass for a ceiling.
+        if seen.shelves is not None and not self._is_lumpy:
+            sales = self._informative(seen)
+            inferred = sell_outs.chances_of_selling_out(sales, means, deviations, self.whole)
+            chances = np.where(np.isnan(seen.shelves), inferred, chances)
+        if not chances.any():
+            return seen, seen
+        expected, drawn = sell_outs.demands_behind(
+            seen.sales, chances, means, deviations, self.whole
+        )
+        return seen._replace(sales=expected, sold_out=chances > 0.5), seen._replace(sales=drawn)
 
     def _informative(self, history: History) -> Array:
         closed = (history.sales == 0) & self.zero_closes[history.weekdays]
@@ -164,13 +195,25 @@ class Forecaster:
         quick, slow = (_smoothed(sales, factors, rate) for rate in rates)
         return self.blend * quick + (1 - self.blend) * slow
 
+    @cached_property
+    def _error_quantiles(self) -> Array:
+        return np.quantile(self.errors, _CHANCES)
+
     @property
+    def _is_lumpy(self) -> bool:
+        return len(self.sizes) > 0 and (self.sizes.mean() > _LUMPY or not self.whole)
+
+    @cached_property
     def _lump(self) -> float:
         """A large sale of an intermittent product, which is no freak."""
         return float(np.quantile(self.sizes, 0.9)) if len(self.sizes) else 0.0
 
     def _deviation(self, means: Array) -> Array:
         return self.spread * np.maximum(means, float(self.whole)) ** self.power
+
+    def _deviation_by_chance(self, means: Array) -> Array:
+        """A Poisson count's. Goods that are weighed have no such law, and get a small share."""
+        return np.sqrt(means) if self.whole else 0.05 * means
 
     def _pairs(
         self, history: History, ahead: int, actual: History | None = None
@@ -179,8 +222,10 @@ class Forecaster:
         sales = self._informative(history if actual is None else actual)[_WARM_UP:]
         means = (np.roll(self.levels(history), ahead) * self.factors[history.weekdays])[_WARM_UP:]
         known = ~np.isnan(sales)
-        least = 0.1 * sales[known].mean() + 1e-9 if known.any() else 1
-        return sales[known], np.maximum(means[known], least), history.weekdays[_WARM_UP:][known]
+        weekdays = history.weekdays[_WARM_UP:][known]
+        # A forecast near zero would make any error look huge. But a quiet weekday's is rightly low.
+        least = 0.1 * sales[known].mean() * self.factors[weekdays] + 1e-9 if known.any() else 1
+        return sales[known], np.maximum(means[known], least), weekdays
 
     def _loss(self, history: History, ahead: int) -> float:
         sales, means, _ = self._pairs(history, ahead)
@@ -188,9 +233,9 @@ class Forecaster:
         return float(np.sum(np.abs(sales - means) ** (2 if len(self.sizes) else 1.5)))
 
     def _with_errors(
-        self, history: History, ahead: int, scattered: History | None = None
+        self, history: History, ahead: int, drawn: History | None = None
     ) -> "Forecaster":
-        sales, means, weekdays = self._pairs(history, ahead, scattered)
+        sales, means, weekdays = self._pairs(history, ahead, drawn)
         if len(sales) < 2 or (sales == means).all():
             return replace(self, spread=0.0)
 
@@ -199,7 +244,10 @@ class Forecaster:
                 np.log(np.mean(np.abs(sales - means) / means**power)) + power * np.log(means).mean()
             )
 
-        power = min((0.5, 0.75, 1.0), key=surprise) if len(sales) >= _EMPIRICAL_DAYS else 0.5
+        power = min((0.5, 0.75, 1.0), key=surprise)
+        # A short history keeps a Poisson count's power, unless its days clearly call for another.
+        if len(sales) < _EMPIRICAL_DAYS and len(sales) * (surprise(0.5) - surprise(power)) < 2:
+            power = 0.5
         errors = (sales - means) / means**power
         largest = _LARGEST_ERROR * np.quantile(np.abs(errors), 0.7) or np.inf
         # Days count by their forecasts, so zeros on quiet weekdays or long ago count for little.
@@ -211,20 +259,28 @@ class Forecaster:
         spreads = np.ones(7) if len(sizes) else weekday_spreads(errors[sold], weekdays[sold])
         errors = errors / spreads[weekdays]
         spread = rms(errors)
-        # The factors were fitted to these very days, which flatters a short history.
-        honest = spread * math.sqrt(1 + min(7 / len(sales), 1.0))
+        honest = spread * _allowance(len(sales))
         errors = (errors - errors.mean()) / spread
         return replace(fitted, power=power, spread=honest, errors=errors, weekday_spreads=spreads)
 
 
+def _allowance(days: int) -> float:
+    """Errors look too small by this factor, since the weekdays' factors were fitted to them."""
+    return math.sqrt(1 + min(7 / days, 1.0))
+
+
+@compiled
 def _smoothed(sales: Array, factors: Array, rate: float) -> Array:
     """Exponentially weighted sales over weighted factors, which needs no starting level."""
-    from scipy.signal import lfilter
-
-    known = ~np.isnan(sales)
-    sums = np.array([sales[known], factors[known]])
-    totals, weights = lfilter([1.0], [1.0, rate - 1], sums) if known.any() else sums
-    return np.append(0.0, totals / weights)[np.cumsum(known)]
+    levels = np.zeros(len(sales))
+    total = weight = 0.0
+    for day in range(len(sales)):
+        if not np.isnan(sales[day]):
+            total = (1 - rate) * total + sales[day]
+            weight = (1 - rate) * weight + factors[day]
+        if weight:
+            levels[day] = total / weight
+    return levels
 
 
 def _without_gaps(history: History) -> History:
@@ -285,7 +341,8 @@ def _weekday_factors(history: History, closes: Array, closed: Array) -> Array:
     residuals = (weights * (sales - levels * factors[weekdays])) ** 2
     noise = residuals.sum() / (exposures**2).sum() * len(sales) / max(len(sales) - 7, 1)
     # A few large sales often make a false pattern, so there the evidence must be stronger.
-    signal = max(np.var(factors[~shut]) - noise * (1 + 1.5 * (zeros > 0.5)), 0.0)
+    gaps = np.var(factors[~shut])
+    signal = max(gaps - noise * (1 + 1.5 * (zeros > 0.5)), 0.0) * (gaps > _PATTERN * noise)
     # A quiet weekday has small errors too, and so is shrunk less.
     trust = signal / (signal + noise * np.minimum(factors + 0.01, 1.0) + 1e-300)
     factors = np.where(shut, 0.0, 1 + (factors - 1) * trust)

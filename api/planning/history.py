@@ -22,16 +22,26 @@ CLOSED_WEEKS = 3  # after which a weekday is taken to be closed
 
 _UNLIKELY = 1e-3  # the probability of a run of zeros, below which it is no chance
 _LEAST_RUN = 2
+_NEARBY = 28  # days on either side
+_ROUNDING = 1e-6  # units
+_EXCEEDED = 0.25  # days that may sell more than they had, for each that sold just what it had
 
 
 class History(NamedTuple):
     first: int  # the first day, counted from 1970-01-01
     sales: Array  # NaN where the shop was closed or nothing is known
     sold_out: Array  # the days on which demand was at least the sales
+    # The units that each day had for sale, or NaN if unknown. None if the user gave `sold_out`.
+    shelves: Array | None = None
 
     @classmethod
     def of(
-        cls, series: Any, name: str, closed: Iterable[int] = (), sold_out: Any = None
+        cls,
+        series: Any,
+        name: str,
+        closed: Iterable[int] = (),
+        sold_out: Any = None,
+        stocked: Mapping[int, float] | None = None,
     ) -> "History":
         """From a pandas Series with dates for its index. Days that it leaves out are unknown."""
         days, amounts = dated_amounts(series, name)
@@ -45,7 +55,11 @@ class History(NamedTuple):
         sales = np.bincount(days[known] - first, amounts[known], count).astype(float)
         sales[np.bincount(days[known] - first, minlength=count) == 0] = np.nan
         sales[np.isin(first + np.arange(count), list(closed))] = np.nan
-        return cls(first, sales, np.isin(first + np.arange(count), _flagged_days(sold_out)))
+        if sold_out is not None:
+            return cls(first, sales, np.isin(first + np.arange(count), _flagged_days(sold_out)))
+        shelves = _credible_shelves(first, sales, stocked or {})
+        # The zeros of an empty shelf are explained already. The forecast judges the other days.
+        return cls(first, sales, (shelves == 0) & (sales == 0), shelves)
 
     @property
     def next_day(self) -> int:
@@ -59,13 +73,43 @@ class History(NamedTuple):
     def weekdays(self) -> Array:
         return weekday_of(self.days)
 
+    @property
+    def emptied(self) -> Array:
+        """The days that are known to have sold all that they had."""
+        return self.sold_out if self.shelves is None else self.sales >= self.shelves - _ROUNDING
+
     def until(self, count: int) -> "History":
-        return History(self.first, self.sales[:count], self.sold_out[:count])
+        return self._between(0, count)
 
     def last(self, count: int) -> "History":
-        return History(
-            max(self.first, self.next_day - count), self.sales[-count:], self.sold_out[-count:]
-        )
+        return self._between(max(len(self.sales) - count, 0), len(self.sales))
+
+    def _between(self, start: int, end: int) -> "History":
+        shelves = None if self.shelves is None else self.shelves[start:end]
+        return History(self.first + start, self.sales[start:end], self.sold_out[start:end], shelves)
+
+
+def _credible_shelves(first: int, sales: Array, stocked: Mapping[int, float]) -> Array:
+    """The units for sale on each day, or NaN.
+
+    A day that sold more than it had did not go as recorded. Where such days are common, the shop
+    did not follow the orders or its stock was made up, so the days nearby are not believed either.
+    """
+    shelves = np.full(len(sales), np.nan)
+    places = np.fromiter(stocked, int) - first
+    inside = (places >= 0) & (places < len(sales))
+    if not inside.any():
+        return shelves
+    shelves[places[inside]] = np.fromiter(stocked.values(), float)[inside]
+
+    def nearby(days: Array) -> Array:
+        return np.convolve(days, np.ones(2 * _NEARBY + 1))[_NEARBY:-_NEARBY]
+
+    exceeded = sales > shelves + _ROUNDING
+    within = (sales > 0) & (sales <= shelves + _ROUNDING)
+    reached = within & (sales >= shelves - _ROUNDING)
+    credible = (nearby(within) > 0) & (nearby(exceeded) <= _EXCEEDED * nearby(reached))
+    return np.where(credible & ~exceeded, shelves, np.nan)
 
 
 def dated_amounts(series: Any, name: str) -> tuple[Array, Array]:
@@ -90,25 +134,25 @@ def dated_amounts(series: Any, name: str) -> tuple[Array, Array]:
     return days, amounts
 
 
-def expected_demands(expected: Any) -> dict[int, float]:
-    """A user's own mean demand, by day number."""
+def amounts_by_day(name: str, given: Any) -> dict[int, float]:
+    """A dated Series or a dict of a user's figures, by day number."""
     import pandas as pd
 
-    if expected is None or (isinstance(expected, Sized) and not len(expected)):
+    if given is None or (isinstance(given, Sized) and not len(given)):
         return {}
-    if isinstance(expected, Mapping):
-        dates = day_numbers("expected's keys", list(expected)).astype("datetime64[D]")
-        expected = pd.Series(list(expected.values()), pd.DatetimeIndex(dates))
-    days, amounts = dated_amounts(expected, "expected")
+    if isinstance(given, Mapping):
+        dates = day_numbers(f"{name}'s keys", list(given)).astype("datetime64[D]")
+        given = pd.Series(list(given.values()), pd.DatetimeIndex(dates))
+    days, amounts = dated_amounts(given, name)
     if len(set(days)) < len(days):
-        raise ValueError("expected has a date twice; give one figure for each day")
+        raise ValueError(f"{name} has a date twice; give one figure for each day")
     return {int(d): float(x) for d, x in zip(days, amounts, strict=True) if not np.isnan(x)}
 
 
 def _flagged_days(sold_out: Any) -> Array:
     import pandas as pd
 
-    if sold_out is None or not np.size(sold_out):
+    if not np.size(sold_out):
         return np.empty(0)
     if not (isinstance(sold_out, pd.Series) and sold_out.index.inferred_type in _DATED):
         return day_numbers("sold_out", sold_out)
@@ -200,6 +244,8 @@ def _unlikely_runs(zeros: Array, least: float) -> tuple[Array, int]:
     """
     from scipy.special import betaln
 
+    if zeros.sum() < _LEAST_RUN:
+        return np.zeros(len(zeros), dtype=bool), 0
     starts, ends = np.flatnonzero(np.diff(zeros, prepend=False, append=False)).reshape(-1, 2).T
     lengths, flags = ends - starts, np.zeros(len(zeros), dtype=bool)
     sold = (~zeros).sum()

@@ -30,6 +30,7 @@ class Outlook(NamedTuple):
     means: Array  # of demand, on each day from today
     notes: list[str]
     discontinued: bool
+    sold_out: Array  # the past days that were taken as sold out, as day numbers
 
 
 def outlook(
@@ -42,7 +43,9 @@ def outlook(
 ) -> Outlook:
     """For `count` days. Goods that `keep` are left over for long if a burst ends."""
     history, notes = history.last(MEMORY), []
-    zeros, levels = zeros_in(history), forecaster.levels(forecaster.demands(history))
+    zeros = zeros_in(history)
+    demands = forecaster.demands(history)
+    levels = forecaster.levels(demands)
     level, discontinued = float(levels[-1]), zeros.latest >= DISCONTINUED
     if discontinued:
         level = 0.0
@@ -65,12 +68,13 @@ def outlook(
             "been selling out, pass --sold-out"
         )
     notes += _weekday_notes(history, zeros)
+    sold_out = history.days[demands.sold_out]
     days = history.next_day + np.arange(count)
     own = level * forecaster.factors[weekday_of(days)]
     means = np.array(
         [expected.get(day, mean) for day, mean in zip(days.tolist(), own, strict=True)]
     )
-    return Outlook(level, means * ~np.isin(days, closed), notes, discontinued)
+    return Outlook(level, means * ~np.isin(days, closed), notes, discontinued, sold_out)
 
 
 def _usual_level_in_burst(levels: Array) -> float | None:

@@ -14,9 +14,9 @@ from falp.planning.backtest import TRAINING_SHARE, Backtest, run_backtest
 from falp.planning.forecast import LEAST_DAYS, MEMORY, Forecaster
 from falp.planning.history import (
     History,
+    amounts_by_day,
     date_of,
     day_numbers,
-    expected_demands,
     weekday_of,
     zeros_in,
 )
@@ -34,8 +34,8 @@ _KEEPS = 7  # days of shelf life beyond which leftovers outlast a burst
 class Planner(Terms):
     """Orders for one product, from its sales. It follows their level and their weekly pattern.
 
-    More stock never brings a larger order. Tell it of days that sold out, or it will take their
-    sales for the demand, and of promotions through `expected`.
+    More stock never brings a larger order. It infers which days sold out, from its own earlier
+    orders or else from the sales. Tell it of promotions through `expected`.
 
     Args:
         lifetime: Days on which a unit can be sold, or None if it keeps.
@@ -54,6 +54,8 @@ class Planner(Terms):
         closed: Dates on which the shop was or will be closed.
         expected: A dated Series or dict of your own mean demand, for a promotion, a holiday or
             another tool's forecast. It replaces the planner's forecast on those days.
+        stocked: A dated Series or dict of the units that each day had for sale. Each `order` adds
+            to it, so a new planner can take over an old one's.
         seed: Equal seeds give equal fits.
 
     Raises:
@@ -71,13 +73,15 @@ class Planner(Terms):
     closed: Any = ()
     seed: int | None = 0
     expected: Any = field(default=None, repr=False)
+    stocked: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.closed = tuple(str(date_of(day)) for day in day_numbers("closed", self.closed))
         self.seed = checks.optional_whole("seed", self.seed, 0)
         self._fit: Fitted | None = None
-        self.expected = {str(date_of(d)): x for d, x in expected_demands(self.expected).items()}
+        self.expected = _by_date("expected", self.expected)
+        self.stocked = _by_date("stocked", self.stocked)
         self._ladder = Ladder(self, self.seed)
         self._for_new_weeks: dict[tuple[bool, ...], Fitted] = {}
 
@@ -88,7 +92,8 @@ class Planner(Terms):
             series: A pandas Series of one product's sales, with dates for its index. NaN and days
                 that it leaves out are days on which the shop was closed.
             sold_out: A dated Series of flags, or a list of dates, on which the product sold out, so
-                that demand was at least the sales.
+                that demand was at least the sales. By default they are inferred. An empty list
+                says that there were none.
 
         Returns:
             The planner.
@@ -102,7 +107,7 @@ class Planner(Terms):
             >>> falp.Planner(holding_cost=1, lost_sale_cost=9).fit(sales).forecast(sales, 2)
             array([4., 4.])
         """
-        history = History.of(series, "series", self._closed_days(), sold_out)
+        history = self._history(series, "series", self._closed_days(), sold_out)
         self._ladder = Ladder(self, self.seed)
         self._fit, self._for_new_weeks = self._fitted_to(history), {}
         return self
@@ -111,6 +116,8 @@ class Planner(Terms):
         self, stock: Any, recent: Any, closed: Any = (), sold_out: Any = None, expected: Any = None
     ) -> float:
         """The order to place on the morning after the last day of `recent`.
+
+        The planner notes in `stocked` what will be for sale, to know later whether it sold out.
 
         Args:
             stock: What is on the shelf that morning, oldest first, and then the open orders,
@@ -135,16 +142,22 @@ class Planner(Terms):
             >>> planner.order([4], sales), planner.order([4], sales, closed=["2026-12-01"])
             (4.0, 0.0)
         """
-        amount, view = advice(self, stock, recent, closed, sold_out, expected)
+        amount, view = advice(self, self._checked_stock(stock), recent, closed, sold_out, expected)
         if view.discontinued and not amount:
             notices.warn(f"Nothing is ordered: {view.notes[0]} (sold_out= here)", stacklevel=2)
         return amount
 
     def forecast(self, recent: Any, days: int = 7, sold_out: Any = None) -> Array:
         """The mean demand of each of the `days` that follow `recent`."""
-        history = History.of(recent, "recent", closed := self._closed_days(), sold_out)
+        history = self._history(recent, "recent", closed := self._closed_days(), sold_out)
         count = checks.whole("days", days)
         return self._outlook(history, count, closed, self._means())[1].means.round(9)
+
+    def sold_out_days(self, recent: Any) -> Array:
+        """The dates in the last two years of `recent` that are inferred to have sold out."""
+        history = self._history(recent, "recent", closed := self._closed_days(), None)
+        days = self._outlook(history, 1, closed, self._means())[1].sold_out
+        return days.astype("datetime64[D]")
 
     def backtest(self, series: Any, sold_out: Any = None) -> Backtest:
         """Replay the last 30% of the days, beside the better of two simple rules.
@@ -170,9 +183,9 @@ class Planner(Terms):
             >>> len(result.dates), result.planner.waste
             (9, 0.0)
         """
-        history = History.of(series, "series", closed := self._closed_days(), sold_out)
+        history = self._history(series, "series", closed := self._closed_days(), sold_out)
         split = int(TRAINING_SHARE * len(history.sales))
-        twin, expected = replace(self), self._means()
+        twin, expected = replace(self, stocked=None), self._means()
         twin._fit = twin._fitted_to(history.until(split))
         forecaster = twin._fit.forecaster
         demands = forecaster.demands(self._ordinary(history, expected))
@@ -188,7 +201,7 @@ class Planner(Terms):
         for day in range(split, len(history.sales)):
             orders[day], view = twin._orders(history.until(day), closed, expected)
             ahead[day] = view.means[: self._reach]
-        raised = np.where(history.sold_out, np.fmax(demands.sales, history.sales), history.sales)
+        raised = np.where(demands.sold_out, np.fmax(demands.sales, history.sales), history.sales)
         actual = history._replace(sales=np.rint(raised) if forecaster.whole else raised)
 
         def planned(stock: Array, day: int) -> Array:
@@ -214,6 +227,24 @@ class Planner(Terms):
     @property
     def _lasts_a_day(self) -> bool:
         return self.lifetime == 1 and not self.max_backlog
+
+    def _history(self, series: Any, name: str, closed: Sequence[int], sold_out: Any) -> History:
+        return History.of(series, name, closed, sold_out, _by_day(self.stocked))
+
+    def _note_shelves(self, today: int, stock: Array | None, order: float, means: Array) -> None:
+        """Record the units for sale today, and on any later day that this order alone supplies."""
+        lead = self.lead_time
+        shelves = {lead: order} if self._lasts_a_day else {}
+        if stock is not None:
+            shelf = float(stock[: self.lifetime or 1].sum()) + (0.0 if lead else order)
+            # Such goods' next order does not depend on today's stock, so a 0 may be no real count.
+            if shelf or not self._lasts_a_day:
+                shelves[0] = max(shelf, 0.0)
+        for wait, units in shelves.items():
+            if units or means[wait]:  # an empty shelf is no sell-out if the shop is closed
+                self.stocked[str(date_of(today + wait))] = units
+        for date in sorted(self.stocked)[:-MEMORY]:
+            del self.stocked[date]
 
     def _fitted_to(self, history: History) -> Fitted:
         if (known := np.isfinite(history.sales).sum()) < LEAST_DAYS:
@@ -279,7 +310,10 @@ class Planner(Terms):
         earlier = np.full(history.first - first, np.nan)
         earlier[: len(sales)] = sales[: len(earlier)]
         flags = np.append(np.zeros(len(earlier), dtype=bool), history.sold_out)
-        return History(first, np.append(earlier, history.sales), flags)
+        shelves = history.shelves
+        if shelves is not None:  # the fitted days are demands already, which no shelf limits
+            shelves = np.append(np.full(len(earlier), np.inf), shelves)
+        return History(first, np.append(earlier, history.sales), flags, shelves)
 
     @staticmethod
     def _ordinary(history: History, expected: dict[int, float]) -> History:
@@ -290,8 +324,7 @@ class Planner(Terms):
         return history._replace(sales=np.where(special, np.nan, history.sales))
 
     def _means(self, more: Any = None) -> dict[int, float]:
-        days = _days_of(self.expected)
-        return dict(zip(days, self.expected.values(), strict=True)) | expected_demands(more)
+        return _by_day(self.expected) | amounts_by_day("expected", more)
 
     def _closed_days(self, more: Any = ()) -> list[int]:
         days = _days_of(self.closed)
@@ -316,11 +349,23 @@ def _days_of(dates: Iterable[str]) -> list[int]:
     return np.array(list(dates), dtype="datetime64[D]").astype(int).tolist()
 
 
+def _by_date(name: str, given: Any) -> dict[str, float]:
+    """A user's dated figures, checked, in the form in which they are shown and saved."""
+    return {str(date_of(day)): amount for day, amount in amounts_by_day(name, given).items()}
+
+
+def _by_day(amounts: dict[str, float]) -> dict[int, float]:
+    return dict(zip(_days_of(amounts), amounts.values(), strict=True))
+
+
 def advice(
     planner: Planner, stock: Any, recent: Any, closed: Any, sold_out: Any, expected: Any
 ) -> tuple[float, Outlook]:
-    """`Planner.order`, with the outlook that it rests on."""
-    days, amounts = planner._closed_days(closed), planner._checked_stock(stock)
-    history = History.of(recent, "recent", days, sold_out)
+    """`Planner.order`, with the outlook that it rests on. A `stock` of None was not counted."""
+    days = planner._closed_days(closed)
+    counted = None if stock is None else planner._checked_stock(stock)
+    history = planner._history(recent, "recent", days, sold_out)
     order, view = planner._orders(history, days, planner._means(expected))
-    return order(amounts), view
+    amount = order(np.zeros(planner.stock_entries) if counted is None else counted)
+    planner._note_shelves(history.next_day, counted, amount, view.means)
+    return amount, view

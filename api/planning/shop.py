@@ -22,6 +22,7 @@ from falp.planning.terms import Terms
 from falp.text import data_url
 
 _LONG_LIFE = 28  # days over which an order of goods that keep should sell
+_NOTED_DAYS, _NAMED_DAYS = 28, 3  # of which a note counts the sell-outs, and which it names
 _SHOWN_DAYS = 70
 _MAX_PICTURES = 200  # keeps the page small enough to open
 
@@ -39,18 +40,30 @@ class ProductPlan(NamedTuple):
     forecast: Array  # for the next week
     backtest: Backtest | None
     notes: list[str]
+    sold_out: Array  # the dates that were inferred to have sold out
+    stocked: dict[str, float]  # the planner's, with this order
 
 
 def plan_product(task: Task) -> ProductPlan:
     planner, sales = task.planner.fit(task.sales, task.sold_out), task.sales
-    stock = [0.0] * planner.stock_entries if task.stock is None else task.stock
-    order, view = advice(planner, stock, sales, (), task.sold_out, None)
+    order, view = advice(planner, task.stock, sales, (), task.sold_out, None)
     notes, past = [*_size_notes(planner, order, view.means, sales), *view.notes], None
+    inferred = (view.sold_out if task.sold_out is None else np.empty(0)).astype("datetime64[D]")
+    notes += _sold_out_notes(inferred, sales.index[-1])
     if sales[: int(TRAINING_SHARE * len(sales))].count() < LEAST_DAYS:
         notes.append("too few days for a backtest")
     elif (past := planner.backtest(sales, task.sold_out)).rule.cost < past.planner.cost:
         notes.append(f"the {past.rule_name} rule wins")
-    return ProductPlan(order, view.means[:7], past, notes)
+    return ProductPlan(order, view.means[:7], past, notes, inferred, planner.stocked)
+
+
+def _sold_out_notes(dates: Array, last: pd.Timestamp) -> Iterator[str]:
+    recent = dates[dates > last - pd.Timedelta(days=_NOTED_DAYS)]
+    if len(recent):
+        latest = ", ".join(map(str, recent[-_NAMED_DAYS:]))
+        yield f"taken as sold out on {len(recent)} of the last {_NOTED_DAYS} days, lately {latest}"
+    elif len(dates):
+        yield f"taken as sold out on {len(dates)} earlier day(s), last on {dates[-1]}"
 
 
 def _size_notes(terms: Terms, order: float, means: Array, sales: pd.Series) -> Iterator[str]:
@@ -157,6 +170,8 @@ def _picture(sales: pd.Series, plan: ProductPlan) -> Figure:
     days = shown.index.to_numpy().astype("datetime64[D]")
     ahead = days[-1] + np.arange(1, len(plan.forecast) + 1).astype("timedelta64[D]")
     above.bar(days, shown.fillna(0), color="#b8c2cf", label="sales")
+    if (out := np.isin(days, plan.sold_out)).any():
+        above.bar(days[out], shown[out], color="#e0a43a", label="taken as sold out")
     dates, forecasts = ahead, plan.forecast
     if past is not None:
         recent = past.dates >= days[0]
@@ -172,5 +187,5 @@ def _picture(sales: pd.Series, plan: ProductPlan) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
     below.xaxis.set_major_locator(locator := AutoDateLocator())
     below.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return figure

@@ -42,7 +42,7 @@ def test_more_stock_never_brings_a_larger_order(level, terms):
 def test_sold_out_days_restore_the_demand():
     demand = steady(30)
     sales, planner = demand.clip(upper=28), falp.Planner(lifetime=1, **COSTS)
-    assert planner.fit(sales).forecast(sales).mean() < 27.5
+    assert planner.fit(sales, []).forecast(sales, sold_out=[]).mean() < 27.5
     for marks in (demand >= 28, DAYS[demand >= 28]):
         forecast = planner.fit(sales, marks).forecast(sales, sold_out=marks)
         assert forecast.mean() == pytest.approx(30, abs=2)

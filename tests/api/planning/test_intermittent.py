@@ -81,3 +81,17 @@ def test_a_negative_expected_demand_in_an_older_file_opens_as_zero():
     planner = {"class": "planner", "fields": {"dict": {"expected": expected}}}
     fields = migrated({"format_version": 3, "agent": planner})["agent"]["fields"]["dict"]
     assert fields["expected"]["dict"] == {"2025-02-03": 0, "2025-02-04": 7}
+
+
+@pytest.mark.parametrize("weeks", [8, 30])
+@pytest.mark.parametrize("shape", [25, 1e6])
+def test_a_quiet_weekday_and_a_busy_one_each_get_a_margin_of_their_own_size(weeks, shape):
+    days = stats.nbinom(shape, shape / (shape + np.array([700, 650, 4, 700, 800, 750, 700])))
+    orders = []
+    for seed in range(5):
+        sales = dated(days.rvs((weeks, 7), random_state=seed).ravel())
+        planner = falp.Planner(**DAILY).fit(sales)
+        orders.append([planner.order([0], sales[:-5]), planner.order([0], sales[:-4])])
+    quiet, busy = np.mean(orders, axis=0)
+    assert quiet == pytest.approx(days.ppf(0.95)[2], abs=1.5)
+    assert busy == pytest.approx(days.ppf(0.95)[3], rel=0.08)
