@@ -29,8 +29,8 @@ _MONEY = 1e4  # what the parts' returns add up to in the LP
 _TOLERANCE = 1e-10  # of the parts' returns, between the bound and the planes
 _HORIZONS, _MOST_PERIODS = 3, 60  # effective horizons that get prices of their own
 _WORK = 4e8  # transitions that the search may cover
-_LEAST_TRIALS, _MOST_TRIALS = 10, 150  # passes through those periods
-_TEMPERATURES = 5  # each of which gets a third as many steps as there are trials
+_LEAST_TRIALS, _MOST_TRIALS = 10, 100  # passes through those periods
+_TEMPERATURES = 5  # each of which gets half as many steps as there are trials
 _ROUNDING = 1e-13  # of the values, in each period
 
 
@@ -142,7 +142,7 @@ def _with_phased_prices(market: Market, priced: Priced) -> Bound:
         discount=float(problem.discount),
         periods=periods,
     )
-    prices, _ = window.search(np.tile(priced.prices, (periods, 1)), trials // 3, _TEMPERATURES)
+    prices, _ = window.search(np.tile(priced.prices, (periods, 1)), trials // 2, _TEMPERATURES)
     values, _ = window.solved(prices)
     total = problem.discount ** np.arange(periods) @ prices
     total += problem.discount**periods * problem.effective_horizon * priced.prices[0]
