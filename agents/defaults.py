@@ -1,6 +1,6 @@
 """The sizes that an agent's settings default to, and their limits, each with its reason.
 
-A size that only one stage of AdaptiveFALP uses is at the top of that stage's file.
+A size that only one method of AdaptiveFALP uses is at the top of that stage's file.
 """
 
 from abc import abstractmethod
@@ -26,7 +26,7 @@ class Effort:
     feature_batches: int = 6  # as in the paper
     action_intervals: int = 100  # between the candidates for one continuous action
     simulates_cheaply: bool = True  # enough for a lookahead to be followed in every iteration
-    improves: bool = True  # whether AdaptiveFALP goes on from its first policy
+    rounds: int = 16  # No method of AdaptiveFALP gets more. With 1, its first policy is its last.
     validation_paths: int = 1000
     negligible_discount: float = 0.01  # a validation path ends when its discount falls to this
 
@@ -88,13 +88,16 @@ def fitting_successors(problem: Problem) -> int:
     return min(problem.model.successors, 64 if (problem.horizon or 0) <= _MANY_DATES else 32)
 
 
-def feature_count(problem: Problem, constraints: int, joint: bool) -> int:
+def feature_count(problem: Problem, constraints: int, joint: bool, paper: bool) -> int:
     """The paper's counts in 3 and 5 dimensions. Its 600 and 500 elsewhere gain nothing here."""
     size = problem.state_rows.size
     if problem.horizon is None:
-        count = min(150 if size <= 3 else 60 * size, effort(problem).most_features)
+        most = 600 if paper and not problem.estimated else effort(problem).most_features
+        count = min(150 if size <= 3 else 60 * size, most)
+    elif joint:
+        count = max(500 // problem.horizon, 10)  # The joint LP holds every date's weights.
     else:
-        count = max(500 // problem.horizon, 10) if joint else 200  # the joint LP holds every date's
+        count = 500 if paper else 200
     # A small sample cannot pin down many weights: each needs 60 rows, or 6 at every date.
     return max(min(count, constraints // (problem.horizon or 10) // 6), 2)
 
@@ -105,8 +108,10 @@ class Sizes(NamedTuple):
     batches: int  # in which the features arrive
 
 
-def fixed_sample_sizes(problem: Problem) -> Sizes:
-    """The paper's six batches for inventory, and five for options."""
+def fixed_sample_sizes(problem: Problem, paper: bool = False) -> Sizes:
+    """The paper's six batches for inventory, and five for options, which have 3,000 paths."""
+    if paper and problem.horizon and problem.batched and not takes_all_pairs(problem):
+        return Sizes(3000 * problem.horizon, MAX_FEATURES, 5)
     batches = 5 if problem.horizon else effort(problem).feature_batches
     return Sizes(constraint_count(problem), MAX_FEATURES, batches)
 

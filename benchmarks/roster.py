@@ -10,15 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from falp.agents.adaptive.agent import AdaptiveFALP, Contest
-from falp.agents.adaptive.stages import AdaptivePlan, Stage
-from falp.agents.adaptive.stages.actor_critic import ActorCritic
-from falp.agents.adaptive.stages.constant import ConstantAction
-from falp.agents.adaptive.stages.evolution import Evolution
-from falp.agents.adaptive.stages.exact import ExactSolve
-from falp.agents.adaptive.stages.lp import GuidedLP
-from falp.agents.adaptive.stages.path_gradient import PathGradient
-from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
+from falp.agents.adaptive.agent import AdaptiveFALP
+from falp.agents.adaptive.exact import ExactSolve
+from falp.agents.adaptive.lp import GuidedLP
+from falp.agents.adaptive.method import AdaptivePlan, Method
+from falp.agents.adaptive.pipeline import GENERALISTS, Pipeline
 from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.baselines.exact import Exact
 from falp.agents.baselines.features import lns_features, lsm_features
@@ -29,29 +25,21 @@ from falp.agents.fit import Fit
 from falp.agents.paper.falp import FALP
 from falp.agents.paper.policy_guided import PolicyGuidedFALP
 from falp.agents.paper.self_guided import SelfGuidedFALP
-from falp.agents.simulation.states import draw_states
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.training import Job
 from falp.benchmarks.problems import imported
 from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, Model, Problem, checks, describe, notices
+from falp.envs.core import Array, Problem, checks
 from falp.envs.fields import Field
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import RuledModel
 from falp.envs.option import OptionModel
 from falp.text import parse_value
 
-_DROPPED: dict[str, tuple[type, ...]] = {
-    "lp": (GuidedLP,),
-    "path_gradient": (PathGradient,),
-    "evolution": (Evolution,),
-    "actor_critic": (ActorCritic,),
-    "policy_iteration": (PolicyIteration,),
-    "polish": (ConstantAction, PathGradient, Evolution, ActorCritic, PolicyIteration),
-}
+_DROPPED = {re.sub("[ -]", "_", each.name.lower()): {each.name} for each in GENERALISTS}
+_DROPPED["polish"] = {each.name for each in GENERALISTS} - {GuidedLP.name}
 INGREDIENTS = (*_DROPPED, "keep_best")
-_GONE = ("visited", "smoothed", "aligned")  # commands that name one of these still run
 SB3_AGENTS = ("ppo", "sac", "dqn")
 LEARNERS = ("adaptive", "falp", "self-guided", "policy-guided")  # they take the option steps=
 _PAPER_AGENTS = ("falp", "self-guided", "policy-guided", "lns")  # they take the option paper=true
@@ -64,24 +52,19 @@ class Ablated(AdaptiveFALP):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.without in _GONE:
-            notices.warn(
-                f"without={self.without} is deprecated: no such part is left", stacklevel=2
-            )
-        else:
-            checks.choice("without", self.without, INGREDIENTS)
+        checks.choice("without", self.without, INGREDIENTS)
 
-    def _stages(self, job: Job) -> list[Stage]:
-        dropped = _DROPPED.get(self.without, ())
-        stages = [stage for stage in super()._stages(job) if not isinstance(stage, dropped)]
-        approximate = any(not isinstance(stage, ExactSolve) for stage in stages)
-        return stages if approximate else [*stages, GuidedLP()]
+    def _methods(self, job: Job) -> list[Method]:
+        dropped = _DROPPED.get(self.without, set())
+        methods = [method for method in super()._methods(job) if method.name not in dropped]
+        approximate = any(not isinstance(method, ExactSolve) for method in methods)
+        return methods if approximate else [*methods, GuidedLP()]
 
-    def _algorithm(self, job: Job, plan: AdaptivePlan, fit: Fit[Any, Any] | None) -> Contest:
-        contest = super()._algorithm(job, plan, fit)
+    def _algorithm(self, job: Job, plan: AdaptivePlan, fit: Fit[Any, Any] | None) -> Pipeline:
+        pipeline = super()._algorithm(job, plan, fit)
         if self.without == "keep_best":
-            contest.selects = False
-        return contest
+            pipeline.selects = False
+        return pipeline
 
 
 class Entry(NamedTuple):
@@ -186,8 +169,8 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
     make = ROSTER[name].make if name in ROSTER else imported(name, "Agent")
     if name in LEARNERS:
         options.pop("steps", None)  # it goes to fit
-    if name in _PAPER_AGENTS and options.pop("paper", False):
-        options = paper_settings(problem_of(env).model) | options
+    if name in _PAPER_AGENTS and options.get("paper") and _inventory(problem := problem_of(env)):
+        options.setdefault("constraints", partial(_box_states, problem.model))
     if name in _FEATURES:
         options["features"] = _FEATURES[name](env)
     if name == "alp-dfm":
@@ -207,26 +190,11 @@ def check_agent(spec: str) -> None:
     elif name in ROSTER:
         if name in LEARNERS:
             checks.optional_whole(f"{name} option steps", options.pop("steps", None), 2)
-        if name in _PAPER_AGENTS:
-            checks.flag(f"{name} option paper", options.pop("paper", False))
         for option in options:
             checks.choice(f"{name} option", option, checks.parameters_of(ROSTER[name].make))
         ROSTER[name].make(**options)
     else:
         imported(name, "Agent")
-
-
-def paper_settings(model: Model) -> dict[str, Any]:
-    if not isinstance(model, InventoryModel):
-        return {
-            "features": "fourier",
-            "n_features": 500,
-            "n_constraints": 3000 * model.horizon if model.horizon else 200_000,
-            "constraints": partial(draw_states, describe(model), "constraints", None),
-        }
-    size = model.state_rows.size
-    count = 150 if size <= 3 else min(60 * size, 600)
-    return {"features": "fourier", "n_features": count, "constraints": partial(_box_states, model)}
 
 
 def _box_states(model: InventoryModel, count: int, rng: np.random.Generator) -> Array:

@@ -18,7 +18,6 @@ NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
 # In order. Clarabel is the most robust, but takes 20 times as long on dense rows.
 _DEFAULTS = ("PIQP", NORMAL_EQUATIONS, "CLARABEL")
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "PIQP": {"backend": "dense"},
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
 }
 # A running solver cannot be stopped from outside, so each gets the time left as this option.
@@ -70,8 +69,8 @@ def solve_lp(
     for name in dict.fromkeys([solver or _DEFAULTS[0], *_DEFAULTS]):
         deadline.check()
         form = _solve_dual if name == NORMAL_EQUATIONS else _solve_primal
-        if price < np.inf and name == (solver or _DEFAULTS[0]) != NORMAL_EQUATIONS:
-            form = _solve_screened
+        if price < np.inf and name != NORMAL_EQUATIONS:
+            form = _solve_screened if name == _DEFAULTS[0] != solver else _solve_whole_smoothed
         try:
             x, duals = form(objective, rows, limits, box, price, name)
         except SolverError as error:
@@ -120,18 +119,29 @@ def _solve_primal(
     import cvxpy as cp
 
     x = cp.Variable(len(objective), bounds=[-box, box])
-    sides, cost = np.asfortranarray(rows) @ x, objective @ x
-    if price < np.inf:
-        violations = cp.Variable(len(rows), nonneg=True)
-        sides, cost = sides + violations, cost + price * cp.sum(violations)
-    _solve_by_cvxpy(cp.Problem(cp.Minimize(cost), [constraint := sides >= limits]), solver)
+    constraint = np.asfortranarray(rows) @ x >= limits
+    _solve_by_cvxpy(cp.Problem(cp.Minimize(objective @ x), [constraint]), solver)
     return np.asarray(x.value), np.asarray(constraint.dual_value)
+
+
+def _solve_whole_smoothed(
+    objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
+) -> tuple[Array, Array]:
+    """The solver gets the dual LP, which has only one equation for each weight."""
+    import cvxpy as cp
+
+    shares = cp.Variable(len(rows), bounds=[0, 1])
+    at_box = cp.Variable((2, len(objective)), nonneg=True)
+    balance = rows.T @ shares + at_box[0] - at_box[1] == objective / price
+    gain = limits @ shares - box * cp.sum(at_box)
+    _solve_by_cvxpy(cp.Problem(cp.Maximize(gain), [balance]), solver, sparse=True)
+    return np.asarray(balance.dual_value), price * np.asarray(shares.value)
 
 
 def _solve_screened(
     objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
 ) -> tuple[Array, Array]:
-    """A smoothed LP is too tall for CVXPY's solvers, but few of its rows are in doubt.
+    """A smoothed LP is so tall that CVXPY's solvers are slow, but few of its rows are in doubt.
 
     The interior-point method shows which rows are surely met or surely violated, and those keep
     their duals. The solver gets the dual LP of the others (after Portnoy and Koenker).
@@ -148,8 +158,10 @@ def _solve_screened(
     return x + unit * np.asarray(balance.dual_value), duals
 
 
-def _solve_by_cvxpy(problem: Any, solver: str) -> None:
+def _solve_by_cvxpy(problem: Any, solver: str, sparse: bool = False) -> None:
     options = dict(_OPTIONS.get(solver, {}))
+    if solver == "PIQP":  # Its dense form holds a square matrix as wide as the variables are many.
+        options["backend"] = "sparse" if sparse else "dense"
     if solver in _TIME_LIMITS and (seconds := deadline.seconds_left()) < np.inf:
         options[_TIME_LIMITS[solver]] = max(seconds, 1e-3)  # To some solvers, zero means no limit.
     try:

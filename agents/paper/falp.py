@@ -54,19 +54,22 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
     """The paper's sampled LP. Every default suits the problem's size, and `plan` shows them.
 
     Args:
+        paper: Use the paper's own method and sizes, with cosines that vary in all directions
+            alike. No other argument selects a method.
         n_features: Random features to draw.
         features: "fourier", "relu", "stump", "one-hot", a `Features` object, or a function from
             states to rows of features. The default is one-hot for small finite problems and
             Fourier otherwise.
         n_constraints: State-action pairs to sample, over all dates.
         bandwidth: The features' scale, in standard deviations of the sampled states: a number,
-            several to mix, or "cv" to cross-validate.
+            several to mix, or "cv" to cross-validate. The features are then cosines or stumps.
         relevance: The state-relevance distribution: "uniform", "initial", a policy whose visits
             to follow, or a function `(count, rng) -> states`. The default is the sampled states.
         constraints: The distribution of the sampled states, in the same forms. The default is
             uniform or, with a horizon, simulated paths.
         joint: With a horizon, solve all dates in one LP. It suits few features only.
-        solver: Any CVXPY solver's name. The default is PIQP, and others if that fails.
+        solver: Any CVXPY solver's name. Every LP then goes to it whole. By default PIQP gets the
+            LPs, after falp's own interior-point method has settled most rows of a smoothed one.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
         iterations: The default is one. Each further one, like `partial_fit`, adds a sixth more
@@ -85,6 +88,7 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         (83, True)
     """
 
+    paper: bool = False
     features: FeatureChoice = None
     bandwidth: Any = None
     relevance: Distribution = field(default=None, repr=False)
@@ -95,6 +99,7 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.paper = checks.flag("paper", self.paper)
         self.features = check_features(self.features)
         self.bandwidth = check_bandwidth(self.bandwidth, self.features)
         self.relevance = check_distribution("relevance", self.relevance)
@@ -111,13 +116,11 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         rows = self.n_constraints or usual.constraints
         rows = rows if job.transitions is None else len(job.transitions)
         count = self.n_features or min(
-            defaults.feature_count(problem, rows, self.joint), usual.most_features
+            defaults.feature_count(problem, rows, self.joint, self.paper), usual.most_features
         )
-        family = features_for(problem, self.features, (1.0,) if tuned else self.bandwidth, count)
+        features = "fourier" if self.paper and self.features is None else self.features
+        family = features_for(problem, features, (1.0,) if tuned else self.bandwidth, count)
         fixed = fixed_count(family, problem.model.initial_states(3, job.rng(Draw.SAMPLE)))
-        # Ridge features are flexible enough to go badly wrong at states that the objective ignores.
-        # So a user's own relevance distribution, which may be narrow, gets the paper's features.
-        unset = self.bandwidth is None and self.features is None and self.relevance is None
         plan = PaperPlan(
             seed=job.seed,
             discount=problem.discount,
@@ -128,7 +131,7 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
             features=family,
             batch_size=0 if fixed else math.ceil(count / usual.batches),
             default_bandwidth=self.bandwidth is None and self.features in (None, "fourier"),
-            ridges=unset,
+            ridges=features is None and self.bandwidth is None,
             relevance=self.relevance,
             constraints=self.constraints,
             joint=self.joint,
@@ -163,13 +166,13 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
 
     def _goes_beyond_paper(self, job: Job) -> bool:
         """Whether a guided agent may use its defaults for simulating each iterate's policy."""
-        chosen = self.constraints, self.features, self.bandwidth, self.relevance, job.transitions
-        own_sample = self.joint or any(each is not None for each in chosen)
+        if self.paper or job.transitions is not None:
+            return False
         complete = defaults.takes_all_pairs(job.problem) and self.n_constraints is None
-        return defaults.effort(job.problem).simulates_cheaply and not (own_sample or complete)
+        return defaults.effort(job.problem).simulates_cheaply and not complete
 
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
-        return defaults.fixed_sample_sizes(job.problem)
+        return defaults.fixed_sample_sizes(job.problem, self.paper)
 
 
 class Decomposed(Algorithm[Any, Any]):

@@ -93,7 +93,7 @@ class Following(PaperAlgorithm):
         return compare_on_paths(candidate.policy, self.fit, self.seed, known)
 
     def draw_relevance(self, visits: Visits = ()) -> Array:
-        if not visits:
+        if not visits or self.plan.relevance is not None:
             return super().draw_relevance()
         # The rest keeps the LP from raising values that no policy visits, which would attract one.
         visited = joined(*visits[-_RELEVANT_ROUNDS:]).states
@@ -128,7 +128,7 @@ class Following(PaperAlgorithm):
         """The basis and, if the lookahead searches among continuous actions, where it starts."""
         problem, plan, old = self.problem, self.plan, self.last.value.basis if self.last else None
         states, wide, rng = sample.rounds[0], self.sample.states, sample.noisy.rng
-        if old is None and not defaults.suits_hinges(problem):
+        if old is None and not (plan.ridges and defaults.suits_hinges(problem)):
             return self.draw_features(plan.batch_size), None
         if old is not None and not isinstance(old.features, SoftHinges):
             return self.add_features(old, states), None
@@ -165,7 +165,8 @@ class Following(PaperAlgorithm):
         if problem.horizon is not None:
             rows = transitions_at(problem, states, random_actions(problem, states, rng), rng)
             dated = BackwardLP(basis, rows, solver, typical=typical, smoothed=True)
-            return self.guided(dated).solve(rows.states)
+            relevance = rows.states if self.plan.relevance is None else self.draw_relevance()
+            return self.guided(dated).solve(relevance)
         own = noisy.behaviour(states)
         actions = np.vstack([own, noisy.perturbed(states, own, 1.0)])
         rows = transitions_at(problem, np.vstack([states, states]), actions, rng)

@@ -51,9 +51,8 @@ class PolicyGuidedFALP(FALP):
     Args:
         relevance: The first state-relevance distribution, in the forms that `FALP` takes.
         iterations: The default is 5.
-        constraints: As for `FALP`. Giving it, `features`, `bandwidth`, `relevance` or `joint`, or
-            fitting to `Transitions`, selects the paper's own method, which acts by its last
-            iterate. That can be much worse than an earlier one.
+        paper: As for `FALP`. The agent then acts by its last iterate, as it does when it is fitted
+            to sampled `Transitions`. That can be much worse than an earlier one.
 
     Raises:
         ValueError: If an argument is out of range.

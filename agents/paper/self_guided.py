@@ -15,6 +15,7 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.defaults import MAX_FEATURES
+from falp.agents.features.families import OneHot
 from falp.agents.fit import Fit
 from falp.agents.lp.program import LPCandidate
 from falp.agents.paper.falp import FALP
@@ -54,9 +55,12 @@ class SelfGuidedFALP(FALP):
         iterations: The default is as many as reach `n_features`.
         n_constraints: Rows in all. About a third are drawn first, and each iteration adds its share
             of the rest, where the best policy so far goes.
-        constraints: As for `FALP`. Giving it, `features`, `bandwidth`, `relevance` or `joint`, or
-            fitting to `Transitions`, selects the paper's own method. It keeps one sample, and acts
-            by its last iterate.
+        paper: Run algorithm 2 as it is written: on one sample, with rows that must all hold, and
+            acting by the last iterate. Sampled `Transitions` are also kept as the one sample.
+        features: The default is soft hinges on most problems.
+        constraints: The distribution of the states that are drawn first.
+        relevance: The default is mostly the states that the best policy so far visits.
+        joint: It needs `paper=True`, since the default method solves one date at a time.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -79,22 +83,28 @@ class SelfGuidedFALP(FALP):
 
     def _plan(self, job: Job) -> PaperPlan:
         plan = super()._plan(job)
-        if not plan.batch_size:
-            return plan
-        batch = min(self.batch_size or plan.batch_size, self.n_features or MAX_FEATURES)
-        needed = -(-plan.n_features // batch)
-        most = needed if self.n_features else MAX_FEATURES // batch
-        plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
-        if not self._goes_beyond_paper(job):
+        follows = self._goes_beyond_paper(job) and not isinstance(plan.features, OneHot)
+        if follows and self.joint and job.problem.horizon is not None:
+            raise ValueError(
+                "joint=True needs paper=True, since the default method solves one date at a time"
+            )
+        if plan.batch_size:
+            batch = min(self.batch_size or plan.batch_size, self.n_features or MAX_FEATURES)
+            needed = -(-plan.n_features // batch)
+            most = needed if self.n_features else MAX_FEATURES // batch
+            plan = replace(plan, batch_size=batch, iterations=min(self.iterations or needed, most))
+        else:  # A fixed list of features cannot grow, but its sample can.
+            needed = self._usual_sizes(job).batches if follows and not job.problem.stopping else 1
+            plan = replace(plan, iterations=self.iterations or needed)
+        if not follows:
             return plan
         if job.problem.stopping or needed == 1:  # when to stop does not change where the states go
             return replace(plan, smoothed=job.problem.horizon is not None)
-        if self.batch_size is None and defaults.suits_hinges(job.problem):
+        if self.batch_size is None and plan.ridges and defaults.suits_hinges(job.problem):
             # The first policy decides where the sample goes, so it gets the largest batch. The
             # first cosines are too broad to help later policies, so they get no such head start.
-            batch = min(
-                batch, math.ceil((1 - defaults.FIRST_SHARE) * plan.n_features / (needed - 1))
-            )
+            later = math.ceil((1 - defaults.FIRST_SHARE) * plan.n_features / (needed - 1))
+            batch = min(plan.batch_size, later)
             plan = replace(
                 plan, batch_size=batch, head_start=max(plan.n_features - needed * batch, 0)
             )

@@ -48,7 +48,7 @@ class PaperPlan(Plan):
     features: Features
     batch_size: int  # 0 for a fixed list of features, which cannot grow
     default_bandwidth: bool  # if so, it widens as the basis grows
-    ridges: bool  # whether frequencies follow the rewards' gradients, where those show any
+    ridges: bool  # whether falp chooses the features, along the rewards' gradients if those show
     relevance: Distribution
     constraints: Distribution
     joint: bool

@@ -78,17 +78,37 @@ def _from_version_3(header: Header) -> Header:
 
 
 def _from_version_4(header: Header) -> Header:
-    def untabulated(node: Header) -> Header:
-        """The tables were numbered by which parts were one object, and the file does not say that.
-
-        They follow from the prices and the parts, so the policy works them out again.
-        """
+    def updated(node: Header) -> Header:
         if node.get("class") == "coupled-policy":
+            # Its tables were numbered by which parts were one object, and the file does not say
+            # that. They follow from the prices and the parts, so the policy works them out again.
             _fields_of(node).update(keys=None, values=None, part_scores=None)
+        if node.get("class") == "fit" and header.get("agent", {}).get("class") == "adaptive-falp":
+            # It held the outcome of each stage's rounds. A further fit starts the new list again.
+            fit = _fields_of(node)
+            fit["state"] = fit["state"] and _instance("pipeline-state", waiting={"tuple": []})
         return node
 
+    if header.get("agent", {}).get("class") in ("falp", "self-guided-falp", "policy-guided-falp"):
+        _name_the_method(header)
     # Every array was a member of its own.
-    return json.loads(json.dumps(header), object_hook=untabulated) | {"layout": {}}
+    return json.loads(json.dumps(header), object_hook=updated) | {"layout": {}}
+
+
+def _name_the_method(header: Header) -> None:
+    """Any of five settings selected the paper's method, which now takes `paper=True`."""
+    agent, fit = _fields_of(header["agent"]), _fields_of(header["fit"])
+    selecting = "features", "bandwidth", "relevance", "constraints", "joint"
+    if header["agent"]["class"] == "falp" or not any(map(agent.get, selecting)):
+        return
+    agent["paper"] = True
+    # They did not select the paper's features and sizes, so the agent keeps those that it had.
+    plan = _fields_of(fit.get("plan"))
+    if '"class": "one-hot"' in json.dumps(fit["policy"]):
+        agent["features"] = "one-hot"
+    elif plan.get("batch_size"):
+        agent["n_features"] = plan["n_features"]
+    agent["n_constraints"] = plan.get("n_constraints", agent.get("n_constraints"))
 
 
 def _fields_of(instance: Header | None) -> Header:

@@ -171,10 +171,10 @@ def test_values_are_symmetric_only_for_identical_assets(volatility, symmetric):
     assert (agent.value([130, 90, 0, 2]) == agent.value([90, 130, 0, 2])) == symmetric
 
 
-def test_naming_the_features_keeps_the_papers_hard_rows():
+def test_the_papers_method_keeps_its_hard_rows():
     env = short_option()
     default = falp.SelfGuidedFALP(**QUICK).fit(env).history[-1]
-    papers = falp.SelfGuidedFALP(features="fourier", **QUICK).fit(env).history[-1]
+    papers = falp.SelfGuidedFALP(paper=True, **QUICK).fit(env).history[-1]
     assert papers.violation < 1e-3
     assert default.violation > 0.1
     assert default.objective < papers.objective

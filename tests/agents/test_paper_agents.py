@@ -54,14 +54,14 @@ def test_policy_guidance_lowers_the_values_where_the_policy_goes():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_policy_guidance_acts_by_its_best_iterate_unless_the_papers_sample_is_named(env, seed):
+def test_policy_guidance_acts_by_its_best_iterate_unless_it_follows_the_paper(env, seed):
     def costs(**settings):
         found, sizes = [], {"n_features": 30, "n_constraints": 500, "seed": seed}
         agent = falp.PolicyGuidedFALP(**sizes, **settings)
         agent.fit(env, callback=lambda agent: found.append(-falp.evaluate(agent, env, 100).mean))
         return found
 
-    iterates, kept = costs(constraints="uniform"), costs()
+    iterates, kept = costs(paper=True), costs(features="fourier")
     assert set(kept) <= set(iterates)
     assert kept[-1] < 1.005 * min(iterates)
 
@@ -111,7 +111,7 @@ def test_implied_relevance_turns_the_guided_lp_into_a_plain_one():
 @pytest.mark.parametrize("kind", [falp.FALP, falp.SelfGuidedFALP, falp.PolicyGuidedFALP])
 def test_seeds_decide_the_fit(env, kind):
     def values(seed, source=env):
-        agent = kind(**SMALL, iterations=2, seed=seed, constraints="uniform")
+        agent = kind(**SMALL, iterations=2, seed=seed, paper=True)
         return agent.fit(source).value(observations(env))
 
     assert np.array_equal(values(1), values(1))

@@ -95,7 +95,7 @@ def test_the_papers_presets_sample_the_papers_box():
     env = inventory(instance="10d-1")
     agent = roster.make_agent("falp(paper=true)", env, 0, None)
     states = agent.constraints(10_000, np.random.default_rng(0))
-    assert (agent.n_features, round(states[:, 0].min())) == (600, -10)
+    assert (agent.paper, round(states[:, 0].min())) == (True, -10)
 
 
 @pytest.mark.slow

@@ -102,9 +102,9 @@ def test_an_action_box_that_is_far_too_wide_costs_little():
     assert agent.predict(states)[0] == pytest.approx(-0.43 * np.array(states), abs=0.15)
 
 
-@pytest.mark.parametrize("solver", [None, "CLARABEL", "HIGHS", "NORMAL_EQUATIONS"])
+@pytest.mark.parametrize("solver", [None, "PIQP", "CLARABEL", "HIGHS", "NORMAL_EQUATIONS"])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_screened_smoothed_lp_has_the_whole_ones_optimum_in_any_units(solver, seed):
+def test_each_solver_finds_a_smoothed_lps_optimum_in_any_units(solver, seed):
     rng, count = np.random.default_rng(seed), 600
     rows, unit = np.column_stack([np.ones(count), rng.normal(size=(count, 7))]), 1e4 ** (seed - 1)
     limits, price = rows @ rng.normal(size=8) + rng.standard_t(2, count), 1 / (0.3 * count)
@@ -115,7 +115,7 @@ def test_a_screened_smoothed_lp_has_the_whole_ones_optimum_in_any_units(solver, 
     weights = found.weights / unit
     cost = objective @ weights + price * np.maximum(limits - rows @ weights, 0).sum()
     assert cost == pytest.approx(whole.fun, abs=1e-3)
-    assert found.solver.split("+") == [*dict.fromkeys(["NORMAL_EQUATIONS", solver or "PIQP"])]
+    assert found.solver == (solver or "NORMAL_EQUATIONS+PIQP")
 
 
 @pytest.mark.parametrize("solver", ["SCS", "CLARABEL", "HIGHS", "OSQP"])
