@@ -72,7 +72,7 @@ def excess_cost_of_following(mean: float, service: float, seed: int) -> float:
     days = pd.date_range("2026-01-05", periods=_KNOWN_DAYS + _FOLLOWED_DAYS)
     sales = pd.Series(np.random.default_rng(seed).poisson(mean, len(days)), days, dtype=float)
     costs: dict[str, Any] = {"disposal_cost": 1 - service, "lost_sale_cost": service}
-    orders = []
+    orders: list[float] = []
     for day in range(_KNOWN_DAYS, len(days)):
         if len(orders) % 10 == 0:
             planner = Planner(lifetime=1, lead_time=0, **costs).fit(sales[:day])

@@ -26,6 +26,7 @@ _WARM_UP = 7
 _EMPIRICAL_DAYS, _EMPIRICAL_MEAN = 100, 5.0  # below these, past errors are too few or too lumpy
 _QUANTILES = 400
 _CHANCES = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+_FARTHEST = 30  # deviations. No distribution has its last quantile beyond that
 _OUTLIER, _ALARM = 4.0, 2.5  # deviations of one day, and of the last few
 _ALARM_RATE = 0.25
 _BUSY = 10  # units a day, from which a day with no sale is a mishap and no sign of a shift
@@ -76,7 +77,7 @@ class Forecaster:
         blank, seen = blank._with_errors(history, ahead), history
         # Demand on the days that sold out, and the forecast, each depend on the other.
         drawn, least = seen, blank._least_spread(seen)
-        for _ in range(_IMPUTATIONS):
+        for _ in range(_IMPUTATIONS * sell_outs.may_have_sold_out(seen)):
             history, drawn = blank._imputed(seen, history, least)
             if history is seen:
                 break
@@ -97,20 +98,21 @@ class Forecaster:
         """
         seen = history = _without_gaps(history)
         least = self._least_spread(seen)
-        for _ in range(_IMPUTATIONS):
+        for _ in range(_IMPUTATIONS * sell_outs.may_have_sold_out(seen)):
             if (history := self._imputed(seen, history, least)[0]) is seen:
                 break
         return history
 
     def levels(self, history: History) -> Array:
         """The level after each day of these `demands`, from that day and earlier ones alone."""
-        sales, factors = self._informative(history), self.factors[history.weekdays]
+        weekdays = history.weekdays
+        sales, factors = self._informative(history), self.factors[weekdays]
         levels = self._smoothed(sales, factors)
         if self.spread == np.inf:  # errors are not known yet
             return levels
         expected = np.append(0.0, levels[:-1]) * factors
         # A freak day should not set next week's orders.
-        deviations = self._deviation(expected) * self.weekday_spreads[history.weekdays]
+        deviations = self._deviation(expected) * self.weekday_spreads[weekdays]
         ceilings = np.maximum(
             expected + _OUTLIER * deviations, 2 * np.maximum(expected, self._lump)
         )
@@ -126,7 +128,7 @@ class Forecaster:
 
     def demand(self, mean: float, weekday: int | None = None) -> Array:
         """Equally likely demands of a day with this mean, sorted."""
-        from scipy import stats
+        from scipy.special import betainc, gammaincinv
 
         if not mean > 0:
             return np.zeros(_QUANTILES)
@@ -143,8 +145,11 @@ class Forecaster:
             return np.maximum(mean + np.sqrt(variance) * self._error_quantiles, 0.0)
         if self.whole and mean < _EMPIRICAL_MEAN and (variance > 0.7 * mean or mean < size):
             success = min(mean / variance, 0.999)
-            return stats.nbinom.ppf(_CHANCES, mean * success / (1 - success), success)
-        return stats.gamma.ppf(_CHANCES, mean**2 / variance, scale=variance / mean)
+            # This is a negative binomial's distribution function. SciPy inverts it far more slowly.
+            counts = np.arange(1, mean + _FARTHEST * math.sqrt(mean / success) + 2)
+            at_most = betainc(mean * success / (1 - success), counts, success)
+            return np.searchsorted(at_most, _CHANCES).astype(float)
+        return gammaincinv(mean**2 / variance, _CHANCES) * variance / mean
 
     def _least_spread(self, seen: History) -> float:
         """The least deviation of demand, as a multiple of that of customers who come by chance.
@@ -163,13 +168,9 @@ class Forecaster:
 
         The forecasts come from the last `guess`. If no day sold out, both are `seen` itself.
         """
-        if seen.shelves is None and not seen.sold_out.any():
-            return seen, seen
-        if seen.shelves is not None and sell_outs.is_standing_order(seen):
-            return seen, seen
         levels = self.levels(guess)
         means = np.append(levels[0], levels[:-1]) * self.factors[seen.weekdays]
-        deviations = np.nan_to_num(self._deviation(means), posinf=0.0)
+        deviations = self._deviation(means)
         # The allowance for a short history is left out, or each round would add it again.
         deviations *= self.weekday_spreads[seen.weekdays] / _allowance(len(self.errors))
         deviations = np.maximum(deviations, least * self._deviation_by_chance(means))
@@ -187,8 +188,9 @@ class Forecaster:
         return seen._replace(sales=expected, sold_out=chances > 0.5), seen._replace(sales=drawn)
 
     def _informative(self, history: History) -> Array:
-        closed = (history.sales == 0) & self.zero_closes[history.weekdays]
-        return np.where(closed | (self.factors[history.weekdays] == 0), np.nan, history.sales)
+        weekdays = history.weekdays
+        closed = (history.sales == 0) & self.zero_closes[weekdays]
+        return np.where(closed | (self.factors[weekdays] == 0), np.nan, history.sales)
 
     def _smoothed(self, sales: Array, factors: Array) -> Array:
         rates = self.pace * self.rate, self.pace * _SLOW_RATE

@@ -30,22 +30,26 @@ _SWITCH = 0.004  # the chance that a day's state is drawn afresh
 _EXCEPTION = 0.02  # the chance that a day ignores its ceiling, as after an extra delivery
 _FALSE_ALARM = 0.15  # the chance of no ceiling, above which a day is not taken to have sold out
 _LEAST_MEAN = 1.5  # units, below which sales are too few to show a ceiling
-_STANDING, _STANDING_DAYS = 0.85, 28
+_STANDING = 0.85  # the share of days that repeat their sales, from which those are a standing order
+_STANDING_DAYS = 28  # in a row that make one too
 _LOW_DAYS = 0.3  # the share of days with the lowest errors, which a ceiling leaves as they were
 _NORMAL_SHORTFALL = 0.635  # how far such errors lie below the highest of them, if demand is normal
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
 
-def is_standing_order(history: History) -> bool:
-    """Whether nearly all days, or all of the latest, sold just what they sold a week or two before.
+def may_have_sold_out(history: History) -> bool:
+    """Not if the user says that no day did, or if the sales are a standing order.
 
-    Such sales are what a regular customer asks for. To stock more would only add waste.
+    They are one if nearly all days, or all of the latest, sold just what they sold a week or two
+    before. That is what a regular customer asks for, and to stock more would only add waste.
     """
+    if history.shelves is None:
+        return bool(history.sold_out.any())
     sales = history.sales
     repeats = sales[7:] == sales[:-7]
     repeats[7:] |= sales[14:] == sales[:-14]  # so that one exception does not count twice
     same = repeats[sales[7:] + sales[:-7] > 0]
-    return bool(same.size and (same.mean() >= _STANDING or same[-_STANDING_DAYS:].all()))
+    return not (same.size and (same.mean() >= _STANDING or same[-_STANDING_DAYS:].all()))
 
 
 def deviation_of_low_days(errors: Array) -> float:

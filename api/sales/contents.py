@@ -1,5 +1,7 @@
 """What a column holds, whatever it is called."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,7 @@ from falp.sales.spellings import CURRENCY, days_in, is_blank, minute_of, reading
 
 _SAMPLE = 500  # cells by which a column is judged
 _MOST = 0.8  # of its cells, so that a stray word is reported as a mistake in its line
-_KINDS = {
+_KINDS: dict[str, Any] = {
     "number": readings,
     "money": lambda cell: readings(CURRENCY.sub("", cell)),
     "date": days_in,
@@ -24,7 +26,7 @@ def kind_of(cells: pd.Series) -> str:
 
 
 def is_code(cells: pd.Series, stamps: pd.Series) -> bool:
-    """Whether these numbers repeat as names do: all spelled like codes, or each once a day."""
+    """Whether these numbers repeat as names do: spelled like codes, or each on most days."""
     codes = pd.Series(cells.unique())
     if len(codes) > len(cells) / 3 or not codes.str.isdecimal().all():
         return False
@@ -53,5 +55,6 @@ def is_multiple(takings: pd.Series, units: pd.Series, products: pd.Series) -> bo
 
 def may_be_money(amounts: pd.Series, products: pd.Series) -> bool:
     """Whether they have decimals, or each product's are multiples of some price."""
-    own = (each.astype(int) for each in amounts.groupby(products).unique() if len(each) > 3)
-    return bool((amounts % 1).any() or min(map(np.gcd.reduce, own), default=0) > 1)
+    own = amounts.clip(0, 1e15).astype(int).groupby(products).unique()
+    divisors = [np.gcd.reduce(each) for each in own if len(each) > 3]
+    return bool((amounts % 1).any() or min(divisors, default=0) > 1)

@@ -37,12 +37,14 @@ def table_in(rows: pd.DataFrame, dayfirst: bool | None, date: str | None = None)
             raise ValueError(f"line {line} {fault}; correct it")
     skipped = rows.index.difference([*dated.index, header_line])
     left_out += [f"line {line} (a title, total or note)" for line in skipped]
-    columns, faults = dict[str, pd.Series](), dict[str, str]()
+    columns = dict[str, pd.Series]()
+    faults, spellings = dict[str, str](), dict[str, str]()
     for position, cells in dated.drop(columns=column).items():
         if _is_bookkeeping(name := header[position], cells):
             left_out += [f"column {name}"] * bool(name)
             continue
-        twin = next((each for each in columns if each.casefold() == name.casefold()), None)
+        twin = spellings.get(name.casefold())
+        spellings[name.casefold()] = twin or name
         if twin or not name:
             fault = f"repeats the name {name!r}" if name else "has figures but no name"
             name = f"{name} ({position + 1})".strip()
@@ -69,7 +71,7 @@ def _with_dates_down(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     left_out = [f"column {rows.at[top, i] or i + 1}" for i in range(first) if i != names]
     turned = rows[[names, *rows.columns[first:]]].T.set_axis(range(len(rows)), axis=1)
     turned.iat[0, 0] = "the top row"
-    return turned.set_axis(turned.index + 1), left_out
+    return turned.set_axis(turned.index + 1).loc[(turned != "").any(axis=1).tolist()], left_out
 
 
 def _header_and_dates(top: pd.DataFrame, date: str | None) -> tuple[int, int, bool]:
@@ -105,16 +107,18 @@ def _header_and_dates(top: pd.DataFrame, date: str | None) -> tuple[int, int, bo
 
 
 def _date_rank(name: str) -> int:
-    """The date of a sale ranks above one with an unknown name, and that above a payment's."""
+    """The date of a sale ranks first, then a time, a date of unknown meaning, and a payment's."""
     if mentions(name, "not_sale", "void", "refund"):
         return 0
-    return 2 if mentions(name, "sale") or (name and consists_of(name, "date", "time")) else 1
+    plainly = mentions(name, "date") and consists_of(name, "date", "time")
+    return 3 if plainly or mentions(name, "sale") else 1 + means(name, "time")
 
 
 def _header_line(top: pd.DataFrame, column: int, dated: pd.Series) -> int:
     filled = (top.drop(columns=column) != "").sum(axis=1)
-    # A title may hold a date, but less beside it than most lines of sales do.
-    first = (dated & (filled >= filled[dated].median() / 2)).idxmax()
+    # A title may hold a date, but with fewer cells and figures beside it than sales have.
+    weights = filled + top.drop(columns=column).map(readings).astype(bool).sum(axis=1)
+    first = (dated & (weights >= 0.6 * weights[dated].median())).idxmax()
     above = filled[(top.index < first) & ~dated & ((filled > 0) | (top.shape[1] == 1))]
     if above.empty:
         raise ValueError(f"line {first} holds sales, but no line above it names the columns")

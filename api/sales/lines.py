@@ -22,7 +22,8 @@ def signs_of_lines(table: Table, parts: Roles) -> tuple[pd.Series, list[str]]:
     orders = [name for name in columns if means(f"{parts.product} {name}", "order_of_line")]
     for name, cells in columns.items():
         words = set(cells) if cells.nunique() <= _STATUSES or name == parts.product else set()
-        void = cells.isin([word for word in words if means(word, "total")])
+        totals = [word for word in words if means(word, "total") and not mentions(name, "status")]
+        void = cells.isin(totals)
         # A line may be void or a return, but a whole day's row is neither.
         if name != parts.product and (parts.product or not table.dates.is_unique):
             signs[cells.isin([word for word in words if means(word, "refund")])] = -signs.abs()
@@ -50,7 +51,7 @@ def _flagged(cells: pd.Series) -> set[str]:
     words = set(cells)
     marks = {word for word in words if days_in(word) or not (is_blank(word) or means(word, "no"))}
     yes = {word for word in marks if means(word, "yes", "void")}
-    if kind_of(cells) in ("number", "money") and marks != yes:
+    if kind_of(cells) in ("number", "money") and (marks != yes or mentions(cells.name, "quantity")):
         return set()  # a count or an amount beside the day's sales
     if marks == words and not yes:
         raise ValueError(
@@ -62,8 +63,8 @@ def _flagged(cells: pd.Series) -> set[str]:
 
 def ends_unfinished(table: Table) -> bool:
     """Whether the last day has few lines, and stops hours before that weekday always does."""
-    clocks = (cells for _, cells in table.columns.head(20).items() if kind_of(cells) == "time")
-    clock = next((table.columns[cells.name] for cells in clocks), table.stamps)
+    clocks = (cells for _, cells in table.columns.items() if minute_of(cells.iloc[0]) is not None)
+    clock = next((cells for cells in clocks if kind_of(cells) == "time"), table.stamps)
     alike = clock[table.dates.dt.day_of_week == table.dates.max().day_of_week]
     days = alike.map(minute_of).astype(float).groupby(table.dates).agg(["size", "max"])
     before, last = days.iloc[:-1], days.iloc[-1]

@@ -99,9 +99,9 @@ def _products(table: Table, texts: list[str], codes: list[str]) -> list[str]:
     best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
     # A name and its codes are one reading, and not two.
     coded = [name for name in best if name in codes or mentions(name, "code")]
-    first = min(best, key=coded.__contains__, default=None)
-    same = [n for n in coded if n != first and determines(columns[n], columns[first])]
-    return [name for name in best if name not in same]
+    names = columns.get(min(best, key=coded.__contains__, default=None))
+    same = [n for n in coded if determines(columns[n], names) or determines(names, columns[n])]
+    return [name for name in best if name not in same or name == names.name]
 
 
 def _product_rank(name: str) -> int:
@@ -127,11 +127,7 @@ def _quantities(table: Table, product: str, kinds: dict[str, str]) -> list[str]:
     possible = [name for name in possible if name not in dict(multiples)]
     if (priced := {units for _, units in multiples} & set(possible)) or named:
         return list(priced or possible)
-    possible = [name for name in possible if not may_be_money(values[name], products)]
-    # With one line a day for each product, the lines are not units, so the only figure must be.
-    summary = len(kinds) == 1 and (products.groupby(table.dates).value_counts() == 1).all()
-    varying = [name for name in possible if not determines(products, columns[name])]
-    return [name for name in possible if ranks[name] or (summary and name in varying)]
+    return [name for name in possible if ranks[name] and not may_be_money(values[name], products)]
 
 
 def _quantity_rank(name: str) -> int:

@@ -29,6 +29,7 @@ _SERIALS, _SERIAL_ZERO = range(25_000, 75_000), datetime.date(1899, 12, 30)
 Days = tuple[datetime.date | None, datetime.date | None]
 
 
+@lru_cache(maxsize=100_000)
 def days_in(text: str, serials: bool = False) -> Days | None:
     """None if this is no date. With `serials`, a spreadsheet's count of days is one."""
     if serials and re.fullmatch(r"\d{5}([.,]\d+)?", text) and int(text[:5]) in _SERIALS:

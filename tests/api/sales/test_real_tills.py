@@ -79,6 +79,8 @@ TILLS = {
     "unknown names and no decimals": ("aa,bb,cc,dd", "{t:%F},{y},{n},{q}"),
     "takings that are named like a quantity": ("Date,Item,Sales,Zzz", "{t:%F},{n},{y},{q}"),
     "a time with points": ("Pvm;Aika;Tuote;Kpl", "{t:%d.%m.%Y};{t:%H.%M.%S};{n};{q}"),
+    "a time on a spreadsheet's day 0": ("Date,Time,Item,Qty", "{t:%F},1899-12-30 {t:%T},{n},{q}"),
+    "words of voids and totals": ("Date,Item,Qty,Void qty,Tax type", "{t:%F},{n},{q},1,Total"),
     "columns that nobody needs": ("Date,Item,Qty,Tax,Tax,", "{t:%F},{n},{q},1,2,x{i}"),
 }
 
