@@ -7,14 +7,14 @@ import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from importlib import metadata
+from importlib import metadata, util
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import psutil
-from scipy import stats
+from scipy import sparse, stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.exact import Exact
@@ -28,6 +28,7 @@ from falp.agents.simulation.pairs import sample_transitions
 from falp.agents.simulation.rollouts import Score
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
+from falp.envs.adapters.tabular import TableModel
 from falp.envs.core import Array, Model, checks
 from falp.envs.instances import inventory_model
 from falp.planning.planner import Planner
@@ -185,6 +186,44 @@ def _exact() -> Iterator[Line]:
     )
 
 
+def _table() -> Iterator[Line]:
+    """Building and solving a random table, beside QuantEcon's modified policy iteration."""
+    name = "`TableModel` and `solve_exact`, 100,000 states by 10 actions by 10 successors"
+    small, large = _random_table(3000), _random_table(100_000)
+
+    def ours(moves: list[sparse.csr_array], rewards: Array) -> float:
+        return Exact().fit(TableModel(moves, rewards, _DISCOUNT)).value(0)
+
+    ours(*small)  # Compiling is not part of either time.
+    seconds = _each_call(partial(ours, *large), 1)
+    if util.find_spec("quantecon") is None:
+        yield name, f"{seconds:.2f} s; install quantecon to compare", ""
+        return
+    from quantecon.markov import DiscreteDP
+
+    def theirs(moves: sparse.csr_matrix, rewards: Array) -> float:
+        states, actions = np.indices(rewards.shape).reshape(2, -1)
+        problem = DiscreteDP(rewards.ravel(), moves, _DISCOUNT, states, actions)
+        return problem.solve("modified_policy_iteration", epsilon=1e-6).v[0]
+
+    # It is given its matrix ready made, with a row for each pair.
+    order = np.arange(large[1].size).reshape(large[1].shape[::-1]).T.ravel()
+    rival = partial(theirs, sparse.csr_matrix(sparse.vstack(large[0]))[order], large[1])
+    assert abs(rival() - ours(*large)) < 1e-4
+    ratio = seconds / _each_call(rival, 1)
+    yield name, f"{seconds:.2f} s, {ratio:.1f} times QuantEcon's", "2 times"
+
+
+def _random_table(count: int) -> tuple[list[sparse.csr_array], Array]:
+    rng, rows = np.random.default_rng(0), np.repeat(np.arange(count), 10)
+
+    def matrix() -> sparse.csr_array:
+        chances, columns = rng.dirichlet(np.ones(10), count), rng.integers(count, size=len(rows))
+        return sparse.csr_array((chances.ravel(), (rows, columns)), (count, count))
+
+    return [matrix() for _ in range(10)], rng.random((count, 10))
+
+
 def _planner() -> Iterator[Line]:
     days = pd.date_range("2025-01-06", periods=730)
     means = 20 * (1 + 0.5 * (days.day_of_week >= 5))
@@ -202,6 +241,7 @@ def _planner() -> Iterator[Line]:
 
 MEASUREMENTS = {
     "exact": _exact,
+    "table": _table,
     "lp": _lp,
     "ppo": _ppo,
     "vector": _vector,

@@ -239,7 +239,7 @@ def _methods(problem: Problem, wanted: str | None) -> list[str]:
 def finite_bound(problem: Problem, rng: np.random.Generator, limit: Limit) -> Bound:
     solution = solve_finite(problem, rng, limit, pruned=False)
     starts, ceilings = solution.starts, solution.ceilings
-    value, stderr = starts.mean(ceilings[: len(starts.states)])
+    value, stderr = starts.mean(ceilings[solution.start_numbers])
     details = {"violation": solution.violation, "error": solution.measures["error"]}
     details["range"] = float(np.ptp(np.append(ceilings, 0.0)))
     if starts.draws is not None:

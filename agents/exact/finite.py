@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from falp.agents.runtime.state_index import ABSENT, StateIndex
+from falp.envs.adapters.tabular import TabularModel
 from falp.envs.core import Array, Problem, checks, random_actions
 from falp.envs.core.actions import action_masks, has_a_choice, require_a_choice
+from falp.envs.core.compiler import compiled
 from falp.envs.core.hints import check_dates
 from falp.envs.core.problem import Finite
 from falp.envs.core.starts import random_state
@@ -44,17 +46,16 @@ class TransitionTable:
     offsets: Array  # where each pair's cases begin in `targets`, and last where all end
     targets: Array  # for each case, a state's number or END
     chances: Array  # like `targets`, or only one pair's if all pairs share them
+    first: int = 0  # This state is a start, so its value sets the scale of an error that matters.
 
     def moves(self, pairs: Array) -> sparse.csr_array:
         """The chance of each next state (column) for these pairs, by their flat numbers."""
-        first, counts = self.offsets[pairs], self.offsets[pairs + 1] - self.offsets[pairs]
-        edges = np.append(0, np.cumsum(counts))
-        places = np.arange(edges[-1]) - np.repeat(edges[:-1], counts)
-        cases = places + np.repeat(first, counts)
-        chances = self.chances[cases if len(self.chances) == len(self.targets) else places]
-        targets = self.targets[cases]
-        entries = chances * (targets != END), np.maximum(targets, 0), edges.astype(np.int32)
-        return sparse.csr_array(entries, (len(pairs), len(self.states)))
+        edges = np.append(0, np.cumsum(self.offsets[pairs + 1] - self.offsets[pairs]))
+        columns, entries = np.empty(edges[-1], dtype=np.int32), np.empty(edges[-1])
+        _gather(self.offsets, self.targets, self.chances, pairs, columns, entries)
+        return sparse.csr_array(
+            (entries, columns, edges.astype(np.int32)), (len(pairs), len(self.states))
+        )
 
     @property
     def whole_space(self) -> bool:
@@ -62,6 +63,35 @@ class TransitionTable:
         dates = space.high[-1] - space.low[-1] + 1
         live = 1.0 if horizon is None else min(horizon / dates, 1.0)  # none lie beyond the horizon
         return space.integer and len(self.states) >= round(space.count * live)
+
+
+@compiled
+def _gather(
+    offsets: Array, targets: Array, chances: Array, pairs: Array, columns: Array, entries: Array
+) -> None:
+    """Copy these pairs' cases. One that terminates is listed with no chance."""
+    alike, used = int(chances.size != targets.size), 0
+    for pair in pairs:
+        for case in range(offsets[pair], offsets[pair + 1]):
+            columns[used] = max(targets[case], 0)
+            entries[used] = chances[case - alike * offsets[pair]] * (targets[case] >= 0)
+            used += 1
+
+
+def own_table(problem: Problem, first: int) -> TransitionTable | None:
+    """A model that is already a table needs no search, if a discount makes every value finite."""
+    model = problem.model
+    if not (isinstance(model, TabularModel) and model.is_plain and problem.horizon is None):
+        return None
+    rewards = model.mean_rewards.reshape(model.counts.shape)
+    if problem.discount == 1 or (problem.constrained and (rewards == -np.inf).all(axis=1).any()):
+        return None
+    targets = model.next_states.astype(np.int32, copy=False)
+    if model.terminated.any():
+        targets = np.where(model.terminated, np.int32(END), targets)
+    states, actions = problem.state_rows.whole_numbers(), problem.action_rows.whole_numbers()
+    arrays = rewards, model.offsets, targets, model.probabilities
+    return TransitionTable(problem, states, actions, *arrays, first)
 
 
 def require_finite(problem: Problem) -> Finite:

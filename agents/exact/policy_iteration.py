@@ -19,7 +19,7 @@ from falp.agents.exact.finite import TransitionTable
 from falp.agents.runtime import progress
 from falp.agents.runtime.machine import shared
 from falp.agents.runtime.numerics import SolverError
-from falp.envs.core import Array
+from falp.envs.core import Array, deadline
 from falp.envs.core.compiler import compiled
 
 _MAX_ITERATIONS = 1000
@@ -30,7 +30,9 @@ _GOOD_ENOUGH = 1e-7  # of the value at the start
 _DIRECT_STATES = 2000
 _FALLBACK_STATES = 200_000  # beyond this, a factorisation may fill memory
 _BLOCK = 65_536  # states for a thread
+_CACHED = 1_000_000  # transitions
 _ROUNDS = 8
+_ROUGH_STEPS = 60  # of either iterative method, for an inexact answer
 _PRECISION = 2e-14
 REST = -1  # the choice of earning nothing for ever, where some action keeps that possible
 TIE = 1e-13  # a gain below this share of the numbers that make it up is rounding
@@ -46,7 +48,7 @@ class Optimum(NamedTuple):
 
 def optimum(table: TransitionTable) -> Optimum:
     episodic = table.problem.effective_horizon == np.inf
-    idle = _lasting(table, (table.rewards == 0) & episodic)
+    idle = _lasting(table, table.rewards == 0) if episodic else np.zeros(table.rewards.shape, bool)
     choices = _ending_policy(table, idle) if episodic else table.rewards.argmax(axis=1)
     values, iterations = improve(table, choices, np.zeros(len(choices)))
     residuals = np.abs(_backups(table, values, choices) - values)
@@ -55,30 +57,47 @@ def optimum(table: TransitionTable) -> Optimum:
     return Optimum(values, choices, ceilings, float(residuals.max()), iterations)
 
 
-def improve(table: TransitionTable, choices: Array, values: Array) -> tuple[Array, int]:
-    """Improve `choices` in place until no state gains, and return their values."""
+def improve(
+    table: TransitionTable, choices: Array, values: Array, tolerance: float = 0.0
+) -> tuple[Array, int]:
+    """Improve `choices` in place until no state gains, and return their values.
+
+    With a `tolerance`, it may stop once the values' differences are within about that share of
+    their range, which is all that a lookahead needs.
+    """
     problem, values = table.problem, values.copy()
     arrays = table.rewards, table.offsets, table.targets, table.chances, float(problem.discount)
     if problem.horizon is not None:  # latest dates first, so one sweep is exact
         order = np.argsort(-table.states[:, -1], kind="stable")
         sweep(*arrays, order, values, values, choices)
         return values, 1
-    order = np.arange(len(values))[::-1].copy()
+    forwards = np.arange(len(values))
+    backwards = forwards[::-1].copy()
     sweeps = int(np.clip(_CHEAP_SWEEPS / table.targets.size, 1, 30))
     inexact = problem.discount < 1
     for iteration in range(1, _MAX_ITERATIONS + 1):
+        deadline.check()
         if problem.discount == 1:
             _refuse_endless_gains(table, choices)
-        values = chain_sums(*chain(table, choices), values, inexact)
+        values = chain_sums(*chain(table, choices), values, inexact, table.first)
         improved = values.copy()
-        if not sweep(*arrays, order, improved, improved, choices):
+        # Values travel from far states to the start, so a backward sweep gains more on a slowly
+        # mixing chain. But a table that outgrows the cache is read twice as fast forwards.
+        quick = iteration <= _QUICK_ITERATIONS
+        order = forwards if quick and table.targets.size > _CACHED else backwards
+        switches = sweep(*arrays, order, improved, improved, choices)
+        if tolerance and np.abs(
+            improved - values
+        ).max() * problem.effective_horizon <= tolerance * np.ptp(values):
+            return improved, iteration
+        if not switches:
             if not inexact:
                 break
-            inexact = False
+            inexact = tolerance > 0
             continue
-        for _ in range((sweeps - 1) * (iteration > _QUICK_ITERATIONS)):
+        for _ in range(0 if quick else sweeps - 1):
             sweep(*arrays, order, improved, improved, choices)
-        values, inexact = improved, inexact and iteration < 30
+        values, inexact = improved, inexact and (iteration < 30 or tolerance > 0)
         progress.advance(0.5 / iteration**2)
     return values, iteration
 
@@ -100,10 +119,10 @@ def _ceilings(
     table: TransitionTable, values: Array, choices: Array, residuals: Array, idle: Array
 ) -> Array:
     rewards = np.where(choices == REST, 0.0, table.rewards[np.arange(len(choices)), choices])
-    sizes = np.abs(values) + np.abs(rewards) + abs(values[0])
+    sizes = np.abs(values) + np.abs(rewards) + (start := abs(values[table.first]))
     if math.isfinite(horizon := table.problem.effective_horizon):
         shift = (residuals + _ROUNDING * sizes).max() * horizon
-        if shift <= _GOOD_ENOUGH * abs(values[0]):
+        if shift <= _GOOD_ENOUGH * start:
             return values + shift
     # Around a cycle that earns nothing on balance, a bonus would add up without end. Such pairs
     # hold with equality anyway.
@@ -165,26 +184,29 @@ def _refuse_endless_gains(table: TransitionTable, choices: Array) -> None:
 
 
 def chain_sums(
-    moves: sparse.csr_array, rewards: Array, guess: Array, inexact: bool = False
+    moves: sparse.csr_array, rewards: Array, guess: Array, inexact: bool = False, first: int = 0
 ) -> Array:
     """Solve x = rewards + moves @ x from `guess`, each row to the precision of its own terms.
 
-    An `inexact` answer only cuts the error tenfold, which is enough while the policy changes.
+    A row is never made more precise than the `first` one. An `inexact` answer only cuts the error
+    tenfold, which is enough while the policy changes.
     """
     from scipy.sparse import linalg
 
     count, values = len(rewards), guess.copy()
-    blocks = [moves[start : start + _BLOCK] for start in range(0, count, _BLOCK)]
 
     def system_times(vector: Array) -> Array:
-        return vector - np.concatenate(shared(lambda block: block @ vector, blocks))
+        result = np.empty(count)
+        arrays = moves.indptr, moves.indices, moves.data, vector, result
+        shared(lambda start: _system_rows(*arrays, start), range(0, count, _BLOCK))
+        return result
 
     system = linalg.LinearOperator((count, count), system_times, dtype=float)
     direct = count <= _DIRECT_STATES or moves.nnz <= count
     factors = _factorised(moves) if direct else None
     for _ in range(_ROUNDS):
-        residuals = rewards + moves @ values - values
-        sizes = np.abs(rewards) + moves @ np.abs(values) + abs(values[0])
+        residuals = rewards - system_times(values)
+        sizes = np.abs(rewards) + moves @ np.abs(values) + abs(values[first])
         # Rounding in the largest values must not drown what the small ones still lack.
         residuals[np.abs(residuals) <= _PRECISION * np.minimum(sizes, 1e300)] = 0.0
         if not (unit := np.abs(residuals).max()):
@@ -192,8 +214,14 @@ def chain_sums(
         residuals /= unit
         if factors is None:
             share = 0.1 if inexact else 1e-8
-            change, failed = linalg.bicgstab(system, residuals, rtol=share, maxiter=1000)
-            if failed and count <= _FALLBACK_STATES:
+            change, failed = linalg.bicgstab(
+                system, residuals, rtol=share, maxiter=_ROUGH_STEPS if inexact else 1000
+            )
+            if failed and inexact:  # Plain iteration is slower, but cannot break down.
+                change = residuals.copy()
+                for _ in range(_ROUGH_STEPS):
+                    change += residuals - system_times(change)
+            elif failed and count <= _FALLBACK_STATES:
                 factors = _factorised(moves)
             elif failed:
                 change, _ = linalg.lgmres(system, residuals, rtol=share, maxiter=50)
@@ -208,7 +236,9 @@ def chain(table: TransitionTable, choices: Array) -> tuple[sparse.csr_array, Arr
     active = choices != REST
     pairs = np.arange(len(choices)) * len(table.actions) + choices * active
     moves = table.moves(pairs)
-    moves.data *= table.problem.discount * np.repeat(active, np.diff(moves.indptr))
+    moves.data *= table.problem.discount
+    if not active.all():
+        moves.data *= np.repeat(active, np.diff(moves.indptr))
     return moves, np.where(active, table.rewards.flat[pairs], 0.0)
 
 
@@ -218,6 +248,18 @@ def _factorised(moves: sparse.csr_array) -> Callable[[Array], Array]:
     # The matrix is diagonally dominant, and pivots on the diagonal keep scales apart.
     system = sparse.csc_array(sparse.eye_array(moves.shape[0]) - moves)
     return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+
+
+@compiled
+def _system_rows(
+    edges: Array, columns: Array, entries: Array, vector: Array, result: Array, start: int
+) -> None:
+    """One block of the rows of `vector - moves @ vector`."""
+    for row in range(start, min(start + _BLOCK, len(result))):
+        total = 0.0
+        for place in range(np.uint64(edges[row]), np.uint64(edges[row + 1])):
+            total += entries[place] * vector[np.uint64(columns[place])]
+        result[row] = vector[row] - total
 
 
 @compiled

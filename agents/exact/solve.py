@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.exact.finite import Enumeration, Limit, TooLarge, TransitionTable, require_finite
+from falp.agents.exact.finite import (
+    Enumeration,
+    Limit,
+    TooLarge,
+    TransitionTable,
+    own_table,
+    require_finite,
+)
 from falp.agents.exact.policy_iteration import Optimum, optimum
 from falp.agents.fit import Measures
 from falp.agents.policies.table import TablePolicy
@@ -20,7 +27,8 @@ _SPARE_TRANSITIONS = 2e7  # spent on states that cannot be reached, however few 
 class ExactSolution(NamedTuple):
     policy: TablePolicy
     starts: Starts
-    ceilings: Array  # for each of the policy's states, of which the starts come first
+    start_numbers: Array  # These say where the starts are among the policy's states.
+    ceilings: Array  # There is one for each of the policy's states.
     whole_space: bool
     violation: float
     iterations: int
@@ -28,11 +36,11 @@ class ExactSolution(NamedTuple):
 
     @property
     def measures(self) -> Measures:
-        count, weights = len(self.starts.states), self.starts.weights
-        values = self.policy.values[:count]
+        numbers, weights = self.start_numbers, self.starts.weights
+        values = self.policy.values[numbers]
         measures = Measures(objective=float(weights @ values), violation=self.violation)
         if self.proved:
-            measures["error"] = float(weights @ (self.ceilings[:count] - values))
+            measures["error"] = float(weights @ (self.ceilings[numbers] - values))
         return measures
 
 
@@ -42,7 +50,9 @@ def affordable(problem: Problem) -> Limit:
         return Limit(transitions=5e5, states=50_000, layers=2000)
     # Continuous states seldom repeat, so little is spent on finding out whether they do.
     states = 2_000_000 if problem.state_rows.integer else 300_000
-    return Limit(transitions=2e8, states=states, layers=2000)
+    # A step of a coupled model is one step of each of its parts.
+    parts = len(getattr(problem.model, "parts", ())) if is_falps_own(problem.model) else 0
+    return Limit(transitions=2e8 / max(parts, 1), states=states, layers=2000)
 
 
 def solve_finite(
@@ -58,14 +68,19 @@ def solve_finite(
         with suppress(TooLarge):
             return solve_finite(problem, rng, min(limit, affordable(problem)), pruned=False)
     starts = problem.starts(rng)
-    search = Enumeration(problem, starts.states, limit, pruned)
-    starts = _renumbered(starts, search.index.find(starts.states))
-    search.reachable()
-    whole = None if only_reachable else _whole_space(search)
-    table, best = whole or _solved(search.table(search.reached))
+    numbers = (starts.states[:, 0] - problem.state_rows.low[0]).astype(int)
+    if (table := own_table(problem, numbers[0])) is not None:
+        best = optimum(table)
+    else:
+        search = Enumeration(problem, starts.states, limit, pruned)
+        starts = _renumbered(starts, search.index.find(starts.states))
+        numbers = np.arange(len(starts.states))
+        search.reachable()
+        whole = None if only_reachable else _whole_space(search)
+        table, best = whole or _solved(search.table(search.reached))
     policy = TablePolicy(problem, table.states, best.values, best.choices, table.actions)
     figures = table.whole_space, best.violation, best.iterations
-    return ExactSolution(policy, starts, best.ceilings, *figures, proved=not hinted)
+    return ExactSolution(policy, starts, numbers, best.ceilings, *figures, proved=not hinted)
 
 
 def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:

@@ -102,7 +102,7 @@ def _masked_table(problem: Problem, table: TabularModel, env: Any, name: str) ->
             f"{name} masks actions that env.P lists, and {_MAX_WALK:,} steps did not show the mask "
             "of every state. Leave the masked actions out of env.P."
         )
-    allowed = np.repeat(masks.ravel(), table.counts.ravel())
+    allowed = np.repeat(masks.ravel(), table.counts.ravel())  # The rewards are those of the cases.
     return describe(replace(table, rewards=np.where(allowed, table.rewards, -np.inf)))
 
 

@@ -12,7 +12,9 @@ from scipy import sparse
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
 from falp.envs.core import Array, Expectation, Problem, checks, describe, random_actions
 from falp.envs.core.checker import check_discount
+from falp.envs.core.compiler import compiled
 from falp.envs.core.hints import SIGMAS, frequencies_agree
+from falp.envs.core.model import is_falps_own
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
 from falp.envs.core.starts import observed_starts
@@ -25,9 +27,9 @@ _LEAST_REWARDS = 30  # that must be seen before their mean is compared with the 
 class TabularModel(BuiltInModel):
     """The cases of every state and action, listed one pair after another.
 
-    The first four arrays have an entry for each case, and `counts` has the number of cases of each
-    pair. States are numbered from 0 there, wherever the spaces start. A reward of minus infinity
-    forbids its action.
+    The first four arrays have an entry for each case, although `rewards` may instead have one for
+    each pair. `counts` has the number of cases of each pair. States are numbered from 0 there,
+    wherever the spaces start. A reward of minus infinity forbids its action.
     """
 
     probabilities: Array
@@ -52,12 +54,15 @@ class TabularModel(BuiltInModel):
             self.observation_space, self.action_space = map(spaces.Discrete, self.counts.shape)
         self._lowest = float(np.ravel(self.observation_space.start)[0])
         counts = self.counts.ravel()
-        self._first, self.successors = np.cumsum(counts) - counts, int(counts.max())
-        self._means = np.add.reduceat(self.probabilities * self.rewards, self._first)
-        # Pair k's cases cover the interval from k to k + 1, each by its probability.
-        sums = np.cumsum(self.probabilities)
-        sums -= np.repeat((sums - self.probabilities)[self._first], counts)
-        self._edges = sums + np.repeat(np.arange(len(counts)), counts)
+        self.offsets, self.successors = np.append(0, np.cumsum(counts)), int(counts.max())
+        self._first, self.mean_rewards = self.offsets[:-1], self.rewards
+        if len(self.rewards) > len(counts):
+            self.mean_rewards = np.add.reduceat(self.probabilities * self.rewards, self._first)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the arrays say everything, since no subclass of a user's may change a step."""
+        return is_falps_own(self) and not any(map(callable, vars(self).values()))
 
     @classmethod
     def from_env(cls, env: Any, discount: float) -> "TabularModel":
@@ -85,7 +90,7 @@ class TabularModel(BuiltInModel):
         table, starts = Expectation(self.cases_of, self.successors), problem.listed_starts
         return replace(
             problem,
-            constrained=not np.isfinite(self._means).all(),
+            constrained=not np.isfinite(self.mean_rewards).all(),
             own_expectation=table,
             finite=Finite(table, mean_cases=float(self.counts.mean())),
             listed_starts=starts and starts._replace(draws=self.start_draws),
@@ -102,12 +107,13 @@ class TabularModel(BuiltInModel):
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         pairs = self._pairs(states, actions)
-        first, found = self._first[pairs], self._edges.searchsorted(pairs + noise[:, 0])
-        case = np.clip(found, first, first + self.counts.ravel()[pairs] - 1)
-        return self._results(case, states[:, -1])
+        case = _drawn_cases(
+            self.offsets[pairs], self.offsets[pairs + 1], self.probabilities, noise[:, 0].copy()
+        )
+        return self._results(pairs, case, states[:, -1])
 
     def expected_rewards(self, states: Array, actions: Array) -> Array:
-        return self._means[self._pairs(states, actions)]
+        return self.mean_rewards[self._pairs(states, actions)]
 
     def cases_of(self, states: Array, actions: Array) -> Outcomes:
         """Shorter lists are padded to the longest of these, with cases of probability zero."""
@@ -115,13 +121,14 @@ class TabularModel(BuiltInModel):
         counts = self.counts.ravel()[pairs, None]
         places = np.arange(counts.max(initial=1))
         cases = self._first[pairs, None] + np.minimum(places, counts - 1)
-        results = self._results(cases, states[:, -1:])
+        results = self._results(pairs[:, None] + 0 * cases, cases, states[:, -1:])
         return Outcomes(*results, self.probabilities[cases] * (places < counts))
 
-    def _results(self, cases: Array, dates: Array) -> tuple[Array, Array, Array]:
+    def _results(self, pairs: Array, cases: Array, dates: Array) -> tuple[Array, Array, Array]:
         last = np.inf if self.horizon is None else self.horizon - 1
         following = self._observed(self.next_states[cases], np.minimum(dates + 1, last))
-        return following, self.rewards[cases], self.terminated[cases] | (dates >= last)
+        rewards = self.rewards[pairs if self.mean_rewards is self.rewards else cases]
+        return following, rewards, self.terminated[cases] | (dates >= last)
 
     def _observed(self, numbers: Array, dates: Array | int) -> Array:
         entries = [self._lowest + numbers] + [dates + 0 * numbers] * (self.horizon is not None)
@@ -130,6 +137,18 @@ class TabularModel(BuiltInModel):
     def _pairs(self, states: Array, actions: Array) -> Array:
         numbers = (states[:, 0] - self._lowest) * self.counts.shape[1] + actions[:, 0]
         return (numbers - self.action_space.start).astype(int)
+
+
+@compiled
+def _drawn_cases(firsts: Array, ends: Array, chances: Array, uniform: Array) -> Array:
+    """For each row, the first of its cases at which the summed chances reach its uniform number."""
+    cases = firsts.copy()
+    for row in range(len(cases)):
+        total = chances[cases[row]]
+        while total < uniform[row] and cases[row] + 1 < ends[row]:
+            cases[row] += 1
+            total += chances[cases[row]]
+    return cases
 
 
 class TableModel(TabularModel):
@@ -164,49 +183,35 @@ class TableModel(TabularModel):
         start: Any = 0,
         horizon: int | None = None,
     ) -> None:
-        horizon, moves = checks.optional_whole("horizon", horizon), _by_pair(transitions)
-        count, width = moves.shape[1], moves.shape[0] // moves.shape[1]
-        paid = _mean_rewards(rewards, moves)
+        horizon, matrices = checks.optional_whole("horizon", horizon), _matrices(transitions)
+        count, width = matrices[0].shape[0], len(matrices)
+        paid = _mean_rewards(rewards, matrices)
         if paid.shape not in ((count, width), (count,)) or not (paid < np.inf).all():
             raise ValueError(
                 f"rewards must hold a number or -inf for each of {count} states (rows) and {width} "
                 f"actions (columns); got shape {paid.shape}, with the largest {paid.max(initial=0)}"
             )
-        paid = np.broadcast_to(paid.reshape(count, -1), (count, width)).ravel()
-        # A forbidden action needs no chances of its own, so it is given one case.
-        allowed = paid > -np.inf
-        stays = sparse.csr_array((~allowed * 1.0, (np.arange(len(paid)), 0 * allowed)), moves.shape)
-        moves = sparse.csr_array(sparse.diags_array(allowed * 1.0) @ moves + stays)
-        moves.eliminate_zeros()
-        sums, counts = moves.sum(axis=1), np.diff(moves.indptr)
-        if len(
-            bad := np.flatnonzero(
-                ~(np.abs(sums - 1) < 1e-6) | (moves.min(axis=1).toarray().ravel() < 0)
-            )
-        ):
-            raise ValueError(
-                f"transitions[{bad[0] % width}] has a row {bad[0] // width} that sums to "
-                f"{sums[bad[0]]:.9g}; each row must hold chances of at least 0 that sum to 1"
-            )
+        paid = np.array(np.broadcast_to(paid.reshape(count, -1), (count, width)))
+        chances, targets, counts = _by_pair(matrices, paid > -np.inf)
         states = (
             spaces.Discrete(count) if horizon is None else spaces.MultiDiscrete([count, horizon])
         )
         super().__init__(
-            moves.data / np.repeat(sums, counts),
-            moves.indices.astype(float),
-            np.repeat(paid, counts),
-            np.zeros(moves.nnz, dtype=bool),
+            chances,
+            targets,
+            paid.ravel(),
+            np.zeros(len(chances), dtype=bool),
             _start_chances(start, count),
             check_discount(discount, horizon),
-            counts=counts.reshape(count, width),
+            counts=counts,
             observation_space=states,
             action_space=spaces.Discrete(width),
             horizon=horizon,
         )
+        self.checked_in_parts = self.is_plain  # Every row has just been checked.
 
 
-def _by_pair(transitions: Any) -> sparse.csr_array:
-    """One matrix with a row for each pair, state by state."""
+def _matrices(transitions: Any) -> list[sparse.csr_array]:
     try:
         matrices = [
             sparse.csr_array(m if sparse.issparse(m) else np.array(m), dtype=float)
@@ -221,13 +226,58 @@ def _by_pair(transitions: Any) -> sparse.csr_array:
             "transitions must hold a square matrix for each action, all of one size, so that "
             "transitions[a][s, t] is the chance of going from s to t"
         )
-    order = np.arange(len(matrices) * count).reshape(-1, count).T.ravel()
-    return sparse.csr_array(sparse.vstack(matrices))[order]
+    return matrices
 
 
-def _mean_rewards(rewards: Any, moves: sparse.csr_array) -> Array:
+def _by_pair(matrices: list[sparse.csr_array], allowed: Array) -> tuple[Array, Array, Array]:
+    """Every case's chance and next state, pair after pair, and each pair's number of cases."""
+    if not all(matrix.data.all() for matrix in matrices):
+        matrices = [sparse.csr_array(matrix.multiply(matrix != 0)) for matrix in matrices]
+    # A forbidden action needs no chances of its own, so it is given one case.
+    counts = np.where(allowed, np.column_stack([np.diff(each.indptr) for each in matrices]), 1)
+    firsts = (np.cumsum(counts) - counts.ravel()).reshape(counts.shape)
+    chances, targets = np.empty(counts.sum()), np.empty(counts.sum(), dtype=np.int32)
+    chances[firsts[~allowed]], targets[firsts[~allowed]] = 1.0, 0
+    for action, matrix in enumerate(matrices):
+        parts = matrix.indptr, matrix.indices, matrix.data, allowed[:, action], firsts[:, action]
+        if (bad := _copy_rows(*parts, chances, targets)) >= 0:
+            raise ValueError(
+                f"transitions[{action}] has a row {bad} that sums to {matrix[[bad]].sum():.9g}; "
+                "each row must hold chances of at least 0 that sum to 1"
+            )
+    return chances, targets, counts
+
+
+@compiled
+def _copy_rows(
+    edges: Array,
+    columns: Array,
+    entries: Array,
+    allowed: Array,
+    firsts: Array,
+    chances: Array,
+    targets: Array,
+) -> int:
+    """Copy one action's rows, scaled to sum to exactly 1. It returns the first bad row, or -1."""
+    for row in range(len(allowed)):
+        if not allowed[row]:
+            continue
+        total, least = 0.0, 0.0
+        for place in range(edges[row], edges[row + 1]):
+            total += entries[place]
+            least = min(least, entries[place])
+        if least < 0 or not abs(total - 1) < 1e-6:
+            return row
+        shift = firsts[row] - edges[row]
+        for place in range(edges[row], edges[row + 1]):
+            chances[place + shift] = entries[place] / total
+            targets[place + shift] = columns[place]
+    return -1
+
+
+def _mean_rewards(rewards: Any, matrices: list[sparse.csr_array]) -> Array:
     """Rewards for each transition become a mean for each pair. Any others are left as they are."""
-    count, width = moves.shape[1], moves.shape[0] // moves.shape[1]
+    count, width = matrices[0].shape[0], len(matrices)
     listed = isinstance(rewards, list | tuple) or getattr(rewards, "dtype", None) == np.dtype("O")
     if not (listed and any(map(sparse.issparse, rewards))):
         rewards = rewards.toarray() if sparse.issparse(rewards) else rewards
@@ -237,14 +287,15 @@ def _mean_rewards(rewards: Any, moves: sparse.csr_array) -> Array:
         raise ValueError(
             f"rewards[a][s, t] must hold a matrix of {count} by {count} for each of {width} actions"
         )
-    paid = _by_pair(rewards)
-    # A transition that cannot happen adds nothing to the mean, even if its reward is -inf.
-    terms = sparse.coo_array(moves)
-    terms.eliminate_zeros()
-    means = np.bincount(terms.row, terms.data * paid[terms.row, terms.col], moves.shape[0])
-    # A pair that lists no chances at all may say by such a reward that it is forbidden.
-    means[(moves.sum(axis=1) == 0) & ((paid == -np.inf).sum(axis=1) > 0)] = -np.inf
-    return means.reshape(count, width)
+    means = np.empty((count, width))
+    for action, (moves, paid) in enumerate(zip(matrices, _matrices(rewards), strict=True)):
+        # A transition that cannot happen adds nothing to the mean, even if its reward is -inf.
+        rows, columns, chances = sparse.find(moves)
+        terms = chances * paid[rows, columns] if len(rows) else chances
+        means[:, action] = np.bincount(rows, terms, count)
+        # A pair that lists no chances at all may say by such a reward that it is forbidden.
+        means[(moves.sum(axis=1) == 0) & ((paid == -np.inf).sum(axis=1) > 0), action] = -np.inf
+    return means
 
 
 def _start_chances(start: Any, count: int) -> Array:
