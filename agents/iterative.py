@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 from falp.agents.alerts import Pace, check_policy
@@ -36,7 +36,7 @@ from falp.agents.stopping_rules import (
     TargetGap,
     TimeLimit,
 )
-from falp.agents.training import Algorithm, Job, train
+from falp.agents.training import CONVERGED, Algorithm, Job, train
 from falp.agents.transitions import Transitions, same_steps
 from falp.envs.adapters.masks import observed_masks
 from falp.envs.adapters.resolve import problem_of
@@ -56,6 +56,8 @@ _SAFE_MASKS = WeakKeyDictionary[Fit[Any, Any], SafeMasks]()
 @dataclass(eq=False, kw_only=True)
 class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     """A subclass says how its settings become a `Plan`, and which `Algorithm` follows it."""
+
+    keeps_baseline: ClassVar[bool] = False  # If so, it acts by a baseline that nothing has beaten.
 
     n_features: int | None = None
     n_constraints: int | None = None
@@ -119,8 +121,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                 one. `discount` defaults to the environment's or else to 0.99.
             callback: Called with the agent after each iteration. Returning False stops the fit.
             baseline: Your own rule: a function from a batch of observations to actions, or
-                anything with `predict`. `AdaptiveFALP` starts from an imitation of it, and the
-                other agents sample states along its paths. It is not saved with the agent.
+                anything with `predict`. `AdaptiveFALP` starts from it, and acts by it unless it
+                finds a better policy. The other agents sample states along its paths.
 
         Returns:
             The agent.
@@ -158,6 +160,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def partial_fit(self, env: Any, *, steps: int | None = None) -> Self:
         """Make one more iteration, or the first if the agent is new.
 
+        If no more can gain, a warning says so, and `stop_reason` is "converged".
+
         Args:
             env: The problem that the agent was fitted to.
             steps: Instead, learn from this many more calls of `env.step`, and all earlier ones.
@@ -179,7 +183,10 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         job = self._continued_job(env)
         fit = self._fit if self._fit and self._fit.state is not None else None
         algorithm = self._algorithm(job, self._plan(job), fit)
-        return self._train(algorithm, 1, partial(self._stand_in, job), resumed=True)
+        self._train(algorithm, 1, partial(self._stand_in, job), resumed=True)
+        if self.stop_reason == CONVERGED:
+            notices.warn("The fit has converged, so partial_fit leaves it as it is.", stacklevel=2)
+        return self
 
     def _default_masks(self, states: Array) -> Array | None:
         fit, problem = self.fitted, self.fitted.policy.problem
@@ -241,7 +248,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                 problem = replace(problem, state_rows=declared)
             require_same_spaces(problem, *spaces, "partial_fit's env", "call fit")
         seed = fit.seed if fit else resolved_seed(self.seed)
-        rounds = Rounds(fit, seed, stepped, self._fit_within, rule)
+        rounds = Rounds(fit, seed, stepped, self._fit_within, rule, self.keeps_baseline)
         return self._train(
             rounds, rounds.remaining, rounds.stand_in, callback, resumed=fit is not None
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.fit import Fit, Policy
+from falp.agents.grid.policy import GridPolicy, steps_per_decision
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import affordable_share, lookahead_steps, searches
 from falp.agents.runtime.streams import Purpose
@@ -17,6 +18,10 @@ from falp.envs.core import Array
 _PILOT_SHARE, _LEAST_PILOT = 0.125, 20  # of the paths, which are tried first
 # Where each decision is a search: the rows of `step` that all the paths may take, and the fewest.
 _SEARCHED_ROWS, _SEARCHED_PATHS = 9e6, 24
+# The same for a grid's lookahead: the rows, and the most paths.
+_GRID_ROWS, _MOST_PATHS = 3e6, 2000
+# Each step of such a lookahead has a large overhead, so a long path is cut off at this discount.
+_LONG_PATH, _SOON_NEGLIGIBLE = 400, 0.1
 # The standard errors by which a candidate may be behind. One ruinous path among many ordinary ones
 # puts it behind by just one, however large the ruin, so this must be less.
 _DOUBT = 0.75
@@ -126,6 +131,12 @@ def validation_returns(
         rows = path_length(problem, negligible) * lookahead_steps(problem)
         affordable = int(_SEARCHED_ROWS / rows) if problem.batched else 0
         episodes = min(max(affordable, _SEARCHED_PATHS), defaults.validation_episodes(problem, 0.2))
+    if isinstance(policy, GridPolicy) or isinstance(rival, GridPolicy):
+        if path_length(problem, negligible) > _LONG_PATH:
+            negligible = _SOON_NEGLIGIBLE
+        rows = path_length(problem, negligible) * steps_per_decision(problem)
+        affordable = int(np.clip(_GRID_ROWS * problem.batched / rows, _SEARCHED_PATHS, _MOST_PATHS))
+        episodes = min(episodes, affordable) if greedy else affordable
     first = max(int(_PILOT_SHARE * episodes), _LEAST_PILOT)
     # A short list is not worth splitting, since every step costs something however few its paths.
     counts = [episodes] if episodes < 3 * first else [first, episodes - first]

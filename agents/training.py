@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from falp.agents.fit import Candidate, Fit, Plan, Predictor, Record, ValuePolicy
+from falp.agents.policies.rule import RulePolicy, own_policy
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.selection import Comparison, as_measures
@@ -22,6 +23,8 @@ from falp.envs.core import Problem, deadline
 
 V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
+
+CONVERGED = "converged"  # This is the stop reason of a fit that is asked for more than it can gain.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +39,12 @@ class Job:
     rule: Predictor | None = None  # the user's own policy, to start from and to compare with
 
     @property
-    def baseline(self) -> Foreign | None:
-        return None if self.rule is None else Foreign(self.rule, self.problem, "baseline")
+    def baseline(self) -> Foreign | RulePolicy | None:
+        if self.rule is None:
+            return None
+        if own_policy(self.rule, self.problem) is not None:
+            return RulePolicy(self.problem, self.rule)
+        return Foreign(self.rule, self.problem, "baseline")
 
     def rng(self, draw: Draw, *keys: int) -> np.random.Generator:
         return stream(Purpose.FIT, self.seed, draw, *keys)
@@ -46,6 +53,7 @@ class Job:
 class Algorithm(ABC, Generic[V, S]):
     """One way to propose policies. It goes on from `fit`, which each iteration replaces."""
 
+    spent_reason = Iterations.name  # This is why the loop stops if nothing more is proposed.
     selects = True  # if not, the latest policy is kept, however it compares
 
     def __init__(
@@ -103,7 +111,7 @@ def train(
         try:
             with own_threads(), deadline.within(time_limit - spent):
                 if (candidate := algorithm.propose()) is None:
-                    return Iterations.name
+                    return algorithm.spent_reason
                 algorithm.record(candidate, algorithm.validate(candidate))
                 for rule in rules:
                     algorithm.fit = algorithm.fit and rule.measured(algorithm.fit)

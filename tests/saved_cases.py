@@ -107,6 +107,15 @@ NEWEST = {
     "soft-hinges": (_newest_first, lambda env: falp.SelfGuidedFALP(**TINY).fit(env)),
     "coupled": (lambda: outreach(12, 2), lambda env: falp.FALP().fit(env)),
 }
+# And those that version 4 did not have.
+NEWEST["grid"] = (
+    lambda: inventory(lifo_share=0.5, lead_time=1),
+    lambda env: falp.AdaptiveFALP(iterations=2).fit(env),
+)
+
+
+def steady_rule(observations):
+    return -0.43 * observations
 
 
 def _machine(wear, horizon=None):
@@ -151,6 +160,8 @@ if __name__ == "__main__":
     (folder / "rare").mkdir(exist_ok=True)
     own = falp.FALP(n_constraints=500, features=np.square).fit(Regulator())
     own.save(folder / "rare" / "own-features.npz")
+    by_rule = falp.AdaptiveFALP(**TINY, iterations=1).fit(Regulator(), baseline=steady_rule)
+    by_rule.save(folder / "rare" / "own-rule.npz")
     planner = falp.Planner(lifetime=2, lead_time=1, disposal_cost=3, lost_sale_cost=7)
     planner.fit(planner_history()).save(folder / "rare" / "planner.npz")
     expected["planner"] = planner.order([3, 12], planner_history())

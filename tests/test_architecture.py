@@ -26,6 +26,7 @@ LAYERS = [
     "falp.agents.coupled",
     "falp.agents.bounds",
     "falp.agents.selection",
+    "falp.agents.grid",
     "falp.agents.exact",
     "falp.agents.lp",
     "falp.agents.policies",
@@ -114,7 +115,7 @@ def test_only_the_benchmark_command_imports_the_benchmarks(graph):
 def test_the_lp_agents_know_no_particular_problem(graph):
     particular = ("falp.envs.inventory", "falp.envs.option", "falp.agents.baselines")
     exempt = ("falp.agents.baselines", "falp.agents.storage", "falp.agents.bounds.inventory")
-    exempt += ("falp.agents.adaptive.stages.option_pass",)
+    exempt += ("falp.agents.adaptive.option_pass",)
     general = [name for name in graph if name.startswith("falp.agents")]
     general = [name for name in general if not name.startswith(exempt)]
     assert [(a, b) for a in general for b in graph[a] if b.startswith(particular)] == []

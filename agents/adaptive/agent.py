@@ -1,120 +1,34 @@
-"""AdaptiveFALP: run a list of stages, and keep the policy that does best on validation paths.
+"""AdaptiveFALP: run a short list of methods, and keep the best policy on validation paths.
 
-`schedule.py` lists the stages for each kind of problem, and docs/agents.md explains them.
+`pipeline.py` has the list, and docs/agents.md explains it.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
-
-import numpy as np
+from typing import Any, ClassVar, Self
 
 from falp.agents import defaults
-from falp.agents.adaptive.schedule import Standings, stages_for, waiting
-from falp.agents.adaptive.simulated_value import is_worth_simulating, simulated_values, value_paths
-from falp.agents.adaptive.stages import (
-    CONVERGED,
-    GAIN,
-    LEAP,
-    LEVEL,
-    LOSS,
-    AdaptivePlan,
-    Stage,
-    Turn,
-)
-from falp.agents.adaptive.stages.lp import GuidedLP
+from falp.agents.adaptive.lp import GuidedLP
+from falp.agents.adaptive.method import AdaptivePlan, Method
+from falp.agents.adaptive.pipeline import Pipeline, State, methods_for
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.policy import SOLVED_BY_PART
 from falp.agents.defaults import require_memory
-from falp.agents.fit import Candidate, Fit, Measures, ValuePolicy
+from falp.agents.fit import Fit, ValuePolicy
 from falp.agents.iterative import IterativeAgent
+from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import require_few_entries
 from falp.agents.policies.table import TablePolicy
-from falp.agents.runtime.streams import Draw
-from falp.agents.selection import CLOSE, Comparison, compare_on_paths
+from falp.agents.simulation.values import simulated_values
 from falp.agents.storage.archive import saved
-from falp.agents.training import Algorithm, Job
+from falp.agents.training import Job
 from falp.envs.core import Array, Problem, checks
 
-_NEGLIGIBLE = 1e-4  # a gain of this share of the return is none
-
-
-class Contest(Algorithm[ValuePolicy, Standings]):
-    """Each iteration is a round of the stage whose turn it is.
-
-    If it `goes_on`, the leader takes any rounds that are asked for after all stages have finished.
-    """
-
-    plan: AdaptivePlan
-
-    def __init__(
-        self,
-        job: Job,
-        plan: AdaptivePlan,
-        fit: Fit[ValuePolicy, Standings] | None,
-        stages: list[Stage],
-        goes_on: bool,
-    ) -> None:
-        super().__init__(fit, job.seed, plan, job.log)
-        self._job, self._stages, self._goes_on = job, stages, goes_on
-        self._stage, self._resumed = stages[0], fit is not None
-
-    def propose(self) -> Candidate[ValuePolicy, Standings] | None:
-        fit, standings = self.fit, self.fit.state if self.fit else {}
-        rng = self._job.rng(Draw.STAGE, len(fit.history) if fit else 0)
-        for stage in self._queue():
-            self._stage = stage
-            outcomes = standings.get(stage.name, ())
-            # Steps too small for validation to see still add up, so a stage goes on from its own.
-            follows = fit and fit.history[-1].stage == stage.name and LOSS not in outcomes[-1:]
-            best, own = (fit.policy, fit.latest if follows else None) if fit else (None, None)
-            history = tuple(fit.history) if fit else ()
-            turn = Turn(self._job, self.plan, rng, best, own, stage, outcomes, history)
-            if (found := stage.propose(turn)) is not None:
-                measures = Measures(stage=stage.name) | found.measures
-                if stage.validated:
-                    measures.setdefault("n_features", self.plan.n_features)
-                return Candidate(found.policy, standings, measures, found.converged)
-        return None
-
-    def validate(self, candidate: Candidate[ValuePolicy, Standings]) -> Comparison | None:
-        if not self._stage.validated:
-            return None
-        return compare_on_paths(candidate.policy, self.fit, self.seed)
-
-    def record(
-        self, candidate: Candidate[ValuePolicy, Standings], comparison: Comparison | None
-    ) -> None:
-        if candidate.state is not None and (name := candidate.measures.get("stage")):
-            outcome = _outcome(comparison)
-            outcome = CONVERGED if candidate.converged and outcome != LOSS else outcome
-            outcomes = (*candidate.state.get(name, ()), outcome)
-            candidate = replace(candidate, state=candidate.state | {name: outcomes})
-        super().record(candidate, comparison)
-
-    def _queue(self) -> list[Stage]:
-        if (fit := self.fit) is None:
-            return self._stages
-        if isinstance(fit.policy, TablePolicy):  # only `partial_fit` asks for the optimum again
-            return self._stages[:1] if self._resumed else []
-        leader = fit.history[(fit.history[-1].best_iteration or 0) - 1].stage
-        queue = waiting(self._stages, fit.state, fit.history[-1].stage, leader)
-        if queue or not self._goes_on:
-            return queue
-        return [stage for stage in self._stages if stage.name == leader] or self._stages[-1:]
-
-
-def _outcome(comparison: Comparison | None) -> str:
-    if comparison is None:
-        return LEVEL
-    lead, size = comparison.lead, abs(np.append(comparison.theirs, comparison.ours).mean())
-    if abs(lead.mean) > CLOSE * size + 2 * lead.stderr:
-        return LEAP if lead.mean > 0 else LOSS
-    return GAIN if lead.mean > max(_NEGLIGIBLE * size, lead.stderr) else LEVEL
+_VALUE_PATHS = 64
 
 
 @saved("adaptive-falp")
 @dataclass(eq=False, kw_only=True)
-class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
+class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
     """The recommended agent. Every default suits the problem's size, and `plan` shows them.
 
     Args:
@@ -126,7 +40,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         solver: Any CVXPY solver's name. It applies to the stages that solve LPs.
         discount: Replaces the problem's discount, and is required if it has none.
         seed: Equal seeds give equal fits; None draws a fresh one.
-        iterations: Rounds to run, over all stages. By default each ends when more cannot pay.
+        iterations: Rounds to run, over all methods. By default each method runs until it stops
+            gaining. More rounds than that start the list again, with larger samples.
         time_limit: Stop within a few seconds of this many, with the best policy so far.
         min_improvement: Stop when the validation return gains less than this share.
         target_gap: Stop when the validation return is within this share of the bound.
@@ -143,6 +58,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         1
     """
 
+    keeps_baseline: ClassVar[bool] = True
+
     rollout_steps: int | None = None
     exact: bool | None = None
 
@@ -153,8 +70,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
 
     def _plan(self, job: Job) -> AdaptivePlan:
         require_few_entries(job.problem)
-        problem, stages = job.problem, self._stages(job)
-        features, rows = stages[-1].sizes(problem, self.n_features)
+        problem, methods = job.problem, self._methods(job)
+        features, rows = methods[-1].sizes(problem, self.n_features)
         rows = self.n_constraints or min(rows, len(job.transitions or ()) or rows)
         require_memory(
             f"A fit with n_features={features:,} and n_constraints={rows:,}",
@@ -163,7 +80,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
         return AdaptivePlan(
             seed=job.seed,
             discount=problem.discount,
-            iterations=self.iterations or sum(stage.rounds + stage.free_leaps for stage in stages),
+            iterations=self.iterations or sum(each.most_rounds(problem) for each in methods),
             n_features=features,
             n_constraints=rows,
             solver=self.solver,
@@ -172,31 +89,36 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
             improvement_states=defaults.improvement_states(
                 problem, self.n_constraints, self.rollout_steps
             ),
-            stages=tuple(stage.name for stage in stages),
-            value_paths=value_paths(problem),
+            stages=tuple(method.name for method in methods),
+            value_paths=_value_paths(problem),
         )
 
     def _algorithm(
-        self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, Standings] | None
-    ) -> Contest:
-        return Contest(job, plan, fit, self._stages(job), fit is not None or bool(self.iterations))
+        self, job: Job, plan: AdaptivePlan, fit: Fit[ValuePolicy, State] | None
+    ) -> Pipeline:
+        return Pipeline(
+            job, plan, fit, self._methods(job), fit is not None or bool(self.iterations)
+        )
 
     def _unused(self, job: Job, fit: Fit[Any, Any]) -> dict[str, str]:
         if isinstance(fit.policy, TablePolicy):
             why = "the problem was solved exactly; pass exact=False to approximate it"
             return dict.fromkeys(["n_features", "n_constraints", "rollout_steps", "solver"], why)
         if isinstance(job.problem.model, Coupled):
-            return dict.fromkeys(["n_features", "n_constraints", "rollout_steps"], SOLVED_BY_PART)
+            unused = dict.fromkeys(["n_features", "n_constraints", "rollout_steps"], SOLVED_BY_PART)
+            return unused | ({"solver": "no LP sets prices by date"} if job.problem.horizon else {})
         unused = {}
-        if not any(isinstance(stage, GuidedLP) for stage in self._stages(job)):
-            unused["solver"] = "no stage for this problem solves an LP"
+        if not any(isinstance(method, GuidedLP) for method in self._methods(job)):
+            unused["solver"] = "no method for this problem solves an LP"
         if job.problem.horizon is not None:
             unused["rollout_steps"] = "with a horizon, n_constraints sets the number of states"
         return unused
 
     def _values(self, states: Array) -> Array:
         fit, paths = self.fitted, self.plan.value_paths if self.plan else 0
-        if paths and is_worth_simulating(fit.policy):
+        # A table's values are exact. A lookahead in a model that loops in Python would take hours.
+        slow = isinstance(fit.policy, Greedy) and paths > 1 and not fit.policy.problem.batched
+        if paths and not (slow or isinstance(fit.policy, TablePolicy)):
             return simulated_values(fit.policy, states, paths, fit.seed)
         return fit.policy.value(states)
 
@@ -208,5 +130,11 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, Standings, AdaptivePlan]):
     def _hurried(self, problem: Problem) -> Self:
         return replace(super()._hurried(problem), exact=False)
 
-    def _stages(self, job: Job) -> list[Stage]:
-        return stages_for(job, self.exact)
+    def _methods(self, job: Job) -> list[Method]:
+        return methods_for(job, self.exact)
+
+
+def _value_paths(problem: Problem) -> int:
+    if problem.stopping is not None or isinstance(problem.model, Coupled):
+        return 0  # Their values are fitted on all states, and one path's return varies greatly.
+    return _VALUE_PATHS if problem.noise_dim else 1

@@ -1,11 +1,11 @@
-"""What the stages that train a network share: where it starts, and the values that go with it."""
+"""What the methods that train a network share: where it starts, and the values that go with it."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from falp.agents.adaptive.stages import Turn
+from falp.agents.adaptive.method import Turn
 from falp.agents.features.recipe import least_squares_basis
 from falp.agents.fit import Policy
 from falp.agents.policies.actors import LEAST_SCALE, ActionNetwork, NetworkPolicy, state_units
@@ -17,7 +17,10 @@ from falp.envs.core.noise import stepped_outcomes
 
 _EXPLORATION = 0.6  # the noise on actions along the paths that supply states; see `Exploring`
 _HIDDEN = 32  # units in the network
+_PENALTY = 1e-2  # on their weights, when the network imitates another policy
+_KNOTS = 16  # At most this many dates get an input of their own, and the others lie between them.
 _STATES = 3000  # visited ones, which set the network's units and on which its values are fitted
+_VALUE_SHARE = 0.63  # of the plan's features, that those values get
 _VALUE_BANDWIDTHS = (0.3, 1.0, 2.0)  # of the features to which its values are fitted
 _STATES_PER_DATE, _DATED_FEATURES, _DATED_SUCCESSORS = 200, 30, 4  # for its values with a horizon
 
@@ -28,9 +31,7 @@ def noisy_visits(policy: Policy, turn: Turn) -> Array:
     return visited_states(policy.problem, noisy, count, turn.rng)
 
 
-def network_like(
-    policy: Policy, states: Array, rng: np.random.Generator, penalty: float = 1e-2
-) -> ActionNetwork:
+def network_like(policy: Policy, states: Array, rng: np.random.Generator) -> ActionNetwork:
     """A network that acts as the policy does, in units that suit the states that it visits."""
     rows, actions, size = policy.problem.action_rows, policy.decide(states), states.shape[1]
     span, scale = np.maximum(rows.high - rows.low, 1e-300), rows.spread_of(actions, LEAST_SCALE)
@@ -39,22 +40,28 @@ def network_like(
     if isinstance(policy, NetworkPolicy) and policy.network.first.size:
         return policy.network.in_units(centre, spread, scale)
     first = rng.normal(size=(size + 1, _HIDDEN)) / np.append(np.full(size, size**0.5), 1.5)[:, None]
-    network = ActionNetwork(centre, spread, scale, first, np.zeros((size + 1 + _HIDDEN, rows.size)))
-    penalties = penalty * (np.arange(len(network.second)) != size)
+    horizon = policy.problem.horizon or 0
+    knots = np.linspace(0, horizon - 1, min(horizon, _KNOTS)) if horizon > 2 else None
+    if knots is not None:
+        first = np.vstack([first, np.zeros((len(knots), _HIDDEN))])
+    second = np.zeros((len(first) + _HIDDEN, rows.size))
+    network = ActionNetwork(centre, spread, scale, first, second, knots)
+    penalties = _PENALTY * (np.arange(len(network.second)) != size)
     return replace(network, second=ridge(network.features(states), actions / scale, penalties))
 
 
 def with_values(problem: Problem, network: ActionNetwork, turn: Turn) -> NetworkPolicy:
-    """The network's policy, with a fit of its own value function."""
-    policy, rng = NetworkPolicy(problem, network, ZeroValue()), turn.rng
-    states = noisy_visits(policy, turn)
-    count = (
-        _DATED_FEATURES if problem.horizon else math.ceil(turn.share**0.5 * turn.plan.n_features)
-    )
+    policy = NetworkPolicy(problem, network, ZeroValue())
+    return replace(policy, value=fitted_values(policy, turn))
+
+
+def fitted_values(policy: Policy, turn: Turn) -> LinearValue:
+    """A quick fit of the policy's returns, which ranks the actions for `action_values`."""
+    problem, rng, states = policy.problem, turn.rng, noisy_visits(policy, turn)
+    count = _DATED_FEATURES if problem.horizon else math.ceil(_VALUE_SHARE * turn.plan.n_features)
     basis = least_squares_basis(problem, states, count, _VALUE_BANDWIDTHS, rng)
     if problem.horizon is None:
-        value = PolicyEvaluator(basis, states).temporal_difference(policy.decide(states))
-        return replace(policy, value=value)
+        return PolicyEvaluator(basis, states).temporal_difference(policy.decide(states))
 
     def targets(layer: Array, following: LinearValue) -> Array:
         noise = problem.draw_noise(len(layer) * _DATED_SUCCESSORS, rng)
@@ -62,4 +69,4 @@ def with_values(problem: Problem, network: ActionNetwork, turn: Turn) -> Network
         outcomes = stepped_outcomes(problem.step, layer, policy.decide(layer), noise)
         return outcomes.mean_rewards + problem.discount * outcomes.mean_value(following)
 
-    return replace(policy, value=fitted_backwards(basis, states, targets))
+    return fitted_backwards(basis, states, targets)

@@ -21,6 +21,7 @@ _EFFORT = Effort(
     most_features=150,
     feature_batches=3,
     action_intervals=20,
+    rounds=3,
     validation_paths=48,
     negligible_discount=0.05,
 )
@@ -31,7 +32,7 @@ _DRAFT = replace(
     most_features=100,
     feature_batches=2,
     simulates_cheaply=False,
-    improves=False,
+    rounds=1,
 )
 # With much noise, good policies differ by little, and it takes rows where they go to find the best.
 _NOISY = replace(_EFFORT, feature_batches=6, action_intervals=32)

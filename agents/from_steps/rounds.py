@@ -20,11 +20,12 @@ from falp.agents.from_steps.estimation import (
     warn_of_masks,
 )
 from falp.agents.from_steps.regression import Use
+from falp.agents.policies.rule import RulePolicy
 from falp.agents.runtime import progress
 from falp.agents.runtime.machine import own_threads
 from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.selection import Comparison, compare_episodes
-from falp.agents.simulation.rollouts import common_noise, path_length, path_returns, rollout
+from falp.agents.simulation.rollouts import Score, common_noise, path_length, path_returns, rollout
 from falp.agents.simulation.states import Exploring
 from falp.agents.simulation.stepping import Stepped, discounted_total
 from falp.agents.training import Algorithm, Job
@@ -51,7 +52,8 @@ _MEASURES = tuple(Measures.__annotations__)
 class Rounds(Algorithm[V, Any]):
     """Each round proposes a fit to a new model, and validates it in real episodes.
 
-    `fit_to` is the agent's own fit to a model.
+    `fit_to` is the agent's own fit to a model. If it `keeps_rule`, the user's `rule` comes
+    first, and remains the policy until real episodes show that another is better.
     """
 
     def __init__(
@@ -61,22 +63,26 @@ class Rounds(Algorithm[V, Any]):
         env: Stepped,
         fit_to: Callable[[Job, Callable[[Fit[V, Any]], None]], Fit[V, Any]],
         rule: Predictor | None = None,
+        keeps_rule: bool = False,
     ) -> None:
         super().__init__(fit, seed, fit.plan if fit else None, fit.log if fit else None)
         self._env, self._fit_to, self._earlier = env, fit_to, self.log
         self._rng = stream(Purpose.FIT, seed, Draw.STEPS, len(fit.history) if fit else 0)
         self._first_mark, *self._marks = _marks(env.budget)
         self._rule, self._trusts_model = rule, True
+        self._rule_comes_first = keeps_rule and rule is not None
         self._inner: Fit[V, Any] | None = None  # the fit to the latest model, as far as it has got
 
     @property
     def remaining(self) -> int:
-        return len(self._marks)
+        return len(self._marks) + self._rule_comes_first
 
     def propose(self) -> Candidate[V, Any] | None:
         env, best = self._env, self.fit.policy if self.fit else None
         if not self.remaining:
             return None
+        if self._rule_comes_first:
+            return self._rule_as_policy()
         if not env.taken:
             collect(env, best, self._first_mark, self._rng)
         if last := self.remaining == 1:
@@ -94,6 +100,12 @@ class Rounds(Algorithm[V, Any]):
 
     def validate(self, candidate: Candidate[V, Any]) -> Comparison:
         env, fit, problem = self._env, self.fit, candidate.policy.problem
+        if self._rule_comes_first:
+            self._rule_comes_first, share = False, self._first_mark - env.taken
+            returns = collect(env, candidate.policy, share, self._rng, explore=False)
+            return Comparison.decided(
+                True, Score.of(returns) if len(returns) else None, returns, returns
+            )
         share, last = self._marks.pop(0) - env.taken, not self._marks
         real = fit is not None and fit.history[-1].steps is not None and fit.returns is not None
         theirs = fit.returns if fit and real else np.empty(0)
@@ -107,13 +119,15 @@ class Rounds(Algorithm[V, Any]):
         if share > 0 and not deadline.passed():
             acting = tried if table or _eventful(self._steps()) else None
             returns = collect(env, acting, share, self._rng, explore=not last)
-        comparison = compare_episodes(returns, theirs, otherwise=promising and self._trusts_model)
+        by_rule = fit is not None and isinstance(fit.policy, RulePolicy)
+        favoured = promising and self._trusts_model and not by_rule
+        comparison = compare_episodes(returns, theirs, otherwise=favoured)
         if tried is not candidate.policy:
             return Comparison.decided(False, comparison.score, returns, np.append(theirs, returns))
         # A table's earlier fits hold a bonus for exploring, so its last one is always taken.
         return (
             Comparison.decided(True, comparison.score, returns, theirs)
-            if last and table
+            if last and table and not by_rule
             else comparison
         )
 
@@ -121,6 +135,12 @@ class Rounds(Algorithm[V, Any]):
         self.log = self._steps()
         super().record(candidate, comparison)
         assert self.fit is not None
+        if isinstance(
+            rule := self.fit.policy, RulePolicy
+        ):  # Its values come from the latest model.
+            self.fit = replace(
+                self.fit, policy=cast(V, replace(rule, problem=candidate.policy.problem))
+            )
         self.fit = replace(self.fit, latest=None).amended(steps=len(self.log))
         if not self.remaining:
             warn_of_gaps(self.log)
@@ -140,6 +160,12 @@ class Rounds(Algorithm[V, Any]):
                 job = Job(self._estimate(Use.EXPLORING), self.seed)
                 self._inner = self._fit_to(job, self._keep)
         return self._candidate(self._inner)
+
+    def _rule_as_policy(self) -> Candidate[Any, Any]:
+        """Random steps give it a first model, and leave it half of the first share of the steps."""
+        collect(self._env, None, -(-self._first_mark // 2), self._rng)
+        policy = RulePolicy(self._estimate(Use.EXPLORING), self._rule)
+        return Candidate(policy, None, Measures(stage="baseline"))
 
     def _steps(self) -> Transitions:
         return joined(*filter(None, [self._earlier, *self._env.episodes]))
@@ -168,7 +194,9 @@ class Rounds(Algorithm[V, Any]):
 
         def decide(states: Array) -> Array:
             # An earlier policy knew of fewer states, and of fewer masks, than this model does.
-            return within_limits(problem, states, policy.decide(_known(policy, states)))
+            return within_limits(
+                problem, states, policy.decide(policy.problem.state_rows.held(states))
+            )
 
         path = rollout(problem, decide, starts, common_noise(problem, rng, _SIMULATED), steps)
         return float(path_returns(scored, path, _SIMULATED, steps).mean())
@@ -233,16 +261,10 @@ def _held_random(env: Stepped, rng: np.random.Generator) -> Behaviour:
 
 def _own(policy: Policy, env: Stepped) -> Behaviour:
     def behaviour(state: Array) -> Array:
-        state, masks = _known(policy, state), env.masks
+        state, masks = policy.problem.state_rows.held(state), env.masks
         return policy.decide(state) if masks is None else masked_actions(policy, state, masks)
 
     return behaviour
-
-
-def _known(policy: Policy, states: Array) -> Array:
-    """The nearest states that the policy's model has."""
-    rows = policy.problem.state_rows
-    return rows.nearest(states) if rows.integer else rows.clip(states)
 
 
 def _within_masks(env: Stepped, behaviour: Behaviour, rng: np.random.Generator) -> Behaviour:

@@ -20,19 +20,25 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem, SpaceRows, within_limits
 from falp.envs.core.actions import action_masks, nearest_allowed
 
+_HAT_HEIGHT = 2.0  # A hat is zero at most dates, so this brings its spread nearer to the others'.
 LEAST_SCALE = 0.3  # an entry's unit if it hardly varies, as the `floor` of `spread_of`
 
 
 @saved("action-network")
 @dataclass(frozen=True, eq=False)
 class ActionNetwork:
-    """A linear function of the standardised state, plus one hidden layer of ReLUs."""
+    """A linear function of the inputs, plus one hidden layer of ReLUs.
+
+    The inputs are the standardised state, a constant and, with a horizon, a hat function of the
+    date around each of some `knots`. Those let the policy follow a season of any shape.
+    """
 
     centre: Array
     spread: Array
     scale: Array  # of each action entry, so that the weights have no units
-    first: Array  # from the state and a constant to the hidden units
-    second: Array  # from the state, a constant and the hidden units to the action
+    first: Array  # from the inputs to the hidden units
+    second: Array  # from the inputs and the hidden units to the action
+    knots: Array | None = None
 
     @classmethod
     def constant(cls, action: Array, scale: Array, size: int) -> "ActionNetwork":
@@ -45,21 +51,25 @@ class ActionNetwork:
 
     def features(self, states: Array) -> Array:
         """What `second` multiplies."""
-        size = len(self.centre)
+        size, width = len(self.centre), len(self.first)
         features = np.empty((len(states), len(self.second)))
         features[:, :size], features[:, size] = (states - self.centre) / self.spread, 1.0
-        np.maximum(features[:, : size + 1] @ self.first, 0.0, out=features[:, size + 1 :])
+        if self.knots is not None:
+            distances = np.abs(states[:, -1:] - self.knots) / (self.knots[1] - self.knots[0])
+            features[:, size + 1 : width] = _HAT_HEIGHT * np.maximum(1 - distances, 0.0)
+        np.maximum(features[:, :width] @ self.first, 0.0, out=features[:, width:])
         return features
 
     def in_units(self, centre: Array, spread: Array, scale: Array) -> "ActionNetwork":
         """The same function, with its inputs and outputs standardised anew."""
-        inputs = np.diag(np.append(spread / self.spread, 1.0))
-        inputs[-1, :-1] = (centre - self.centre) / self.spread
+        inputs, size = np.eye(len(self.first)), len(centre)
+        inputs[:size, :size] = np.diag(spread / self.spread)
+        inputs[size, :size] = (centre - self.centre) / self.spread
         first = inputs @ self.first
         lengths = np.linalg.norm(first, axis=0) + 1e-300
         linear, hidden = np.split(self.second * self.scale / scale, [len(inputs)])
         second = np.vstack([inputs @ linear, hidden * lengths[:, None]])
-        return ActionNetwork(centre, spread, scale, first / lengths, second)
+        return ActionNetwork(centre, spread, scale, first / lengths, second, self.knots)
 
 
 def state_units(rows: SpaceRows, states: Array) -> tuple[Array, Array]:

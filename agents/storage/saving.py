@@ -40,20 +40,34 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
         if not (setting is None or isinstance(setting, str) or _storable_features(setting, name)):
             outside[id(setting)] = name
     known, check = fingerprint(fit.policy.problem), None
+    if (rule := getattr(fit.policy, "baseline", None)) is not None:
+        outside[id(rule)] = "baseline"
     if "features" in outside.values():
         check = fit.policy.value(known["states"][:256])
     header = {
-        "needs": sorted(name for name in outside.values() if name in _SETTINGS_WITH_CODE),
+        "needs": sorted(name for name in outside.values() if name != "model"),
         "discount": model.discount,
         "own_discount": getattr(agent, "discount", None),
         "model": encode(model, arrays, {}) if _storable_model(model) else None,
         "fingerprint": encode(known, arrays, {}),
         "values": encode(check, arrays, {}),
+        "actions": None if rule is None else encode(_sample_actions(fit, known), arrays, {}),
         "agent": encode(agent, arrays, outside),
         "fit": encode(fit, arrays, outside),
         "stop_reason": agent.stop_reason,
     }
     _write(path, header, arrays)
+    if rule is not None:
+        notices.warn(
+            "Nothing beat the baseline, so this agent acts by it, and a file cannot hold that. To "
+            "open it, pass the same rule: falp.load(path, baseline=rule).",
+            stacklevel=3,
+        )
+
+
+def _sample_actions(fit: Any, known: dict[str, Array]) -> Array:
+    """These show whether a rule is the one that was saved. The first states lie on real paths."""
+    return fit.policy.decide(known["states"][:64])
 
 
 def save_planner(planner: object, fit: object, path: str | os.PathLike[str]) -> None:
@@ -79,7 +93,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
         path: A file that `agent.save` wrote, with this release or an earlier one.
         env: Your own model or simulator, if the agent was fitted to one.
         objects: Your own `features`, `relevance` or `constraints`, by name. Only `partial_fit`
-            needs the last two.
+            needs the last two. Also the `baseline`, if the agent acts by that.
 
     Returns:
         The agent or planner, fitted.
@@ -94,7 +108,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
     """
     path = _path(path)
     for name in objects:
-        checks.choice("argument", name, ["env", *_SETTINGS_WITH_CODE])
+        checks.choice("argument", name, ["env", "baseline", *_SETTINGS_WITH_CODE])
     header, arrays = _read(path)
 
     def part(name: str, outside: dict[str, Any]) -> Any:
@@ -124,11 +138,17 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
     outside |= {"model": problem.model, "problem": problem}
     if "features" in needs and objects.get("features") is None:
         raise ValueError(f"{path} uses your own features: pass load(path, features=...)")
+    if "baseline" in needs and objects.get("baseline") is None:
+        raise ValueError(f"{path} acts by your own rule: pass load(path, baseline=...)")
     agent = part("agent", outside)
     if not hasattr(agent, "predict"):
         raise ValueError(f"{path} is damaged: it holds no agent")
     agent._fit = part("fit", outside)
     agent.stop_reason = header.get("stop_reason")
+    if "baseline" in needs and not np.allclose(
+        _sample_actions(agent.fitted, known), part("actions", {}), 1e-4, 1e-6
+    ):
+        raise ValueError(f"baseline does not act as the rule that {path} was fitted with")
     _check_policy(agent, known["states"][:256], part("values", {}), path)
     return agent
 

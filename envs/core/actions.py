@@ -217,16 +217,22 @@ def _parts(rows: Array, grid: Array) -> list[Array]:
 
 def steppable(problem: Problem, states: Array) -> Array:
     """Those of `states` that `step` can handle. It may fail at states that no path reaches."""
+    return states[can_step(problem, states)]
+
+
+def can_step(problem: Problem, states: Array) -> Array:
+    """Whether each state allows an action, and has a finite step. None has if `step` raises."""
     rng = np.random.default_rng(0)
     try:
         with np.errstate(all="ignore"):
-            states = states[has_a_choice(problem, states)]
-            actions = random_actions(problem, states, rng)
-            noise = problem.draw_noise(len(states), rng)
-            following, rewards, _ = problem.model.step(states, actions, noise)
+            sound = has_a_choice(problem, states)
+            actions = random_actions(problem, states[sound], rng)
+            noise = problem.draw_noise(len(actions), rng)
+            following, rewards, ended = problem.model.step(states[sound], actions, noise)
     except (LookupError, ValueError, ArithmeticError, AssertionError):
-        return states[:0]
-    return states[np.isfinite(rewards) & np.isfinite(following).all(axis=1)]
+        return np.zeros(len(states), dtype=bool)
+    sound[sound] = np.isfinite(rewards) & (ended | np.isfinite(following).all(axis=1))
+    return sound
 
 
 def takes_masks(rows: SpaceRows) -> bool:

@@ -1,11 +1,12 @@
 """Whether two models describe the same problem, judged by how they behave."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from falp.envs.core.actions import random_actions, steppable
+from falp.envs.core.actions import random_actions, steppable, within_limits
 from falp.envs.core.checks import Array
 from falp.envs.core.noise import uniforms
 from falp.envs.core.problem import Problem
@@ -57,6 +58,13 @@ def permissions(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
     }
 
 
+def limits(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
+    """A raised limit forbids no action that was allowed, but cuts the largest one back less."""
+    states = at["states"][:_PROBES]
+    largest = np.tile(problem.action_rows.high, (len(states), 1))
+    return {"limits on actions": within_limits(problem, states, largest)}
+
+
 def behaviour(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
     following, rewards, terminated = problem.model.step(
         at["states"], at["actions"], problem.noise(at["uniform"])
@@ -69,7 +77,13 @@ def behaviour(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
 
 def fingerprint(problem: Problem) -> dict[str, Array]:
     at = probes(problem)
-    return at | outline(problem) | permissions(problem, at) | behaviour(problem, at)
+    return (
+        at
+        | outline(problem)
+        | permissions(problem, at)
+        | behaviour(problem, at)
+        | limits(problem, at)
+    )
 
 
 def require_match(known: dict[str, Array], problem: Problem, name: str, remedy: str) -> None:
@@ -84,10 +98,19 @@ def require_match(known: dict[str, Array], problem: Problem, name: str, remedy: 
 
 
 def _difference(known: dict[str, Array], problem: Problem) -> str | None:
-    for aspects_of in (outline, partial(permissions, at=known), partial(behaviour, at=known)):
+    tests: list[Callable[[Problem], dict[str, Array]]] = [
+        outline,
+        partial(permissions, at=known),
+        partial(behaviour, at=known),
+    ]
+    if "limits on actions" in known:  # Files before format version 5 lack them.
+        tests.append(partial(limits, at=known))
+    for aspects_of in tests:
         for aspect, values in aspects_of(problem).items():
             expected = known.get(aspect, np.ones(values.shape))  # older files allow every action
-            if values.shape != expected.shape or not np.allclose(values, expected, 1e-6, 1e-9):
+            if values.shape != expected.shape or not np.allclose(
+                values, expected, 1e-6, 1e-9, equal_nan=True
+            ):
                 return aspect
     return None
 

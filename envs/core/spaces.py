@@ -103,6 +103,10 @@ class SpaceRows:
     def clip(self, rows: Array) -> Array:
         return np.minimum(np.maximum(rows, self.low), self.high)
 
+    def held(self, rows: Array) -> Array:
+        """The nearest members, in full precision."""
+        return np.rint(self.clip(rows)) if self.integer else self.clip(rows)
+
     def spread_of(self, rows: Array, floor: float) -> Array:
         """Each entry's deviation over these rows, as a unit that does not depend on where zero is.
 

@@ -6,7 +6,7 @@ from problems import SMALL, LinearSystem, changed, inventory, observations, shor
 
 import falp
 from falp.agents import alerts
-from falp.agents.adaptive.stages.path_gradient import simulated_paths, weight_gradients
+from falp.agents.adaptive.path_gradient import simulated_paths, weight_gradients
 from falp.agents.policies.actors import ActionNetwork
 from falp.benchmarks.rules import FieldRule
 from falp.envs.core import describe

@@ -6,10 +6,10 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import falp
-from falp.agents.adaptive.stages.actor_critic import ActorCritic
-from falp.agents.adaptive.stages.lp import GuidedLP
-from falp.agents.adaptive.stages.path_gradient import PathGradient
-from falp.agents.adaptive.stages.policy_iteration import PolicyIteration
+from falp.agents.adaptive.actor_critic import ActorCritic
+from falp.agents.adaptive.lp import GuidedLP
+from falp.agents.adaptive.path_gradient import PathGradient
+from falp.agents.adaptive.policy_iteration import PolicyIteration
 from falp.agents.fit import Candidate
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import ZeroValue
@@ -74,6 +74,7 @@ def test_the_stages_are_named_and_end_when_more_cannot_pay():
         "actor-critic",
         "policy iteration",
     ]
+    assert agent.plan.stages == tuple(dict.fromkeys(stages))
     assert len(stages) < 8 < agent.plan.iterations
     assert (agent.plan.n_features, agent.plan.n_constraints) == (100, 8000)
 

@@ -4,7 +4,7 @@ import pytest
 from gymnasium import spaces
 
 import falp
-from falp.agents.adaptive.stages.direct_search import has_episodes_to_spare
+from falp.agents.adaptive.direct_search import DirectSearch
 from falp.agents.from_steps.rounds import collect
 from falp.agents.simulation.stepping import Stepped
 from falp.agents.training import Job
@@ -45,7 +45,7 @@ def test_it_finds_the_best_linear_policy_under_heavy_noise(seed):
 def test_it_needs_steps_for_four_hundred_episodes(length, expected):
     env = Stepped(Dials(length), 0.9, budget=4000)
     collect(env, None, 100, np.random.default_rng(0))
-    assert has_episodes_to_spare(Job(None, 0, env=env)) == expected
+    assert DirectSearch().applies(Job(None, 0, env=env)) == expected
 
 
 @pytest.mark.slow

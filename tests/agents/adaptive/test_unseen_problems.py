@@ -108,17 +108,6 @@ def test_a_constant_action_is_kept_where_it_is_the_best():
     assert shortfall(falp.AdaptiveFALP().fit(Savings()), Savings(), Savings()) < 0.03
 
 
-def test_a_fit_starts_from_an_imitation_of_the_baseline(tmp_path):
-    model = LinearSystem()
-    agent = falp.AdaptiveFALP(iterations=2).fit(model, baseline=lambda obs: model.predict(obs)[0])
-    assert [record.stage for record in agent.history] == ["constant", "imitation"]
-    assert shortfall(agent, model, model, 100) < 0.002
-    agent.save(tmp_path / "agent.npz")
-    assert (
-        falp.load(tmp_path / "agent.npz", env=model).partial_fit(model).history[-1].iteration == 3
-    )
-
-
 def test_the_papers_agents_sample_along_the_baseline():
     env, settings = inventory(instance="5d-1"), {"n_features": 60, "n_constraints": 6000}
     rule, agent = falp.BaseStock().fit(env), falp.FALP(**settings)

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from problems import SMALL, Bumps, Regulator, inventory, observations, short_option, table_values
-from saved_cases import CASES, FIXTURES, planner_history
+from saved_cases import CASES, FIXTURES, planner_history, steady_rule
 
 import falp
 from falp.agents.storage.archive import CLASSES
@@ -57,7 +57,7 @@ def test_files_from_released_versions_open(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v4"])
 @pytest.mark.parametrize("name", [name for name in CASES if name not in BASELINES])
 def test_agents_from_released_versions_fit_further(name, version):
     agent = falp.load(FIXTURES / version / f"{name}.npz")
@@ -71,6 +71,11 @@ def test_the_rarer_kinds_of_version_2_open():
     assert planner.order([3, 12], planner_history()) == pytest.approx(expected)
     own = falp.load(FIXTURES / "v2" / "rare" / "own-features.npz", Regulator(), features=np.square)
     assert own.value([2]) == pytest.approx(Regulator().optimum(), rel=0.1)
+
+
+def test_an_agent_of_version_5_that_acts_by_a_rule_opens():
+    agent = falp.load(FIXTURES / "v5" / "rare" / "own-rule.npz", Regulator(), baseline=steady_rule)
+    assert agent.act([2]) == pytest.approx([-0.86])
 
 
 def test_the_fixtures_hold_every_kind_that_a_file_can():

@@ -132,8 +132,10 @@ def test_every_agent_warns_of_a_poor_fit_and_not_of_a_good_one(kind):
     with warnings.catch_warnings(action="error", category=falp.PolicyWarning):
         agent = kind(**SMALL).fit(Regulator())
     assert all((r.validation is None) == (r.validation_stderr is None) for r in agent.history)
-    with pytest.warns(falp.PolicyWarning, match="the baseline returns"):
-        kind(n_features=1, n_constraints=200, iterations=1).fit(Regulator(), baseline=best)
+    # AdaptiveFALP would act by a good baseline, so it is given a poor one.
+    rule, rival = (best, "the baseline") if kind is not falp.AdaptiveFALP else (np.sign, "always")
+    with pytest.warns(falp.PolicyWarning, match=f"{rival} .*returns"):
+        kind(n_features=1, n_constraints=200, iterations=1).fit(Regulator(), baseline=rule)
 
 
 def test_a_fit_that_its_own_model_finds_worse_than_the_log_is_reported():

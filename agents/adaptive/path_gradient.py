@@ -16,92 +16,94 @@ from typing import NamedTuple
 
 import numpy as np
 
+from falp.agents.adaptive.actor_critic import suits_an_actor
+from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
-from falp.agents.adaptive.stages import LOSS, Stage, StageCandidate, Turn
-from falp.agents.fit import Candidate, Policy
+from falp.agents.fit import Candidate
 from falp.agents.from_steps.model import LearnedModel
-from falp.agents.policies.actors import ActionNetwork, NetworkPolicy
-from falp.agents.policies.constant import scanned_constant
-from falp.agents.policies.values import ZeroValue
+from falp.agents.policies.actors import ActionNetwork
+from falp.agents.policies.search import searches
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import Adam, in_chunks
-from falp.agents.selection import compare_policies
 from falp.agents.simulation.rollouts import Score, restarting, rollout, smooth_step
+from falp.agents.training import Job
 from falp.envs.core import Array, Problem, deadline, within_limits
+from falp.envs.core.actions import are_amounts
 
 _RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
 _FALL = 8  # standard errors by which the paths' mean reward may drop below its best
-_STUCK, _STUCK_EARLY = 6, 2  # such falls in a round, and in the second, that call for a new start
-_RESTART_ROUNDS = 4
 _UPDATES = 150  # of the weights, in a round
+_OPENING = 0.4  # share of those, if it only gives the actor-critic a start
 _SMALL_STATE = 24  # entries, up to which the full step is taken
 _PATHS, _LEAST_PATHS = 32, 8  # in one update
+_MOST_GROWTH = 3  # of that number, in later rounds
 _JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
 _NUDGE = 0.02  # of a finite difference, in deviations of the entry. Whole entries move by one.
 # A share of an action above its lowest: a few times the error with which its limit was found.
 _JUST_BEYOND = 2e-4
 _LEAK = 0.1  # the share of a gradient that reaches an action beyond its range, to bring it back
 _PULL = 0.1  # of a typical gradient, on an action that has no effect; see `weight_gradients`
+_CANCELLED = 0.1  # Effects cancel if they leave this share, which is a finite difference's error.
 _FLOATS_AT_ONCE = 100_000  # in one call of `step`, which keeps its temporaries in cache
 
 
-class PathGradient(Stage):
+class PathGradient(Method):
     name = "path gradient"
-    refines = True
 
-    def propose(self, turn: Turn) -> StageCandidate:
-        problem = turn.job.problem
-        network, falls = _improved(turn.start, turn, turn.heat)
-        # A policy that keeps collapsing lies beside a trap, so one new start is made elsewhere.
-        stuck = falls >= (_STUCK_EARLY if turn.number == 2 else _STUCK)
-        policy = with_values(problem, network, turn)
-        if stuck and turn.outcomes and LOSS not in turn.outcomes:
-            other = with_values(problem, _restarted(turn), turn)
-            policy = other if compare_policies(other, policy, turn.job.seed).wins else policy
-        return Candidate(policy, None, {})
+    def applies(self, job: Job) -> bool:
+        problem = job.problem
+        if problem.estimated:
+            return leads_on_a_learned_model(job)
+        return are_amounts(problem.action_rows) and problem.batched
 
-
-def _restarted(turn: Turn) -> ActionNetwork:
-    problem = turn.job.problem
-    start: Policy = scanned_constant(problem, turn.rng)
-    for _ in range(_RESTART_ROUNDS):
-        network, _falls = _improved(start, turn, 1.0)
-        start = NetworkPolicy(problem, network, ZeroValue())
-    return network
+    def propose(self, turn: Turn) -> Proposal:
+        problem, start = turn.job.problem, turn.start
+        states = noisy_visits(start, turn)
+        network = network_like(start, states, turn.rng)
+        # On a smooth problem the actor-critic is quicker and finer, and needs only a start.
+        smooth = problem.finite is None or problem.action_rows.integer
+        opening = smooth and suits_an_actor(problem) and not problem.estimated
+        _ascend(problem, network, states, int(_UPDATES * (_OPENING if opening else 1)), turn)
+        return Candidate(with_values(problem, network, turn), None, {}, converged=opening)
 
 
-def _improved(start: Policy, turn: Turn, heat: float) -> tuple[ActionNetwork, int]:
-    """The network after a round of ascent, and how often its rewards collapsed on the way."""
-    states, updates = noisy_visits(start, turn), round(turn.share * _UPDATES)
-    network = network_like(start, states, turn.rng)
-    return network, _ascend(turn.job.problem, network, states, updates, heat, turn.rng)
+def leads_on_a_learned_model(job: Job) -> bool:
+    """Whether path gradients take the place of an LP and its lookahead there.
+
+    A search among several amounts would run the model's network hundreds of times a decision. And
+    noise will take a policy beyond a log, where no real episode tests it. A network goes on there
+    as it does within the log, whereas a lookahead on values that no step supports goes wild.
+    """
+    problem, model = job.problem, job.problem.model
+    if not (isinstance(model, LearnedModel) and are_amounts(problem.action_rows)):
+        return False
+    return searches(problem) or (job.log is not None and model.noisy)
 
 
 def _ascend(
-    problem: Problem,
-    network: ActionNetwork,
-    visited: Array,
-    updates: int,
-    heat: float,
-    rng: np.random.Generator,
-) -> int:
-    """Move the weights in place, and count the falls. Paths go on from one update to the next."""
+    problem: Problem, network: ActionNetwork, visited: Array, updates: int, turn: Turn
+) -> None:
+    """Move the weights in place. Paths go on from one update to the next."""
+    rng = turn.rng
     size, width = visited.shape[1], visited.shape[1] + problem.action_rows.size
     # An action's effect may pass through every entry of the state before it shows in a reward.
     counted = min(int(np.clip(3 * size, 16, 36)), problem.horizon or 36)
     count = int(np.clip(_JACOBIAN_FLOATS / (2 * counted * width**2), _LEAST_PATHS, _PATHS))
+    # Small steps pay only if the gradient's noise is small too, so the paths grow as they shrink.
+    count = int(count * turn.effort * min(1 / turn.step_size, _MOST_GROWTH))
     states, weights = rng.choice(visited, count), (network.first, network.second)
     optimisers, usual, guard = [Adam(layer) for layer in weights], 0.0, _Guard(weights)
     # Adam moves every weight by about one step, so an action moves by more if it has more inputs.
-    step, falls = heat * _RATE * min(1, _SMALL_STATE / size), 0
+    step = turn.step_size * _RATE * min(1, _SMALL_STATE / size)
     for update in range(1, updates + 1):
         if deadline.passed(grace=0.6):  # the rest is for fitting its values, and validation
             break
         progress.advance(1 / updates)
-        paths = simulated_paths(problem, network, states, 2 * counted, heat * _JITTER, rng)
+        paths = simulated_paths(
+            problem, network, states, 2 * counted, turn.step_size * _JITTER, rng
+        )
         if (before := guard.after_a_fall(paths)) is not None:
             states, step, optimisers = before, step / 2, [Adam(layer) for layer in weights]
-            falls += 1
             continue
         gradients = weight_gradients(problem, network, paths, counted, rng)
         # A rare, huge gradient is cut down, since it would set Adam's scale for a long time.
@@ -113,7 +115,6 @@ def _ascend(
         states, again = paths.states[counted], rng.random(count) > problem.discount**counted
         if again.any():
             states[again] = problem.model.initial_states(int(again.sum()), rng)
-    return falls
 
 
 class _Guard:
@@ -191,9 +192,10 @@ def weight_gradients(
     """
     steps, count, size = paths.states.shape
     rows, features = problem.action_rows, network.features(paths.states.reshape(-1, size))
-    inputs, active = features[:, : size + 1], features[:, size + 1 :] > 0
-    linear, hidden = network.second[:size], network.second[size + 1 :]
-    pullback, ineffective = _pullbacks(problem, network, paths, rng)
+    width = len(network.first)
+    inputs, active = features[:, :width], features[:, width:] > 0
+    linear, hidden = network.second[:size], network.second[width:]
+    pullback, ineffective, scaled_down = _pullbacks(problem, network, paths, rng)
     inside = rows.clip(paths.wanted)
     free = inside == paths.wanted
     # The derivative of the return in the next state, and then in the step's own reward.
@@ -214,6 +216,8 @@ def weight_gradients(
     # So an entry with no effect is pulled towards the side on which it has one.
     by_output, idle = by_output[:counted], np.nonzero(ineffective[:counted])
     by_output[idle] += _PULL * np.abs(by_output).mean() * _effective_side(problem, paths, idle)
+    # The same goes for a whole action that is scaled down to a limit which its entries share.
+    by_output -= _PULL * np.abs(by_output).mean() * scaled_down[:counted, :, None]
     by_output, used = by_output.reshape(-1, rows.size), slice(counted * count)
     by_hidden = by_output @ hidden.T * active.reshape(len(features), -1)[used]
     return inputs[used].T @ by_hidden, features[used].T @ by_output
@@ -238,15 +242,29 @@ def _effective_side(problem: Problem, paths: Paths, idle: tuple[Array, ...]) -> 
 
 def _pullbacks(
     problem: Problem, network: ActionNetwork, paths: Paths, rng: np.random.Generator
-) -> tuple[Callable[[int, Array], Array], Array]:
-    """What carries a gradient back over a given step, and which action entries had no effect."""
+) -> tuple[Callable[[int, Array], Array], Array, Array]:
+    """What carries a gradient back over a given step, and where a change of action has no effect.
+
+    That is given for each entry of each action, and then for a scaling of the whole action.
+    """
     if isinstance(problem.model, LearnedModel) and not problem.action_rows.scalar:
         exact = problem.model.pullback
         steps = list(zip(paths.states, paths.actions, paths.noise, strict=True))
-        return lambda step, ahead: exact(*steps[step], ahead), np.zeros(paths.actions.shape, bool)
+        never = np.zeros(paths.actions.shape, bool)
+        return lambda step, ahead: exact(*steps[step], ahead), never, never[:, :, 0]
     jacobians = _jacobians(problem, network, paths, rng)
-    ineffective = np.asarray(~jacobians[:, :, paths.states.shape[2] :].any(axis=3))
-    return lambda step, ahead: (jacobians[step] @ ahead[:, :, None])[:, :, 0], ineffective
+    by_action = jacobians[:, :, paths.states.shape[2] :]
+    ineffective = np.asarray(~by_action.any(axis=3))
+    amounts = paths.actions - problem.action_rows.low
+    net, gross = (
+        np.einsum("ijk,ijkl->ijl", amounts, each) for each in (by_action, np.abs(by_action))
+    )
+    scaled_down = (np.abs(net) <= _CANCELLED * gross).all(axis=2) & gross.any(axis=2)
+    return (
+        lambda step, ahead: (jacobians[step] @ ahead[:, :, None])[:, :, 0],
+        ineffective,
+        scaled_down,
+    )
 
 
 def _jacobians(

@@ -5,13 +5,12 @@ policy many ways to exploit that. Real episodes cannot mislead. On equal seeds t
 noise, so a few hundred are enough for a good first policy, near which a model is then learned.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import with_values
-from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
 from falp.agents.fit import Behaviour, Candidate
 from falp.agents.from_steps.estimation import estimate_problem
 from falp.agents.from_steps.regression import Use
@@ -21,9 +20,10 @@ from falp.agents.runtime.numerics import ridge, rms
 from falp.agents.simulation.stepping import Stepped, discounted_total
 from falp.agents.training import Job
 from falp.agents.transitions import Transitions, joined
-from falp.envs.core import Array, deadline
-from falp.envs.core.actions import within_masks
+from falp.envs.core import Array, Problem, deadline
+from falp.envs.core.actions import are_amounts, is_searched, within_masks
 
+_ROUNDS = 4
 _LEAST_EPISODES = 400  # that the whole budget of steps must allow
 _BUDGET_SHARE = 0.84  # of the steps, by which the search ends; the rest are for testing and a model
 _PAIRS_PER_UPDATE = 5  # each is two episodes with one seed and opposite jitter
@@ -33,35 +33,37 @@ _STEP = 0.7  # the change of the actions in an update, as a share of the jitter
 _SHRINKAGE = 5.0  # the penalty on the state's weights, which have less evidence than the constant
 
 
-def has_episodes_to_spare(job: Job) -> bool:
-    """Only if none has terminated, since a better policy might make those far longer."""
-    if (env := job.env) is None or not env.has_ended:
-        return False
-    short = max(map(len, env.episodes)) * _LEAST_EPISODES <= env.budget
-    return short and not any(episode.terminated.any() for episode in env.episodes)
-
-
-@dataclass(frozen=True, kw_only=True)
-class DirectSearch(Stage):
+class DirectSearch(Method):
     """Its first round finds the best constant action, and the others add feedback to that."""
 
     name = "direct search"
-    refines = True
 
-    rounds: int = 4
-    encore: bool = True
-    validated: bool = False  # the model that would validate it is what it does not trust
+    def applies(self, job: Job) -> bool:
+        """No episode may have terminated, since a better policy might make those far longer."""
+        if (env := job.env) is None or not env.has_ended:
+            return False
+        short = max(map(len, env.episodes)) * _LEAST_EPISODES <= env.budget
+        several = are_amounts(env.action_rows) and is_searched(env.action_rows)
+        return several and short and not any(episode.terminated.any() for episode in env.episodes)
 
-    def propose(self, turn: Turn) -> StageCandidate:
-        env, problem, left = turn.job.env, turn.job.problem, self.rounds - turn.rounds
+    def is_validated(self, job: Job) -> bool:
+        return False  # The model that would validate it is what it does not trust.
+
+    def most_rounds(self, problem: Problem) -> int:
+        return _ROUNDS
+
+    def propose(self, turn: Turn) -> Proposal | None:
+        env, problem, left = turn.job.env, turn.job.problem, _ROUNDS + 1 - turn.number
+        if left < 1:
+            return None
         assert env is not None
-        steps = (_BUDGET_SHARE * env.budget - env.taken) / max(left, 1)
+        steps = (_BUDGET_SHARE * env.budget - env.taken) / left
         episodes = _Episodes(env, steps, turn.rng)
-        if not isinstance(turn.own, NetworkPolicy):
+        if not isinstance(turn.latest, NetworkPolicy):
             network = _best_constant(episodes)
         else:
-            cooled = _COOLING * (turn.rounds - np.array([1, 0])) / (self.rounds - 1)
-            network = _with_feedback(turn.own.network, episodes, *_JITTER * (1 - cooled))
+            cooled = _COOLING * (turn.number - np.array([2, 1])) / (_ROUNDS - 1)
+            network = _with_feedback(turn.latest.network, episodes, *_JITTER * (1 - cooled))
         if left > 1:
             return Candidate(NetworkPolicy(problem, network, ZeroValue()), None, {})
         problem = estimate_problem(joined(*env.episodes), env.discount, turn.rng, Use.EXPLORING)

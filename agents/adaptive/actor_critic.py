@@ -11,21 +11,26 @@ differences are coarse.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents import defaults
+from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.recipe import least_squares_basis
 from falp.agents.fit import Candidate, Measures, Policy
+from falp.agents.from_steps.model import LearnedModel
 from falp.agents.policies.actors import Actor, Peak, nearest_actions
 from falp.agents.policies.bellman import Bellman
+from falp.agents.policies.search import searches
 from falp.agents.policies.values import PolicyEvaluator
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import ridge
 from falp.agents.simulation.states import Exploring, visited_states
-from falp.envs.core import Array
+from falp.agents.training import Job
+from falp.envs.core import Array, Problem
+from falp.envs.core.actions import are_amounts
 
 _MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000  # in a Newton step, unless the user sets more states
 _CRITIC_BANDWIDTHS = (0.3, 1.0, 2.0)
@@ -37,20 +42,35 @@ _NOISE, _WIDTH = 0.25, 0.15  # of exploration and of the parabola, in deviations
 _SETTLED = 5e-5  # a predicted gain, as a share of the return
 
 
-@dataclass(frozen=True, kw_only=True)
-class ActorCritic(Stage):
-    name = "actor-critic"
-    refines = True
+def suits_an_actor(problem: Problem) -> bool:
+    rows = problem.action_rows
+    few = rows.size == 1 or (rows.integer and not searches(problem))
+    return few and are_amounts(rows) and problem.horizon is None
 
-    def propose(self, turn: Turn) -> StageCandidate:
-        policy, done = turn.start, _STEPS * turn.rounds
+
+class ActorCritic(Method):
+    name = "actor-critic"
+
+    def applies(self, job: Job) -> bool:
+        problem = job.problem
+        if isinstance(problem.model, LearnedModel):
+            improves = defaults.effort(problem).rounds > 1 and not searches(problem)
+            return (
+                improves
+                and are_amounts(problem.action_rows)
+                and not (job.log and problem.model.noisy)
+            )
+        return suits_an_actor(problem)
+
+    def propose(self, turn: Turn) -> Proposal:
+        policy, done = turn.start, _STEPS * (turn.number - 1)
         gains = []
         for step in range(done, done + _STEPS):
             progress.advance(1 / _STEPS)
             noisy = Exploring(policy.problem, policy.decide, turn.rng, _NOISE)
             count = turn.plan.improvement_states
             count = count if count == turn.plan.n_constraints else min(count, _MAX_STATES)
-            states = visited_states(policy.problem, noisy, count, turn.rng)
+            states = visited_states(policy.problem, noisy, turn.effort * count, turn.rng)
             peak = (
                 policy.peak if isinstance(policy, Actor) else _imitation(policy, states, turn.rng)
             )

@@ -10,12 +10,13 @@ from typing import cast
 
 import numpy as np
 
-from falp.agents.adaptive.stages import Turn
-from falp.agents.adaptive.stages.backward_pass import BackwardPass
+from falp.agents.adaptive.backward_pass import BackwardPass
+from falp.agents.adaptive.method import Turn
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.policies.greedy import stopping_of
 from falp.agents.storage.archive import saved
+from falp.agents.training import Job
 from falp.envs.core import Array, Problem
 from falp.envs.option import OptionModel, OptionStopping
 
@@ -33,7 +34,17 @@ _FEATURES, _FEATURES_ON_A_LINE = 160, 80  # the second if one price or the money
 _STATES, _STATES_PER_DATE = 160_000, (3000, 6000)
 
 
-class OptionPass(BackwardPass):
+class StoppingPass(BackwardPass):
+    """When to stop cannot move the states, so one pass will do."""
+
+    def applies(self, job: Job) -> bool:
+        return job.problem.stopping is not None and job.problem.horizon is not None
+
+
+class OptionPass(StoppingPass):
+    def applies(self, job: Job) -> bool:
+        return isinstance(job.problem.stopping, OptionStopping)
+
     def sizes(self, problem: Problem, n_features: int | None) -> tuple[int, int]:
         count = n_features or (
             _FEATURES_ON_A_LINE if _option(problem).one_dimensional else _FEATURES
@@ -91,10 +102,6 @@ class AssetCoordinates(Coordinates):
         # Fourier features extrapolate badly and prices have long tails, which arcsinh shortens.
         entries = (np.minimum(np.maximum(table[self.rows], low), high) - median) / width
         return np.vstack([np.maximum(table[0], self.floor), np.arcsinh(entries)]).T
-
-
-def is_option(problem: Problem) -> bool:
-    return isinstance(problem.stopping, OptionStopping)
 
 
 def _option(problem: Problem) -> OptionModel:

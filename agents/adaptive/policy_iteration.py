@@ -8,16 +8,19 @@ import math
 import numpy as np
 
 from falp.agents import defaults
-from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.features.basis import Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.features.recipe import with_linear_features
 from falp.agents.fit import Candidate, Measures
+from falp.agents.from_steps.model import LearnedModel
 from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.search import affordable_share
+from falp.agents.policies.search import affordable_share, searches
 from falp.agents.policies.values import PolicyEvaluator
 from falp.agents.runtime import progress
 from falp.agents.simulation.states import Exploring, draw_states, visited_states
+from falp.agents.training import Job
+from falp.envs.core.actions import are_amounts
 
 _IMPROVEMENTS = 3  # on each sample of states
 _RANDOM_SHARE = 0.2  # of the actions, on the paths that supply the states
@@ -25,23 +28,34 @@ _UNIFORM_SHARE = 0.2  # keeps the values from going far wrong where the policy h
 _SETTLED = 2e-4  # a predicted gain, as a share of the return
 
 
-class PolicyIteration(Stage):
+class PolicyIteration(Method):
     name = "policy iteration"
 
-    def propose(self, turn: Turn) -> StageCandidate:
+    def applies(self, job: Job) -> bool:
+        problem = job.problem
+        if isinstance(
+            problem.model, LearnedModel
+        ):  # On amounts it would mostly fit the model's errors.
+            return defaults.effort(problem).rounds > 1 and not are_amounts(problem.action_rows)
+        return problem.horizon is None
+
+    def propose(self, turn: Turn) -> Proposal:
         problem, rng, policy = turn.job.problem, turn.rng, turn.start
         count = turn.plan.improvement_states
         if not defaults.has_few_states(problem):
             count = max(int(count * affordable_share(problem) ** 0.5), min(count, 2000))
         uniform = draw_states(problem, "states", "uniform", math.ceil(_UNIFORM_SHARE * count), rng)
-        count = math.ceil(turn.share * count)
+        share = turn.share(
+            1.0 if not are_amounts(problem.action_rows) else 0.2 if searches(problem) else 0.4
+        )
+        count = math.ceil(share * count)
         exploring = Exploring(problem, policy.decide, rng, random_share=_RANDOM_SHARE)
         drawn = np.vstack([visited_states(problem, exploring, count, rng), uniform])
         states, visits = np.unique(drawn, axis=0, return_counts=True)
         finest = float(np.clip(16 / problem.state_rows.size, 2, 8))
         family = Fourier((finest / 8, finest / 4, finest / 2, finest))
         coordinates = Coordinates.standardised(problem, states).isotropic()
-        features = math.ceil(turn.share**0.5 * turn.plan.improvement_features)
+        features = math.ceil(min(share, 1) ** 0.5 * turn.plan.improvement_features)
         basis = with_linear_features(family, coordinates, features, rng)
         # Rare states count for more than their visits, since the lookahead seeks out errors there.
         evaluator = PolicyEvaluator(basis, states, np.sqrt(visits))

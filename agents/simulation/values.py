@@ -6,27 +6,16 @@ needs none to act. Simulation is right everywhere, whichever method made the pol
 
 import numpy as np
 
-from falp.agents.coupled.model import Coupled
 from falp.agents.defaults import Estimate
 from falp.agents.fit import Policy
-from falp.agents.policies.greedy import Greedy
-from falp.agents.policies.table import TablePolicy
 from falp.agents.runtime.numerics import in_chunks
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import LONGER, path_length, path_returns, rollout
-from falp.envs.core import Array, Problem
+from falp.envs.core import Array
 from falp.envs.core.noise import uniforms
 
-_PATHS = 64
 _NEGLIGIBLE = 0.005  # A path is cut off at this discount, and its later rewards are extrapolated.
 _ROWS = 16_384  # This many paths are stepped at once.
-
-
-def value_paths(problem: Problem) -> int:
-    """The paths from each state. With none, the policy's own values serve."""
-    if problem.stopping is not None or isinstance(problem.model, Coupled):
-        return 0  # Their values are fitted on all states, and one path's return varies greatly.
-    return _PATHS if problem.noise_dim else 1
 
 
 def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Array:
@@ -47,12 +36,6 @@ def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Ar
         return path_returns(problem, path, len(repeated), steps).reshape(-1, paths).mean(axis=1)
 
     return in_chunks(values, max(_ROWS // paths, 1), states)
-
-
-def is_worth_simulating(policy: Policy) -> bool:
-    """A table's values are exact. A lookahead in a model that loops in Python would take hours."""
-    slow = isinstance(policy, Greedy) and not policy.problem.batched and policy.problem.noise_dim
-    return not (isinstance(policy, TablePolicy) or slow)
 
 
 def _stratified(rng: np.random.Generator, count: int, size: int) -> Array:

@@ -7,14 +7,17 @@ works where an action only changes the chance of an event, as a price does the c
 
 import numpy as np
 
+from falp.agents.adaptive.actor_critic import suits_an_actor
+from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
-from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
 from falp.agents.fit import Candidate
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import mean_products, rms
 from falp.agents.simulation.rollouts import ByPath, path_length, path_returns, rollout
+from falp.agents.training import Job
 from falp.envs.core import Array, Problem, deadline, within_limits
+from falp.envs.core.actions import are_amounts
 
 _UPDATES = 60  # of the weights, in a round
 _STEPS_PER_UPDATE = 120_000  # over all paths
@@ -25,14 +28,18 @@ _RIDGE = 0.05  # combinations of features that vary less than this are changed l
 _MOMENTUM = 0.7
 
 
-class Evolution(Stage):
+class Evolution(Method):
     name = "evolution"
-    refines = True
 
-    def propose(self, turn: Turn) -> StageCandidate:
+    def applies(self, job: Job) -> bool:
+        problem, rows = job.problem, job.problem.action_rows
+        several = rows.size > 1 and are_amounts(rows) and not suits_an_actor(problem)
+        return several and bool(problem.noise_dim) and problem.batched and not problem.estimated
+
+    def propose(self, turn: Turn) -> Proposal:
         problem, rng, start = turn.job.problem, turn.rng, turn.start
         states = noisy_visits(start, turn)
-        network, updates = network_like(start, states, rng), round(turn.share * _UPDATES)
+        network, updates = network_like(start, states, rng), int(turn.share(0.25) * _UPDATES)
         # Changes are drawn along uncorrelated features, so that each moves the actions as much.
         features = network.features(states)
         gram = mean_products(features, features) + _RIDGE * np.eye(features.shape[1])
@@ -43,9 +50,9 @@ class Evolution(Stage):
             if deadline.passed():
                 break
             progress.advance(1 / updates)
-            gradient = _gradient(problem, network, _NOISE * turn.heat**0.5 * directions, rng)
+            gradient = _gradient(problem, network, _NOISE * turn.step_size**0.5 * directions, rng)
             velocity = _MOMENTUM * velocity + gradient / (rms(gradient) or 1.0)
-            rate = _RATE * turn.heat * min(1, 2 * (1 - update / updates))
+            rate = _RATE * turn.step_size * min(1, 2 * (1 - update / updates))
             network.second[:] += rate * (1 - _MOMENTUM**2) ** 0.5 * directions @ velocity
         return Candidate(with_values(problem, network, turn), None, {})
 

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from falp.agents import defaults
-from falp.agents.adaptive.stages import Stage, StageCandidate, Turn
+from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.features.basis import Basis
 from falp.agents.features.recipe import least_squares_basis
-from falp.agents.fit import Candidate
+from falp.agents.fit import Candidate, Measures
 from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, date_targets
 from falp.agents.policies.greedy import Greedy, StoppingRule, sampled_continuation
 from falp.agents.policies.search import lookahead_steps, searches
@@ -21,6 +21,7 @@ from falp.agents.policies.values import LinearValue, fitted_backwards
 from falp.agents.runtime import progress
 from falp.agents.runtime.numerics import in_chunks
 from falp.agents.simulation.states import Exploring, path_states
+from falp.agents.training import Job
 from falp.envs.core import Array, Problem
 from falp.envs.core.noise import even_points
 
@@ -33,16 +34,19 @@ _SUCCESSORS = 16  # for each state of a stopping problem
 _NOISE_BLOCKS = 1024  # different sets of those successors' noise
 
 
-class BackwardPass(Stage):
+class BackwardPass(Method):
     name = "backward pass"
 
-    def propose(self, turn: Turn) -> StageCandidate:
+    def applies(self, job: Job) -> bool:
+        return job.problem.horizon is not None
+
+    def propose(self, turn: Turn) -> Proposal:
         problem, rng = turn.job.problem, turn.rng
-        stopping, count = problem.stopping, math.ceil(turn.share * turn.plan.n_constraints)
+        stopping, count = problem.stopping, math.ceil(_share(turn) * turn.plan.n_constraints)
         if searches(problem):  # each state costs a search, and a fine quadrature makes that dear
             count = math.ceil(count * min(_SEARCH_ROWS / lookahead_steps(problem), 1))
         # A first pass looks everywhere, and later ones mostly where the best policy goes.
-        if stopping is None and (guide := turn.own or (turn.best if turn.number > 1 else None)):
+        if stopping is None and (guide := turn.latest or (turn.best if turn.number > 1 else None)):
             noisy = Exploring(problem, guide.decide, rng, random_share=_RANDOM_SHARE)
             followed = path_states(problem, noisy, math.ceil(_FOLLOWED * count), rng)
             states = np.vstack(
@@ -66,16 +70,28 @@ class BackwardPass(Stage):
             return in_chunks(continuing, size, layer, drawn, pure=stopping.thread_safe)
 
         fitted = fitted_backwards(basis, states, targets, partial(self.row_scales, problem))
-        return Candidate(Greedy.of(fitted) if stopping is None else StoppingRule(fitted), None, {})
+        return Candidate(
+            Greedy.of(fitted) if stopping is None else StoppingRule(fitted),
+            None,
+            Measures(n_features=basis.size - 1),
+            stopping is not None,
+        )
 
     def basis(self, turn: Turn, states: Array) -> Basis:
         """One pass has dense features too, so that validation can show if they pay."""
-        count, dense = math.ceil(turn.share**0.5 * turn.plan.n_features), turn.number == _DENSE_PASS
+        count, dense = (
+            math.ceil(min(_share(turn), 1) ** 0.5 * turn.plan.n_features),
+            turn.number == _DENSE_PASS,
+        )
         return least_squares_basis(turn.job.problem, states, count, _BANDWIDTHS, turn.rng, dense)
 
     def row_scales(self, problem: Problem, states: Array) -> Array | None:
         """What each state's error is multiplied by, if they are not to count alike."""
         return None
+
+
+def _share(turn: Turn) -> float:
+    return turn.share(0.15 if searches(turn.job.problem) else 1.0)
 
 
 def _noise_blocks(problem: Problem) -> Array:

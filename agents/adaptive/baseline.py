@@ -1,0 +1,27 @@
+"""The user's own rule, as the first policy. The other methods then start from it."""
+
+from dataclasses import replace
+
+from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.adaptive.networks import fitted_values
+from falp.agents.fit import Candidate
+from falp.agents.policies.actors import NetworkPolicy
+from falp.agents.policies.rule import RulePolicy, own_policy
+from falp.agents.training import Job
+
+
+class Baseline(Method):
+    name = "baseline"
+
+    def applies(self, job: Job) -> bool:
+        return job.rule is not None
+
+    def propose(self, turn: Turn) -> Proposal | None:
+        problem, rule = turn.job.problem, turn.job.rule
+        if rule is None or turn.number > 1:
+            return None
+        policy: NetworkPolicy | RulePolicy = RulePolicy(problem, rule)
+        if isinstance(own := own_policy(rule, problem), NetworkPolicy):
+            # Gradients can go on from an agent's own weights, which a file can hold too.
+            policy = replace(own, problem=problem)
+        return Candidate(replace(policy, value=fitted_values(policy, turn)), None, {}, True)

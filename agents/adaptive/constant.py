@@ -1,0 +1,61 @@
+"""The best constant action, which is the first policy of most fits.
+
+It can be hard to beat, as a priority among queues or as the weights of a portfolio. A scan finds a
+good one. If the action is several amounts, the cross-entropy method then tunes each entry.
+"""
+
+import numpy as np
+
+from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.adaptive.networks import with_values
+from falp.agents.fit import Candidate
+from falp.agents.policies.actors import ActionNetwork
+from falp.agents.policies.constant import constant_returns, scanned_constant
+from falp.agents.simulation.rollouts import LONGER, path_length
+from falp.agents.training import Job
+from falp.envs.core import Array, Problem
+from falp.envs.core.actions import are_amounts
+
+_GENERATIONS, _ACTIONS, _ELITE = 14, 32, 8  # each tries so many actions, and keeps the elite
+_STEPS_PER_ACTION = 15_000  # in a generation, over all of its paths
+_LEAST_SPREAD = 0.1  # of an entry at first, as a share of its range
+
+
+class ConstantAction(Method):
+    name = "constant"
+
+    def applies(self, job: Job) -> bool:
+        return not job.problem.estimated
+
+    def propose(self, turn: Turn) -> Proposal:
+        problem, rows = turn.job.problem, turn.job.problem.action_rows
+        action = scanned_constant(problem, turn.rng).action
+        if rows.size > 1 and are_amounts(rows) and problem.batched:
+            action = _tuned(problem, action, turn.effort, turn.rng)
+        # As a network it can be saved. A small scale keeps its action from being rounded.
+        scale = np.maximum(rows.high - rows.low, 1e-30) / 256
+        network = ActionNetwork.constant(action, scale, problem.state_rows.size)
+        return Candidate(with_values(problem, network, turn), None, {}, converged=True)
+
+
+def _tuned(problem: Problem, action: Array, effort: int, rng: np.random.Generator) -> Array:
+    steps = path_length(problem, 0.01)
+    rows = problem.action_rows
+    paths = max(round(effort * _STEPS_PER_ACTION / 3 / problem.effective_horizon), 4)
+    spread = np.maximum(rows.spread_of(action[None], 0.5), _LEAST_SPREAD * (rows.high - rows.low))
+    for _ in range(_GENERATIONS):
+        # Some moves are far smaller, in case the range is much wider than what matters.
+        moves = (
+            rng.normal(size=(_ACTIONS // 2, rows.size))
+            * spread
+            * 0.1 ** rng.random((_ACTIONS // 2, 1)) ** 3
+        )
+        actions = rows.nearest(action + np.vstack([0 * moves[:1], moves, -moves]))
+        elite = actions[
+            np.argsort(-constant_returns(problem, actions, paths, rng, steps, LONGER * steps))[
+                :_ELITE
+            ]
+        ]
+        spread = (spread + np.sqrt(np.mean((elite - action) ** 2, axis=0)) * 1.2) / 2
+        action = elite.mean(axis=0)
+    return rows.nearest(action)

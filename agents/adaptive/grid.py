@@ -1,0 +1,75 @@
+"""Dynamic programming on ever finer grids, each narrowed to where the last one's policy goes."""
+
+import math
+
+from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.fit import Candidate, Measures
+from falp.agents.grid.design import Region
+from falp.agents.grid.policy import GridPolicy
+from falp.agents.grid.refine import closed_in, refinement_gain, visited_region
+from falp.agents.grid.solve import UnsoundNodes, solve_grid
+from falp.agents.runtime.machine import free_memory
+from falp.agents.runtime.streams import Draw
+from falp.agents.training import Job
+from falp.envs.core import Problem
+from falp.envs.core.actions import are_amounts
+
+_FIRST_ROWS = 250_000  # The first grid steps this many rows, and each next one four times as many.
+_SLOW_STEP = 100  # A model that loops in Python gets this many times fewer.
+_NETWORK_STEP = 8  # So does one that runs a network.
+_MOST_ENTRIES = 5  # Labels and clocks do not count towards this.
+_GRIDS = 4  # There are at most this many, and one more each time that the effort doubles.
+_BYTES_PER_CORNER = 16  # A table holds a node and a chance for each, and the solver needs more.
+# A refinement that gains under this share of the return is the last, since the next would gain
+# about a third as much. For the finest grid, whose successor would be dear, it is twice this.
+_SETTLED = 3e-3
+
+
+class Grid(Method):
+    name, conclusive = "grid", True
+
+    def applies(self, job: Job) -> bool:
+        """The state must have few entries, and a coarse grid must be affordable.
+
+        On an `AffineModel`, exact expectations make the actor-critic both quicker and finer. On a
+        learned model, a search among amounts would seek out its errors, and a draft must be quick.
+        """
+        problem, most = job.problem, _rows(job.problem, 2)
+        unsuited = are_amounts(problem.action_rows) or self.most_rounds(problem) == 1
+        if (
+            problem.affine
+            or (problem.estimated and unsuited)
+            or problem.state_rows.size > math.log2(most)
+        ):
+            return False
+        whole = Region.of(problem, job.rng(Draw.SAMPLE))
+        entries = sum(span.ordered for span in whole.states)
+        return entries <= _MOST_ENTRIES and whole.least_rows <= most
+
+    def propose(self, turn: Turn) -> Proposal | None:
+        problem = turn.job.problem
+        whole = Region.of(problem, turn.job.rng(Draw.SAMPLE))
+        coarser = next((p for p in (turn.latest, turn.best) if isinstance(p, GridPolicy)), None)
+        first = next(level for level in range(_GRIDS) if _rows(problem, level) >= whole.least_rows)
+        level = first + turn.number
+        needed = _rows(problem, level) * (problem.state_rows.size + 1) * _BYTES_PER_CORNER
+        if level >= _GRIDS + math.log2(turn.effort) or needed > free_memory():
+            return None
+        try:
+            if coarser is None:
+                coarser, region = closed_in(whole, _rows(problem, first), turn.rng)
+            else:
+                region = visited_region(whole, coarser, turn.rng)
+            finer = solve_grid(problem, region.design(_rows(problem, level), level), coarser)
+            last = level == _GRIDS - 1
+            settled = (
+                refinement_gain(finer, coarser, turn.rng) < _SETTLED * (1 + last) / turn.effort
+            )
+        except UnsoundNodes:
+            return None
+        return Candidate(finer, None, Measures(n_features=len(finer.lattice)), settled)
+
+
+def _rows(problem: Problem, level: int) -> float:
+    cost = _NETWORK_STEP if problem.estimated else 1 if problem.batched else _SLOW_STEP
+    return _FIRST_ROWS * 4**level / cost

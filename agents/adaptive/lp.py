@@ -1,0 +1,49 @@
+"""A small self-guided fit, as a first policy where local improvement cannot find one.
+
+An LP sees the whole state space at once. That matters where a good policy must first do worse, as
+in swinging a pendulum up, or where actions are choices that have no gradient.
+"""
+
+import math
+from dataclasses import replace
+
+from falp.agents import defaults
+from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.adaptive.path_gradient import leads_on_a_learned_model
+from falp.agents.fit import Candidate, Measures
+from falp.agents.paper.self_guided import SelfGuidedFALP
+from falp.agents.training import Job
+from falp.envs.core.actions import are_amounts
+
+_BATCHES = 3  # The features arrive in this many.
+
+
+class GuidedLP(Method):
+    """If it gains on a true model, its second round has the self-guided agent's own sizes."""
+
+    name = "LP"
+
+    def applies(self, job: Job) -> bool:
+        problem = job.problem
+        if problem.horizon is not None or leads_on_a_learned_model(job):
+            return False
+        # Noise smooths the return, so that small steps from a constant lead to a good policy.
+        smooth = are_amounts(problem.action_rows) and problem.noise_dim and problem.batched
+        return problem.estimated or problem.state_rows.scalar or not smooth
+
+    def propose(self, turn: Turn) -> Proposal | None:
+        plan, problem = turn.plan, turn.job.problem
+        agent = SelfGuidedFALP(solver=plan.solver)
+        if turn.number == 1:
+            batches = min(_BATCHES, defaults.effort(problem).feature_batches)
+            # States that are only labels get a weight each, and so need a row for every pair.
+            every_pair = problem.state_rows.scalar and defaults.takes_all_pairs(problem)
+            agent.n_features, agent.batch_size = (
+                plan.n_features,
+                math.ceil(plan.n_features / batches),
+            )
+            agent.n_constraints = None if every_pair else plan.n_constraints
+        fit = agent._fit_within(replace(turn.job, seed=int(turn.rng.integers(2**62))))
+        measures = Measures(solver=fit.history[-1].solver, n_features=plan.n_features)
+        last = turn.number > 1 or are_amounts(problem.action_rows) or problem.estimated
+        return Candidate(fit.policy, None, measures, converged=last)

@@ -1,0 +1,1 @@
+"""Dynamic programming on a grid, for problems with few entries of state."""
