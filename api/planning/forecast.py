@@ -20,6 +20,7 @@ LEAST_DAYS = 14
 
 _RATES = (0.02, 0.04, 0.07, 0.12, 0.2, 0.3, 0.45)  # of exponential smoothing
 _BLENDS = (0.4, 0.7, 1.0)  # the quick level's share, the rest being the slow one's
+_LUCKY_DAYS = 60  # of history, at which a smoothing's handicap equals its rate
 _SLOW_RATE = 0.015
 MEMORY = 730  # days
 _WARM_UP = 7
@@ -37,7 +38,7 @@ _LARGEST_ERROR = 8  # times the typical one. A burst's first days would otherwis
 _INTERMITTENT = 0.12  # the share of days with no sale, from which demand counts as intermittent
 _LUMPY = 2.6  # units in a mean sale, beyond which they are not taken to be bought one at a time
 _FACTOR_RATE = 0.003  # weekly patterns change over seasons and years
-_PATTERN = 2.0  # times the noise. Chance alone gives weekdays such a variance once in 30 times
+_PATTERN = 0.2  # the deviation of the weekdays' factors in a typical shop that has a weekly pattern
 _OFTEN_ZERO = 0.15  # of a typical weekday's days
 _LEAST_ERRORS = 8  # on each weekday, for its spread to be judged
 _FALSE_ALARMS = 0.01  # how often equal spreads are taken to differ
@@ -232,7 +233,9 @@ class Forecaster:
     def _loss(self, history: History, ahead: int) -> float:
         sales, means, _ = self._pairs(history, ahead)
         # A power below 2 resists freak days, but among many zeros it favours low forecasts.
-        return float(np.sum(np.abs(sales - means) ** (2 if len(self.sizes) else 1.5)))
+        loss = float(np.sum(np.abs(sales - means) ** (2 if len(self.sizes) else 1.5)))
+        # In a few months a quick smoothing often wins by luck, so it starts with a handicap.
+        return loss * (1 + self.rate * self.blend * (_LUCKY_DAYS / (len(sales) + _WARM_UP)) ** 2)
 
     def _with_errors(
         self, history: History, ahead: int, drawn: History | None = None
@@ -344,11 +347,21 @@ def _weekday_factors(history: History, closes: Array, closed: Array) -> Array:
     noise = residuals.sum() / (exposures**2).sum() * len(sales) / max(len(sales) - 7, 1)
     # A few large sales often make a false pattern, so there the evidence must be stronger.
     gaps = np.var(factors[~shut])
-    signal = max(gaps - noise * (1 + 1.5 * (zeros > 0.5)), 0.0) * (gaps > _PATTERN * noise)
+    signal = max(gaps - noise * (1 + 1.5 * (zeros > 0.5)), 0.0) * _chance_of_pattern(gaps, noise)
     # A quiet weekday has small errors too, and so is shrunk less.
     trust = signal / (signal + noise * np.minimum(factors + 0.01, 1.0) + 1e-300)
     factors = np.where(shut, 0.0, 1 + (factors - 1) * trust)
     return factors / factors[~shut].mean()
+
+
+def _chance_of_pattern(gaps: float, noise: float) -> float:
+    """That weekdays differ, from even odds, given the variances of their factors and of noise."""
+    from scipy.special import expit
+
+    def log_likelihood(variance: float) -> float:
+        return -3 * math.log(variance) - 3.5 * gaps / variance  # seven factors, less their mean
+
+    return float(expit(log_likelihood(noise + _PATTERN**2) - log_likelihood(noise + 1e-12)))
 
 
 def weekday_spreads(errors: Array, weekdays: Array) -> Array:

@@ -26,9 +26,8 @@ def entries_of(
     entries = texts.index.to_frame(name=["product", "line"]).set_index("line")
     distinct = texts.drop_duplicates()
     mark = decimal or decimal_mark(distinct, table.columns.to_numpy().flat)
-    amounts = texts.map(
-        {text: number_from(text, mark, line) for (_, line), text in distinct.items()}
-    )
+    numbers = {text: number_from(text, mark, line) for (_, line), text in distinct.items()}
+    amounts = texts.map(numbers)
     signs = pd.Series(signs, table.dates.index)[entries.index].to_numpy()
     amounts = np.select([signs > 0, signs < 0], [amounts, -amounts.abs()], 0.0)
     if returns is None and len(negative := np.flatnonzero(amounts < 0)):

@@ -1,7 +1,6 @@
 """Find the table in a file's rows: its header, its dates and its other columns."""
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -136,14 +135,14 @@ def _is_remark(cells: list[str], header: list[str], column: int) -> bool:
     return not _is_data(cells, column) and bool(cells[0] or cells[column])
 
 
-def _is_data(cells: Sequence[str], column: int) -> bool:
+def _is_data(cells: list[str], column: int) -> bool:
     """It has figures, or most of its cells are filled beside something like a date."""
     others = [cell for position, cell in enumerate(cells) if cell and position != column]
     datelike = 2 * len(others) >= max(len(cells) - 1, 1) and re.search(r"\d", cells[column])
     return bool(datelike) or any(map(readings, others))
 
 
-def _is_units(cells: Sequence[str], column: int) -> bool:
+def _is_units(cells: list[str], column: int) -> bool:
     others = [cell for position, cell in enumerate(cells) if cell and position != column]
     return bool(others) and all(consists_of(cell, "unit") for cell in others)
 

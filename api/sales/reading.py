@@ -38,7 +38,7 @@ def read_sales(
         dayfirst: Whether 01/02 is the first of February.
         decimal: "point" or "comma".
         missing: What a day with no figure was: "closed", which gives NaN, or "zero".
-        returns: What to do with a negative quantity: "subtract" it from its day, or "ignore" it.
+        returns: For a refund or a negative quantity, "subtract" it from its day, or "ignore" it.
         encoding: Such as "cp1250". The default is what the file marks, UTF-8, or Windows-1252.
         sheet: Of a workbook with several.
         date: The column that dates a sale, if several hold dates.

@@ -41,7 +41,7 @@ def test_dates_across_the_top(read):
     clean = pd.DataFrame({"Rye": np.arange(20.0), "Tea": 3.0}, DAYS)
     across = clean.set_axis(DAYS.strftime("%Y-%m-%d")).T.rename_axis("Product").reset_index()
     assert read(across).to_dict() == clean.to_dict()
-    assert read(across.to_csv(index=False, lineterminator=",\n")).to_dict() == clean.to_dict()
+    assert read(across.to_csv(index=False).replace("\n", ",\n")).to_dict() == clean.to_dict()
 
 
 @pytest.mark.parametrize(("step", "word"), [("W", "week"), ("MS", "month")])
