@@ -163,6 +163,6 @@ if __name__ == "__main__":
     by_rule = falp.AdaptiveFALP(**TINY, iterations=1).fit(Regulator(), baseline=steady_rule)
     by_rule.save(folder / "rare" / "own-rule.npz")
     planner = falp.Planner(lifetime=2, lead_time=1, disposal_cost=3, lost_sale_cost=7)
-    planner.fit(planner_history()).save(folder / "rare" / "planner.npz")
-    expected["planner"] = planner.order([3, 12], planner_history())
+    expected["planner"] = planner.fit(planner_history()).order([3, 12], planner_history())
+    planner.save(folder / "rare" / "planner.npz")
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -17,7 +17,9 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
 
 _GENERATIONS, _ACTIONS, _ELITE = 14, 32, 8  # each tries so many actions, and keeps the elite
-_STEPS_PER_ACTION = 15_000  # in a generation, over all of its paths
+# Each action gets this many paths, over the square of the effective horizon. Long paths are dear,
+# and average out their own noise.
+_PATHS, _LEAST_PATHS, _MOST_PATHS = 125_000, 8, 400
 _LEAST_SPREAD = 0.1  # of an entry at first, as a share of its range
 
 
@@ -41,7 +43,7 @@ class ConstantAction(Method):
 def _tuned(problem: Problem, action: Array, effort: int, rng: np.random.Generator) -> Array:
     steps = path_length(problem, 0.01)
     rows = problem.action_rows
-    paths = max(round(effort * _STEPS_PER_ACTION / 3 / problem.effective_horizon), 4)
+    paths = effort * int(np.clip(_PATHS / problem.effective_horizon**2, _LEAST_PATHS, _MOST_PATHS))
     spread = np.maximum(rows.spread_of(action[None], 0.5), _LEAST_SPREAD * (rows.high - rows.low))
     for _ in range(_GENERATIONS):
         # Some moves are far smaller, in case the range is much wider than what matters.

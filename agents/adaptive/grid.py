@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.fit import Candidate, Measures
 from falp.agents.grid.design import Region
@@ -11,7 +13,7 @@ from falp.agents.grid.solve import UnsoundNodes, solve_grid
 from falp.agents.runtime.machine import free_memory
 from falp.agents.runtime.streams import Draw
 from falp.agents.training import Job
-from falp.envs.core import Problem
+from falp.envs.core import Problem, deadline, random_actions
 from falp.envs.core.actions import are_amounts
 
 _FIRST_ROWS = 250_000  # The first grid steps this many rows, and each next one four times as many.
@@ -55,6 +57,10 @@ class Grid(Method):
         needed = _rows(problem, level) * (problem.state_rows.size + 1) * _BYTES_PER_CORNER
         if level >= _GRIDS + math.log2(turn.effort) or needed > free_memory():
             return None
+        # A grid that is cut short is worthless, whereas the later methods can stop at any time.
+        # Narrowing and validation take about as many rows as the third grid does.
+        if not _has_time(problem, _rows(problem, level) + _rows(problem, 2), turn.rng):
+            return None
         try:
             if coarser is None:
                 coarser, region = closed_in(whole, _rows(problem, first), turn.rng)
@@ -73,3 +79,15 @@ class Grid(Method):
 def _rows(problem: Problem, level: int) -> float:
     cost = _NETWORK_STEP if problem.estimated else 1 if problem.batched else _SLOW_STEP
     return _FIRST_ROWS * 4**level / cost
+
+
+def _has_time(problem: Problem, rows: float, rng: np.random.Generator) -> bool:
+    """Whether a time limit leaves room to step this many rows, at the pace of a trial."""
+    if deadline.seconds_left() == np.inf:
+        return True
+    states = np.asarray(problem.model.initial_states(int(_rows(problem, 0) / 50), rng), dtype=float)
+    arguments = states, random_actions(problem, states, rng), problem.draw_noise(len(states), rng)
+    before = deadline.seconds_left()
+    problem.step(*arguments)
+    left = deadline.seconds_left()
+    return (before - left) * rows / len(states) < left

@@ -19,7 +19,7 @@ _BATCHES = 3  # The features arrive in this many.
 
 
 class GuidedLP(Method):
-    """If it gains on a true model, its second round has the self-guided agent's own sizes."""
+    """It makes one small fit. With more effort, it has the self-guided agent's own sizes."""
 
     name = "LP"
 
@@ -34,16 +34,20 @@ class GuidedLP(Method):
     def propose(self, turn: Turn) -> Proposal | None:
         plan, problem = turn.plan, turn.job.problem
         agent = SelfGuidedFALP(solver=plan.solver)
+        # Among choices it only gives policy iteration a start, so half the usual size will do.
+        share = 1.0 if are_amounts(problem.action_rows) or problem.estimated else 0.5
+        features = math.ceil(share**0.5 * plan.n_features)
         if turn.number == 1:
             batches = min(_BATCHES, defaults.effort(problem).feature_batches)
             # States that are only labels get a weight each, and so need a row for every pair.
             every_pair = problem.state_rows.scalar and defaults.takes_all_pairs(problem)
-            agent.n_features, agent.batch_size = (
-                plan.n_features,
-                math.ceil(plan.n_features / batches),
-            )
-            agent.n_constraints = None if every_pair else plan.n_constraints
+            agent.n_features, agent.batch_size = features, math.ceil(features / batches)
+            agent.n_constraints = None if every_pair else math.ceil(share * plan.n_constraints)
         fit = agent._fit_within(replace(turn.job, seed=int(turn.rng.integers(2**62))))
-        measures = Measures(solver=fit.history[-1].solver, n_features=plan.n_features)
-        last = turn.number > 1 or are_amounts(problem.action_rows) or problem.estimated
-        return Candidate(fit.policy, None, measures, converged=last)
+        last = fit.history[-1]
+        return Candidate(
+            fit.policy,
+            None,
+            Measures(solver=last.solver, n_features=last.n_features or features),
+            True,
+        )

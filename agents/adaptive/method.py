@@ -25,9 +25,8 @@ class AdaptivePlan(Plan):
     improvement_features: int  # The actor-critic and policy iteration use this many features.
     improvement_states: int  # They sample this many states in each of their steps.
     stages: tuple[str, ...]
-    value_paths: int = (
-        0  # `value` simulates this many paths from a state or, with none, uses a fit.
-    )
+    # `value` simulates this many paths from a state or, with none, uses the policy's fitted values.
+    value_paths: int = 0
 
 
 @dataclass(frozen=True, eq=False)

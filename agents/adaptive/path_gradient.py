@@ -36,7 +36,7 @@ _UPDATES = 150  # of the weights, in a round
 _OPENING = 0.4  # share of those, if it only gives the actor-critic a start
 _SMALL_STATE = 24  # entries, up to which the full step is taken
 _PATHS, _LEAST_PATHS = 32, 8  # in one update
-_MOST_GROWTH = 3  # of that number, in later rounds
+_MOST_GROWTH = 2  # of that number, in later rounds
 _JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
 _NUDGE = 0.02  # of a finite difference, in deviations of the entry. Whole entries move by one.
 # A share of an action above its lowest: a few times the error with which its limit was found.

@@ -47,7 +47,7 @@ def test_episodes_need_no_discount():
     lake = gym.make("FrozenLake-v1")
     agent = falp.AdaptiveFALP(discount=1).fit(lake)
     assert agent.value(0) == pytest.approx(14 / 17) == falp.bound(agent, lake).value
-    score = falp.evaluate(agent, lake, 4000)
+    score = falp.evaluate(agent, lake.unwrapped, 4000)  # The time limit would cut episodes short.
     assert score.mean == pytest.approx(14 / 17, abs=4 * score.stderr)
     assert falp.solve_exact(gym.make(CLIFF), discount=1).value(36) == pytest.approx(-13)
 
