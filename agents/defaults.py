@@ -119,18 +119,20 @@ def fixed_sample_sizes(problem: Problem, paper: bool = False) -> Sizes:
 def suits_hinges(problem: Problem) -> bool:
     """Whether self-guided FALP draws soft hinges, in place of cosines.
 
-    Cosines stay for a learned model, and where their means have a quick closed form. They also do
-    better on choices among two or three queues, whose values bend smoothly in every direction.
+    Cosines stay where their policies validate better. That is on a learned model, on choices among
+    two or three queues, and on an affine model with many entries, where their exact means count.
     """
-    small = problem.state_rows.size <= 3 and not are_amounts(problem.action_rows)
-    return problem.horizon is not None or not (problem.estimated or problem.affine or small)
+    size = problem.state_rows.size
+    small = size <= 3 and not are_amounts(problem.action_rows)
+    large_affine = size > 5 and problem.affine is not None
+    return problem.horizon is not None or not (problem.estimated or small or large_affine)
 
 
 def is_long(problem: Problem) -> bool:
     return problem.effective_horizon > _LONG_HORIZON
 
 
-def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:
+def growing_sample_sizes(problem: Problem, lookahead_steps: int, phases: int) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
     if problem.estimated:
         return fixed_sample_sizes(problem)
@@ -139,12 +141,15 @@ def growing_sample_sizes(problem: Problem, lookahead_steps: int) -> Sizes:
         if lookahead_steps * problem.horizon > _DEAR_PATH and not problem.stopping:
             return Sizes(constraint_count(problem) // 4, 80, 3)
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
+    if phases > 1:  # Each phase has weights of its own, so it needs many rows but few features.
+        return Sizes(int(np.clip(7000 * phases, 40_000, 200_000)), 100, 4)
     if problem.action_rows.size > 1 and is_long(problem):
         return Sizes(100_000, 360, 8)  # the first policies are far off, and take longer to mend
     most = 300 if problem.action_rows.size == 1 else 260  # each feature slows a search down
     return Sizes(40_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)
 
 
+EXTRA_ITERATIONS = 4  # Beyond its batches, self-guided FALP makes at most these, while they pay.
 FIRST_SHARE = 0.35  # of a growing sample, which is drawn before there is a policy
 
 

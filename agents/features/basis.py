@@ -7,7 +7,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from falp.agents.features.families import Features, FixedFeatures, Fourier, SoftHinges
+from falp.agents.features.cycles import Cycle
+from falp.agents.features.families import (
+    STRAIGHT_OFFSET,
+    Features,
+    FixedFeatures,
+    Fourier,
+    SoftHinges,
+)
 from falp.agents.features.kernels import AffineFourier, Cosines, HingeKernel
 from falp.agents.runtime.numerics import CHUNK_FLOATS, in_chunks
 from falp.agents.runtime.state_index import StateIndex
@@ -26,7 +33,8 @@ class Coordinates:
 
     `with_payoff` appends the reward for stopping. Features do not see the `redrawn` entries, so
     they fit the mean value over those. `one_successor` says that the noise affects nothing else.
-    They see the logarithms of the `logged` entries.
+    They see the logarithms of the `logged` entries. Nor do they see the entry of a `cycle`, since
+    each of its phases has its own weights.
     """
 
     problem: Problem
@@ -36,6 +44,7 @@ class Coordinates:
     redrawn: tuple[int, ...] = ()
     one_successor: bool = False
     logged: tuple[int, ...] = ()
+    cycle: Cycle | None = None
 
     # Whether features may be summed in single precision. An LP's weights cancel too much for that.
     single_precision: ClassVar[bool] = False
@@ -66,6 +75,17 @@ class Coordinates:
         axes = self.axes.copy()
         axes[list(redrawn)] = 0.0
         return replace(self, axes=axes, redrawn=redrawn, one_successor=one_successor)
+
+    def by_phase(self, cycle: Cycle | None) -> "Coordinates":
+        if cycle is None:
+            return self
+        axes = self.axes.copy()
+        axes[cycle.entry] = 0.0
+        return replace(self, axes=axes, cycle=cycle)
+
+    def periods(self, states: Array) -> Array:
+        """Each state's date or phase, which says what row of weights applies to it."""
+        return self.cycle.phases(states) if self.cycle else self.problem.dates_of(states)
 
     def isotropic(self) -> "Coordinates":
         """Coordinates in which a standard normal frequency has unit length in any dimension."""
@@ -151,6 +171,13 @@ class Basis:
     def size(self) -> int:
         return len(self.parameters) + 1
 
+    @property
+    def bends(self) -> Array:
+        """Which columns are hinges that bend. If none has a positive weight, the sum is concave."""
+        if not isinstance(self.features, SoftHinges):
+            return np.zeros(self.size, dtype=bool)
+        return np.append(False, self.parameters[:, 0] != STRAIGHT_OFFSET)
+
     def matrix(self, states: Array) -> Array:
         points, pure = self._points(states), self.kernel is not None
         return in_chunks(self._with_constant, self._chunk, points, pure=pure)
@@ -203,7 +230,7 @@ class Basis:
     @cached_property
     def closed_form(self) -> AffineFourier | None:
         frame, form = self.coordinates, self.problem.affine
-        if form is not None and type(self.features) is Fourier and frame.affine:
+        if form and type(self.features) is Fourier and frame.affine and not frame.cycle:
             frequencies = frame.axes @ self.parameters[:, 1:].T
             phases = self.parameters[:, 0] - frame.centre @ frequencies
             return AffineFourier(form, phases, frequencies)

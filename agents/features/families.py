@@ -14,6 +14,7 @@ from falp.envs.core import Array, Problem, checks
 
 _SLOWER = 1.5  # favours low frequencies along a ridge, since most of a value function is smooth
 _NARROWEST, _WIDEST = 0.15, 4.0  # of a hinge's bend, in lengths of its direction
+STRAIGHT_OFFSET = 20.0  # A hinge that bends this far away is as good as linear.
 CROSS_VALIDATE = "cv"
 
 

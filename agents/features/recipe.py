@@ -16,7 +16,7 @@ import numpy as np
 
 from falp.agents.defaults import Estimate
 from falp.agents.features.basis import Basis, Coordinates
-from falp.agents.features.families import Fourier, SoftHinges
+from falp.agents.features.families import STRAIGHT_OFFSET, Fourier, SoftHinges
 from falp.agents.simulation.rollouts import rollout
 from falp.agents.simulation.states import with_a_choice
 from falp.envs.core import Array, Problem, random_actions, within_limits
@@ -32,7 +32,7 @@ _SMOOTH_REACH = 0.9  # twice an LP's: least squares can leave the kinks of rare 
 _BESIDE_RIDGES = (0.1, 0.3)  # the bandwidths of the dense features, if ridges fit the detail
 _KNOTS, _WIDE_KNOTS = 500, 60  # states at which hinges may bend
 # An offset and a slope that make a feature nearly linear: a very slow sine, or a far-off hinge.
-_LINEAR_COSINE, _LINEAR_HINGE = (-np.pi / 2, 0.02), (20.0, 1.0)
+_LINEAR_COSINE, _LINEAR_HINGE = (-np.pi / 2, 0.02), (STRAIGHT_OFFSET, 1.0)
 _SAME_WAY, _MANY = 0.99, 0.01  # a cosine, and a share of the ridges
 _PATHS = 400  # along which gradients are measured
 _COPIES, _MAX_STEPS = 6000, 16  # caps on the nudged copies of those paths, and on their length
@@ -53,6 +53,8 @@ class Mix(NamedTuple):
 
 
 _ALL_KINDS = Mix(gradients=0.25, bends=0.6, entries=0.1, random=0.05)
+# Under linear dynamics, a later reward bends along its own gradient.
+_AFFINE_KINDS = Mix(gradients=0.85, bends=0.1, entries=0.05)
 _PARTS, _PARTS_REACH = Mix(gradients=0.0, bends=0.4, entries=0.6), 0.3
 
 
@@ -94,6 +96,7 @@ def suited_hinges(
     )
     # Random directions show how entries interact, but only where entries are few.
     mix = _ALL_KINDS._replace(random=max(_ALL_KINDS.random, 4 / coordinates.size**2))
+    mix = _AFFINE_KINDS if coordinates.problem.affine else mix
     directions = trial_directions(coordinates, states, mix, rng, actions)
     directions = directions if len(directions) else np.eye(coordinates.size)
     spreads = (near @ directions.T).std(axis=0)[:, None]

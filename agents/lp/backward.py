@@ -67,20 +67,31 @@ class BackwardLP(ApproximateLP):
         if relevance is not self.sample.states:
             relevant = by_date(problem, relevance)
             layers = [np.concatenate(pair) for pair in zip(layers, relevant, strict=True)]
-        zeros = np.zeros(basis.size)
+        nothing = LinearValue(basis, np.zeros((1, basis.size)))
+        return self._joined(self._backwards(layers, relevant, nothing, near))
+
+    def _backwards(
+        self,
+        layers: list[Array],
+        relevant: list[Array],
+        following: LinearValue,
+        near: Guidance | None,
+    ) -> list[_Date]:
+        """Each date's solution, if the last date looks ahead to `following`."""
+        zeros = np.zeros(self.basis.size)
         nothing = _Date(
-            LinearValue(basis, zeros[None]), zeros, np.inf, relevance[:0], np.empty(0), []
+            LinearValue(self.basis, zeros[None]), zeros, np.inf, layers[0][:0], np.empty(0), []
         )
-        solved = [nothing]
+        solved = []
         for date, states in reversed(list(enumerate(layers))):
             progress.advance(1 / len(layers))
-            following = solved[-1].value
             count = len(relevant[date])
             tight = near.tight[2 * date : 2 * date + 2] if near else []
             solved.append(
                 self._at(date, states, count, following, tight) if len(states) else nothing
             )
-        return self._joined(solved[:0:-1])
+            following = solved[-1].value
+        return solved[::-1]
 
     def _at(
         self, date: int, states: Array, relevant: int, following: LinearValue, tight: list[Array]
@@ -146,7 +157,9 @@ class BackwardLP(ApproximateLP):
             previous = matrix @ self.guide.weights[date]
             slack = GUIDING_SLACK * rms(previous)
             blocks.append(Rows.of(-rows, -scales * (np.maximum(previous, targets) + slack)))
-        solution = solve_smoothed(shares @ matrix, blocks, self.solver, MANY_VIOLATED, transform)
+        solution = solve_smoothed(
+            shares @ matrix, blocks, self.solver, MANY_VIOLATED, transform, self.signed
+        )
         solution.duals = [scales * duals for duals in solution.duals]
         return solution, slack
 

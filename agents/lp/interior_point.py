@@ -18,6 +18,7 @@ from falp.envs.core import Array, deadline
 
 _MAX_ITERATIONS = 100
 _ACCEPTABLE = 1e-6
+_LONG = 3.0  # This is in lengths of a column whose entries are all one.
 _BLOCK = 1024  # variables, whose columns then stay in cache
 
 
@@ -28,7 +29,10 @@ def solve_standard_form(
     count, capped = len(c), len(caps)
     # After the variables comes the room under each cap. `z` holds the duals of all those >= 0.
     z = np.append(np.maximum(c, 0) + 1.0, np.maximum(-c[:capped], 0) + 1.0)
-    x, y = np.concatenate([caps / 2, 1 / z[capped:count], caps / 2]), np.zeros(len(b))
+    # A variable with an unusually long column starts lower, or it would swamp the first residuals.
+    lengths = np.sqrt(np.einsum("ij,ij->i", columns[:capped], columns[:capped]))
+    first = caps / 2 / np.maximum(lengths / (_LONG * np.sqrt(len(b))), 1.0)
+    x, y = np.concatenate([first, 1 / z[capped:count], caps - first]), np.zeros(len(b))
     best = x, y, np.inf
     for _ in range(_MAX_ITERATIONS):
         deadline.check()

@@ -46,7 +46,8 @@ class Guidance:
     guided_states: Array  # those whose guiding row binds
     guiding_duals: Array
     visits: tuple[Transitions, ...] = ()  # the rows that each iteration so far has added
-    smoothed_wins: tuple[bool, ...] = ()  # whether each iteration kept the smoothed LP's solution
+    winners: tuple[str, ...] = ()  # the form of LP whose solution each iteration kept
+    unrecovered: Array | None = None  # states of paths that did not recover from a corner
 
 
 LPCandidate = Candidate[Greedy[LinearValue], Guidance]
@@ -59,6 +60,7 @@ class ApproximateLP(ABC):
     solver: str | None
     guide: LinearValue | None = None
     typical: Array | None = None  # see `Greedy`
+    concave: bool = False  # whether a smoothed LP holds each hinge's weight at or under zero
 
     def with_guiding_rows(self, previous: LinearValue) -> Self:
         """This LP, less the solutions that are worse than `previous` at some sampled state."""
@@ -69,6 +71,11 @@ class ApproximateLP(ABC):
     def exact(self) -> bool:
         """Whether each state has a weight of its own."""
         return isinstance(self.basis.features, OneHot)
+
+    @property
+    def signed(self) -> Array | None:
+        """Which weights may not be positive, if any."""
+        return self.basis.bends if self.concave else None
 
     @property
     def own_weights(self) -> Array:
@@ -120,7 +127,7 @@ class WholeLP(ApproximateLP):
         mean = self._bellman_rows.take(np.arange(count)).mean(axis=0)
         # A guiding row is in units of value, and here must count only like one step's reward.
         blocks, slack, _ = self._blocks(MANY_VIOLATED, 1 / self.basis.problem.effective_horizon)
-        solution = solve_smoothed(mean, blocks, self.solver, MANY_VIOLATED)
+        solution = solve_smoothed(mean, blocks, self.solver, MANY_VIOLATED, signed=self.signed)
         return self._candidate(solution, self._mean_row(relevance), slack, self._scales)
 
     def _blocks(self, share: float, weight: float = 1.0) -> tuple[list[Rows], float | None, Array]:

@@ -200,28 +200,55 @@ def solve_smoothed(
     solver: str | None,
     share: float,
     transform: Array | None = None,
+    signed: Array | None = None,
 ) -> TallSolution:
     """As `solve_tall`, in one LP on all of the first block and a sample of each later one.
 
     If `objective` is of the size of a mean row, about this `share` of the rows end up violated.
+    The weights that `signed` marks may not be positive, and then `transform` is not used.
     """
     count = len(blocks[0])
     working = [np.arange(count), *(np.arange(0, len(b), _STRIDE) for b in blocks[1:])]
     rows = np.vstack([b.take(rows) for b, rows in zip(blocks, working, strict=True)])
     limits = np.concatenate([b.limits[rows] for b, rows in zip(blocks, working, strict=True)])
-    transform = orthonormaliser(rows[:count], _CUTOFF) if transform is None else transform
+    if signed is None:
+        transform = orthonormaliser(rows[:count], _CUTOFF) if transform is None else transform
+        free = transform.shape[1]
+    else:
+        transform, free = _keeping_signs(rows[:count], signed)
     rows = rows @ transform
     # The solver sees only what a least-squares fit leaves over, which is of one size in any units.
     start = limits[:count] @ rows[:count] / count
+    start[free:] = 0.0
     limits -= rows @ start
     unit = float(np.abs(limits[:count]).mean()) or 1.0
+    if signed is not None:
+        # Each sign is one more row. It weighs as much as all the others, so breaking it never pays.
+        rows = np.vstack([rows, -count * np.eye(len(start))[free:]])
+        limits = np.append(limits, np.zeros(len(start) - free))
     for rise in _PRICE_RISES:
         shown = objective @ transform, rows, np.clip(limits / unit, -_BOX, _BOX)
         solution = solve_lp(*shown, _BOX, solver, rise / (share * count))
         if not (at_box := bool(np.abs(solution.x).max() > 0.99 * _BOX)):
             break
     weights = transform @ (start + unit * solution.x)
-    by_block = np.split(solution.duals, np.cumsum(list(map(len, working)))[:-1])
+    by_block = np.split(solution.duals, np.cumsum(list(map(len, working))))[:-1]
     duals = list(map(np.bincount, working, by_block, map(len, blocks)))
     violation = float(blocks[0].violations(weights, everywhere=True).max())
     return TallSolution(weights, duals, [], violation, 1, solution.solver, at_box)
+
+
+def _keeping_signs(rows: Array, signed: Array) -> tuple[Array, int]:
+    """Directions for the weights, and how many of them come first and are free.
+
+    The free ones are orthonormal. Each of the others moves one signed weight, and takes away what
+    the free columns can express of that weight's column. To mix them would hide their signs.
+    """
+    identity, inner = np.eye(len(signed)), orthonormaliser(rows[:, ~signed], _CUTOFF)
+    free = identity[:, ~signed] @ inner
+    columns, bent = rows[:, ~signed] @ inner, rows[:, signed]
+    overlaps = columns.T @ bent / len(rows)
+    sizes = np.sqrt(np.square(bent - columns @ overlaps).mean(axis=0))
+    kept = sizes > _CUTOFF * np.abs(bent).mean(axis=0)
+    others = (identity[:, signed] - free @ overlaps)[:, kept] / sizes[kept]
+    return np.hstack([free, others]), free.shape[1]

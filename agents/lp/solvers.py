@@ -149,7 +149,8 @@ def _solve_screened(
     import cvxpy as cp
 
     x, duals = _solve_dual(objective, rows, limits, box, price, NORMAL_EQUATIONS)
-    doubtful = np.argsort(-np.minimum(duals, price - duals))[: _UNDECIDED * len(x)]
+    doubts = np.minimum(duals, price - duals) * np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    doubtful = np.argsort(-doubts)[: _UNDECIDED * len(x)]
     columns, shortfalls = rows[doubtful].T, limits[doubtful] - rows[doubtful] @ x
     unit, shares = rms(shortfalls) or 1.0, cp.Variable(len(doubtful), bounds=[0, 1])
     balance = columns @ shares == columns @ duals[doubtful] / price

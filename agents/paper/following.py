@@ -4,11 +4,16 @@ In several dimensions, almost no row of a uniform sample lies where a good polic
 action that one would take. So each iteration of algorithm 2 here starts by running the best policy
 so far. It adds rows around those paths, and draws its batch of features to suit them.
 
-Two LPs then compete on validation paths. The paper's makes the value function an upper envelope.
-That finds good regions from afar, but a few extreme rows decide it, so its slopes are rough. The
-smoothed LP may violate rows at a price, and minimises the slack of the best policy's rows, as in
-Petrik and Zilberstein's bilinear program. It fits closely where the policy goes, but can stall at
-a poor policy. With a horizon each date's targets are fixed, so the two objectives are the same.
+Three forms of the LP compete on validation paths, two at a time. The paper's is hard, and makes the
+value function an upper envelope. That finds good regions from afar, but a few extreme rows decide
+it, so its slopes are rough. The smoothed LP may violate rows at a price, and minimises the slack of
+the best policy's rows, as in Petrik and Zilberstein's bilinear program. It fits closely where the
+policy goes, but can stall at a poor policy. The concave LP is the smoothed one with a sign on each
+hinge's weight, which leaves no false peak for a lookahead to find. With a horizon or a cycle, each
+date's targets are fixed, so the two objectives are the same and only the smoothed forms compete.
+
+After its planned batches the fit goes on for a few more, if the validation return is still rising
+or the policy does not recover from some corner of the state space.
 """
 
 import math
@@ -20,10 +25,13 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.features.basis import Basis, Coordinates
+from falp.agents.features.cycles import cycle_in
 from falp.agents.features.families import SoftHinges
 from falp.agents.features.recipe import redrawn_entries, suited_hinges, with_linear_features
 from falp.agents.lp.backward import BackwardLP
+from falp.agents.lp.cyclic import CyclicLP
 from falp.agents.lp.program import LPCandidate, WholeLP
+from falp.agents.paper.corners import unrecovered_states
 from falp.agents.paper.steps import PaperAlgorithm
 from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.search import searches
@@ -33,7 +41,6 @@ from falp.agents.selection import Comparison, compare_on_paths, compare_policies
 from falp.agents.simulation.pairs import transitions_at
 from falp.agents.simulation.states import (
     Exploring,
-    extreme_states,
     jittered,
     multiplying_entries,
     walked_states,
@@ -46,6 +53,7 @@ _EXPLORATION, _JITTER, _COOLING = 1.0, 0.3, 0.9
 # A first policy may hardly vary, so the noise is at least a share of the action's range. That
 # share soon fades, since the range may be far wider than what matters.
 _LEAST_SCALE, _NARROWING, _NARROWEST = 0.1, 0.6, 1e-3
+_RISE = 5e-3  # A gain of this share of the validation return earns a spare iteration.
 _TRIAL_STATES = 300  # at which the policy's usual actions are found
 # A row is scaled down if its reward is this many times as far from the usual one as most are. With
 # a much lower limit, the fit would neglect rare large costs, such as those of running out.
@@ -62,30 +70,41 @@ _WIDE_SHARE, _WIDE_WEIGHT = 0.15, 0.3  # of the first sample's states that join 
 Visits = tuple[Transitions, ...]  # the rows that each iteration has added
 
 
+HARD, SMOOTHED, CONCAVE = "hard", "smoothed", "concave"  # These are the forms of the LP.
+
+
 class _Sample(NamedTuple):
     noisy: Exploring  # the policy that was followed
     visits: Visits
     rounds: list[Array]  # states around each of the latest visits, newest first, then wide ones
+    unrecovered: Array
 
 
 class Following(PaperAlgorithm):
     _known_returns: Array | None = None  # of the candidate, if choosing it took a validation
+    _started = False  # The first iteration of a call is always made, as `partial_fit` promises.
 
-    def propose(self) -> LPCandidate:
+    @property
+    def remaining(self) -> int:
+        """The spare iterations are not counted, since most fits make few of them."""
+        planned = self.plan.iterations - self.plan.spare_iterations
+        return max(planned - len(self.fit.history if self.fit else ()), 0)
+
+    def propose(self) -> LPCandidate | None:
+        unrecovered = self._unrecovered_states()
+        if self._started and not (self.remaining or self._is_rising() or len(unrecovered)):
+            return None
+        self._started = True
         # (i) Add rows where the best policy goes, and draw a batch of features to suit them.
-        sample = self._grown_sample()
+        sample = self._grown_sample(unrecovered)
         basis, typical = self._grown_basis(sample)
-        # (ii) State the LPs, add the guiding rows, and solve.
-        if self.problem.estimated:  # there a close fit is mostly a fit to the model's errors
-            solved, smoothed = self._papers_lp(basis, typical, sample.visits), False
-        else:
-            solved, smoothed = self._smoothed_lp(basis, typical, sample), True
-            if self.problem.horizon is None and not self._smoothed_runs_alone():
-                solved, smoothed = self._better_of_both(solved, sample.visits)
-        wins = (*(self.fit.state.smoothed_wins if self.fit else ()), smoothed)
-        return replace(
-            solved, state=replace(solved.state, visits=sample.visits, smoothed_wins=wins)
+        # (ii) State the LP, add the guiding rows, and solve.
+        winner, solved = self._best_form(basis, typical, sample)
+        winners = (*(self.fit.state.winners if self.fit else ()), winner)
+        state = replace(
+            solved.state, visits=sample.visits, winners=winners, unrecovered=sample.unrecovered
         )
+        return replace(solved, state=state)
 
     def validate(self, candidate: LPCandidate) -> Comparison:
         """Guiding makes each value function tighter, but its greedy policy can still be worse."""
@@ -101,7 +120,22 @@ class Following(PaperAlgorithm):
             [visited, self.sample.states[: math.ceil(_UNVISITED_SHARE * len(visited))]]
         )
 
-    def _grown_sample(self) -> _Sample:
+    def _is_rising(self) -> bool:
+        """Whether either of the last two iterations has clearly raised the validation return."""
+        history = self.fit.history if self.fit else ()
+        if len(history) < 3:
+            return True
+        now, before = (history[(history[at].best_iteration or 1) - 1].validation for at in (-1, -3))
+        return now is not None and before is not None and now - before > _RISE * abs(before)
+
+    def _unrecovered_states(self) -> Array:
+        """With a horizon there may be no time to recover, and a log says nothing about corners."""
+        if self.fit is None or self.problem.horizon is not None or self.problem.estimated:
+            return self.sample.states[:0]
+        rng = self.job.rng(Draw.VISITS, len(self.fit.history), 1)
+        return unrecovered_states(self.fit.policy, self.sample.states, rng)
+
+    def _grown_sample(self, unrecovered: Array) -> _Sample:
         problem, fit, wide = self.problem, self.fit, self.sample.states
         visits = fit.state.visits if fit else ()
         rng, heat = self.job.rng(Draw.VISITS, len(visits)), _COOLING ** len(visits)
@@ -110,26 +144,24 @@ class Following(PaperAlgorithm):
         noisy = Exploring(problem, policy.decide, rng, _EXPLORATION * heat, least_scale=least)
         count = self.states_for(self.plan.visit_rows)
         earlier = visits[-1].states[:count] if visits else None
-        visits = (
-            *visits,
-            self.rows_around(noisy, walked_states(problem, noisy, count, earlier, rng)),
-        )
+        walked = walked_states(problem, noisy, count, earlier, rng)
+        unrecovered = rng.permutation(unrecovered)[: math.ceil(_WIDE_SHARE * count)]
+        visits = (*visits, self.rows_around(noisy, np.vstack([walked, unrecovered])))
         latest = [each.states[:count] for each in visits[::-1][:_ROUNDS]]
         rounds = [jittered(problem, states, wide, _JITTER * heat, rng) for states in latest]
         # A date has few states, and those of one constant action would not be enough.
         far = wide if problem.horizon and not fit else wide[: math.ceil(_WIDE_SHARE * count)]
-        # Cosines turn back beyond their sample, so it must reach the corners. Hinges go straight.
-        if not (defaults.suits_hinges(problem) or problem.estimated):
-            origins = np.vstack([far, latest[0][-len(far) :]])
-            far = np.vstack([far, extreme_states(problem, origins, len(far), rng)])
-        return _Sample(noisy, visits, [*rounds, far])
+        if fit and fit.state.unrecovered is not None:
+            unrecovered = np.vstack([fit.state.unrecovered, unrecovered])
+        return _Sample(noisy, visits, [*rounds, np.vstack([far, unrecovered])], unrecovered)
 
     def _grown_basis(self, sample: _Sample) -> tuple[Basis, Array | None]:
         """The basis and, if the lookahead searches among continuous actions, where it starts."""
         problem, plan, old = self.problem, self.plan, self.last.value.basis if self.last else None
         states, wide, rng = sample.rounds[0], self.sample.states, sample.noisy.rng
         if old is None and not (plan.ridges and defaults.suits_hinges(problem)):
-            return self.draw_features(plan.batch_size), None
+            basis = self.draw_features(plan.batch_size)
+            return replace(basis, coordinates=basis.coordinates.by_phase(cycle_in(problem))), None
         if old is not None and not isinstance(old.features, SoftHinges):
             return self.add_features(old, states), None
         actions = sample.noisy.behaviour(rng.choice(states, _TRIAL_STATES))
@@ -138,6 +170,7 @@ class Following(PaperAlgorithm):
             coordinates = Coordinates(problem, blank, blank, logged=logged)
             coordinates = coordinates.standardised_on(np.vstack([states, wide]))
             coordinates = coordinates.without(*redrawn_entries(problem, wide, rng))
+            coordinates = coordinates.by_phase(cycle_in(problem))
             family = suited_hinges(coordinates, states, actions, wide, rng)
             basis = with_linear_features(
                 family, coordinates, plan.batch_size + plan.head_start, rng
@@ -159,12 +192,15 @@ class Following(PaperAlgorithm):
             self.draw_relevance(visits), self.fit.state if self.fit else None
         )
 
-    def _smoothed_lp(self, basis: Basis, typical: Array | None, sample: _Sample) -> LPCandidate:
-        problem, solver, (noisy, _, rounds) = self.problem, self.plan.solver, sample
+    def _smoothed_lp(
+        self, basis: Basis, typical: Array | None, sample: _Sample, concave: bool
+    ) -> LPCandidate:
+        problem, solver, noisy, rounds = self.problem, self.plan.solver, sample.noisy, sample.rounds
         states, rng = np.vstack(rounds), noisy.rng
-        if problem.horizon is not None:
+        if problem.horizon is not None or basis.coordinates.cycle:
             rows = transitions_at(problem, states, random_actions(problem, states, rng), rng)
-            dated = BackwardLP(basis, rows, solver, typical=typical, smoothed=True)
+            kind = BackwardLP if problem.horizon else CyclicLP
+            dated = kind(basis, rows, solver, typical=typical, concave=concave, smoothed=True)
             relevance = rows.states if self.plan.relevance is None else self.draw_relevance()
             return self.guided(dated).solve(relevance)
         own = noisy.behaviour(states)
@@ -173,26 +209,52 @@ class Following(PaperAlgorithm):
         weights = [*(_FADING**age for age in range(len(rounds) - 1)), _WIDE_WEIGHT]
         scales = _scales(rows.rewards[: len(states)], rows.rewards[: len(rounds[0])])
         scales *= np.repeat(weights, list(map(len, rounds)))
-        lp = WholeLP(basis, rows, solver, typical=typical, row_scales=np.tile(scales, 2))
+        lp = WholeLP(
+            basis, rows, solver, typical=typical, concave=concave, row_scales=np.tile(scales, 2)
+        )
         return self.guided(lp).solve_for_slack(rounds[0], len(states))
 
-    def _smoothed_runs_alone(self) -> bool:
-        """It does once it has won twice in a row, for as long as the policy keeps improving."""
-        if self.fit is None or self.fit.state.smoothed_wins[-2:] != (True, True):
-            return False
-        last = self.fit.history[-1]
-        return (last.best_iteration or 0) >= last.iteration - 1
+    def _best_form(
+        self, basis: Basis, typical: Array | None, sample: _Sample
+    ) -> tuple[str, LPCandidate]:
+        """The form of LP whose policy does better on validation paths, and its solution."""
 
-    def _better_of_both(self, smoothed: LPCandidate, visits: Visits) -> tuple[LPCandidate, bool]:
-        """The better solution, and whether that is the smoothed one."""
-        # If the paper's LP is unbounded or defeats the solvers, it only loses.
-        with suppress(SolverError), notices.silenced(".* do not pin down"):
-            hard = self._papers_lp(smoothed.policy.value.basis, smoothed.policy.typical, visits)
-            comparison = compare_policies(hard.policy, smoothed.policy, self.seed)
-            loses = comparison.lead.mean < 0
-            self._known_returns = comparison.theirs if loses else comparison.ours
-            return (smoothed if loses else hard), loses
-        return smoothed, True
+        def solved(form: str) -> LPCandidate:
+            if form == HARD:
+                return self._papers_lp(basis, typical, sample.visits)
+            return self._smoothed_lp(basis, typical, sample, concave=form == CONCAVE)
+
+        first, *rivals = self._competing_forms(basis)
+        best = first, solved(first)
+        for form in rivals:
+            # If a rival is unbounded or defeats the solvers, it only loses.
+            with suppress(SolverError), notices.silenced(".* do not pin down"):
+                rival = solved(form)
+                comparison = compare_policies(rival.policy, best[1].policy, self.seed)
+                wins = comparison.lead.mean >= 0
+                self._known_returns = comparison.ours if wins else comparison.theirs
+                best = (form, rival) if wins else best
+        return best
+
+    def _competing_forms(self, basis: Basis) -> list[str]:
+        """The last winner and one rival, which the other forms take turns to be.
+
+        A smoothed form that has won twice in a row runs alone, while the policy keeps improving.
+        """
+        if self.problem.estimated:  # There a close fit is mostly a fit to the model's errors.
+            return [HARD]
+        dated = self.problem.horizon is not None or basis.coordinates.cycle is not None
+        forms = [CONCAVE] * bool(basis.bends.any()) + [HARD] * (not dated) + [SMOOTHED]
+        if self.fit is None or not self.fit.state.winners or len(forms) == 1:
+            # The hard LP comes second, since it is the one that may be unbounded.
+            return sorted(forms[:2], key=HARD.__eq__)
+        winners, last = self.fit.state.winners, self.fit.history[-1]
+        rivals = [form for form in forms if form != winners[-1]]
+        unbeaten = winners[-2:] == winners[-1:] * 2
+        improving = (last.best_iteration or 0) >= last.iteration - 1
+        if unbeaten and improving and winners[-1] != HARD:
+            return [winners[-1]]
+        return sorted([winners[-1], rivals[len(winners) % len(rivals)]], key=HARD.__eq__)
 
 
 def _scales(rewards: Array, usual: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from falp.agents import defaults
 from falp.agents.defaults import MAX_FEATURES
+from falp.agents.features.cycles import cycle_in
 from falp.agents.features.families import OneHot
 from falp.agents.fit import Fit
 from falp.agents.lp.program import LPCandidate
@@ -48,11 +49,12 @@ class SelfGuidedFALP(FALP):
     It takes all of `FALP`'s arguments. These are the ones that are new, or mean something else.
 
     Args:
-        batch_size: Features added in each iteration. By default there are six batches, three or
-            four with a horizon, and eight for several actions with a discount above 0.98. The
-            first may be the largest.
+        batch_size: Features added in each iteration. By default six batches are planned, three or
+            four with a horizon or a cycle, and eight for several actions with a discount above
+            0.98. The first may be the largest.
         n_features: Random features to draw, in all.
-        iterations: The default is as many as reach `n_features`.
+        iterations: The default is as many as reach `n_features`. If neither is set, up to four more
+            follow while the policy improves, or does not recover from a corner of the space.
         n_constraints: Rows in all. About a third are drawn first, and each iteration adds its share
             of the rest, where the best policy so far goes.
         paper: Run algorithm 2 as it is written: on one sample, with rows that must all hold, and
@@ -109,7 +111,14 @@ class SelfGuidedFALP(FALP):
                 plan, batch_size=batch, head_start=max(plan.n_features - needed * batch, 0)
             )
         later_rows = plan.n_constraints * (1 - defaults.FIRST_SHARE)
-        return replace(plan, visit_rows=math.ceil(later_rows / needed), keeps_best=True)
+        spare = 0 if self.n_features or self.iterations else defaults.EXTRA_ITERATIONS
+        return replace(
+            plan,
+            visit_rows=math.ceil(later_rows / needed),
+            keeps_best=True,
+            iterations=plan.iterations + spare,
+            spare_iterations=spare,
+        )
 
     def _hurried(self, problem: Problem) -> Self:
         agent = super()._hurried(problem)
@@ -117,7 +126,8 @@ class SelfGuidedFALP(FALP):
 
     def _usual_sizes(self, job: Job) -> defaults.Sizes:
         if self._goes_beyond_paper(job):
-            return defaults.growing_sample_sizes(job.problem, lookahead_steps(job.problem))
+            phases = cycle.length if (cycle := cycle_in(job.problem)) else 1
+            return defaults.growing_sample_sizes(job.problem, lookahead_steps(job.problem), phases)
         return super()._usual_sizes(job)
 
     @staticmethod

@@ -54,6 +54,7 @@ class PaperPlan(Plan):
     joint: bool
     visit_rows: int = 0  # that each later iteration adds, where the last policy goes
     head_start: int = 0  # features that the first batch has beyond `batch_size`
+    spare_iterations: int = 0  # the last of `iterations`, which are made only while they pay
     keeps_best: bool = False  # whether it acts by its best iterate on validation paths
     smoothed: bool = False  # whether a fixed sample's rows may be violated at a price, date by date
     tunes_bandwidth: bool = False  # by cross-validation, before the first features are drawn

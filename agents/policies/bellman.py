@@ -184,15 +184,19 @@ class Bellman:
         coarse = np.linspace(0, last, COARSE_SCAN).round().astype(int)
         tried, stride = np.tile(coarse, (len(states), 1)), int(coarse[1])
         best, top = np.zeros(len(states), dtype=int), np.full(len(states), -np.inf)
+        centre = best.copy()
         while True:
             scores = self._scores_of(states, tried)
             column = scores.argmax(axis=1)
             better = scores[every, column] > top
             best[better], top[better] = tried[every, column][better], scores[every, column][better]
+            # Where `step` cuts low actions back they all tie, and a peak lies by the last of them.
+            tied = np.where(scores == top[:, None], tried, 0).max(axis=1)
+            centre = np.where(better, tied, centre)
             if stride <= 1:
                 return best, top
             stride = max(round(stride / 3), 1)
-            tried = np.clip(best[:, None] + stride * np.array([-2, -1, 1, 2]), 0, last)
+            tried = np.clip(centre[:, None] + stride * np.array([-2, -1, 1, 2]), 0, last)
 
     def _scores_of(self, states: Array, indices: Array) -> Array:
         states, actions = np.repeat(states, indices.shape[1], axis=0), self.actions[indices.ravel()]

@@ -22,7 +22,7 @@ _RIDGE = 1e-9  # keeps the weights of faint directions from running wild beyond 
 @saved("linear-value")
 @dataclass(frozen=True, eq=False)
 class LinearValue:
-    """A weighted sum of features, with a row of weights for each date, or one row for all."""
+    """A weighted sum of features, with a row of weights for each date or phase, or one for all."""
 
     basis: Basis
     weights: Array
@@ -37,7 +37,7 @@ class LinearValue:
 
     def __call__(self, states: Array) -> Array:
         problem = self.basis.problem
-        dates = np.minimum(problem.dates_of(states), len(self.weights) - 1)
+        dates = np.minimum(self.basis.coordinates.periods(states), len(self.weights) - 1)
         if len(dates) and (dates == dates[0]).all():
             if not (weights := self.weights[dates[0]]).any():  # nothing follows a last date
                 return np.zeros(len(states))
@@ -55,7 +55,7 @@ class LinearValue:
         frame, kernel = self.basis.coordinates, self.basis.kernel
         assert isinstance(kernel, HingeKernel)
         points, found = frame(states), np.empty((len(states), 1 + frame.size))
-        dates = np.minimum(frame.problem.dates_of(states), len(self.weights) - 1)
+        dates = np.minimum(frame.periods(states), len(self.weights) - 1)
         for date in np.unique(dates) if len(self.weights) > 1 else [0]:
             at = dates == date if len(self.weights) > 1 else slice(None)
             weights = self.weights[date]

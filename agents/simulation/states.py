@@ -18,8 +18,7 @@ _BORROWED_SHARE = 0.15  # see `path_states`
 _STATES_PER_WEIGHT = 5  # with fewer, a date's fit swings between its states
 _LEAST_PATHS, _LONGEST_PATH = 32, 2000
 _FOLD, _LOWER = 4.0, 10.0  # factors; see `multiplying_entries` and `jittered`
-_WALK, _STUBBORN_WALK = 40, 20  # steps
-_STUBBORN_PATHS, _EXTREME_SHARE = 100, 0.4  # the share that favours each end of the action's range
+_WALK = 40  # steps
 # In this share of the jittered states, one entry moves by so many deviations.
 _FAR_SHARE, _FAR_JITTER = 0.2, 3.0
 _SURVIVAL_RETRIES = 19
@@ -101,22 +100,6 @@ def walked_states(
     return np.concatenate([step.states for step in walk])[:count]
 
 
-def extreme_states(problem: Problem, origins: Array, count: int, rng: np.random.Generator) -> Array:
-    """States that paths from `origins` reach by repeating one action, mostly the least or greatest.
-
-    A policy that errs for long ends up in such a state, as one that never orders does in a full
-    backlog. A uniform sample has almost none, so a fit could rate them highly and trap its policy.
-    """
-    starts, rows = rng.choice(origins, _STUBBORN_PATHS), problem.action_rows
-    side = rng.random((len(starts), 1))
-    ends = [side < _EXTREME_SHARE, side > 1 - _EXTREME_SHARE]
-    wanted = np.select(ends, [rows.low, rows.high], rows.sample(len(starts), rng))
-    favourites, loyalty = within_limits(problem, starts, wanted), rng.random(len(starts)) ** 0.2
-    stubborn = _loyal_to(problem, favourites, loyalty, rng)
-    walk = _discounted_walk(problem, stubborn, starts, _STUBBORN_WALK, rng)
-    return rng.choice(np.concatenate([step.states for step in walk]), count)
-
-
 def _discounted_walk(
     problem: Problem, behaviour: Behaviour, starts: Array, steps: int, rng: np.random.Generator
 ) -> Iterator[Step]:
@@ -191,12 +174,7 @@ def _persistent(problem: Problem, starts: Array, rng: np.random.Generator) -> Be
     Independent random actions never do one thing for long, such as saving stock for the last dates.
     """
     favourites, loyalty = random_actions(problem, starts, rng), rng.random(len(starts)) ** 0.5
-    return _loyal_to(problem, favourites, loyalty, rng)
 
-
-def _loyal_to(
-    problem: Problem, favourites: Array, loyalty: Array, rng: np.random.Generator
-) -> Behaviour:
     def decide(states: Array) -> Array:
         loyal = (rng.random(len(states)) < loyalty) & problem.model.allowed(states, favourites)
         return np.where(loyal[:, None], favourites, random_actions(problem, states, rng))

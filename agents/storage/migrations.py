@@ -79,6 +79,9 @@ def _from_version_3(header: Header) -> Header:
 
 def _from_version_4(header: Header) -> Header:
     def updated(node: Header) -> Header:
+        if node.get("class") == "guidance":  # There were only two forms of LP to choose from.
+            wins = _fields_of(node).pop("smoothed_wins", {"tuple": []})["tuple"]
+            _fields_of(node)["winners"] = {"tuple": ["smoothed" if w else "hard" for w in wins]}
         if node.get("class") == "coupled-policy":
             # Its tables were numbered by which parts were one object, and the file does not say
             # that. They follow from the prices and the parts, so the policy works them out again.

@@ -1,6 +1,7 @@
 """Self-guided FALP's defaults on problems unlike the paper's, against their known optima."""
 
 import warnings
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +10,8 @@ from problems import LinearSystem, changed, inventory, shortfall
 from scipy.optimize import minimize
 
 import falp
-from falp.agents.simulation.states import extreme_states
+from falp.agents.features.cycles import Cycle, cycle_in
+from falp.agents.paper.corners import unrecovered_states
 from falp.benchmarks.rules import FieldOptimum, FieldRule
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.fields import DynamicPricing, TradeExecution
@@ -30,7 +32,7 @@ def test_a_chain_gets_near_its_echelon_policy_by_lps_that_go_through_cvxpy():
     sizes = [record.n_features for record in agent.history]
     assert sizes == sorted(set(sizes)) and sizes[-1] == 120
     assert "NORMAL_EQUATIONS+PIQP" in {record.solver for record in agent.history}
-    assert any(agent.fitted.state.smoothed_wins)
+    assert set(agent.fitted.state.winners) != {"hard"}
 
 
 def test_a_state_box_a_hundred_times_too_wide_costs_little():
@@ -38,17 +40,78 @@ def test_a_state_box_a_hundred_times_too_wide_costs_little():
     assert shortfall(fitted(model, n_features=60, n_constraints=12_000), model, model, 40) < 0.02
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_extreme_states_include_a_full_backlog_with_nothing_on_order(seed):
-    problem = problem_of(inventory(instance="5d-1"))
-    rng = np.random.default_rng(seed)
-    uniform = problem.model.sample_states(2000, rng)
-    extreme = extreme_states(problem, uniform, 2000, rng)
+@pytest.mark.parametrize("instance", ["3d-7", "3d-11"])
+def test_it_recovers_from_corners_that_its_own_paths_never_reach(instance):
+    env = inventory(instance=instance)
+    agent, rule = fitted(env), falp.BaseStock().fit(env)
+    space = env.observation_space
+    for corner in (space.low, 0 * space.low, space.high):
+        there = inventory(instance=instance, initial_state=corner)
+        assert shortfall(agent, rule, there, 10) < 0.1
 
-    def cornered(states):
-        return ((states[:, 0] < -9) & (states[:, 1:].sum(axis=1) < 1)).mean()
 
-    assert cornered(uniform) < 0.001 and cornered(extreme) > 0.03
+def test_the_check_from_corners_finds_a_policy_that_stays_in_a_backlog():
+    env, rng = inventory(), np.random.default_rng(0)
+    sound = fitted(env, n_features=40, n_constraints=6000, iterations=3).fitted.policy
+    wide = sound.problem.model.sample_states(2000, rng)
+
+    class Trapped(type(sound)):
+        def decide(self, states):
+            return sound.decide(states) * (states.sum(axis=1, keepdims=True) > -5)
+
+    trapped = Trapped(sound.problem, sound.value, sound.actions)
+    assert not len(unrecovered_states(sound, wide, rng))
+    assert unrecovered_states(trapped, wide, rng)[-1] == pytest.approx([-10, 0, 0])
+
+
+class Tank(falp.Model):
+    """Buy or sell up to one unit a period, at prices that repeat, with room for two units."""
+
+    observation_space = gym.spaces.Box(np.float32([0, 1]), np.float32([2, 6]))
+    action_space, discount = gym.spaces.Box(-1, 1), 0.95
+    noise_dim = 0
+    prices = np.array([1.0, 5, 2, 3, 9, 4])
+
+    def initial_states(self, count, rng):
+        return np.tile([0.0, 1.0], (count, 1))
+
+    def step(self, states, actions, noise):
+        level, day = np.clip(states[:, 0] + actions[:, 0], 0, 2), np.rint(states[:, 1])
+        paid = self.prices[day.astype(int) - 1] * (level - states[:, 0])
+        return np.column_stack([level, day % 6 + 1]), -paid, level < 0
+
+    def optimum(self):
+        """Whole units are best, so dynamic programming on three levels is exact."""
+        values, moves = np.zeros(3), np.arange(3) - np.arange(3)[:, None]
+        for price in np.tile(self.prices[::-1], 60):
+            scores = self.discount * values - price * moves
+            values = np.where(abs(moves) <= 1, scores, -np.inf).max(axis=1)
+        return values[0]
+
+
+def test_each_phase_of_a_cycle_gets_its_own_weights_and_a_file_keeps_them(tmp_path):
+    model = Tank()
+    assert cycle_in(problem_of(model)) == Cycle(entry=1, first=1, length=6)
+    assert cycle_in(problem_of(inventory(integer_orders=True))) is None
+    fitted(model, n_features=20, n_constraints=3000, batch_size=10).save(tmp_path / "tank.npz")
+    agent = falp.load(tmp_path / "tank.npz", model).partial_fit(model)
+    assert len(agent.fitted.policy.value.weights) == 6
+    assert falp.evaluate(agent, model, 2).mean == pytest.approx(model.optimum(), rel=0.01)
+    assert agent.value([0, 1]) == pytest.approx(model.optimum(), rel=0.03)
+
+
+def test_spare_iterations_are_made_only_while_the_return_rises():
+    agent = fitted(Tank(), n_constraints=3000)
+    planned = agent.plan.iterations - agent.plan.spare_iterations
+    assert len(agent.history) == planned < agent.plan.iterations
+    assert len(agent.partial_fit(Tank()).history) == planned + 1
+    rising = [
+        replace(record, validation=float(record.iteration), best_iteration=record.iteration)
+        for record in agent.history
+    ]
+    fit = replace(agent.fitted, history=tuple(rising))
+    algorithm = agent._algorithm(agent._job(Tank()), agent.plan, fit)
+    assert algorithm.propose() and algorithm.propose()
 
 
 def test_a_fit_that_starts_in_a_full_backlog_finds_the_way_out():

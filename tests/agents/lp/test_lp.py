@@ -118,6 +118,23 @@ def test_each_solver_finds_a_smoothed_lps_optimum_in_any_units(solver, seed):
     assert found.solver == (solver or "NORMAL_EQUATIONS+PIQP")
 
 
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smoothed_lp_with_signed_weights_has_the_optimum_of_a_second_solver(solver, seed):
+    rng, count, signed = np.random.default_rng(seed), 600, np.arange(10) > 1
+    points = rng.normal(size=(count, 1))
+    rows = np.hstack([points**0, points, np.hypot(1, 3 * points - np.linspace(-5, 5, 8))])
+    limits, price = np.cos(2 * points[:, 0]) + 0.1 * rng.normal(size=count), 1 / (0.3 * count)
+    objective, sides = rows.mean(axis=0), -np.hstack([rows, np.eye(count)])
+    bounds = [(None, 0 if each else None) for each in signed] + [(0, None)] * count
+    whole = linprog(np.append(objective, [price] * count), sides, -limits, bounds=bounds)
+    blocks = [Rows.of(rows, limits)]
+    weights = row_generation.solve_smoothed(objective, blocks, solver, 0.3, signed=signed).weights
+    cost = objective @ weights + price * np.maximum(limits - rows @ weights, 0).sum()
+    assert cost == pytest.approx(whole.fun, abs=1e-3)
+    assert weights[signed].max() < 1e-6
+
+
 @pytest.mark.parametrize("solver", ["SCS", "CLARABEL", "HIGHS", "OSQP"])
 def test_a_solver_is_given_the_time_that_is_left(solver, monkeypatch):
     given, solve = [], SolvingChain.solve_via_data

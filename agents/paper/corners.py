@@ -1,0 +1,49 @@
+"""The check that a policy recovers from the far corners of the state space.
+
+A uniform sample has almost no state in a corner, such as a full backlog with nothing on order. A
+fit may therefore rate one too highly, and its greedy policy then stays there.
+"""
+
+import numpy as np
+
+from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.values import LinearValue
+from falp.agents.simulation.rollouts import fresh_noise, rollout
+from falp.agents.simulation.states import with_a_choice
+from falp.envs.core import Array, Problem
+from falp.envs.core.actions import steppable
+
+_CORNERS, _USUAL_PATHS = 16, 8
+_STEPS = 40  # A path has half of these in which to recover, and is judged on the rest.
+# A loss counts beyond so many standard deviations of the usual rewards, plus this share of them.
+_MARGIN, _SHARE = 3.0, 0.5
+_UNFORESEEN = 0.25  # The values must miss this share of a path's loss for more rows to help.
+
+
+def corner_states(problem: Problem, wide: Array, rng: np.random.Generator) -> Array:
+    """Corners of the box that the `wide` states span. The lowest and the highest come first."""
+    high = rng.random((_CORNERS, wide.shape[1])) < rng.random((_CORNERS, 1))
+    high[0], high[1] = False, True
+    corners = steppable(problem, np.where(high, wide.max(axis=0), wide.min(axis=0)))
+    return corners[~problem.model.is_terminal(corners)]
+
+
+def unrecovered_states(policy: Greedy[LinearValue], wide: Array, rng: np.random.Generator) -> Array:
+    """The states of those paths from corners that go on losing, and by more than the values say.
+
+    A loss that the values foresee is left alone, since no policy recovers from some states.
+    """
+    problem = policy.problem
+    usual = problem.model.initial_states(_USUAL_PATHS, rng)
+    starts = with_a_choice(problem, np.vstack([usual, corner_states(problem, wide, rng)]), rng)
+    steps = list(rollout(problem, policy.decide, starts, fresh_noise(problem, rng), _STEPS, True))
+    rewards, surprises = np.zeros((2, len(starts)))
+    for step in steps[_STEPS // 2 :]:
+        expected = policy.bellman.of(step.states, step.actions)
+        rewards[step.paths] += step.rewards
+        surprises[step.paths] += policy.value(step.states) - expected
+    losses = rewards[:_USUAL_PATHS].mean() - rewards
+    margin = _MARGIN * rewards[:_USUAL_PATHS].std() + _SHARE * abs(rewards[:_USUAL_PATHS].mean())
+    lost = (losses > margin) & (surprises > _UNFORESEEN * losses)
+    lost[:_USUAL_PATHS] = False
+    return np.vstack([step.states[lost[step.paths]] for step in steps])
