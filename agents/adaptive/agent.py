@@ -16,6 +16,7 @@ from falp.agents.defaults import require_memory
 from falp.agents.fit import Fit, ValuePolicy
 from falp.agents.iterative import IterativeAgent
 from falp.agents.policies.greedy import Greedy
+from falp.agents.policies.rule import RulePolicy
 from falp.agents.policies.search import require_few_entries
 from falp.agents.policies.table import TablePolicy
 from falp.agents.simulation.values import simulated_values
@@ -116,6 +117,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
 
     def _values(self, states: Array) -> Array:
         fit, paths = self.fitted, self.plan.value_paths if self.plan else 0
+        if isinstance(fit.policy, RulePolicy):
+            paths = paths or _VALUE_PATHS
         # A table's values are exact. A lookahead in a model that loops in Python would take hours.
         slow = isinstance(fit.policy, Greedy) and paths > 1 and not fit.policy.problem.batched
         if paths and not (slow or isinstance(fit.policy, TablePolicy)):

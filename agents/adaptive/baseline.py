@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import fitted_values
+from falp.agents.coupled.model import Coupled
 from falp.agents.fit import Candidate
 from falp.agents.policies.actors import NetworkPolicy
 from falp.agents.policies.rule import RulePolicy, own_policy
@@ -24,4 +25,6 @@ class Baseline(Method):
         if isinstance(own := own_policy(rule, problem), NetworkPolicy):
             # Gradients can go on from an agent's own weights, which a file can hold too.
             policy = replace(own, problem=problem)
-        return Candidate(replace(policy, value=fitted_values(policy, turn)), None, {}, True)
+        if not isinstance(problem.model, Coupled):  # It has too many entries for such a fit.
+            policy = replace(policy, value=fitted_values(policy, turn))
+        return Candidate(policy, None, {}, converged=True)

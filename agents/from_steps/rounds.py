@@ -103,9 +103,8 @@ class Rounds(Algorithm[V, Any]):
         if self._rule_comes_first:
             self._rule_comes_first, share = False, self._first_mark - env.taken
             returns = collect(env, candidate.policy, share, self._rng, explore=False)
-            return Comparison.decided(
-                True, Score.of(returns) if len(returns) else None, returns, returns
-            )
+            score = Score.of(returns) if len(returns) else None
+            return Comparison.decided(True, score, returns, returns)
         share, last = self._marks.pop(0) - env.taken, not self._marks
         real = fit is not None and fit.history[-1].steps is not None and fit.returns is not None
         theirs = fit.returns if fit and real else np.empty(0)
@@ -135,12 +134,10 @@ class Rounds(Algorithm[V, Any]):
         self.log = self._steps()
         super().record(candidate, comparison)
         assert self.fit is not None
-        if isinstance(
-            rule := self.fit.policy, RulePolicy
-        ):  # Its values come from the latest model.
-            self.fit = replace(
-                self.fit, policy=cast(V, replace(rule, problem=candidate.policy.problem))
-            )
+        if isinstance(rule := self.fit.policy, RulePolicy):
+            # Its values are simulated, which the latest model does best.
+            rule = replace(rule, problem=candidate.policy.problem)
+            self.fit = replace(self.fit, policy=cast(V, rule))
         self.fit = replace(self.fit, latest=None).amended(steps=len(self.log))
         if not self.remaining:
             warn_of_gaps(self.log)
@@ -194,9 +191,8 @@ class Rounds(Algorithm[V, Any]):
 
         def decide(states: Array) -> Array:
             # An earlier policy knew of fewer states, and of fewer masks, than this model does.
-            return within_limits(
-                problem, states, policy.decide(policy.problem.state_rows.held(states))
-            )
+            wanted = policy.decide(policy.problem.state_rows.held(states))
+            return within_limits(problem, states, wanted)
 
         path = rollout(problem, decide, starts, common_noise(problem, rng, _SIMULATED), steps)
         return float(path_returns(scored, path, _SIMULATED, steps).mean())

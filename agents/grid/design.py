@@ -20,7 +20,8 @@ _WALKS, _WALK_STEPS, _SAMPLED = 50, 40, 2000  # These are the sizes of the trial
 _LABELS = 8  # Whole numbers with no more values than this may have no order, so each gets a node.
 _LISTED_ACTIONS = 64  # The same goes for this many actions, which cost less than nodes do.
 # These are the least and the most for an entry of the state, an entry of the action, and the noise.
-_NODES, _LEVELS, _OUTCOMES = (5, 1000), (5, 257), (8, 64)
+_NODES, _LEVELS, _OUTCOMES = (5, 5000), (5, 65), (8, 64)
+_BINS = 20
 _TAIL = 0.002  # This share of a policy's visits may lie beyond a narrowed grid, on each side.
 _MARGIN = 0.1  # The grid then reaches further, by this share of its range.
 
@@ -43,8 +44,10 @@ class Span(NamedTuple):
             return self.low + np.arange(count, dtype=float)
         nodes = np.linspace(self.low, self.high, count)
         if self.sample is not None:
-            visited = np.quantile(self.sample.clip(self.low, self.high), np.linspace(0, 1, count))
-            nodes[1:-1] = (nodes + visited)[1:-1] / 2
+            # Half of the nodes are spread evenly, and half as a histogram of the sample is.
+            counts, edges = np.histogram(self.sample, min(count - 1, _BINS), (self.low, self.high))
+            shares = np.append(0, np.cumsum(counts + max(counts.mean(), 1)))
+            nodes = np.interp(np.linspace(0, shares[-1], count), shares, edges)
         return np.unique(np.rint(nodes) if self.whole else nodes)
 
     def around(self, visits: Array, room: float = 0.0) -> "Span":

@@ -32,7 +32,7 @@ class GridPolicy:
     lattice: Lattice
     values: Array
     node_actions: Array
-    strides: Array  # For each action entry, this is the distance between the grid's actions.
+    strides: Array  # For each action entry, this is the widest gap between the grid's actions.
     noise: Array  # These rows and their `chances` stand in for the expectation.
     chances: Array
     wider: "GridPolicy | None" = None
@@ -126,9 +126,14 @@ def expectation(problem: Problem, noise: Array, chances: Array) -> Expectation:
     return problem.own_expectation or Expectation.over(problem.step, (noise, chances))
 
 
-def steps_per_decision(problem: Problem) -> int:
-    """About how many rows a grid's lookahead passes to `step`."""
+def actions_per_decision(problem: Problem) -> int:
+    """About how many actions a grid's lookahead scores."""
     rows = problem.action_rows
     searched = problem.state_rows.size + 2 + 2 * rows.size * _HALVINGS
+    return int(rows.count if rows.count <= _ALL_TRIED else searched)
+
+
+def steps_per_decision(problem: Problem) -> int:
+    """About how many rows that passes to `step`."""
     outcomes = problem.expectation.size if problem.finite else _USUAL_OUTCOMES
-    return outcomes * int(rows.count if rows.count <= _ALL_TRIED else searched)
+    return outcomes * actions_per_decision(problem)

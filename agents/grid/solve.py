@@ -13,12 +13,13 @@ from falp.agents.exact.finite import TransitionTable
 from falp.agents.exact.policy_iteration import improve
 from falp.agents.grid.design import Design
 from falp.agents.grid.lattice import Lattice
-from falp.agents.grid.policy import GridPolicy, expectation
+from falp.agents.grid.policy import GridPolicy, actions_per_decision, expectation
 from falp.agents.runtime import progress
 from falp.envs.core import Array, Problem, deadline, within_limits
 from falp.envs.core.actions import action_masks, can_step
 
 _ROWS_AT_ONCE = 32_768
+_MOST_IMPROVEMENTS = 2
 _TOLERANCE = 1e-3  # The values may be this share of their range from those of the table's optimum.
 
 
@@ -28,19 +29,29 @@ class UnsoundNodes(Exception):
 
 def solve_grid(problem: Problem, design: Design, coarser: GridPolicy | None = None) -> GridPolicy:
     """The policy of this grid. A `coarser` one gives the solver a start, and the values beyond."""
-    states, actions = _stand_ins(problem, design.lattice.nodes()), design.actions.nodes()
-    actions = problem.action_rows.nearest(actions)
-    wider = _wider(design.lattice, coarser)
-    try:
-        table = _table(problem, design, states, actions, wider)
-    except (LookupError, ValueError, ArithmeticError, AssertionError) as error:
-        raise UnsoundNodes from error
+    states, wider = _stand_ins(problem, design.lattice.nodes()), _wider(design.lattice, coarser)
+    strides = np.array([np.diff(axis).max(initial=0.0) for axis in design.actions.axes])
+
+    def solved(actions: Array, guess: Array) -> GridPolicy:
+        """`actions` has a row of candidates for each node."""
+        try:
+            table = _table(problem, design, states, actions, wider)
+        except (LookupError, ValueError, ArithmeticError, AssertionError) as error:
+            raise UnsoundNodes from error
+        choices = table.rewards.argmax(axis=1)
+        values, _ = improve(table, choices, guess, _TOLERANCE)
+        chosen = within_limits(problem, states, actions[np.arange(len(states)), choices])
+        return GridPolicy(problem, design.lattice, values, chosen, strides, *design.noise, wider)
+
+    shared = problem.action_rows.nearest(design.actions.nodes())
     guess = np.zeros(len(states)) if coarser is None else coarser.value(states)
-    choices = table.rewards.argmax(axis=1)
-    values, _ = improve(table, choices, guess, _TOLERANCE)
-    strides = np.array([np.median(np.diff(a)) if len(a) > 1 else 0.0 for a in design.actions.axes])
-    chosen = within_limits(problem, states, actions[choices])
-    return GridPolicy(problem, design.lattice, values, chosen, strides, *design.noise, wider)
+    policy = solved(np.broadcast_to(shared, (len(states), *shared.shape)), guess)
+    # Coarse actions give the values a ripple, which would mislead the lookahead. So where that
+    # costs less than the table did, policy iteration goes on with the lookahead's finer actions.
+    if len(shared) < problem.action_rows.count:
+        for _ in range(min(len(shared) // actions_per_decision(problem), _MOST_IMPROVEMENTS)):
+            policy = solved(policy.decide(states)[:, None], policy.values)
+    return policy
 
 
 def _wider(lattice: Lattice, coarser: GridPolicy | None) -> GridPolicy | None:
@@ -69,17 +80,17 @@ def _stand_ins(problem: Problem, nodes: Array) -> Array:
 def _table(
     problem: Problem, design: Design, states: Array, actions: Array, wider: GridPolicy | None
 ) -> TransitionTable:
-    over, shape = expectation(problem, *design.noise), (len(states), len(actions))
+    over, shape = expectation(problem, *design.noise), actions.shape[:2]
     rewards, counts = np.full(shape, -np.inf), np.zeros(shape, dtype=np.int32)
     # There is room for every corner of every outcome, but memory that is never written costs none.
     room = rewards.size * over.size * (states.shape[1] + 1)
     targets, chances, used = np.empty(room, dtype=np.int32), np.empty(room), 0
-    size = max(_ROWS_AT_ONCE // (len(actions) * over.size), 1)
+    size = max(_ROWS_AT_ONCE // (shape[1] * over.size), 1)
     for first in range(0, len(states), size):
         deadline.check()
         progress.advance(size / len(states))
         part = slice(first, first + size)
-        pairs, listed = _pairs(problem, states[part], actions)
+        pairs, listed = _pairs(problem, states[part], actions[part])
         outcomes = over.outcomes(*pairs)
         paid = problem.mean_rewards(*pairs) if problem.knows_mean_rewards else outcomes.mean_rewards
         if wider is not None:
@@ -92,7 +103,7 @@ def _table(
         used += int(lengths.sum())
     offsets = np.append(0, np.cumsum(counts, dtype=np.int64))
     return TransitionTable(
-        problem, states, actions, rewards, offsets, targets[:used], chances[:used]
+        problem, states, actions[0], rewards, offsets, targets[:used], chances[:used]
     )
 
 
@@ -102,9 +113,9 @@ def _pairs(problem: Problem, states: Array, actions: Array) -> tuple[tuple[Array
     The best action often lies at a limit. So a forbidden one is cut back to that, unless the list
     holds every action anyway.
     """
-    pairs = np.repeat(states, len(actions), axis=0), np.tile(actions, (len(states), 1))
-    if problem.constrained and len(actions) == problem.action_rows.count:
-        listed = action_masks(problem, states, actions)
+    pairs = np.repeat(states, actions.shape[1], axis=0), actions.reshape(-1, actions.shape[2])
+    if problem.constrained and actions.shape[1] == problem.action_rows.count:
+        listed = action_masks(problem, states, actions[0])
         return (pairs[0][listed.ravel()], pairs[1][listed.ravel()]), listed
-    listed = np.ones((len(states), len(actions)), dtype=bool)
+    listed = np.ones(actions.shape[:2], dtype=bool)
     return (pairs[0], within_limits(problem, *pairs)), listed

@@ -12,7 +12,7 @@ import numpy as np
 from falp.agents.fit import Behaviour
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign
-from falp.envs.core import Array, Problem, deadline
+from falp.envs.core import Array, Problem, deadline, notices
 from falp.envs.core.noise import uniforms
 
 # From the numbers of the paths that are still running to a row of noise for each.
@@ -20,7 +20,7 @@ PathNoise = Callable[[Array], Array]
 _BLOCK = 10_000
 # A path may be this many times longer, if its last rewards are that many times its usual ones.
 LONGER, _GROWTH = 3, 2.0
-_WINDOWS = 8
+_WINDOWS = 8  # Growth is judged over windows of steps, this many to a usual path.
 _RUNAWAY = 1e6  # growth of the discounted rewards, after which a path is cut off all the same
 NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
@@ -177,6 +177,8 @@ def simulate(
         path = rollout(problem, decide, starts, noise, longest, mean_rewards)
         if problem.effective_horizon == np.inf and time_limit is None:
             path = _refusing_endless(path)
+        elif purpose is Purpose.EVALUATION and longest > steps:
+            path = _warning_of_growth(problem, path, steps)
         blocks.append(path_returns(problem, path, count, steps))
     return Score.of(np.concatenate(blocks))
 
@@ -245,6 +247,21 @@ def _refusing_endless(path: Iterable[Step]) -> Iterator[Step]:
                 f"discount is 1, but an episode is still earning after {step.time:,} steps. Pass a "
                 "discount below 1, or average=True."
             )
+        yield step
+
+
+def _warning_of_growth(problem: Problem, path: Iterable[Step], steps: int) -> Iterator[Step]:
+    """Warn if the discounted rewards of each part of a long path exceed those of the one before."""
+    parts, length = np.zeros(_WINDOWS + 1), max(steps // _WINDOWS, 1)
+    for step in path:
+        if problem.horizon is None and step.time < len(parts) * length:
+            parts[step.time // length] += problem.discount**step.time * np.abs(step.rewards).sum()
+            if step.time == len(parts) * length - 1 and parts[0] and (np.diff(parts) > 0).all():
+                notices.warn(
+                    "The rewards grow faster than the discount falls, so the return may be "
+                    "infinite. The score covers only the first steps.",
+                    stacklevel=6,
+                )
         yield step
 
 

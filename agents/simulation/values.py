@@ -11,7 +11,7 @@ from falp.agents.fit import Policy
 from falp.agents.runtime.numerics import in_chunks
 from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import LONGER, path_length, path_returns, rollout
-from falp.envs.core import Array
+from falp.envs.core import Array, within_limits
 from falp.envs.core.noise import uniforms
 
 _NEGLIGIBLE = 0.005  # A path is cut off at this discount, and its later rewards are extrapolated.
@@ -25,6 +25,11 @@ def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Ar
         problem = problem.model.unpenalised()
     steps = path_length(problem, _NEGLIGIBLE)
 
+    def decide(states: Array) -> Array:
+        # A user's rule may take an action of which a learned model knows nothing.
+        actions = policy.decide(states)
+        return within_limits(problem, states, actions) if problem.estimated else actions
+
     def values(starts: Array) -> Array:
         rng = stream(Purpose.VALIDATION, seed, paths)
 
@@ -32,7 +37,7 @@ def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Ar
             return problem.noise(_stratified(rng, paths, problem.noise_dim))[running % paths]
 
         repeated = np.repeat(starts, paths, axis=0)
-        path = rollout(problem, policy.decide, repeated, noise, LONGER * steps, mean_rewards=True)
+        path = rollout(problem, decide, repeated, noise, LONGER * steps, mean_rewards=True)
         return path_returns(problem, path, len(repeated), steps).reshape(-1, paths).mean(axis=1)
 
     return in_chunks(values, max(_ROWS // paths, 1), states)

@@ -3,9 +3,10 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from problems import LinearSystem, Shelf, changed, shortfall
+from problems import LinearSystem, Shelf, changed, short_option, shortfall
 
 import falp
+from falp.benchmarks.coupled import outreach
 
 pytestmark = pytest.mark.slow
 
@@ -79,3 +80,10 @@ def test_an_exact_solution_has_converged():
     agent = falp.AdaptiveFALP().fit(Shelf())
     with pytest.warns(UserWarning, match="converged"):
         assert agent.partial_fit(Shelf()).stop_reason == "converged"
+
+
+def test_a_poor_rule_is_replaced_on_coupled_parts_and_on_an_option():
+    fleet, option = outreach(100, 10), short_option()
+    for env, idle in ((fleet, np.zeros(100, int)), (option, 0)):
+        agent = falp.AdaptiveFALP().fit(env, baseline=lambda obs, idle=idle: [idle] * len(obs))
+        assert agent.history[0].stage == "baseline" and agent.history[-1].best_iteration == 2

@@ -8,7 +8,7 @@ from problems import LinearSystem, Regulator, Shelf, changed, shortfall
 from scipy.special import ndtri
 
 import falp
-from falp.agents.grid.design import Region
+from falp.agents.grid.design import Region, Span
 from falp.envs.core import describe
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::falp.PolicyWarning")]
@@ -100,3 +100,8 @@ def test_a_model_that_fails_off_its_paths_is_left_to_the_other_methods():
 
     agent = falp.AdaptiveFALP(iterations=3).fit(changed(Regulator(), step=step))
     assert "grid" in agent.plan.stages and "grid" not in [each.stage for each in agent.history]
+
+
+def test_visits_in_two_clusters_leave_no_wide_gap_between_the_nodes():
+    nodes = Span(0, 1, False, True).around(np.repeat([0.0, 1.0], 500)).nodes(41)
+    assert np.diff(nodes).max() < 2.01 / 40 and np.diff(nodes).min() < 0.2 / 40

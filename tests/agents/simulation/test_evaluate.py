@@ -42,6 +42,11 @@ def test_late_rewards_are_counted(paid, stepped):
     assert falp.evaluate(Constant(0), env, 2).mean == pytest.approx(0.9**times @ paid(times), 2e-3)
 
 
+def test_a_return_that_has_no_limit_is_not_given_in_silence():
+    with pytest.warns(UserWarning, match="infinite"):
+        falp.evaluate(Constant(0), Income(lambda t: 1.12**t), 2)
+
+
 def test_an_episodes_total_ends_at_the_shortest_time_limit():
     line = falp.TableModel([np.eye(9, k=1) + np.diag(np.arange(9) == 8)], np.arange(9), 0.9)
     env = wrappers.TimeLimit(wrappers.TimeLimit(falp.ModelEnv(line), 4), 7)
