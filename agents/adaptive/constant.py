@@ -19,7 +19,7 @@ from falp.envs.core.actions import are_amounts
 _GENERATIONS, _ACTIONS, _ELITE = 14, 32, 8  # each tries so many actions, and keeps the elite
 # Each action gets this many paths, over the square of the effective horizon. Long paths are dear,
 # and average out their own noise.
-_PATHS, _LEAST_PATHS, _MOST_PATHS = 125_000, 8, 400
+_PATHS, _LEAST_PATHS, _MOST_PATHS = 250_000, 8, 400
 _LEAST_SPREAD = 0.1  # of an entry at first, as a share of its range
 
 

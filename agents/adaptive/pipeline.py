@@ -196,7 +196,9 @@ class Pipeline(Algorithm[ValuePolicy, State]):
         if solved or not (self._goes_on and state.gained and state.effort < _MOST_EFFORT):
             return False
         names = [name for name in self._methods if name != ExactSolve.name]
-        waiting = tuple(sorted(names, key=lambda name: name != leader))
+        waiting = tuple(
+            sorted(names, key=lambda name: (name != leader, name == ConstantAction.name))
+        )
         # Larger samples are less noisy, and so can bear somewhat longer steps again.
         step_sizes = {name: min(4 * size, _REFINING) for name, size in state.step_sizes.items()}
         self._state = State(waiting, 2, False, state.rounds, step_sizes, 2 * state.effort, False)

@@ -21,6 +21,7 @@ _BLOCK = 10_000
 # A path may be this many times longer, if its last rewards are that many times its usual ones.
 LONGER, _GROWTH = 3, 2.0
 _WINDOWS = 8  # Growth is judged over windows of steps, this many to a usual path.
+_MUCH_LEFT = 0.06
 _RUNAWAY = 1e6  # growth of the discounted rewards, after which a path is cut off all the same
 NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
@@ -191,15 +192,23 @@ def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int)
     """
     returns, discount = np.zeros(count), problem.discount
     endless, tail = problem.horizon is None and discount < 1, np.zeros(count)
+    # If much of the return lies beyond the cut, one reward is too noisy to stand for it.
+    window = max(steps // _WINDOWS, 1) if discount**steps > _MUCH_LEFT else 1
+    usual = np.zeros(count)
     sizes, largest, recent = list[float](), 0.0, np.zeros(count)
     for step in path:
         rewards = discount**step.time * step.rewards
         returns[step.paths] += rewards
         sizes.append(np.abs(rewards).sum())
-        if not endless or step.time < steps - 1:
+        if not endless or step.time < steps - window:
             continue
-        # Cutting a path off would bias its return, so the last reward is taken to go on.
-        tail[:], tail[step.paths] = 0.0, ~step.terminated * rewards * discount / (1 - discount)
+        if step.time < steps:
+            usual[step.paths] += step.rewards / window
+        if step.time < steps - 1:
+            continue
+        # Cutting a path off would bias its return, so its last rewards are taken to go on.
+        later = discount**step.time * usual[step.paths] if step.time < steps else rewards
+        tail[:], tail[step.paths] = 0.0, ~step.terminated * later * discount / (1 - discount)
         if step.time == steps - 1 and not are_late(np.array(sizes), discount):
             return returns + tail
         # If they outgrow it, the return is plainly huge, and going on could only overflow.

@@ -4,6 +4,8 @@ A fitted value function is accurate only near the states that it was fitted on, 
 needs none to act. Simulation is right everywhere, whichever method made the policy.
 """
 
+from functools import partial
+
 import numpy as np
 
 from falp.agents.defaults import Estimate
@@ -15,32 +17,46 @@ from falp.envs.core import Array, within_limits
 from falp.envs.core.noise import uniforms
 
 _NEGLIGIBLE = 0.005  # A path is cut off at this discount, and its later rewards are extrapolated.
+# A value whose standard error is over this share of a usual return gets this many times the paths.
+_PRECISION, _MORE = 0.04, 16
 _ROWS = 16_384  # This many paths are stepped at once.
 
 
 def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Array:
-    """Every state gets the same noise, so its value does not depend on the rest of its batch."""
-    problem = policy.problem
+    """From at least `paths` paths each, and from more where their returns vary much.
+
+    Every state gets the same noise, so its value does not depend on the rest of its batch.
+    """
+
+    def returns(starts: Array, count: int) -> Array:
+        simulated = partial(_returns, policy, paths=count, seed=seed)
+        return in_chunks(simulated, max(_ROWS // count, 1), starts)
+
+    first = returns(states, paths)
+    values = first.mean(axis=1)
+    noisy = first.std(axis=1) > _PRECISION * np.abs(first).mean(axis=1) * paths**0.5
+    if noisy.any():
+        values[noisy] = returns(states[noisy], _MORE * paths).mean(axis=1)
+    return values
+
+
+def _returns(policy: Policy, starts: Array, paths: int, seed: int) -> Array:
+    """A row of returns for each start."""
+    problem, rng = policy.problem, stream(Purpose.VALIDATION, seed, paths)
     if isinstance(problem.model, Estimate):
         problem = problem.model.unpenalised()
-    steps = path_length(problem, _NEGLIGIBLE)
 
     def decide(states: Array) -> Array:
         # A user's rule may take an action of which a learned model knows nothing.
         actions = policy.decide(states)
         return within_limits(problem, states, actions) if problem.estimated else actions
 
-    def values(starts: Array) -> Array:
-        rng = stream(Purpose.VALIDATION, seed, paths)
+    def noise(running: Array) -> Array:
+        return problem.noise(_stratified(rng, paths, problem.noise_dim))[running % paths]
 
-        def noise(running: Array) -> Array:
-            return problem.noise(_stratified(rng, paths, problem.noise_dim))[running % paths]
-
-        repeated = np.repeat(starts, paths, axis=0)
-        path = rollout(problem, decide, repeated, noise, LONGER * steps, mean_rewards=True)
-        return path_returns(problem, path, len(repeated), steps).reshape(-1, paths).mean(axis=1)
-
-    return in_chunks(values, max(_ROWS // paths, 1), states)
+    steps, repeated = path_length(problem, _NEGLIGIBLE), np.repeat(starts, paths, axis=0)
+    path = rollout(problem, decide, repeated, noise, LONGER * steps, mean_rewards=True)
+    return path_returns(problem, path, len(repeated), steps).reshape(-1, paths)
 
 
 def _stratified(rng: np.random.Generator, count: int, size: int) -> Array:

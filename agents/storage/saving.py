@@ -60,7 +60,7 @@ def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
     if rule is not None:
         notices.warn(
             "Nothing beat the baseline, so this agent acts by it, and a file cannot hold that. To "
-            "open it, pass the same rule: falp.load(path, baseline=rule).",
+            "open it, give falp.load the same rule, as baseline=rule.",
             stacklevel=3,
         )
 

@@ -71,7 +71,12 @@ def weekday_rule(terms: Terms, history: History, days: range, whole: bool) -> Ru
     weekdays, mean = history.weekdays, np.nan_to_num(history.sales[days]).mean()
 
     def rule(levels: Array) -> Rule:
-        return lambda stock, day: terms.orderable(levels[..., weekdays[day]] - stock.sum(1), whole)
+        def order(stock: Array, day: int) -> Array:
+            # Goods that last one day are gone before this order comes, so they do not count.
+            held = stock.sum(axis=1) * (terms.lifetime != 1)
+            return terms.orderable(levels[..., weekdays[day]] - held, whole)
+
+        return order
 
     def returns(trials: Array) -> Array:
         return -replay(terms, rule(trials), history, days[-_TUNING_DAYS:], len(trials)).costs.sum(0)

@@ -38,18 +38,21 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval
 
 
 def may_have_sold_out(history: History) -> bool:
-    """Not if the user says that no day did, or if the sales are a standing order.
-
-    They are one if nearly all days, or all of the latest, sold just what they sold a week or two
-    before. That is what a regular customer asks for, and to stock more would only add waste.
-    """
+    """Not if the user says that no day did, or if the sales are a standing order."""
     if history.shelves is None:
         return bool(history.sold_out.any())
-    sales = history.sales
+    return not is_standing_order(history.sales)
+
+
+def is_standing_order(sales: Array) -> bool:
+    """Whether nearly all days, or all of the latest, sold just what they sold a week or two before.
+
+    That is what a regular customer asks for, and to stock more would only add waste.
+    """
     repeats = sales[7:] == sales[:-7]
     repeats[7:] |= sales[14:] == sales[:-14]  # so that one exception does not count twice
     same = repeats[sales[7:] + sales[:-7] > 0]
-    return not (same.size and (same.mean() >= _STANDING or same[-_STANDING_DAYS:].all()))
+    return bool(same.size and (same.mean() >= _STANDING or same[-_STANDING_DAYS:].all()))
 
 
 def deviation_of_low_days(errors: Array) -> float:

@@ -18,6 +18,7 @@ from falp.envs.core import Array
 from falp.planning.backtest import TRAINING_SHARE, Backtest, Outcome
 from falp.planning.forecast import LEAST_DAYS
 from falp.planning.planner import Planner, advice
+from falp.planning.sell_outs import is_standing_order
 from falp.planning.terms import Terms
 from falp.text import data_url
 
@@ -50,6 +51,8 @@ def plan_product(task: Task) -> ProductPlan:
     notes, past = [*_size_notes(planner, order, view.means, sales), *view.notes], None
     inferred = (view.sold_out if task.sold_out is None else np.empty(0)).astype("datetime64[D]")
     notes += _sold_out_notes(inferred, sales.index[-1])
+    if task.sold_out is None and is_standing_order(sales.to_numpy()):
+        notes.append("taken as a standing order; if it sells out instead, pass --sold-out")
     if sales[: int(TRAINING_SHARE * len(sales))].count() < LEAST_DAYS:
         notes.append("too few days for a backtest")
     elif (past := planner.backtest(sales, task.sold_out)).rule.cost < past.planner.cost:

@@ -7,7 +7,7 @@ from falp.sales.contents import determines, kind_of
 from falp.sales.layout import Table
 from falp.sales.roles import Roles
 from falp.sales.spellings import days_in, is_blank, minute_of
-from falp.sales.words import means, mentions
+from falp.sales.words import known, means, mentions, plain
 
 _STATUSES = 50  # different cells, beyond which a column holds no status
 _EARLY = 120  # minutes before the usual last sale, beyond which a day may be unfinished
@@ -34,7 +34,9 @@ def signs_of_lines(table: Table, parts: Roles) -> tuple[pd.Series, list[str]]:
         figures = set(table.columns.loc[void, parts.quantities].to_numpy().flat) or {""}
         if void.any() and not all(cell.startswith(("-", "−", "(")) for cell in figures):
             signs[void] = 0
-            remarks.append(f"Left out {void.sum():,} line(s) that {name} marks as void or totals.")
+            remarks.append(
+                f"Left out {void.sum():,} line(s) that the column {name} marks as void or totals."
+            )
         if mentions(name, "division") and not determines(products, cells):
             remarks.append(f"Sales were summed over {name}.")
     return signs, remarks
@@ -59,6 +61,17 @@ def _flagged(cells: pd.Series) -> set[str]:
             "lines are void. Replace those words with yes and no, or delete the column."
         )
     return yes if marks == words else marks
+
+
+def sums_of_the_others(sales: pd.DataFrame) -> list[str]:
+    """The products that are really a day's total, in whatever words the till puts that.
+
+    Such a one holds half of all the units on most days, and has a total somewhere in its name.
+    """
+    busy = sales[sales.sum(axis=1) > 0]
+    half = busy.sub(busy.sum(axis=1) / 2, axis=0).abs() < 1e-9
+    names = sales.columns[half.mean() > 0.5]
+    return [name for name in names if any(word in plain(name) for word in known("total"))]
 
 
 def ends_unfinished(table: Table) -> bool:

@@ -86,6 +86,9 @@ def read_sales(
             sold = sold[sold["date"] < days.max()]
             remarks.append(f"Left out {days.max():%Y-%m-%d}, which ends hours earlier than usual.")
         frame = entries.by_day(sold, parts.product is not None, missing)
+    if totals := lines.sums_of_the_others(frame):
+        frame = frame.drop(columns=totals)
+        remarks.append(f"Left out {checks.some_of(totals)}, which is the total of the others.")
     if entries.UNNAMED in frame:
         remarks.append(f"Lines with no product are listed as {entries.UNNAMED}.")
     for remark in remarks:

@@ -164,3 +164,10 @@ def test_the_page_and_the_backtest_count_days_with_their_unit(tmp_path):
     flags = f"--lifetime 1 --disposal-cost 3 --lost-sale-cost 7 --jobs 1 --out {tmp_path}"
     assert main(["plan", str(tmp_path / "sales.csv"), *flags.split()]) == 0
     assert list(falp.Planner(**TERMS).backtest(sales(30)).dates) == list(sales(30).index[21:])
+
+
+def test_the_weekday_rule_is_a_fixed_order_for_goods_that_last_one_day():
+    sales = pd.Series(20, pd.date_range("2026-01-05", periods=100))
+    planner = falp.Planner(lifetime=1, lead_time=1, disposal_cost=3, lost_sale_cost=7).fit(sales)
+    # Every rule starts with half a day's stock, and so loses ten sales on the first of 30 days.
+    assert planner.backtest(sales).weekday_rule.cost == pytest.approx(7 * 10 / 30)

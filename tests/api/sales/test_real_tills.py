@@ -243,3 +243,13 @@ def test_a_days_total_is_left_out_aloud_but_a_customer_of_that_name_is_not(read)
         assert_true(read("Date,Item,Qty", "{t:%F},{n},{q}", "2026-01-20,TOTAL,999"))
     sales = read("Date,Item,Qty,Customer", "{t:%F},{n},{q},c{i}", "2026-01-20,Pie,9,Sum")
     assert sales["Pie"].sum() == 9
+
+
+@pytest.mark.parametrize("name", ["Total journée", "Tagessumme", "Dagtotaal", "Day total"])
+def test_a_days_total_is_known_by_its_figures_and_a_product_of_that_name_is_kept(name, tmp_path):
+    sales = TRUTH.assign(**{"Total Greek yogurt": 2.0})
+    lines = sales.assign(**{name: sales.sum(axis=1)}).stack().rename_axis(["Date", "Item"])
+    lines.rename("Qty").to_csv(tmp_path / "sales.csv")
+    with pytest.warns(UserWarning, match=name):
+        read = falp.read_sales(tmp_path / "sales.csv")
+    assert read.sum().to_dict() == sales.sum().to_dict()
