@@ -14,7 +14,8 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.actions import steppable
 
 _CORNERS, _USUAL_PATHS = 16, 8
-_STEPS = 40  # A path has half of these in which to recover, and is judged on the rest.
+_STEPS, _WINDOW = 40, 10  # A path is judged on its last window of steps.
+_LASTING = 0.9  # A path is on its way back if less than this share of an earlier loss is left.
 # A loss counts beyond so many standard deviations of the usual rewards, plus this share of them.
 _MARGIN, _SHARE = 3.0, 0.5
 _UNFORESEEN = 0.25  # The values must miss this share of a path's loss for more rows to help.
@@ -37,13 +38,17 @@ def unrecovered_states(policy: Greedy[LinearValue], wide: Array, rng: np.random.
     usual = problem.model.initial_states(_USUAL_PATHS, rng)
     starts = with_a_choice(problem, np.vstack([usual, corner_states(problem, wide, rng)]), rng)
     steps = list(rollout(problem, policy.decide, starts, fresh_noise(problem, rng), _STEPS, True))
-    rewards, surprises = np.zeros((2, len(starts)))
-    for step in steps[_STEPS // 2 :]:
+    rewards, surprises = np.zeros((_STEPS, len(starts))), np.zeros(len(starts))
+    for step in steps:
+        rewards[step.time, step.paths] = step.rewards
+    for step in steps[-_WINDOW:]:
         expected = policy.bellman.of(step.states, step.actions)
-        rewards[step.paths] += step.rewards
         surprises[step.paths] += policy.value(step.states) - expected
-    losses = rewards[:_USUAL_PATHS].mean() - rewards
-    margin = _MARGIN * rewards[:_USUAL_PATHS].std() + _SHARE * abs(rewards[:_USUAL_PATHS].mean())
-    lost = (losses > margin) & (surprises > _UNFORESEEN * losses)
+    late, earlier = rewards[-_WINDOW:].sum(axis=0), rewards[_WINDOW : 2 * _WINDOW].sum(axis=0)
+    level, spread = late[:_USUAL_PATHS].mean(), late[:_USUAL_PATHS].std()
+    losses = level - late
+    lost = losses > _MARGIN * spread + _SHARE * abs(level)
+    lost &= losses > _LASTING * (level - earlier)
+    lost &= surprises > _UNFORESEEN * losses
     lost[:_USUAL_PATHS] = False
     return np.vstack([step.states[lost[step.paths]] for step in steps])

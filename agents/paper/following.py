@@ -92,7 +92,7 @@ class Following(PaperAlgorithm):
 
     def propose(self) -> LPCandidate | None:
         unrecovered = self._unrecovered_states()
-        if self._started and not (self.remaining or self._is_rising() or len(unrecovered)):
+        if self._started and not self._goes_on(trapped=len(unrecovered) > 0):
             return None
         self._started = True
         # (i) Add rows where the best policy goes, and draw a batch of features to suit them.
@@ -119,6 +119,12 @@ class Following(PaperAlgorithm):
         return np.vstack(
             [visited, self.sample.states[: math.ceil(_UNVISITED_SHARE * len(visited))]]
         )
+
+    def _goes_on(self, trapped: bool) -> bool:
+        """A trap that half of the spare iterations have not mended is unlikely to go with more."""
+        left = self.plan.iterations - len(self.fit.history if self.fit else ())
+        mending = trapped and left > self.plan.spare_iterations // 2
+        return self.remaining > 0 or mending or self._is_rising()
 
     def _is_rising(self) -> bool:
         """Whether either of the last two iterations has clearly raised the validation return."""
@@ -152,7 +158,7 @@ class Following(PaperAlgorithm):
         # A date has few states, and those of one constant action would not be enough.
         far = wide if problem.horizon and not fit else wide[: math.ceil(_WIDE_SHARE * count)]
         if fit and fit.state.unrecovered is not None:
-            unrecovered = np.vstack([fit.state.unrecovered, unrecovered])
+            unrecovered = np.vstack([unrecovered, fit.state.unrecovered])[: 2 * len(far)]
         return _Sample(noisy, visits, [*rounds, np.vstack([far, unrecovered])], unrecovered)
 
     def _grown_basis(self, sample: _Sample) -> tuple[Basis, Array | None]:
@@ -224,17 +230,20 @@ class Following(PaperAlgorithm):
                 return self._papers_lp(basis, typical, sample.visits)
             return self._smoothed_lp(basis, typical, sample, concave=form == CONCAVE)
 
-        first, *rivals = self._competing_forms(basis)
-        best = first, solved(first)
-        for form in rivals:
-            # If a rival is unbounded or defeats the solvers, it only loses.
+        forms, found = self._competing_forms(basis), {}
+        for form in forms:
+            # A form that is unbounded or defeats the solvers only loses, if another is left.
+            if form == forms[-1] and not found:
+                return form, solved(form)
             with suppress(SolverError), notices.silenced(".* do not pin down"):
-                rival = solved(form)
-                comparison = compare_policies(rival.policy, best[1].policy, self.seed)
-                wins = comparison.lead.mean >= 0
-                self._known_returns = comparison.ours if wins else comparison.theirs
-                best = (form, rival) if wins else best
-        return best
+                found[form] = solved(form)
+        winner = next(iter(found))
+        if len(found) > 1:
+            comparison = compare_policies(found[forms[1]].policy, found[winner].policy, self.seed)
+            wins = comparison.lead.mean >= 0
+            self._known_returns = comparison.ours if wins else comparison.theirs
+            winner = forms[1] if wins else winner
+        return winner, found[winner]
 
     def _competing_forms(self, basis: Basis) -> list[str]:
         """The last winner and one rival, which the other forms take turns to be.

@@ -48,10 +48,8 @@ def test_it_acts_by_the_iterate_that_history_names():
     assert scores[best - 1] > 1.02 * max(scores)
 
 
-@pytest.mark.parametrize(
-    "own", [{}, {"constraints": "uniform"}, {"features": "fourier"}, {"bandwidth": 1}]
-)
-def test_a_users_own_sample_or_features_select_the_papers_method(own):
+@pytest.mark.parametrize("own", [{}, {"paper": True}])
+def test_the_papers_method_and_a_users_own_sample_keep_their_hard_rows(own):
     agent = falp.SelfGuidedFALP(**SMALL, **own)
     agent.fit(inventory() if own else falp.sample_transitions(inventory(), 3000))
     assert agent.fitted.state.visits == () and agent.history[-1].best_iteration is None

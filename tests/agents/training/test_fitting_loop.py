@@ -55,7 +55,8 @@ def test_target_gap_stops_at_the_first_policy_that_is_near_enough(env):
 @pytest.mark.slow
 def test_the_plan_shows_what_the_defaults_came_to(env):
     plan = falp.SelfGuidedFALP(n_constraints=3600, seed=None).fit(env).plan
-    assert (plan.n_features, plan.iterations, plan.discount) == (60, 6, 0.95)
+    assert (plan.n_features, plan.discount) == (60, 0.95)
+    assert plan.iterations - plan.spare_iterations == 6
     assert plan.head_start + 6 * plan.batch_size == 60
     again = falp.SelfGuidedFALP(n_constraints=3600, seed=plan.seed).fit(env)
     assert again.plan.features.bandwidths == plan.features.bandwidths
@@ -80,17 +81,17 @@ def test_a_callback_can_stop_and_partial_fit_resumes_exactly(env):
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), falp.SolverError("no luck")])
 def test_a_late_failure_keeps_the_last_iterate(env, monkeypatch, error):
     expected = falp.SelfGuidedFALP(**SMALL, iterations=2).fit(env).value(start(env))
-    solve, allowed = program.solve_smoothed, [1, 2]
 
-    def failing(*problem):
-        if not allowed:
-            raise error
-        allowed.pop()
-        return solve(*problem)
+    def failing(*problem, **options):
+        raise error
 
-    monkeypatch.setattr(program, "solve_smoothed", failing)
+    def break_the_solvers(agent):
+        if len(agent.history) == 2:
+            monkeypatch.setattr(program, "solve_smoothed", failing)
+            monkeypatch.setattr(program, "solve_tall", failing)
+
     with pytest.warns(RuntimeWarning, match="keeps its last complete iterate, number 2"):
-        agent = falp.SelfGuidedFALP(**SMALL).fit(env)
+        agent = falp.SelfGuidedFALP(**SMALL).fit(env, break_the_solvers)
     assert agent.value(start(env)) == expected
     with pytest.raises(type(error)):
         agent.fit(env)
