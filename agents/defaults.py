@@ -119,13 +119,12 @@ def fixed_sample_sizes(problem: Problem, paper: bool = False) -> Sizes:
 def suits_hinges(problem: Problem) -> bool:
     """Whether self-guided FALP draws soft hinges, in place of cosines.
 
-    Cosines stay where their policies validate better. That is on a learned model, on choices among
-    two or three queues, and on an affine model with many entries, where their exact means count.
+    Cosines stay for a learned model. They also do better on choices among two or three queues,
+    whose values bend smoothly in every direction. On inventory their means have a quick closed
+    form, but they turn back beyond the sample, and so leave traps in which a policy stays.
     """
-    size = problem.state_rows.size
-    small = size <= 3 and not are_amounts(problem.action_rows)
-    large_affine = size > 5 and problem.affine is not None
-    return problem.horizon is not None or not (problem.estimated or small or large_affine)
+    small = problem.state_rows.size <= 3 and not are_amounts(problem.action_rows)
+    return problem.horizon is not None or not (problem.estimated or small)
 
 
 def is_long(problem: Problem) -> bool:

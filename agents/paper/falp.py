@@ -34,7 +34,7 @@ from falp.agents.policies.values import LinearValue
 from falp.agents.runtime.streams import Draw
 from falp.agents.simulation.states import check_distribution
 from falp.agents.storage.archive import saved
-from falp.agents.training import Algorithm, Job
+from falp.agents.training import CONVERGED, Algorithm, Job
 from falp.envs.core import Problem, checks
 
 
@@ -180,6 +180,8 @@ class Decomposed(Algorithm[Any, Any]):
 
     It has all its rows, and prices solve it exactly, so no guidance could add to one iteration.
     """
+
+    spent_reason = CONVERGED
 
     def __init__(self, job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None) -> None:
         super().__init__(fit, job.seed, plan, job.log)

@@ -248,7 +248,7 @@ class Following(PaperAlgorithm):
     def _competing_forms(self, basis: Basis) -> list[str]:
         """The last winner and one rival, which the other forms take turns to be.
 
-        A smoothed form that has won twice in a row runs alone, while the policy keeps improving.
+        A smoothed form that keeps winning runs alone, for as long as the policy improves.
         """
         if self.problem.estimated:  # There a close fit is mostly a fit to the model's errors.
             return [HARD]
@@ -259,7 +259,11 @@ class Following(PaperAlgorithm):
             return sorted(forms[:2], key=HARD.__eq__)
         winners, last = self.fit.state.winners, self.fit.history[-1]
         rivals = [form for form in forms if form != winners[-1]]
-        unbeaten = winners[-2:] == winners[-1:] * 2
+        # A concave fit needs fewer rows, so it may lead early and fall behind once they are many.
+        wins = len(rivals) if winners[-1] == CONCAVE else 2
+        unbeaten = winners[-wins:] == winners[-1:] * wins
+        if winners[-1] == CONCAVE and self.remaining == 1:
+            return [CONCAVE, SMOOTHED]
         improving = (last.best_iteration or 0) >= last.iteration - 1
         if unbeaten and improving and winners[-1] != HARD:
             return [winners[-1]]
