@@ -188,7 +188,11 @@ class Decomposed(Algorithm[Any, Any]):
         self._problem, self._solver = job.problem, plan.solver
 
     def propose(self) -> Candidate[Any, Any] | None:
-        return None if self.fit else priced_candidate(self._problem, self._solver)
+        if self.fit:
+            return None
+        # With no state at all, `partial_fit` would start afresh and find the same prices again.
+        candidate: Candidate[Any, Any] = priced_candidate(self._problem, self._solver)
+        return replace(candidate, state=())
 
 
 def _coupled_plan(job: Job, model: Coupled, solver: str | None) -> PaperPlan:
