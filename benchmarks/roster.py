@@ -169,8 +169,10 @@ def make_agent(spec: str, env: Any, seed: int, steps: Any) -> Any:
     make = ROSTER[name].make if name in ROSTER else imported(name, "Agent")
     if name in LEARNERS:
         options.pop("steps", None)  # it goes to fit
-    if name in _PAPER_AGENTS and options.get("paper") and _inventory(problem := problem_of(env)):
-        options.setdefault("constraints", partial(_box_states, problem.model))
+    if name in _PAPER_AGENTS and options.get("paper"):
+        model = problem_of(env).model
+        if isinstance(model, InventoryModel):
+            options.setdefault("constraints", partial(_box_states, model))
     if name in _FEATURES:
         options["features"] = _FEATURES[name](env)
     if name == "alp-dfm":

@@ -230,7 +230,8 @@ class Following(PaperAlgorithm):
                 return self._papers_lp(basis, typical, sample.visits)
             return self._smoothed_lp(basis, typical, sample, concave=form == CONCAVE)
 
-        forms, found = self._competing_forms(basis), {}
+        forms = self._competing_forms(basis)
+        found: dict[str, LPCandidate] = {}
         for form in forms:
             # A form that is unbounded or defeats the solvers only loses, if another is left.
             if form == forms[-1] and not found:
