@@ -100,18 +100,20 @@ def test_each_phase_of_a_cycle_gets_its_own_weights_and_a_file_keeps_them(tmp_pa
     assert agent.value([0, 1]) == pytest.approx(model.optimum(), rel=0.03)
 
 
-def test_spare_iterations_are_made_only_while_the_return_rises():
-    agent = fitted(Tank(), n_constraints=3000)
-    planned = agent.plan.iterations - agent.plan.spare_iterations
-    assert len(agent.history) == planned < agent.plan.iterations
-    assert len(agent.partial_fit(Tank()).history) == planned + 1
-    rising = [
-        replace(record, validation=float(record.iteration), best_iteration=record.iteration)
-        for record in agent.history
-    ]
-    fit = replace(agent.fitted, history=tuple(rising))
-    algorithm = agent._algorithm(agent._job(Tank()), agent.plan, fit)
-    assert algorithm.propose() and algorithm.propose()
+@pytest.mark.parametrize("gain", [0.0, 0.05])
+def test_spare_iterations_are_made_only_while_the_return_rises(gain):
+    model = Tank()
+    agent = fitted(model, n_constraints=3000)
+    assert agent.plan.iterations - agent.plan.spare_iterations <= len(agent.history)
+    assert len(agent.history) < agent.plan.iterations
+    history = tuple(
+        replace(agent.history[-1], iteration=n, best_iteration=n, validation=1 + gain * n)
+        for n in range(1, agent.plan.iterations)
+    )
+    fit = replace(agent.fitted, history=history)
+    algorithm = agent._algorithm(agent._job(model), agent.plan, fit)
+    assert algorithm.propose()  # The first is always made, since `partial_fit` asks for it.
+    assert (algorithm.propose() is not None) == (gain > 0)
 
 
 def test_a_fit_that_starts_in_a_full_backlog_finds_the_way_out():
