@@ -112,6 +112,10 @@ NEWEST["grid"] = (
     lambda: inventory(lifo_share=0.5, lead_time=1),
     lambda env: falp.AdaptiveFALP(iterations=2).fit(env),
 )
+NEWEST["cycle"] = (
+    lambda: inventory(demand_cycle=[[1, 2, 2], [3, 4], [0, 5]], lifo_share=0.5, lead_time=1),
+    lambda env: falp.SelfGuidedFALP(n_features=10, n_constraints=3000, iterations=2).fit(env),
+)
 
 
 def steady_rule(observations):
