@@ -7,36 +7,35 @@ begin with `falp/`.
 from importlib.metadata import version as _version
 
 from falp.agents.adaptive.agent import AdaptiveFALP
-from falp.agents.alerts import PolicyWarning
 from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.baselines.exact import solve_exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.lsm import LSM
 from falp.agents.bounds import Bound
 from falp.agents.bounds.bound import bound
+from falp.agents.core.evaluate import evaluate
+from falp.agents.core.fit import Record
+from falp.agents.core.policy_check import PolicyWarning
+from falp.agents.core.transitions import Transitions
 from falp.agents.coupled.model import Coupled
-from falp.agents.evaluate import evaluate
+from falp.agents.falp import FALP
 from falp.agents.features.families import Features
-from falp.agents.fit import Record
-from falp.agents.paper.falp import FALP
-from falp.agents.paper.policy_guided import PolicyGuidedFALP
-from falp.agents.paper.self_guided import SelfGuidedFALP
-from falp.agents.runtime.numerics import SolverError
+from falp.agents.policy_guided import PolicyGuidedFALP
+from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.pairs import constraints_needed, sample_transitions
 from falp.agents.simulation.rollouts import Score
 from falp.agents.storage.saving import load
-from falp.agents.transitions import Transitions
+from falp.apps.planning.planner import Planner
+from falp.apps.pricing.price import Price, price
+from falp.apps.sales.reading import read_sales
 from falp.envs.adapters.simulator import SimulatorModel
 from falp.envs.adapters.tabular import TableModel
 from falp.envs.core.checker import check_model
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import AffineModel, Model
-from falp.envs.core.moved import keep_moved_members as _keep_moved_members
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.suite import register as _register
-from falp.planning.planner import Planner
-from falp.pricing.price import Price, price
-from falp.sales.reading import read_sales
+from falp.utils.numerics import SolverError
 
 __version__ = _version("falp")
 
@@ -77,4 +76,3 @@ __all__ = [
 ]
 
 _register()
-_keep_moved_members()

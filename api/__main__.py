@@ -1,4 +1,4 @@
-from falp.cli.main import main
+from falp.apps.cli.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -15,21 +15,22 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from falp.agents import defaults
-from falp.agents.base import Agent
-from falp.agents.evaluate import evaluate
-from falp.agents.iterative import IterativeAgent
+from falp.agents.core import defaults
+from falp.agents.core.base import Agent
+from falp.agents.core.evaluate import evaluate
+from falp.agents.core.iterative import IterativeAgent
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import own_discount
-from falp.agents.storage.files import write_text
 from falp.benchmarks.problems import BEDS, is_inventory, is_long_run, is_option, make_env
 from falp.benchmarks.roster import make_agent
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import time_limit_of
-from falp.envs.core import Array, checks, notices
+from falp.envs.core import Array
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option import OptionModel
+from falp.utils import checks, notices
+from falp.utils.files import write_text
 
 FORMAT_VERSION = 1
 EVALUATION_SEED = 2021

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from falp.agents.runtime.jobs import Failed, run_jobs
-from falp.agents.runtime.progress import progress_bar
 from falp.agents.simulation.stepping import Stepped
 from falp.benchmarks import problems, roster
 from falp.benchmarks.cell import Cell, Store, failure, run_cell
 from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.problems import BEDS, is_own, source_digest, source_file
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import checks
 from falp.envs.fields import FIELDS
 from falp.envs.networks import NETWORKS
+from falp.utils import checks
+from falp.utils.jobs import Failed, run_jobs
+from falp.utils.progress import progress_bar
 
 STEPS = 500_000
 CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower

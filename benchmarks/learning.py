@@ -11,11 +11,11 @@ import pandas as pd
 
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.base_stock import BaseStock
-from falp.agents.evaluate import evaluate
+from falp.agents.core.evaluate import evaluate
+from falp.agents.core.transitions import joined
 from falp.agents.from_steps.rounds import collect
 from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import Stepped
-from falp.agents.transitions import joined
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import make_agent
 from falp.envs.core import Array

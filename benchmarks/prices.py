@@ -14,11 +14,12 @@ import pandas as pd
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
 
+from falp.apps.pricing.price import Price, price
 from falp.benchmarks.problems import GROUPS, make_env, reference
-from falp.envs.core import Array, notices
+from falp.envs.core import Array
 from falp.envs.instances import option_model
 from falp.envs.option import OptionModel
-from falp.pricing.price import Price, price
+from falp.utils import notices
 
 _NODES_A_DEVIATION = 100  # of one step
 _SPOT_BUMP, _VOLATILITY_BUMP, _TIME_BUMP, _RATE_BUMP = 2e-4, 2e-4, 1e-3, 1e-4

@@ -19,10 +19,11 @@ from typing import Any
 import gymnasium as gym
 
 from falp.agents.simulation.stepping import own_discount
+from falp.apps.text import parse_value
 from falp.benchmarks.coupled import COUPLED
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import Model, checks
+from falp.envs.core import Model
 from falp.envs.core.env import ModelEnv
 from falp.envs.fields import FIELDS
 from falp.envs.instances import (
@@ -33,7 +34,7 @@ from falp.envs.instances import (
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import NETWORKS
 from falp.envs.option import OptionModel
-from falp.text import parse_value
+from falp.utils import checks
 
 _FREE = {
     "order_cost": 0,

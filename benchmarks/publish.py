@@ -17,13 +17,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from falp.agents.runtime.jobs import Failed, run_jobs
-from falp.agents.storage.files import write_text
+from falp.apps.text import write_csv
 from falp.benchmarks import grid, learning, prices, results, speed, tables
 from falp.benchmarks.cell import Store, processor, versions
 from falp.benchmarks.real_sales import planner_table
 from falp.benchmarks.report import comparison
-from falp.text import write_csv
+from falp.utils.files import write_text
+from falp.utils.jobs import Failed, run_jobs
 
 _PRESETS = ("fields", "networks", "coupled", "published", "steps", "test-beds", "seeds", "ablation")
 _JOBS = 2
@@ -33,7 +33,7 @@ _RIVALS = {
     "mdpax": "mdpax",
     "or_gym_inventory": "or-gym-inventory",
 }
-_SOURCE = ("api", "agents", "envs", "benchmarks", "pyproject.toml")
+_SOURCE = ("api", "agents", "apps", "envs", "benchmarks", "utils", "pyproject.toml")
 _PICTURED = "5d-1", ("adaptive", "self-guided", "falp", "base-stock", "exact", "ppo")
 _say = partial(print, flush=True)
 Measurements = dict[str, Callable[[], pd.DataFrame]]

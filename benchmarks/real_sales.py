@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from falp.planning.planner import Planner
-from falp.sales.reading import read_sales
-from falp.text import markdown
+from falp.apps.planning.planner import Planner
+from falp.apps.sales.reading import read_sales
+from falp.apps.text import markdown
 
 _USUAL: dict[str, Any] = {
     "lifetime": 2,

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from falp.agents.storage.files import write_text
+from falp.apps.text import data_url
 from falp.benchmarks.results import (
     Cells,
     best_bound,
@@ -26,7 +26,7 @@ from falp.benchmarks.results import (
     summary,
 )
 from falp.benchmarks.roster import SB3_AGENTS
-from falp.text import data_url
+from falp.utils.files import write_text
 
 _MAX_MAPS = 5
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))

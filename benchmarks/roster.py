@@ -20,22 +20,23 @@ from falp.agents.baselines.exact import Exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.inventory_dp import MAX_ENTRIES
 from falp.agents.baselines.lsm import LSM
+from falp.agents.core.fit import Fit
+from falp.agents.core.training import Job
 from falp.agents.coupled.model import Coupled
-from falp.agents.fit import Fit
-from falp.agents.paper.falp import FALP
-from falp.agents.paper.policy_guided import PolicyGuidedFALP
-from falp.agents.paper.self_guided import SelfGuidedFALP
+from falp.agents.falp import FALP
+from falp.agents.policy_guided import PolicyGuidedFALP
+from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.stepping import Stepped
-from falp.agents.training import Job
+from falp.apps.text import parse_value
 from falp.benchmarks.problems import imported
 from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, Problem, checks
+from falp.envs.core import Array, Problem
 from falp.envs.fields import Field
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import RuledModel
 from falp.envs.option import OptionModel
-from falp.text import parse_value
+from falp.utils import checks
 
 _DROPPED = {re.sub("[ -]", "_", each.name.lower()): {each.name} for each in GENERALISTS}
 _DROPPED["polish"] = {each.name for each in GENERALISTS} - {GuidedLP.name}
@@ -117,7 +118,6 @@ ROSTER = {
     ),
 }
 _FEATURES = {"lns": lns_features, "alp-dfm": lsm_features}
-_ALIASES = {f"{name}-falp": name for name in ("adaptive", "self-guided", "policy-guided")}
 
 
 def split_list(text: str) -> list[str]:
@@ -144,7 +144,7 @@ def parse_agent(spec: str) -> tuple[str, dict[str, Any]]:
     call = re.fullmatch(r"([^()]+)\((.*)\)", spec)
     name, options = (call[1], split_list(call[2])) if call else (spec, [])
     if ":" not in name:
-        name = checks.choice("agent", _ALIASES.get(name, name), ROSTER)
+        name = checks.choice("agent", name, ROSTER)
     return name, parse_assignments(options, f"agent {name}")
 
 

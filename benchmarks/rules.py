@@ -7,10 +7,10 @@ from typing import Any, Self, cast
 import numpy as np
 
 from falp.agents.baselines.base_stock import tuned_levels
+from falp.agents.core.fit import Behaviour
+from falp.agents.core.streams import Purpose
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.policy import CoupledPolicy
-from falp.agents.fit import Behaviour
-from falp.agents.runtime.streams import Purpose
 from falp.agents.simulation.rollouts import long_run_means, simulate
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Problem

@@ -13,13 +13,14 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
-from falp.agents import defaults
+from falp.agents.core import defaults
 from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel, private_copy
-from falp.envs.core import Array, Model, Problem, checks, within_limits
+from falp.envs.core import Array, Model, Problem, within_limits
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.vector_env import ModelVectorEnv
+from falp.utils import checks
 
 _COPIES = 16
 _EPISODE_STEPS = 200

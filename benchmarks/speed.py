@@ -18,20 +18,21 @@ from scipy import sparse, stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.exact import Exact
-from falp.agents.evaluate import evaluate
+from falp.agents.core.evaluate import evaluate
+from falp.agents.falp import FALP
 from falp.agents.lp.row_generation import Rows, solve_tall
 from falp.agents.lp.solvers import Scale, solve_lp
-from falp.agents.paper.falp import FALP
-from falp.agents.paper.self_guided import SelfGuidedFALP
-from falp.agents.runtime.numerics import orthonormaliser
+from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.pairs import sample_transitions
 from falp.agents.simulation.rollouts import Score
+from falp.apps.planning.planner import Planner
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
 from falp.envs.adapters.tabular import TableModel
-from falp.envs.core import Array, Model, checks
+from falp.envs.core import Array, Model
 from falp.envs.instances import inventory_model
-from falp.planning.planner import Planner
+from falp.utils import checks
+from falp.utils.numerics import orthonormaliser
 
 Line = tuple[str, str, str]  # what was measured, the result and the target
 # De Moor et al.'s perishable inventory, as it is solved beside mdpax.

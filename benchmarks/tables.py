@@ -10,13 +10,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from falp.agents.storage.files import write_text
+from falp.apps.text import markdown
 from falp.benchmarks.grid import COMPARED, COUPLED_WITH_PPO
 from falp.benchmarks.problems import GROUPS, reference
 from falp.benchmarks.results import gap_text, with_error
 from falp.envs.fields import FIELDS
 from falp.envs.networks import NETWORKS
-from falp.text import markdown
+from falp.utils.files import write_text
 
 _MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _FAMILIES = {

@@ -12,8 +12,9 @@ from gymnasium import spaces
 from scipy.optimize import lsq_linear
 from scipy.special import lambertw, ndtri
 
-from falp.envs.core import Array, checks
+from falp.envs.core import Array
 from falp.envs.networks import MAX_SIZE, RuledModel
+from falp.utils import checks
 
 _MAX_DATES = 10_000
 _MAX_TABLE = 50_000_000  # This many numbers, in the largest array of a `solution`, take 400 MB.

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from falp.envs.core import Model, checks, notices
+from falp.envs.core import Model
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.option import PAYOFFS, OptionModel
+from falp.utils import checks, notices
 
 Arguments = dict[str, Any]
 OPTION_INSTANCES: dict[str, dict[str, Any]] = {

@@ -10,7 +10,8 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import ndtri
 
-from falp.envs.core import Array, Model, checks
+from falp.envs.core import Array, Model
+from falp.utils import checks
 
 MAX_SIZE = 1000  # This limits the sites of a network, and the periods of a lead time.
 

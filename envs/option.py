@@ -8,10 +8,11 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import ndtr, ndtri
 
-from falp.envs.core import Array, Problem, checks
+from falp.envs.core import Array, Problem
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel
 from falp.envs.core.stopping import Stopping
+from falp.utils import checks
 
 MAX_ASSETS = 200
 MAX_DATES = 5_000

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from falp.envs.core import Array, Model, checks
+from falp.envs.core import Array, Model
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.fields import DynamicPricing, Reservoirs, TradeExecution
@@ -16,6 +16,7 @@ from falp.envs.instances import inventory_model, option_model
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import Chain, DualSourcing, ReentrantLine, RuledModel, Warehouse
 from falp.envs.option import OptionModel
+from falp.utils import checks
 
 INVENTORY_STEPS = 200
 # The ids in the namespace `falp/`, each with its model and the steps at which it is truncated.

@@ -16,7 +16,7 @@ from scipy import stats
 import falp
 from falp.agents.storage.migrations import FORMAT_VERSION
 from falp.benchmarks.coupled import outreach
-from falp.envs.core import deadline
+from falp.utils import deadline
 
 FIXTURES = Path(__file__).parent / "fixtures"
 TINY = {"n_features": 10, "n_constraints": 1000}

@@ -7,36 +7,40 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # A module may import from its own layer and from those after it.
 LAYERS = [
-    "falp.cli",
+    "falp.apps.cli",
     "falp.benchmarks",
-    "falp.planning",
-    "falp.sales",
-    "falp.pricing",
-    "falp.text",
+    "falp.apps.planning",
+    "falp.apps.sales",
+    "falp.apps.pricing",
+    "falp.apps.text",
     "falp.agents.adaptive",
-    "falp.agents.paper",
+    "falp.agents.policy_guided",
+    "falp.agents.self_guided",
+    "falp.agents.falp",
+    "falp.agents.lp.on_policy",
+    "falp.agents.lp.corners",
+    "falp.agents.lp.algorithm",
+    "falp.agents.convex.agent",
     "falp.agents.baselines",
-    "falp.agents.iterative",
-    "falp.agents.alerts",
-    "falp.agents.evaluate",
+    "falp.agents.core.iterative",
+    "falp.agents.core.policy_check",
+    "falp.agents.core.evaluate",
     "falp.agents.from_steps",
-    "falp.agents.training",
-    "falp.agents.stopping_rules",
+    "falp.agents.core.training",
+    "falp.agents.core.stopping_rules",
     "falp.agents.bounds.bound",
+    "falp.agents.convex",
     "falp.agents.coupled",
     "falp.agents.bounds",
-    "falp.agents.selection",
+    "falp.agents.core.selection",
     "falp.agents.grid",
     "falp.agents.exact",
     "falp.agents.lp",
     "falp.agents.policies",
     "falp.agents.features",
-    "falp.agents.base",
+    "falp.agents.core.base",
     "falp.agents.simulation",
-    "falp.agents.fit",
-    "falp.agents.transitions",
-    "falp.agents.defaults",
-    "falp.agents.runtime",
+    "falp.agents.core",
     "falp.agents.storage",
     "falp.envs.suite",
     "falp.envs.fields",
@@ -46,6 +50,7 @@ LAYERS = [
     "falp.envs.inventory",
     "falp.envs.option",
     "falp.envs.core",
+    "falp.utils",
 ]
 
 
@@ -79,7 +84,7 @@ def circle_in(graph):
 @pytest.fixture(scope="module")
 def graph():
     sources = {}
-    for folder in ("api", "benchmarks", "agents", "envs"):
+    for folder in ("api", "apps", "benchmarks", "agents", "envs", "utils"):
         for path in (ROOT / folder).rglob("*.py"):
             parts = path.relative_to(ROOT).with_suffix("").parts
             name = ".".join(["falp", *(part for part in parts if part not in ("api", "__init__"))])
@@ -88,7 +93,7 @@ def graph():
 
 
 def test_there_is_no_import_circle(graph):
-    assert "falp.agents.iterative" in graph["falp.agents.adaptive.agent"]
+    assert "falp.agents.core.iterative" in graph["falp.agents.adaptive.agent"]
     assert circle_in(graph) is None
 
 
@@ -108,7 +113,7 @@ def test_imports_only_go_down(graph):
 def test_only_the_benchmark_command_imports_the_benchmarks(graph):
     users = {a for a in graph for b in graph[a] if b.startswith("falp.benchmarks")}
     assert {name for name in users if not name.startswith("falp.benchmarks")} == {
-        "falp.cli.benchmark"
+        "falp.apps.cli.benchmark"
     }
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from falp.apps.cli.main import main
 from falp.benchmarks.tables import Tables, filled, pages
-from falp.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 pytestmark = pytest.mark.slow

@@ -15,7 +15,9 @@ FOLDERS = {
     "api": "falp",
     "envs": "falp/envs",
     "agents": "falp/agents",
+    "apps": "falp/apps",
     "benchmarks": "falp/benchmarks",
+    "utils": "falp/utils",
 }
 
 

@@ -13,12 +13,12 @@ from problems import inventory
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import falp
-from falp.agents.runtime import machine
-from falp.agents.runtime.progress import progress_bar
+from falp.utils import machine
+from falp.utils.progress import progress_bar
 
 TINY = {"n_features": 10, "n_constraints": 500}
 KERNEL = """
-from falp.envs.core.compiler import compiled
+from falp.utils.compiler import compiled
 
 @compiled
 def double(x):

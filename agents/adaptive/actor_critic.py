@@ -15,22 +15,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from falp.agents import defaults
 from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Measures, Policy
+from falp.agents.core.training import Job
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.recipe import least_squares_basis
-from falp.agents.fit import Candidate, Measures, Policy
 from falp.agents.from_steps.model import LearnedModel
 from falp.agents.policies.actors import Actor, Peak, nearest_actions
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.search import searches
 from falp.agents.policies.values import PolicyEvaluator
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import ridge
 from falp.agents.simulation.states import Exploring, visited_states
-from falp.agents.training import Job
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
+from falp.utils import progress
+from falp.utils.numerics import ridge
 
 _MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000  # in a Newton step, unless the user sets more states
 _CRITIC_BANDWIDTHS = (0.3, 1.0, 2.0)

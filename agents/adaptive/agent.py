@@ -6,23 +6,24 @@
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from falp.agents import defaults
 from falp.agents.adaptive.lp import GuidedLP
 from falp.agents.adaptive.method import AdaptivePlan, Method
 from falp.agents.adaptive.pipeline import Pipeline, State, methods_for
+from falp.agents.core import defaults
+from falp.agents.core.defaults import require_memory
+from falp.agents.core.fit import Fit, ValuePolicy
+from falp.agents.core.iterative import IterativeAgent
+from falp.agents.core.training import Job
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.policy import SOLVED_BY_PART
-from falp.agents.defaults import require_memory
-from falp.agents.fit import Fit, ValuePolicy
-from falp.agents.iterative import IterativeAgent
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.rule import RulePolicy
 from falp.agents.policies.search import require_few_entries
 from falp.agents.policies.table import TablePolicy
 from falp.agents.simulation.values import simulated_values
 from falp.agents.storage.archive import saved
-from falp.agents.training import Job
-from falp.envs.core import Array, Problem, checks
+from falp.envs.core import Array, Problem
+from falp.utils import checks
 
 _VALUE_PATHS = 64
 

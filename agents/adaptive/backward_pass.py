@@ -9,21 +9,21 @@ from functools import partial
 
 import numpy as np
 
-from falp.agents import defaults
 from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Measures
+from falp.agents.core.training import Job
 from falp.agents.features.basis import Basis
 from falp.agents.features.recipe import least_squares_basis
-from falp.agents.fit import Candidate, Measures
 from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE, date_targets
 from falp.agents.policies.greedy import Greedy, StoppingRule, sampled_continuation
 from falp.agents.policies.search import lookahead_steps, searches
 from falp.agents.policies.values import LinearValue, fitted_backwards
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import in_chunks
 from falp.agents.simulation.states import Exploring, path_states
-from falp.agents.training import Job
 from falp.envs.core import Array, Problem
 from falp.envs.core.noise import even_points
+from falp.utils import progress
+from falp.utils.numerics import in_chunks
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
 _DENSE_PASS = 3  # by then the sample is where good policies go, which dense features need most

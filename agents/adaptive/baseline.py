@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import fitted_values
+from falp.agents.core.fit import Candidate
+from falp.agents.core.training import Job
 from falp.agents.coupled.model import Coupled
-from falp.agents.fit import Candidate
 from falp.agents.policies.actors import NetworkPolicy
 from falp.agents.policies.rule import RulePolicy, own_policy
-from falp.agents.training import Job
 
 
 class Baseline(Method):

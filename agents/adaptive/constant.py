@@ -8,11 +8,11 @@ import numpy as np
 
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import with_values
-from falp.agents.fit import Candidate
+from falp.agents.core.fit import Candidate
+from falp.agents.core.training import Job
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.policies.constant import constant_returns, scanned_constant
 from falp.agents.simulation.rollouts import LONGER, path_length
-from falp.agents.training import Job
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
 

@@ -11,17 +11,18 @@ import numpy as np
 
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import with_values
-from falp.agents.fit import Behaviour, Candidate
+from falp.agents.core.fit import Behaviour, Candidate
+from falp.agents.core.training import Job
+from falp.agents.core.transitions import Transitions, joined
 from falp.agents.from_steps.estimation import estimate_problem
 from falp.agents.from_steps.regression import Use
 from falp.agents.policies.actors import ActionNetwork, NetworkPolicy, state_units
 from falp.agents.policies.values import ZeroValue
-from falp.agents.runtime.numerics import ridge, rms
 from falp.agents.simulation.stepping import Stepped, discounted_total
-from falp.agents.training import Job
-from falp.agents.transitions import Transitions, joined
-from falp.envs.core import Array, Problem, deadline
+from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts, is_searched, within_masks
+from falp.utils import deadline
+from falp.utils.numerics import ridge, rms
 
 _ROUNDS = 4
 _LEAST_EPISODES = 400  # that the whole budget of steps must allow

@@ -10,14 +10,14 @@ import numpy as np
 from falp.agents.adaptive.actor_critic import suits_an_actor
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
-from falp.agents.fit import Candidate
+from falp.agents.core.fit import Candidate
+from falp.agents.core.training import Job
 from falp.agents.policies.actors import ActionNetwork
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import mean_products, rms
 from falp.agents.simulation.rollouts import ByPath, path_length, path_returns, rollout
-from falp.agents.training import Job
-from falp.envs.core import Array, Problem, deadline, within_limits
+from falp.envs.core import Array, Problem, within_limits
 from falp.envs.core.actions import are_amounts
+from falp.utils import deadline, progress
+from falp.utils.numerics import mean_products, rms
 
 _UPDATES = 60  # of the weights, in a round
 _STEPS_PER_UPDATE = 120_000  # over all paths

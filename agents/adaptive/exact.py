@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.core.fit import Candidate
+from falp.agents.core.training import Job
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.policy import priced_candidate
 from falp.agents.exact.finite import TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
-from falp.agents.fit import Candidate
-from falp.agents.training import Job
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from falp.agents.adaptive.method import Method, Proposal, Turn
-from falp.agents.fit import Candidate, Measures
+from falp.agents.core.fit import Candidate, Measures
+from falp.agents.core.streams import Draw
+from falp.agents.core.training import Job
 from falp.agents.grid.design import Region
 from falp.agents.grid.policy import GridPolicy
 from falp.agents.grid.refine import closed_in, refinement_gain, visited_region
 from falp.agents.grid.solve import UnsoundNodes, solve_grid
-from falp.agents.runtime.machine import free_memory
-from falp.agents.runtime.streams import Draw
-from falp.agents.training import Job
-from falp.envs.core import Problem, deadline, random_actions
+from falp.envs.core import Problem, random_actions
 from falp.envs.core.actions import are_amounts
+from falp.utils import deadline
+from falp.utils.machine import free_memory
 
 _FIRST_ROWS = 250_000  # The first grid steps this many rows, and each next one four times as many.
 _SLOW_STEP = 100  # A model that loops in Python gets this many times fewer.

@@ -7,12 +7,12 @@ in swinging a pendulum up, or where actions are choices that have no gradient.
 import math
 from dataclasses import replace
 
-from falp.agents import defaults
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.path_gradient import leads_on_a_learned_model
-from falp.agents.fit import Candidate, Measures
-from falp.agents.paper.self_guided import SelfGuidedFALP
-from falp.agents.training import Job
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Measures
+from falp.agents.core.training import Job
+from falp.agents.self_guided import SelfGuidedFALP
 from falp.envs.core.actions import are_amounts
 
 _BATCHES = 3  # The features arrive in this many.

@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from falp.agents import defaults
-from falp.agents.fit import Candidate, Plan, Policy, ValuePolicy
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Plan, Policy, ValuePolicy
+from falp.agents.core.training import Job
 from falp.agents.policies.constant import scanned_constant
 from falp.agents.storage.archive import saved
-from falp.agents.training import Job
 from falp.envs.core import Problem
 
 Proposal = Candidate[ValuePolicy, None]

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from falp.agents.adaptive.method import Turn
+from falp.agents.core.fit import Policy
 from falp.agents.features.recipe import least_squares_basis
-from falp.agents.fit import Policy
 from falp.agents.policies.actors import LEAST_SCALE, ActionNetwork, NetworkPolicy, state_units
 from falp.agents.policies.values import LinearValue, PolicyEvaluator, ZeroValue, fitted_backwards
-from falp.agents.runtime.numerics import ridge
 from falp.agents.simulation.states import Exploring, visited_states
 from falp.envs.core import Array, Problem
 from falp.envs.core.noise import stepped_outcomes
+from falp.utils.numerics import ridge
 
 _EXPLORATION = 0.6  # the noise on actions along the paths that supply states; see `Exploring`
 _HIDDEN = 32  # units in the network

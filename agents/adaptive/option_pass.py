@@ -12,11 +12,11 @@ import numpy as np
 
 from falp.agents.adaptive.backward_pass import BackwardPass
 from falp.agents.adaptive.method import Turn
+from falp.agents.core.training import Job
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.policies.greedy import stopping_of
 from falp.agents.storage.archive import saved
-from falp.agents.training import Job
 from falp.envs.core import Array, Problem
 from falp.envs.option import OptionModel, OptionStopping
 

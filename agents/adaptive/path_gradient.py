@@ -19,16 +19,16 @@ import numpy as np
 from falp.agents.adaptive.actor_critic import suits_an_actor
 from falp.agents.adaptive.method import Method, Proposal, Turn
 from falp.agents.adaptive.networks import network_like, noisy_visits, with_values
-from falp.agents.fit import Candidate
+from falp.agents.core.fit import Candidate
+from falp.agents.core.training import Job
 from falp.agents.from_steps.model import LearnedModel
 from falp.agents.policies.actors import ActionNetwork
 from falp.agents.policies.search import searches
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import Adam, in_chunks
 from falp.agents.simulation.rollouts import Score, restarting, rollout, smooth_step
-from falp.agents.training import Job
-from falp.envs.core import Array, Problem, deadline, within_limits
+from falp.envs.core import Array, Problem, within_limits
 from falp.envs.core.actions import are_amounts
+from falp.utils import deadline, progress
+from falp.utils.numerics import Adam, in_chunks
 
 _RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
 _FALL = 8  # standard errors by which the paths' mean reward may drop below its best

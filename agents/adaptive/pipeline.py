@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from falp.agents import defaults
 from falp.agents.adaptive.actor_critic import ActorCritic
 from falp.agents.adaptive.backward_pass import BackwardPass
 from falp.agents.adaptive.baseline import Baseline
@@ -25,13 +24,14 @@ from falp.agents.adaptive.method import AdaptivePlan, Method, Turn
 from falp.agents.adaptive.option_pass import OptionPass, StoppingPass
 from falp.agents.adaptive.path_gradient import PathGradient
 from falp.agents.adaptive.policy_iteration import PolicyIteration
-from falp.agents.fit import Candidate, Fit, Measures, ValuePolicy
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Fit, Measures, ValuePolicy
+from falp.agents.core.selection import CLOSE, Comparison, compare_on_paths
+from falp.agents.core.streams import Draw
+from falp.agents.core.training import CONVERGED, Algorithm, Job
 from falp.agents.grid.policy import GridPolicy
 from falp.agents.policies.rule import RulePolicy
-from falp.agents.runtime.streams import Draw
-from falp.agents.selection import CLOSE, Comparison, compare_on_paths
 from falp.agents.storage.archive import saved
-from falp.agents.training import CONVERGED, Algorithm, Job
 
 # The first of these that applies is the only method for its problem, after an exact solve.
 SPECIALISTS: tuple[Method, ...] = (

@@ -7,20 +7,20 @@ import math
 
 import numpy as np
 
-from falp.agents import defaults
 from falp.agents.adaptive.method import Method, Proposal, Turn
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Measures
+from falp.agents.core.training import Job
 from falp.agents.features.basis import Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.features.recipe import with_linear_features
-from falp.agents.fit import Candidate, Measures
 from falp.agents.from_steps.model import LearnedModel
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import affordable_share, searches
 from falp.agents.policies.values import PolicyEvaluator
-from falp.agents.runtime import progress
 from falp.agents.simulation.states import Exploring, draw_states, visited_states
-from falp.agents.training import Job
 from falp.envs.core.actions import are_amounts
+from falp.utils import progress
 
 _IMPROVEMENTS = 3  # on each sample of states
 _RANDOM_SHARE = 0.2  # of the actions, on the paths that supply the states

@@ -7,14 +7,15 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from falp.agents.base import Agent
 from falp.agents.baselines.features import require_model
-from falp.agents.fit import Fit, Record
-from falp.agents.runtime.streams import Purpose
+from falp.agents.core.base import Agent
+from falp.agents.core.fit import Fit, Record
+from falp.agents.core.streams import Purpose
 from falp.agents.simulation.rollouts import simulate
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Problem, checks
+from falp.envs.core import Array, Problem
 from falp.envs.inventory.model import InventoryModel
+from falp.utils import checks
 
 _EPISODES = 600  # on which levels are compared; a cycle, with many more to try, gets a third
 _COARSE, _FINE = 14, 5  # points in the first scan along a line, and in each later one

@@ -7,19 +7,19 @@ from typing import Any, Self
 
 from gymnasium import spaces
 
-from falp.agents.base import ValueAgent
 from falp.agents.baselines.inventory_dp import on_whole_numbers, solve_inventory
-from falp.agents.defaults import require_discounting
+from falp.agents.core.base import ValueAgent
+from falp.agents.core.defaults import require_discounting
+from falp.agents.core.fit import Fit, Measures, Record, ValuePolicy
+from falp.agents.core.streams import Purpose, stream
 from falp.agents.exact.finite import Limit, TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
-from falp.agents.fit import Fit, Measures, Record, ValuePolicy
-from falp.agents.runtime.machine import own_threads
-from falp.agents.runtime.progress import progress_bar
-from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Problem, SpaceRows
 from falp.envs.inventory.model import InventoryModel, whole_orders
+from falp.utils.machine import own_threads
+from falp.utils.progress import progress_bar
 
 
 @saved("exact")

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from falp.agents.core.transitions import Transitions
 from falp.agents.features.families import FixedFeatures
 from falp.agents.storage.archive import saved
-from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Model, Problem
 from falp.envs.inventory.model import InventoryModel

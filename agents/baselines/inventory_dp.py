@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from falp.agents.defaults import require_memory
-from falp.agents.fit import Measures
+from falp.agents.core.defaults import require_memory
+from falp.agents.core.fit import Measures
 from falp.agents.policies.bellman import Bellman
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem

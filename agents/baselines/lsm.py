@@ -10,18 +10,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from falp.agents.base import ValueAgent
 from falp.agents.baselines.features import PayoffAndPrices, require_model
-from falp.agents.defaults import require_memory
+from falp.agents.core.base import ValueAgent
+from falp.agents.core.defaults import require_memory
+from falp.agents.core.fit import Fit, Record
+from falp.agents.core.streams import Purpose, stream
 from falp.agents.features.basis import Basis, Coordinates
-from falp.agents.fit import Fit, Record
 from falp.agents.policies.greedy import StoppingRule, stopping_of, stops
 from falp.agents.policies.values import LinearValue
-from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import fresh_noise, rollout
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Problem, checks
+from falp.envs.core import Array, Problem
 from falp.envs.option import OptionModel
+from falp.utils import checks
 
 
 @saved("lsm")

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from falp.envs.core import notices
+from falp.utils import notices
 
 FINITE = "every constraint checked"
 RELAXATION = "convex relaxation"

@@ -7,29 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.base import Agent
 from falp.agents.bounds import DUAL, FINITE, LAGRANGIAN, RELAXATION, SEARCH, UNSEEN, Bound, no_bound
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.estimate import searched_bound
 from falp.agents.bounds.inventory_backup import has_relaxation
 from falp.agents.bounds.inventory_bound import relaxation_bound
+from falp.agents.core.base import Agent
+from falp.agents.core.defaults import require_discounting
+from falp.agents.core.fit import Behaviour, Value
+from falp.agents.core.streams import Purpose, stream
+from falp.agents.core.transitions import Transitions
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.prices import lagrangian_bound
-from falp.agents.defaults import require_discounting
 from falp.agents.exact.finite import Limit, TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
-from falp.agents.fit import Behaviour, Value
 from falp.agents.policies.table import TablePolicy
-from falp.agents.runtime.machine import own_threads
-from falp.agents.runtime.progress import progress_bar
-from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign, as_predictor
 from falp.agents.simulation.rollouts import Score, discount_of, simulate
-from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
-from falp.envs.core import Problem, checks, deadline, notices
+from falp.envs.core import Problem
 from falp.envs.core.identity import require_same_problem
+from falp.utils import checks, deadline, notices
+from falp.utils.machine import own_threads
+from falp.utils.progress import progress_bar
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
 # Paths, the discount at which they are cut off, and the standard errors by which a policy must

@@ -9,21 +9,21 @@ from contextlib import suppress
 
 import numpy as np
 
-from falp.agents import defaults
 from falp.agents.bounds.violation import around, climb, points_of, promising, scattered, worst
+from falp.agents.core import defaults
+from falp.agents.core.fit import Behaviour
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.features.recipe import suited_family
-from falp.agents.fit import Behaviour
 from falp.agents.lp.row_generation import Rows, solve_tall
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.search import affordable_share
 from falp.agents.policies.values import LinearValue
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import orthonormaliser
 from falp.agents.simulation.states import visited_states
-from falp.envs.core import Array, Problem, deadline, notices, within_limits
+from falp.envs.core import Array, Problem, within_limits
 from falp.envs.core.actions import has_a_choice
+from falp.utils import deadline, notices, progress
+from falp.utils.numerics import orthonormaliser
 
 _POOL, _SCANNED = 20_000, 3000  # rows at first, and states of each kind that every round tries
 _CUTOFF = 1e-4

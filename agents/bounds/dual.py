@@ -16,15 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.bounds import DUAL, Bound
-from falp.agents.fit import Behaviour, Value
+from falp.agents.core.fit import Behaviour, Value
 from falp.agents.policies.bellman import SUCCESSORS_AT_ONCE
 from falp.agents.policies.greedy import sampled_continuation, stopping_of
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import in_chunks
 from falp.agents.simulation.rollouts import PathNoise, Score, Step, fresh_noise, rollout
 from falp.envs.core import Array, Problem
 from falp.envs.core.hints import check_dates, check_stopping
 from falp.envs.core.noise import mirrored_points
+from falp.utils import progress
+from falp.utils.numerics import in_chunks
 
 # An unbiased estimate of discount * E V(s') at each of a step's states. It is also told V there,
 # and which of them the policy holds on from.

@@ -26,21 +26,22 @@ from falp.agents.bounds.violation import (
     violations_at,
     worst,
 )
+from falp.agents.core.fit import Behaviour, Value
+from falp.agents.core.streams import Purpose
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
-from falp.agents.fit import Behaviour, Value
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.search import affordable_share, lookahead_steps, searches
 from falp.agents.policies.values import ZeroValue
-from falp.agents.runtime.numerics import SolverError, rms
-from falp.agents.runtime.streams import Purpose
 from falp.agents.simulation.pairs import draw_transitions
 from falp.agents.simulation.rollouts import simulate
 from falp.agents.simulation.states import path_states, with_a_choice
-from falp.envs.core import Array, Problem, deadline, notices
+from falp.envs.core import Array, Problem
 from falp.envs.core.starts import Starts
+from falp.utils import deadline, notices
+from falp.utils.numerics import SolverError, rms
 
 _ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
 _STARTS = 5000

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.envs.core import Array, Model, SpaceRows
-from falp.envs.core.compiler import compiled, helper
 from falp.envs.inventory.model import InventoryModel
+from falp.utils.compiler import compiled, helper
 
 _STRATA = 128  # of demand. Each stands at its mean, which can only lower a convex cost.
 _TRIALS = 12  # orders tried at one state, at most

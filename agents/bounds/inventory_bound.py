@@ -11,9 +11,9 @@ import numpy as np
 
 from falp.agents.bounds import RELAXATION, Bound
 from falp.agents.bounds.inventory_backup import Relaxation, back_up, relaxations
-from falp.agents.runtime import progress
-from falp.agents.runtime.machine import shared
 from falp.envs.core import Array, Problem
+from falp.utils import progress
+from falp.utils.machine import shared
 
 _BANDS = 80  # of first slopes. Only the highest cut of each enters an envelope.
 # 0 would give the bands equal numbers of cuts, and 1 equal ranges of slopes, which is 2% looser.

@@ -12,9 +12,9 @@ from scipy.special import gammaln
 
 from falp.agents.policies.bellman import Bellman, backup
 from falp.agents.policies.search import candidate_actions
-from falp.agents.runtime.numerics import in_chunks
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import has_a_choice
+from falp.utils.numerics import in_chunks
 
 _FINE, _COARSER = 2048, 512  # points
 _SUCCESSORS = 1_000_000  # in all; a fiftieth of them if the model loops in Python

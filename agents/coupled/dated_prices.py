@@ -18,9 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from falp.agents.coupled.market import Market
-from falp.agents.runtime import progress
-from falp.envs.core import Array, deadline
-from falp.envs.core.compiler import compiled
+from falp.envs.core import Array
+from falp.utils import deadline, progress
+from falp.utils.compiler import compiled
 
 _KEPT, _SEEN = 1e-2, 1e-7  # the discounts up to which a search keeps its prices, and looks ahead
 _COOLING = 0.2

@@ -15,7 +15,8 @@ import numpy as np
 
 from falp.agents.coupled.market import Market, Priced
 from falp.agents.exact.policy_iteration import improve
-from falp.envs.core import Array, deadline
+from falp.envs.core import Array
+from falp.utils import deadline
 
 _WORK = 2e7  # transitions times rounds
 _LEAST_ROUNDS, _MOST_ROUNDS = 8, 100

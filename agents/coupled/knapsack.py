@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from falp.agents.coupled import search
-from falp.envs.core import Array, deadline
+from falp.envs.core import Array
+from falp.utils import deadline
 
 _SEARCH_STEPS, _QUICK_STEPS = 1_000_000, 3000  # the first take about as long as the quickest `milp`
 _MILP_NODES = 100  # a limit on time would make decisions depend on the machine

@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from falp.agents.core.state_index import ABSENT, StateIndex
 from falp.agents.coupled.parts import Part, Stack
 from falp.agents.exact.finite import require_finite
-from falp.agents.runtime.progress import progress_bar
-from falp.agents.runtime.state_index import ABSENT, StateIndex
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, Expectation, Model, Problem, SpaceRows, checks, describe
+from falp.envs.core import Array, Expectation, Model, Problem, SpaceRows, describe
 from falp.envs.core.checker import check_protocol
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
+from falp.utils import checks
+from falp.utils.progress import progress_bar
 
 _ROUNDING = 1e-12  # of a capacity, by which a sum of fractions may seem to exceed it
 _MOST_JOINT_CASES = 4096  # of one state and action, for the whole problem to be solved exactly

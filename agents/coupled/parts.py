@@ -9,9 +9,9 @@ import numpy as np
 from gymnasium import spaces
 from scipy import sparse
 
+from falp.agents.core.state_index import StateIndex
 from falp.agents.exact.finite import END, Enumeration, TooLarge, TransitionTable
 from falp.agents.exact.solve import affordable
-from falp.agents.runtime.state_index import StateIndex
 from falp.envs.core import Array, Problem, SpaceRows, describe
 from falp.envs.core.actions import action_masks
 from falp.envs.core.starts import Starts

@@ -11,18 +11,19 @@ from typing import Any, cast
 
 import numpy as np
 
+from falp.agents.core.fit import Candidate, Measures
+from falp.agents.core.state_index import ABSENT, StateIndex
 from falp.agents.coupled.knapsack import Knapsack
 from falp.agents.coupled.market import Market
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.parts import key_index
 from falp.agents.coupled.prices import best_prices
 from falp.agents.coupled.validation import best_ranking, from_each_date
-from falp.agents.fit import Candidate, Measures
-from falp.agents.runtime.numerics import in_chunks
-from falp.agents.runtime.state_index import ABSENT, StateIndex
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Problem, deadline
+from falp.envs.core import Array, Problem
 from falp.envs.core.actions import action_masks, by_entry
+from falp.utils import deadline
+from falp.utils.numerics import in_chunks
 
 SOLVED_BY_PART = "each part of a Coupled problem is solved exactly"  # so settings have no effect
 _CELLS_AT_ONCE = 500_000  # states times parts

@@ -19,9 +19,9 @@ from falp.agents.coupled.dated_prices import Window, dated_prices
 from falp.agents.coupled.market import Market, Priced, named
 from falp.agents.coupled.model import Coupled
 from falp.agents.exact.policy_iteration import chain, chain_sums, improve
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import SolverError
-from falp.envs.core import Array, Problem, deadline
+from falp.envs.core import Array, Problem
+from falp.utils import deadline, progress
+from falp.utils.numerics import SolverError
 
 _GROUPS = 32  # of parts, each with planes of its own. More need fewer rounds, but a larger LP
 _MAX_ROUNDS = 300

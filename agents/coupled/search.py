@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from falp.envs.core import Array
-from falp.envs.core.compiler import compiled, helper
+from falp.utils.compiler import compiled, helper
 
 _PRICE_STEPS, _MOST_PRICE_STEPS = 20, 5000  # the first is for each pair of resources
 _PROHIBITIVE = 1e200  # a price at which nothing is used

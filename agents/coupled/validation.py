@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from falp.agents.core.state_index import ABSENT
+from falp.agents.core.streams import Purpose, stream
 from falp.agents.coupled.indices import index_scores
 from falp.agents.coupled.knapsack import Knapsack
 from falp.agents.coupled.market import Market, Priced
-from falp.agents.runtime.state_index import ABSENT
-from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.rollouts import Score, common_noise, path_length, rollout
 from falp.envs.core import Array, Model, describe
 

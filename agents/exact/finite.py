@@ -8,14 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from falp.agents.runtime.state_index import ABSENT, StateIndex
+from falp.agents.core.state_index import ABSENT, StateIndex
 from falp.envs.adapters.tabular import TabularModel
-from falp.envs.core import Array, Problem, checks, random_actions
+from falp.envs.core import Array, Problem, random_actions
 from falp.envs.core.actions import action_masks, has_a_choice, require_a_choice
-from falp.envs.core.compiler import compiled
 from falp.envs.core.hints import check_dates
 from falp.envs.core.problem import Finite
 from falp.envs.core.starts import random_state
+from falp.utils import checks
+from falp.utils.compiler import compiled
 
 END = ABSENT  # the target of a case that terminates
 

@@ -16,11 +16,11 @@ import numpy as np
 from scipy import sparse
 
 from falp.agents.exact.finite import TransitionTable
-from falp.agents.runtime import progress
-from falp.agents.runtime.machine import shared
-from falp.agents.runtime.numerics import SolverError
-from falp.envs.core import Array, deadline
-from falp.envs.core.compiler import compiled
+from falp.envs.core import Array
+from falp.utils import deadline, progress
+from falp.utils.compiler import compiled
+from falp.utils.machine import shared
+from falp.utils.numerics import SolverError
 
 _MAX_ITERATIONS = 1000
 _CHEAP_SWEEPS = 2e7  # transitions that extra sweeps may cover between two linear solves

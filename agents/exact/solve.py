@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from falp.agents.core.fit import Measures
 from falp.agents.exact.finite import (
     Enumeration,
     Limit,
@@ -14,7 +15,6 @@ from falp.agents.exact.finite import (
     require_finite,
 )
 from falp.agents.exact.policy_iteration import Optimum, optimum
-from falp.agents.fit import Measures
 from falp.agents.policies.table import TablePolicy
 from falp.envs.core import Array, Problem
 from falp.envs.core.model import is_falps_own

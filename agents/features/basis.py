@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
+from falp.agents.core.state_index import StateIndex
 from falp.agents.features.cycles import Cycle
 from falp.agents.features.families import (
     STRAIGHT_OFFSET,
@@ -16,10 +17,9 @@ from falp.agents.features.families import (
     SoftHinges,
 )
 from falp.agents.features.kernels import AffineFourier, Cosines, HingeKernel
-from falp.agents.runtime.numerics import CHUNK_FLOATS, in_chunks
-from falp.agents.runtime.state_index import StateIndex
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
+from falp.utils.numerics import CHUNK_FLOATS, in_chunks
 
 _RANK_DECAY = 0.3  # an LP gives better policies if its features vary along few entries
 _TINY = 1e-100  # stands in for zero under a logarithm

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents import defaults
+from falp.agents.core import defaults
 from falp.agents.features.kernels import Cosines, HingeKernel
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Problem, checks
+from falp.envs.core import Array, Problem
+from falp.utils import checks
 
 _SLOWER = 1.5  # favours low frequencies along a ridge, since most of a value function is smooth
 _NARROWEST, _WIDEST = 0.15, 4.0  # of a hinge's bend, in lengths of its direction

@@ -16,10 +16,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from falp.agents.runtime.numerics import CHUNK_FLOATS, in_chunks
 from falp.envs.core import Array
-from falp.envs.core.compiler import compiled, helper
 from falp.envs.core.model import AffineModel
+from falp.utils.compiler import compiled, helper
+from falp.utils.numerics import CHUNK_FLOATS, in_chunks
 
 _NODES = 256
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.defaults import Estimate
+from falp.agents.core.defaults import Estimate
 from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import STRAIGHT_OFFSET, Fourier, SoftHinges
 from falp.agents.simulation.rollouts import rollout

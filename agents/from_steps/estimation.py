@@ -9,19 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from falp.agents import defaults
-from falp.agents.defaults import require_memory
+from falp.agents.core import defaults
+from falp.agents.core.defaults import require_memory
+from falp.agents.core.streams import Draw, Purpose, stream
+from falp.agents.core.transitions import Transitions, episodes_in, in_wide_space
 from falp.agents.from_steps.model import LearnedModel
 from falp.agents.from_steps.regression import Use, log_rows, regressed_model, untried_actions
-from falp.agents.runtime.machine import own_threads
-from falp.agents.runtime.streams import Draw, Purpose, stream
 from falp.agents.storage.archive import saved
-from falp.agents.transitions import Transitions, episodes_in, in_wide_space
 from falp.envs.adapters.masks import observed_masks
 from falp.envs.adapters.tabular import TabularModel
-from falp.envs.core import Array, Problem, describe, notices
+from falp.envs.core import Array, Problem, describe
 from falp.envs.core.actions import entry_masks
 from falp.envs.core.checker import check_discount
+from falp.utils import notices
+from falp.utils.machine import own_threads
 
 _SHORT_EPISODE = 50  # steps
 _OPTIMISM = 0.1  # of the range of rewards: what a pair that was tried once gains while exploring

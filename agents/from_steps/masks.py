@@ -6,11 +6,12 @@ counts as safe only where the log leaves no real doubt about it.
 
 import numpy as np
 
+from falp.agents.core.state_index import ABSENT, StateIndex
+from falp.agents.core.transitions import Transitions
 from falp.agents.from_steps.model import LearnedModel
-from falp.agents.runtime.state_index import ABSENT, StateIndex
-from falp.agents.transitions import Transitions
-from falp.envs.core import Array, Problem, notices
+from falp.envs.core import Array, Problem
 from falp.envs.core.actions import by_entry
+from falp.utils import notices
 
 # A classifier's log-odds must pass by this much the highest that it gives to a masked action.
 _MARGIN = 2.0

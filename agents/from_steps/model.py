@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from scipy.special import expit, ndtri
 
-from falp.agents.defaults import Effort, Estimate
+from falp.agents.core.defaults import Effort, Estimate
 from falp.agents.from_steps.network import Network
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Expectation, Problem, SpaceRows, describe

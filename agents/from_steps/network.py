@@ -7,9 +7,10 @@ import numpy as np
 from scipy.special import expit
 
 from falp.agents.features.kernels import run_network
-from falp.agents.runtime.numerics import Adam
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, deadline
+from falp.envs.core import Array
+from falp.utils import deadline
+from falp.utils.numerics import Adam
 
 _BATCH = 256
 _RATE, _DECAY = 6e-3, 1e-2  # Adam's first step size, and its decoupled weight decay

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from falp.agents.fit import Predictor
+from falp.agents.core.fit import Predictor
+from falp.agents.core.streams import Purpose, stream
+from falp.agents.core.transitions import Transitions, episodes_in, in_wide_space
 from falp.agents.from_steps.estimation import (
     estimate_problem,
     is_tabular,
@@ -15,8 +17,6 @@ from falp.agents.from_steps.estimation import (
 )
 from falp.agents.from_steps.model import LearnedModel
 from falp.agents.from_steps.regression import Use
-from falp.agents.runtime.machine import own_threads
-from falp.agents.runtime.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import (
     ByPath,
@@ -27,8 +27,9 @@ from falp.agents.simulation.rollouts import (
     path_returns,
     rollout,
 )
-from falp.agents.transitions import Transitions, episodes_in, in_wide_space
-from falp.envs.core import Array, Problem, SpaceRows, notices, within_limits
+from falp.envs.core import Array, Problem, SpaceRows, within_limits
+from falp.utils import notices
+from falp.utils.machine import own_threads
 
 _RESAMPLES, _TABLE_RESAMPLES = 5, 20  # of the log; a table is quick to count again
 _NEGLIGIBLE, _MOST_STEPS = 1e-3, 5000  # a discount, and a length, at which a path is cut off

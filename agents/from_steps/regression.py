@@ -7,11 +7,11 @@ from enum import Enum, auto
 import numpy as np
 from gymnasium import spaces
 
+from falp.agents.core.transitions import Transitions, episodes_in
 from falp.agents.from_steps.model import Dynamics, LearnedModel, network_inputs
 from falp.agents.from_steps.network import Network
-from falp.agents.runtime.numerics import mean_products
-from falp.agents.transitions import Transitions, episodes_in
 from falp.envs.core import Array, SpaceRows
+from falp.utils.numerics import mean_products
 
 _WIDTHS, _CLASSIFIER_WIDTH = (64, 128), 24  # hidden units: the dynamics get more for a larger state
 _UPDATES = 1500, 5000  # the least and the most in a whole training

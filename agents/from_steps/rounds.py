@@ -10,9 +10,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from falp.agents import defaults
-from falp.agents.base import masked_actions
-from falp.agents.fit import Behaviour, Candidate, Fit, Measures, Policy, Predictor, ValuePolicy
+from falp.agents.core import defaults
+from falp.agents.core.base import masked_actions
+from falp.agents.core.fit import Behaviour, Candidate, Fit, Measures, Policy, Predictor, ValuePolicy
+from falp.agents.core.selection import Comparison, compare_episodes
+from falp.agents.core.streams import Draw, Purpose, stream
+from falp.agents.core.training import Algorithm, Job
+from falp.agents.core.transitions import Transitions, joined
 from falp.agents.from_steps.estimation import (
     estimate_problem,
     require_endings,
@@ -21,17 +25,13 @@ from falp.agents.from_steps.estimation import (
 )
 from falp.agents.from_steps.regression import Use
 from falp.agents.policies.rule import RulePolicy
-from falp.agents.runtime import progress
-from falp.agents.runtime.machine import own_threads
-from falp.agents.runtime.streams import Draw, Purpose, stream
-from falp.agents.selection import Comparison, compare_episodes
 from falp.agents.simulation.rollouts import Score, common_noise, path_length, path_returns, rollout
 from falp.agents.simulation.states import Exploring
 from falp.agents.simulation.stepping import Stepped, discounted_total
-from falp.agents.training import Algorithm, Job
-from falp.agents.transitions import Transitions, joined
-from falp.envs.core import Array, Problem, deadline, within_limits
+from falp.envs.core import Array, Problem, within_limits
 from falp.envs.core.actions import are_amounts, within_masks
+from falp.utils import deadline, progress
+from falp.utils.machine import own_threads
 
 _STEPS_PER_ROUND = 2000
 # The share of the steps that is taken by the first fit, and by the end of each round. Early

@@ -15,7 +15,7 @@ import numpy as np
 
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array
-from falp.envs.core.compiler import compiled, helper
+from falp.utils.compiler import compiled, helper
 
 
 @saved("lattice")

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from falp.agents.fit import Behaviour
+from falp.agents.core.fit import Behaviour
+from falp.agents.core.state_index import remembered
 from falp.agents.grid.lattice import Lattice
 from falp.agents.policies.bellman import Bellman, backup
 from falp.agents.policies.search import candidate_actions
-from falp.agents.runtime.numerics import in_chunks
-from falp.agents.runtime.state_index import remembered
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Expectation, Problem, within_limits
+from falp.utils.numerics import in_chunks
 
 _ALL_TRIED = 12  # With at most this many actions in all, the lookahead scores each of them.
 _HALVINGS = 4  # The search ends at a sixteenth of the distance between the grid's actions.

@@ -14,9 +14,9 @@ from falp.agents.exact.policy_iteration import improve
 from falp.agents.grid.design import Design
 from falp.agents.grid.lattice import Lattice
 from falp.agents.grid.policy import GridPolicy, actions_per_decision, expectation
-from falp.agents.runtime import progress
-from falp.envs.core import Array, Problem, deadline, within_limits
+from falp.envs.core import Array, Problem, within_limits
 from falp.envs.core.actions import action_masks, can_step
+from falp.utils import deadline, progress
 
 _ROWS_AT_ONCE = 32_768
 _MOST_IMPROVEMENTS = 2

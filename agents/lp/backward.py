@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from falp.agents import defaults
-from falp.agents.fit import Candidate, Measures
+from falp.agents.core import defaults
+from falp.agents.core.fit import Candidate, Measures
 from falp.agents.lp.program import (
     BINDING,
     GUIDING_SLACK,
@@ -25,10 +25,10 @@ from falp.agents.lp.row_generation import Rows, TallSolution, solve_smoothed, so
 from falp.agents.policies.bellman import date_targets
 from falp.agents.policies.greedy import Greedy, Screen, continuation
 from falp.agents.policies.values import LinearValue
-from falp.agents.runtime import progress
-from falp.agents.runtime.numerics import orthonormaliser, rms
 from falp.agents.simulation.states import by_date
 from falp.envs.core import Array, Expectation
+from falp.utils import progress
+from falp.utils.numerics import orthonormaliser, rms
 
 # Combinations of features that are this small on the sample are dropped. A date has few states for
 # each feature, so they could be large between those, where the previous date takes expectations.

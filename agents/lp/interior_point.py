@@ -12,9 +12,10 @@ from functools import partial
 import numpy as np
 from scipy.linalg import cho_solve
 
-from falp.agents.runtime.machine import shared
-from falp.agents.runtime.numerics import SolverError
-from falp.envs.core import Array, deadline
+from falp.envs.core import Array
+from falp.utils import deadline
+from falp.utils.machine import shared
+from falp.utils.numerics import SolverError
 
 _MAX_ITERATIONS = 100
 _ACCEPTABLE = 1e-6

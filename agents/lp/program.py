@@ -17,17 +17,18 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from falp.agents.core.fit import Candidate, Measures
+from falp.agents.core.transitions import Transitions
 from falp.agents.features.basis import Basis
 from falp.agents.features.families import OneHot
-from falp.agents.fit import Candidate, Measures
 from falp.agents.lp.row_generation import Rows, TallSolution, solve_smoothed, solve_tall
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import LinearValue
-from falp.agents.runtime.numerics import orthonormaliser, rms
 from falp.agents.simulation.states import by_date
 from falp.agents.storage.archive import saved
-from falp.agents.transitions import Transitions
-from falp.envs.core import Array, notices
+from falp.envs.core import Array
+from falp.utils import notices
+from falp.utils.numerics import orthonormaliser, rms
 
 GUIDING_SLACK = 1e-3  # of a typical value; with none, solvers can report infeasibility
 BINDING = 1e-12  # the least dual that counts

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from falp.agents.lp.solvers import Scale, solve_lp, solve_refined
-from falp.agents.runtime.numerics import SolverError, in_chunks, orthonormaliser
-from falp.envs.core import Array, notices
+from falp.envs.core import Array
+from falp.utils import notices
+from falp.utils.numerics import SolverError, in_chunks, orthonormaliser
 
 HELD_BYTES = 1_000_000_000
 _TOLERANCE = 1e-6

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from falp.agents.lp.interior_point import solve_standard_form
-from falp.agents.runtime.numerics import SolverError, rms
-from falp.envs.core import Array, checks, deadline, notices
+from falp.envs.core import Array
+from falp.utils import checks, deadline, notices
+from falp.utils.numerics import SolverError, rms
 
 NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
 # In order. Clarabel is the most robust, but takes 20 times as long on dense rows.

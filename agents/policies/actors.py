@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from falp.agents.core.fit import Value
 from falp.agents.features.basis import Coordinates
 from falp.agents.features.kernels import Cosines
-from falp.agents.fit import Value
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.search import candidate_actions
 from falp.agents.policies.values import LinearValue

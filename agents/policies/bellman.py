@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from falp.agents.core.fit import Behaviour, Value
+from falp.agents.core.state_index import remembered
 from falp.agents.features.kernels import AffineFourier
 from falp.agents.features.recipe import with_redraws
-from falp.agents.fit import Behaviour, Value
 from falp.agents.policies.search import (
     COARSE_SCAN,
     Climb,
@@ -25,12 +26,11 @@ from falp.agents.policies.search import (
     searches,
 )
 from falp.agents.policies.values import LinearValue
-from falp.agents.runtime.numerics import in_chunks
-from falp.agents.runtime.state_index import remembered
 from falp.envs.core import Array, Expectation, Problem
 from falp.envs.core.actions import last_allowed, nearest_allowed
 from falp.envs.core.model import AffineModel
 from falp.envs.core.noise import shifted_points
+from falp.utils.numerics import in_chunks
 
 SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096

@@ -6,11 +6,11 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from falp.agents.fit import Behaviour, Value
+from falp.agents.core.fit import Behaviour, Value
+from falp.agents.core.state_index import remembered
 from falp.agents.policies.bellman import Bellman, backup
 from falp.agents.policies.search import candidate_actions, searches
 from falp.agents.policies.values import LinearValue
-from falp.agents.runtime.state_index import remembered
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Expectation, Problem
 from falp.envs.core.actions import action_masks

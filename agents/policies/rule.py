@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from falp.agents.base import Agent
-from falp.agents.fit import Policy, Predictor, Value
+from falp.agents.core.base import Agent
+from falp.agents.core.fit import Policy, Predictor, Value
 from falp.agents.policies.bellman import Bellman
 from falp.agents.policies.search import candidate_actions
 from falp.agents.policies.values import ZeroValue

@@ -12,8 +12,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from falp.agents import defaults
-from falp.agents.defaults import MAX_ACTION_ENTRIES
+from falp.agents.core import defaults
+from falp.agents.core.defaults import MAX_ACTION_ENTRIES
 from falp.agents.policies.values import LinearValue
 from falp.envs.core import Array, Expectation, Model, Problem, random_actions, within_limits
 from falp.envs.core.actions import are_amounts, is_searched

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from falp.agents.core.state_index import ABSENT, StateIndex
 from falp.agents.policies.bellman import Bellman
-from falp.agents.runtime.state_index import ABSENT, StateIndex
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Problem, notices
+from falp.envs.core import Array, Problem
+from falp.utils import notices
 
 
 @saved("table-policy")

@@ -7,10 +7,10 @@ import numpy as np
 
 from falp.agents.features.basis import Basis
 from falp.agents.features.kernels import HingeKernel
-from falp.agents.runtime.numerics import in_chunks, mean_products, orthonormaliser, ridge
 from falp.agents.simulation.states import by_date
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
+from falp.utils.numerics import in_chunks, mean_products, orthonormaliser, ridge
 
 _CUTOFF = 1e-6  # combinations of features that are smaller on the states are dropped
 # A date's least-squares penalty, relative to each feature's variance. It is larger if actions move

@@ -8,11 +8,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import batch_space, concatenate, create_empty_array, iterate
 
-from falp.agents.fit import Predictor
+from falp.agents.core.fit import Predictor
 from falp.agents.simulation.stepping import Stepped
-from falp.envs.core import Array, Problem, SpaceRows, checks, notices
+from falp.envs.core import Array, Problem, SpaceRows
 from falp.envs.core.actions import require_allowed, takes_masks
 from falp.envs.core.env import current_masks
+from falp.utils import checks, notices
 
 
 @dataclass(frozen=True)

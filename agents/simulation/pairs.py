@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents import defaults
-from falp.agents.defaults import MAX_CONSTRAINTS, require_memory
-from falp.agents.fit import Distribution
-from falp.agents.runtime.numerics import in_chunks
-from falp.agents.runtime.streams import Draw, Purpose, stream
+from falp.agents.core import defaults
+from falp.agents.core.defaults import MAX_CONSTRAINTS, require_memory
+from falp.agents.core.fit import Distribution
+from falp.agents.core.streams import Draw, Purpose, stream
+from falp.agents.core.transitions import Transitions
 from falp.agents.simulation.states import check_distribution, draw_states
-from falp.agents.transitions import Transitions
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, Problem, checks, random_actions
+from falp.envs.core import Array, Problem, random_actions
 from falp.envs.core.actions import action_masks
+from falp.utils import checks
+from falp.utils.numerics import in_chunks
 
 
 def sample_transitions(

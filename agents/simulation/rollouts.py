@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.fit import Behaviour
-from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.core.fit import Behaviour
+from falp.agents.core.streams import Purpose, stream
 from falp.agents.simulation.foreign import Foreign
-from falp.envs.core import Array, Problem, deadline, notices
+from falp.envs.core import Array, Problem
 from falp.envs.core.noise import uniforms
+from falp.utils import deadline, notices
 
 # From the numbers of the paths that are still running to a row of noise for each.
 PathNoise = Callable[[Array], Array]
@@ -118,8 +119,6 @@ def fresh_noise(problem: Problem, rng: np.random.Generator) -> PathNoise:
 
 def common_noise(problem: Problem, rng: np.random.Generator, count: int) -> PathNoise:
     """Ended paths draw too, so that no policy shifts the noise of another path."""
-    if "draw_noise" in problem.stated:
-        return lambda paths: problem.draw_noise(count, rng)[paths]
     return lambda paths: problem.noise(uniforms(rng, (count, problem.noise_dim))[paths])
 
 

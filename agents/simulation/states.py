@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.fit import Behaviour, Distribution
+from falp.agents.core.fit import Behaviour, Distribution
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Step, fresh_noise, restarting, rollout
-from falp.envs.core import Array, Problem, checks, random_actions, within_limits
+from falp.envs.core import Array, Problem, random_actions, within_limits
 from falp.envs.core.actions import has_a_choice, steppable
+from falp.utils import checks
 
 _BORROWED_SHARE = 0.15  # see `path_states`
 _STATES_PER_WEIGHT = 5  # with fewer, a date's fit swings between its states

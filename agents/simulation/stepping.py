@@ -7,13 +7,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from falp.agents.fit import Behaviour
-from falp.agents.transitions import Transitions, stacked_masks
+from falp.agents.core.fit import Behaviour
+from falp.agents.core.transitions import Transitions, stacked_masks
 from falp.envs.adapters.masks import reported_mask
 from falp.envs.adapters.wrappers import time_limit_of
-from falp.envs.core import Array, SpaceRows, checks, deadline, notices
+from falp.envs.core import Array, SpaceRows
 from falp.envs.core.actions import checked_masks, takes_masks
 from falp.envs.core.spaces import flattened, widened
+from falp.utils import checks, deadline, notices
 
 _SEEDS = 2**31
 

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from falp.agents.defaults import Estimate
-from falp.agents.fit import Policy
-from falp.agents.runtime.numerics import in_chunks
-from falp.agents.runtime.streams import Purpose, stream
+from falp.agents.core.defaults import Estimate
+from falp.agents.core.fit import Policy
+from falp.agents.core.streams import Purpose, stream
 from falp.agents.simulation.rollouts import LONGER, path_length, path_returns, rollout
 from falp.envs.core import Array, within_limits
 from falp.envs.core.noise import uniforms
+from falp.utils.numerics import in_chunks
 
 _NEGLIGIBLE = 0.005  # A path is cut off at this discount, and its later rewards are extrapolated.
 # A value whose standard error is over this share of a usual return gets this many times the paths.

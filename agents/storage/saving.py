@@ -10,11 +10,12 @@ import numpy as np
 
 from falp.agents.storage.archive import TAGS, decode, encode
 from falp.agents.storage.arrays import NamedArrays, unpacked
-from falp.agents.storage.files import replacing
 from falp.agents.storage.migrations import FORMAT_VERSION, Header, as_priced_in, migrated
 from falp.envs.adapters.resolve import problem_of
-from falp.envs.core import Array, Model, checks, notices
+from falp.envs.core import Array, Model
 from falp.envs.core.identity import fingerprint, require_match
+from falp.utils import checks, notices
+from falp.utils.files import replacing
 
 FORMAT = "falp agent"
 _SETTINGS_WITH_CODE = ("features", "relevance", "constraints")

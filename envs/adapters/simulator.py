@@ -10,11 +10,12 @@ import numpy as np
 from gymnasium.envs.classic_control import Continuous_MountainCarEnv, MountainCarEnv, PendulumEnv
 
 from falp.envs.adapters.wrappers import bare_env, private_copy
-from falp.envs.core import Array, Problem, SpaceRows, checks, deadline
+from falp.envs.core import Array, Problem, SpaceRows
 from falp.envs.core.checker import check_discount
 from falp.envs.core.problem import BuiltInModel
 from falp.envs.core.spaces import widened
 from falp.envs.core.starts import observed_starts, random_state
+from falp.utils import checks, deadline
 
 _SEEDS = 2**53
 _TRIAL_STEPS = 1000

@@ -10,14 +10,15 @@ from gymnasium import spaces
 from scipy import sparse
 
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
-from falp.envs.core import Array, Expectation, Problem, checks, describe, random_actions
+from falp.envs.core import Array, Expectation, Problem, describe, random_actions
 from falp.envs.core.checker import check_discount
-from falp.envs.core.compiler import compiled
 from falp.envs.core.hints import SIGMAS, frequencies_agree
 from falp.envs.core.model import is_falps_own
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
 from falp.envs.core.starts import observed_starts
+from falp.utils import checks
+from falp.utils.compiler import compiled
 
 _TRIAL_STEPS, _RANDOM_TRIAL_STEPS = 500, 10_000  # the second if chances must be tested too
 _LEAST_REWARDS = 30  # that must be seen before their mean is compared with the table's

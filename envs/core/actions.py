@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
 from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
+from falp.utils import checks
+from falp.utils.checks import Array
 
 _REDRAWS = 8
 _ORDERED_LEVELS = 5  # fewer whole-number actions than this are more likely labels than amounts

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from falp.envs.core import checks, notices
 from falp.envs.core.actions import random_actions, steppable
-from falp.envs.core.checks import Array
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
 from falp.envs.core.model import Model
 from falp.envs.core.problem import BuiltInModel, Problem, describe
+from falp.utils import checks, notices
+from falp.utils.checks import Array
 
 _PATHS = 32
 _STEPS = 40

@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from falp.envs.core import checks, notices
 from falp.envs.core.actions import entry_masks, mask_width, require_allowed, takes_masks
 from falp.envs.core.checker import check_protocol
-from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, is_falps_own
 from falp.envs.core.problem import Problem, describe
+from falp.utils import checks, notices
+from falp.utils.checks import Array
 
 
 def starting_states(

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from falp.envs.core import checks
 from falp.envs.core.actions import random_actions, steppable
-from falp.envs.core.checks import Array
 from falp.envs.core.model import AffineModel, is_falps_own
 from falp.envs.core.noise import Expectation, NoiseCases, even_points, fine_cases
 from falp.envs.core.problem import Problem, wrote
 from falp.envs.core.stopping import Stopping
+from falp.utils import checks
+from falp.utils.checks import Array
 
 _DRAWS = 2048  # for a mean; a sixteenth of them if the model loops in Python
 _CONFIRMING_DRAWS = 2**18

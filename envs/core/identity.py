@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from falp.envs.core.actions import random_actions, steppable, within_limits
-from falp.envs.core.checks import Array
 from falp.envs.core.noise import uniforms
 from falp.envs.core.problem import Problem
 from falp.envs.core.spaces import SpaceRows
+from falp.utils.checks import Array
 
 _PROBES = 64
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core.checks import Array
 from falp.envs.core.noise import default_quadrature, draw_listed, listed_noise, stepped_outcomes
 from falp.envs.core.spaces import SpaceRows
+from falp.utils.checks import Array
 
 
 class Model(ABC):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.envs.core.checks import Array
+from falp.utils.checks import Array
 
 NoiseCases = tuple[Array, Array]  # rows of noise, and their probabilities
 

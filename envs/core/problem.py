@@ -7,16 +7,12 @@ Only this file asks which optional methods a user wrote.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
 from falp.envs.core.model import AffineModel, Model, checked_step
 from falp.envs.core.noise import (
     Expectation,
@@ -29,17 +25,8 @@ from falp.envs.core.noise import (
 from falp.envs.core.spaces import SpaceRows
 from falp.envs.core.starts import SLOW_DRAWS, Starts, sampled_starts
 from falp.envs.core.stopping import Stopping
-
-# The members of `Model` that version 0.2 read, and that a program of that time may override.
-_FORMER_METHODS = "all_outcomes draw_noise forget_derived outcome_count outcomes outcomes_under"
-_FORMER_TYPES: dict[str, Any] = {
-    **dict.fromkeys(_FORMER_METHODS.split(), Callable),
-    **dict.fromkeys(["exact_outcomes", "learned", "restricts_actions", "states_repeat"], bool),
-    **dict.fromkeys(["case_count", "effective_horizon", "start_draws"], Real),
-    **dict.fromkeys(["action_rows", "state_rows"], SpaceRows),
-    "listed_noise": tuple,
-}
-_KEPT_BY_FALP = ("action_rows", "start_draws", "state_rows")  # its own models have these attributes
+from falp.utils import checks
+from falp.utils.checks import Array
 
 
 @dataclass(frozen=True)
@@ -78,8 +65,6 @@ class Problem:
     cut_back: Callable[[Array, Array], Array] | None = None
     # A quick way to find `entry_masks`. If the problem is not `constrained`, they are only advice.
     own_masks: Callable[[Array], Array] | None = None
-    # A model of version 0.2 could replace some of the properties below. These are its answers.
-    stated: Mapping[str, Any] = field(default_factory=dict)
 
     finite: Finite | None
     affine: AffineModel | None
@@ -99,8 +84,6 @@ class Problem:
     @cached_property
     def effective_horizon(self) -> float:
         """The discounted return of a reward of one at every step."""
-        if "effective_horizon" in self.stated:
-            return self.stated["effective_horizon"]
         if self.horizon is None:
             return 1 / (1 - self.discount) if self.discount < 1 else np.inf
         return float(np.sum(self.discount ** np.arange(self.horizon)))
@@ -118,8 +101,7 @@ class Problem:
     @property
     def states_repeat(self) -> bool:
         """Whether the same states come up again and again, as whole-number ones do."""
-        likely = self.state_rows.integer or (self.enumerable and self.noise_dim > 0)
-        return self.stated.get("states_repeat", likely)
+        return self.state_rows.integer or (self.enumerable and self.noise_dim > 0)
 
     @property
     def listed_noise(self) -> NoiseCases | None:
@@ -164,8 +146,6 @@ class Problem:
         return self.listed_starts or sampled_starts(self.model.initial_states, rng, draws)
 
     def draw_noise(self, count: int, rng: np.random.Generator) -> Array:
-        if "draw_noise" in self.stated:
-            return self.stated["draw_noise"](count, rng)
         return self.noise(uniforms(rng, (count, self.noise_dim)))
 
 
@@ -180,19 +160,10 @@ class BuiltInModel(Model):
 
 
 def describe(model: Model) -> Problem:
-    own = _own_members(model)
-    if "forget_derived" in own:
-        own["forget_derived"]()
-    problem = plain_description(model, own.get("listed_noise"))
-    return _with_own_members(problem, own) if own else problem
-
-
-def plain_description(model: Model, listed: NoiseCases | None = None) -> Problem:
-    """What follows from the members that a model has today."""
     state_rows = SpaceRows(
         model.observation_space, "observation", nested=isinstance(model, BuiltInModel)
     )
-    listed = listed_noise(model.noise_dim, listed or model.noise_cases())
+    listed = listed_noise(model.noise_dim, model.noise_cases())
     promising = model.promising if wrote(model, "promising") else None
     affine = model.affine_form() if isinstance(model, AffineModel) else None
     constrained = wrote(model, "allowed")
@@ -236,48 +207,3 @@ def _listed_starts(model: Model) -> Starts | None:
         return None
     states, weights = (np.asarray(part, dtype=float) for part in listed)
     return Starts(states.reshape(len(weights), -1)[weights > 0], weights[weights > 0], None)
-
-
-def _own_members(model: Model) -> dict[str, Any]:
-    """Its overrides of members that 0.2 read. One of another type only shares the name."""
-    own = {}
-    for holder in (*reversed(type(model).__mro__), model):
-        if holder is not model and holder.__module__.startswith("falp."):
-            continue
-        for name in _FORMER_TYPES.keys() & vars(holder).keys():
-            if holder is model and name in _KEPT_BY_FALP:
-                continue
-            if isinstance(member := getattr(model, name), _FORMER_TYPES[name]):
-                own[name] = member
-    return own
-
-
-def _with_own_members(problem: Problem, own: dict[str, Any]) -> Problem:
-    usual, finite, count = problem.own_expectation, problem.finite, problem.model.successors
-    if "outcomes" in own:
-        size = own["outcome_count"](count) if "outcome_count" in own else problem.expectation.size
-        usual = Expectation(lambda *pair: own["outcomes"](*pair, count), size)
-    elif "outcomes_under" in own:
-        noise, weights = problem.quadrature
-        usual = Expectation(
-            lambda *pair: own["outcomes_under"](*pair, noise, weights), len(weights)
-        )
-    if not own.get("exact_outcomes", finite is not None):
-        finite = None
-    elif "all_outcomes" in own:
-        size = own.get("case_count") or (finite or problem).expectation.size
-        finite = Finite(
-            Expectation(own["all_outcomes"], size), None, finite.promising if finite else None
-        )
-    starts = problem.listed_starts
-    return replace(
-        problem,
-        state_rows=own.get("state_rows", problem.state_rows),
-        action_rows=own.get("action_rows", problem.action_rows),
-        constrained=own.get("restricts_actions", problem.constrained),
-        estimated=own.get("learned", problem.estimated),
-        listed_starts=starts and starts._replace(draws=own.get("start_draws", starts.draws)),
-        own_expectation=usual,
-        finite=finite,
-        stated=own,
-    )

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import checks
-from falp.envs.core.checks import Array
 from falp.envs.core.noise import even_points
+from falp.utils import checks
+from falp.utils.checks import Array
 
 _ROUNDING = 1e-6  # float32 arithmetic in a wrapper may land just outside a bound
 _FAR = 1e15  # a limit this far away only stands for there being none

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from falp.envs.core.checks import Array
+from falp.utils.checks import Array
 
 SLOW_DRAWS = 5000  # starts that are sampled where each takes a Python call
 

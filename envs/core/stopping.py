@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from falp.envs.core.checks import Array
 from falp.envs.core.model import Model, checked_step
 from falp.envs.core.noise import Outcomes, stepped_outcomes
+from falp.utils.checks import Array
 
 
 @dataclass(frozen=True, eq=False)

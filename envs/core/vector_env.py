@@ -9,10 +9,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from falp.envs.core import checks
 from falp.envs.core.actions import require_allowed
 from falp.envs.core.checker import check_protocol
-from falp.envs.core.checks import Array
 from falp.envs.core.env import (
     ModelEnv,
     checked_render_mode,
@@ -23,6 +21,8 @@ from falp.envs.core.env import (
 )
 from falp.envs.core.model import Model
 from falp.envs.core.noise import uniforms
+from falp.utils import checks
+from falp.utils.checks import Array
 
 
 class ModelVectorEnv(VectorEnv[Any, Any, Any]):

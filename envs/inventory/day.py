@@ -3,7 +3,7 @@
 import numpy as np
 
 from falp.envs.core import Array
-from falp.envs.core.compiler import compiled
+from falp.utils.compiler import compiled
 
 KEPT, WASTE, SHORTAGE, LOST = range(4)
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from falp.envs.core import Array, checks, notices
+from falp.envs.core import Array
 from falp.envs.core.noise import even_points
+from falp.utils import checks, notices
 
 _DRAWS = 2**14
 _TAIL = 1e-10  # the chance beyond either end of a table

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from falp.envs.core import Array, Expectation, Problem, SpaceRows, checks, notices
+from falp.envs.core import Array, Expectation, Problem, SpaceRows
 from falp.envs.core.model import AffineModel, checked_step
 from falp.envs.core.noise import Outcomes, fine_cases, stepped_outcomes
 from falp.envs.core.problem import BuiltInModel, Finite
@@ -21,6 +21,7 @@ from falp.envs.inventory.demand import (
     split,
     usual_cases,
 )
+from falp.utils import checks, notices
 
 MAX_PERIODS = 100
 _MAX_STOCK = 1e30

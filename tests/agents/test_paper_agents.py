@@ -3,7 +3,7 @@ import pytest
 from problems import SMALL, Bumps, Regulator, inventory, observations, shortfall, start
 
 import falp
-from falp.agents.paper.steps import CANDIDATES
+from falp.agents.lp.algorithm import CANDIDATES
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 import falp
 from falp.agents.features.cycles import Cycle, cycle_in
-from falp.agents.paper.corners import unrecovered_states
+from falp.agents.lp.corners import unrecovered_states
 from falp.benchmarks.rules import FieldOptimum, FieldRule
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.fields import DynamicPricing, TradeExecution

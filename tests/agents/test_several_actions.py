@@ -5,8 +5,8 @@ import pytest
 from problems import SMALL, LinearSystem, changed, inventory, observations, shortfall
 
 import falp
-from falp.agents import alerts
 from falp.agents.adaptive.path_gradient import simulated_paths, weight_gradients
+from falp.agents.core import policy_check
 from falp.agents.policies.actors import ActionNetwork
 from falp.benchmarks.rules import FieldRule
 from falp.envs.core import describe
@@ -62,7 +62,7 @@ def test_a_policy_far_worse_than_a_constant_action_is_not_silent():
 
 
 def test_a_slow_fit_says_so_once_unless_it_has_a_time_limit(monkeypatch):
-    monkeypatch.setattr(alerts, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(policy_check, "_SLOW_SECONDS", 0)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for limit in (None, 1000):
             falp.SelfGuidedFALP(**SMALL, batch_size=10, time_limit=limit).fit(inventory())

@@ -13,11 +13,11 @@ from problems import inventory, short_option
 from saved_cases import FIXTURES
 
 import falp
+from falp.apps.cli.main import main
+from falp.apps.text import write_csv
 from falp.benchmarks import grid, results, roster
 from falp.benchmarks.cell import Store
 from falp.benchmarks.grid import PRESETS
-from falp.cli.main import main
-from falp.text import write_csv
 
 FALP = "falp(n_features=20,n_constraints=2000)"
 
@@ -60,7 +60,7 @@ def test_the_first_benchmark_shows_gaps_to_a_proved_bound_and_leaves_a_report(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("falp.cli.benchmark._DEFAULT_AGENTS", ["adaptive", "base-stock"])
+    monkeypatch.setattr("falp.apps.cli.benchmark._DEFAULT_AGENTS", ["adaptive", "base-stock"])
     assert main(["benchmark", "--episodes", "100"]) == 0
     printed, folder = capsys.readouterr().out, tmp_path / "results" / "default"
     assert "gap to bound" in printed and "optimum" not in printed

@@ -5,10 +5,10 @@ from problems import Shelf, table_values
 from scipy import stats
 
 import falp
-from falp.agents.runtime.streams import Purpose
+from falp.agents.core.streams import Purpose
 from falp.agents.simulation.rollouts import long_run_means
+from falp.apps.cli.main import main
 from falp.benchmarks.rules import FieldRule
-from falp.cli.main import main
 from falp.envs.core import describe
 from falp.envs.networks import NETWORKS, Chain
 

@@ -10,7 +10,7 @@ from falp.agents.adaptive.actor_critic import ActorCritic
 from falp.agents.adaptive.lp import GuidedLP
 from falp.agents.adaptive.path_gradient import PathGradient
 from falp.agents.adaptive.policy_iteration import PolicyIteration
-from falp.agents.fit import Candidate
+from falp.agents.core.fit import Candidate
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.values import ZeroValue
 

@@ -5,9 +5,9 @@ from gymnasium import spaces
 
 import falp
 from falp.agents.adaptive.direct_search import DirectSearch
+from falp.agents.core.training import Job
 from falp.agents.from_steps.rounds import collect
 from falp.agents.simulation.stepping import Stepped
-from falp.agents.training import Job
 
 
 class Dials(gym.Env):
@@ -51,7 +51,7 @@ def test_it_needs_steps_for_four_hundred_episodes(length, expected):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:At this pace")  # since the search leaves no round to wait for
 def test_the_agent_starts_with_it_and_takes_exactly_its_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr("falp.agents.alerts._SLOW_SECONDS", 0)
+    monkeypatch.setattr("falp.agents.core.policy_check._SLOW_SECONDS", 0)
     agent = falp.AdaptiveFALP(discount=0.5).fit(env := Dials(), steps=4000)
     assert agent.history[0].stage == "direct search"
     assert env.calls == agent.history[-1].steps == 4000

@@ -12,8 +12,8 @@ from scipy import optimize, sparse, stats
 
 import falp
 from falp.agents.coupled.knapsack import Knapsack
+from falp.apps.cli.main import main
 from falp.benchmarks.coupled import outreach
-from falp.cli.main import main
 
 AGENTS = [falp.FALP, falp.SelfGuidedFALP, falp.PolicyGuidedFALP, falp.AdaptiveFALP]
 LAGRANGIAN = "Lagrangian relaxation"

@@ -10,7 +10,8 @@ from falp.agents.features.basis import Basis, Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.lp import row_generation, solvers
 from falp.agents.lp.row_generation import Rows, solve_tall
-from falp.envs.core import deadline, describe
+from falp.envs.core import describe
+from falp.utils import deadline
 
 
 def drawn_basis(sample, count):

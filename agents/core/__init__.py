@@ -1,0 +1,1 @@
+"""What all agents share: the loop of a fit, selection, stopping rules, checks and evaluation."""

@@ -1,0 +1,152 @@
+"""What a fit is made of: policies, their history, and the plan that it followed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Protocol, Self, TypedDict, TypeVar
+
+import numpy as np
+
+from falp.agents.core.transitions import Transitions
+from falp.agents.storage.archive import saved
+from falp.envs.core import Array, Problem
+
+Value = Callable[[Array], Array]  # a discounted return for each state
+Behaviour = Callable[[Array], Array]  # a row of action entries for each state
+StateSampler = Callable[[int, np.random.Generator], Array]
+
+
+class Policy(Protocol):
+    """A fitted rule."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    def decide(self, states: Array) -> Array: ...
+
+
+class ValuePolicy(Policy, Protocol):
+    """A rule that also has a value function, and a score for each of its candidate `actions`."""
+
+    @property
+    def value(self) -> Value: ...
+
+    @property
+    def actions(self) -> Array: ...
+
+    def scores(self, states: Array) -> Array: ...
+
+
+class Predictor(Protocol):
+    """Anything with stable-baselines3's `predict`."""
+
+    @property
+    def predict(self) -> Callable[..., Any]: ...
+
+
+# Where states come from: a name, a policy whose visits to follow, a function, or the default.
+Distribution = str | Predictor | StateSampler | None
+
+
+P = TypeVar("P", bound=Policy, covariant=True)
+S = TypeVar("S", covariant=True)
+
+
+@saved("record")
+@dataclass(frozen=True)
+class Record:
+    """One iteration of a fit. Fields that do not apply to an agent are None.
+
+    Attributes:
+        iteration: Counted from 1.
+        seconds: Time spent fitting so far, callbacks excluded.
+        n_features: Features in use, not counting the constant.
+        objective: The mean fitted value under the state-relevance distribution.
+        solver: The solver that gave the answer. "NORMAL_EQUATIONS+PIQP" means that falp's own
+            interior-point method solved a smoothed LP, and PIQP then settled its doubtful rows.
+        violation: The largest shortfall over all sampled constraints.
+        guiding_slack: How far a value was allowed to exceed the previous iterate's.
+        validation: The policy's mean return on validation paths.
+        gap: The relative gap from that return to the bound, when `target_gap` is set.
+        stage: The name of the stage of `AdaptiveFALP` that this iteration ran.
+        error: For an exact solution, a proved limit on the error of its value at the start.
+            It is None if the solution rests on your model's `promising`.
+        steps: When learning from steps, how many have been taken. `validation` is then the mean
+            return of this round's policy in real episodes.
+        best_iteration: The iteration whose policy the agent acts by after this one, if that is
+            chosen by validation. Otherwise the agent acts by its latest.
+        validation_stderr: The standard error of `validation`.
+
+    Examples:
+        >>> agent = falp.FALP(n_features=20, n_constraints=2000)
+        >>> (record,) = agent.fit(gym.make("PerishableInventory-v0")).history
+        >>> record.iteration, record.n_features, record.solver
+        (1, 20, 'PIQP')
+    """
+
+    iteration: int
+    seconds: float
+    n_features: int | None = None
+    objective: float | None = None
+    solver: str | None = None
+    violation: float | None = None
+    guiding_slack: float | None = None
+    validation: float | None = None
+    gap: float | None = None
+    stage: str | None = None
+    error: float | None = None
+    steps: int | None = None
+    best_iteration: int | None = None
+    validation_stderr: float | None = None
+
+
+class Measures(TypedDict, total=False):
+    """The fields of a `Record` that an algorithm fills in."""
+
+    n_features: int
+    objective: float
+    solver: str | None
+    violation: float
+    guiding_slack: float | None
+    stage: str
+    error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """An agent's settings, with every default resolved for one problem."""
+
+    seed: int
+    discount: float
+    iterations: int
+    n_features: int
+    n_constraints: int
+    solver: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate(Generic[P, S]):
+    """What one iteration proposes."""
+
+    policy: P
+    state: S  # what the next iteration needs besides the policy
+    measures: Measures
+    converged: bool = False  # whether its method predicts that more iterations cannot pay
+
+
+@saved("fit")
+@dataclass(frozen=True, eq=False)
+class Fit(Generic[P, S]):
+    """All that an agent has learned. It is replaced whole, so never half updated."""
+
+    policy: P  # the one that the agent acts by
+    history: tuple[Record, ...]
+    state: S  # None if there is nothing for a further iteration to go on from
+    seed: int = 0
+    plan: Plan | None = None
+    latest: P | None = None  # the last candidate's policy, which need not be the best
+    returns: Array | None = None  # those of `policy`, on validation paths or in real episodes
+    log: Transitions | None = None  # the steps, if it was learned from those
+
+    def amended(self, **measures: Any) -> Self:
+        """With these changes to its last record."""
+        return replace(self, history=(*self.history[:-1], replace(self.history[-1], **measures)))

@@ -1,1 +1,0 @@
-"""The paper's three algorithms, their settings, and the steps that they share."""

@@ -1,1 +1,0 @@
-"""Threads, memory, progress, random streams and array helpers."""

@@ -1,0 +1,1 @@
+"""The applications built on the agents: the command line, the order planner and option pricing."""

@@ -1,0 +1,1 @@
+"""What knows nothing of decision problems: threads, progress, deadlines and argument checks."""
