@@ -9,18 +9,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_silenced: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
+_silenced: ContextVar[tuple[type[Warning] | str, ...]] = ContextVar("silenced", default=())
 
 
 def warn(message: str, category: type[Warning] = UserWarning, stacklevel: int = 1) -> None:
-    if not any(re.match(pattern, message) for pattern in _silenced.get()):
-        warnings.warn(message, category, stacklevel + 1)
+    """Issue a warning, unless this thread has silenced its category."""
+    for kind in _silenced.get():
+        if re.match(kind, message) if isinstance(kind, str) else issubclass(category, kind):
+            return
+    warnings.warn(message, category, stacklevel + 1)
 
 
 @contextmanager
-def silenced(pattern: str = "") -> Iterator[None]:
-    """In this thread, drop falp's warnings that begin with the pattern, or else all of them."""
-    token = _silenced.set((*_silenced.get(), pattern))
+def silenced(category: type[Warning] | str = Warning) -> Iterator[None]:
+    """In this thread, drop falp's own warnings of this category. By default that is all of them."""
+    token = _silenced.set((*_silenced.get(), category))
     try:
         yield
     finally:

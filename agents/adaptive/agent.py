@@ -25,6 +25,7 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
 from falp.utils import checks
 
+# `value` averages this many simulated paths from a state.
 _VALUE_PATHS = 64
 
 
@@ -72,7 +73,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
 
     def _plan(self, job: Job) -> AdaptivePlan:
         require_few_entries(job.problem)
-        problem, methods = job.problem, self._methods(job)
+        problem = job.problem
+        methods = self._methods(job)
         features, rows = methods[-1].sizes(problem, self.n_features)
         rows = self.n_constraints or min(rows, len(job.transitions or ()) or rows)
         require_memory(
@@ -117,7 +119,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
         return unused
 
     def _values(self, states: Array) -> Array:
-        fit, paths = self.fitted, self.plan.value_paths if self.plan else 0
+        fit = self.fitted
+        paths = self.plan.value_paths if self.plan else 0
         if isinstance(fit.policy, RulePolicy):
             paths = paths or _VALUE_PATHS
         # A table's values are exact. A lookahead in a model that loops in Python would take hours.
@@ -140,5 +143,6 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
 
 def _value_paths(problem: Problem) -> int:
     if problem.stopping is not None or isinstance(problem.model, Coupled):
-        return 0  # Their values are fitted on all states, and one path's return varies greatly.
+        # Their values are fitted on all states, and one path's return varies greatly.
+        return 0
     return _VALUE_PATHS if problem.noise_dim else 1

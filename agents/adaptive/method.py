@@ -22,8 +22,10 @@ class AdaptivePlan(Plan):
     """Besides the sizes, `stages` names the methods that apply, in the order in which they run."""
 
     exact: bool | None
-    improvement_features: int  # The actor-critic and policy iteration use this many features.
-    improvement_states: int  # They sample this many states in each of their steps.
+    # The actor-critic and policy iteration use this many features.
+    improvement_features: int
+    # They sample this many states in each of their steps.
+    improvement_states: int
     stages: tuple[str, ...]
     # `value` simulates this many paths from a state or, with none, uses the policy's fitted values.
     value_paths: int = 0
@@ -36,7 +38,7 @@ class Turn:
     Attributes:
         best: The best policy of all methods so far, if there is one.
         latest: This method's own last proposal, unless that was clearly worse than the best.
-        number: Of this round among the method's own, counted from 1.
+        number: Which of the method's own rounds this is, counted from 1.
         step_size: It starts at 1 or below, and halves after each round that gains little.
         effort: It multiplies the size of a sample, and doubles when the list starts again.
     """
@@ -56,7 +58,10 @@ class Turn:
         return self.latest or self.best or scanned_constant(self.job.problem, self.rng)
 
     def share(self, first: float) -> float:
-        """Of a method's usual work. Its first round may do less, to show cheaply if it can gain."""
+        """The share of its usual work that a method does in this round.
+
+        Its first round may do less, to show cheaply whether it can gain.
+        """
         return first if self.number == 1 else self.effort
 
 
@@ -64,7 +69,7 @@ class Method(ABC):
     """One way to propose policies."""
 
     name: ClassVar[str]
-    # If so, no other method can beat it once it has converged, and the rest are skipped.
+    # If this is True, no other method can beat it once it has converged, so the rest are skipped.
     conclusive: ClassVar[bool] = False
 
     @abstractmethod
@@ -75,7 +80,7 @@ class Method(ABC):
         """A policy, or None if the method has nothing more to offer."""
 
     def is_validated(self, job: Job) -> bool:
-        """If not, each of its proposals is taken on trust."""
+        """Whether its proposals are scored on validation paths, rather than accepted untested."""
         return defaults.effort(job.problem).rounds > 1
 
     def most_rounds(self, problem: Problem) -> int:

@@ -52,9 +52,13 @@ GENERALISTS: tuple[Method, ...] = (
     PolicyIteration(),  # There is no horizon.
 )
 
-_NEGLIGIBLE = 5e-4  # A gain of this share of the return is none.
-_REFINING = 0.5  # This is the first step size of a method that starts from more than a constant.
-_LEAST_STEP = 1 / 8
+# A gain of less than this share of the return counts as none.
+_GAIN_TOLERANCE = 5e-4
+# This is the first step size of a method that starts from a better policy than a constant.
+_REFINING_STEP_SIZE = 0.5
+# Step sizes halve down to this.
+_LEAST_STEP_SIZE = 1 / 8
+# Samples grow to at most this many times their first size.
 _MOST_EFFORT = 8
 
 
@@ -98,7 +102,7 @@ class State:
 
 
 class Pipeline(Algorithm[ValuePolicy, State]):
-    """If it `goes_on` after the last method, the list starts again with twice the effort."""
+    """Run the methods in turn. If it `goes_on`, the list then restarts with twice the effort."""
 
     plan: AdaptivePlan
 
@@ -111,7 +115,8 @@ class Pipeline(Algorithm[ValuePolicy, State]):
         goes_on: bool,
     ) -> None:
         super().__init__(fit, job.seed, plan, job.log)
-        self._job, self._methods = job, {method.name: method for method in methods}
+        self._job = job
+        self._methods = {method.name: method for method in methods}
         self._state = fit.state if fit else State(tuple(self._methods))
         self._goes_on = goes_on
         if goes_on:
@@ -140,16 +145,18 @@ class Pipeline(Algorithm[ValuePolicy, State]):
         best = self.fit and self.fit.policy
         finer = isinstance(best, GridPolicy) and isinstance(candidate.policy, GridPolicy)
         favoured = isinstance(best, RulePolicy | GridPolicy) and not finer
-        return comparison._replace(doubt=-1.0) if favoured else comparison
+        return comparison._replace(tolerance=-1.0) if favoured else comparison
 
     def record(
         self, candidate: Candidate[ValuePolicy, State], comparison: Comparison | None
     ) -> None:
-        if candidate.state is not None:  # A stand-in for a fit that ran out of time has none.
+        # The stand-in for a fit that ran out of time has no state.
+        if candidate.state is not None:
             self._state = self._after(candidate, comparison)
             candidate = replace(candidate, state=self._state)
         super().record(candidate, comparison)
-        if self.fit and isinstance(self.fit.latest, RulePolicy):  # Only the best may need the rule.
+        # A file cannot hold the user's rule, so it is kept only while it is the best policy.
+        if self.fit and isinstance(self.fit.latest, RulePolicy):
             self.fit = replace(self.fit, latest=None)
 
     def _turn(self, method: Method) -> Turn:
@@ -164,14 +171,15 @@ class Pipeline(Algorithm[ValuePolicy, State]):
     def _step_size(self) -> float:
         from_scratch = self._leader() in (None, ConstantAction.name)
         return self._state.step_sizes.get(
-            self._state.waiting[0], 1.0 if from_scratch else _REFINING
+            self._state.waiting[0], 1.0 if from_scratch else _REFINING_STEP_SIZE
         )
 
     def _after(
         self, candidate: Candidate[ValuePolicy, State], comparison: Comparison | None
     ) -> State:
         """The state once this round is counted."""
-        state, name = self._state, self._state.waiting[0]
+        state = self._state
+        name = self._state.waiting[0]
         gains, gains_much, loses_much = _judged(comparison)
         state = replace(
             state,
@@ -179,7 +187,7 @@ class Pipeline(Algorithm[ValuePolicy, State]):
             follows=not loses_much,
             rounds=state.rounds | {name: state.rounds.get(name, 0) + 1},
             step_sizes=state.step_sizes
-            | {name: max(self._step_size() / (1 if gains_much else 2), _LEAST_STEP)},
+            | {name: max(self._step_size() / (1 if gains_much else 2), _LEAST_STEP_SIZE)},
             gained=state.gained or gains,
         )
         if candidate.converged and self._methods[name].conclusive and not loses_much:
@@ -191,7 +199,8 @@ class Pipeline(Algorithm[ValuePolicy, State]):
 
     def _started_again(self) -> bool:
         """More effort may pay for as long as each pass of the list gains. The leader goes first."""
-        state, leader = self._state, self._leader()
+        state = self._state
+        leader = self._leader()
         solved = leader == ExactSolve.name
         if solved or not (self._goes_on and state.gained and state.effort < _MOST_EFFORT):
             return False
@@ -200,7 +209,9 @@ class Pipeline(Algorithm[ValuePolicy, State]):
             sorted(names, key=lambda name: (name != leader, name == ConstantAction.name))
         )
         # Larger samples are less noisy, and so can bear somewhat longer steps again.
-        step_sizes = {name: min(4 * size, _REFINING) for name, size in state.step_sizes.items()}
+        step_sizes = {
+            name: min(4 * size, _REFINING_STEP_SIZE) for name, size in state.step_sizes.items()
+        }
         self._state = State(waiting, 2, False, state.rounds, step_sizes, 2 * state.effort, False)
         return True
 
@@ -214,6 +225,7 @@ def _judged(comparison: Comparison | None) -> tuple[bool, bool, bool]:
     """Whether a proposal gains on the best policy, whether it gains much, and if it loses much."""
     if comparison is None:
         return True, True, False
-    lead, size = comparison.lead, abs(np.append(comparison.theirs, comparison.ours).mean())
+    lead = comparison.lead
+    size = abs(np.append(comparison.theirs, comparison.ours).mean())
     much = CLOSE * size + 2 * lead.stderr
-    return lead.mean > max(_NEGLIGIBLE * size, lead.stderr), lead.mean > much, lead.mean < -much
+    return lead.mean > max(_GAIN_TOLERANCE * size, lead.stderr), lead.mean > much, lead.mean < -much

@@ -16,6 +16,10 @@ SEARCH = "constraint-violation search"
 UNSEEN = 7
 
 
+class LooseBoundWarning(UserWarning):
+    """An estimated bound lies so far above the policy's return that it says little."""
+
+
 @dataclass(frozen=True)
 class Bound:
     """An upper limit on the best discounted return from the start.

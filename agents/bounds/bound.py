@@ -33,11 +33,14 @@ from falp.utils.machine import own_threads
 from falp.utils.progress import progress_bar
 
 _NEEDS_A_MODEL = "bound needs a model of the problem: steps or a log cannot limit the best return."
-# Paths, the discount at which they are cut off, and the standard errors by which a policy must
-# beat a bound: first to raise a doubt, and then to confirm it.
+# A policy that beats a bound refutes it. A quick trial raises the suspicion, and a long one
+# confirms it. Each gives its number of paths, the discount at which they are cut off, and the
+# standard errors by which the policy must beat the bound.
 _TRIALS = (24, 0.01, 1.5), (2000, 1e-5, 4.0)
-_ENDLESS = 1e15  # states in a space that is as good as unbounded
-_TAIL = 1e-4  # of the return
+# A space with this many states is as good as unbounded.
+_ENDLESS = 1e15
+# Cutting the paths off may change the return by this share.
+_TAIL = 1e-4
 _NEEDS = {
     FINITE: "whole-number actions, and noise with a list of cases",
     LAGRANGIAN: "a falp.Coupled",
@@ -128,7 +131,8 @@ def bound(
     value, solved = None, False
     if fitted is not None and not fitted.estimated:
         require_same_problem(fitted, problem, "env", "fit the agent to this one")
-        decide, solved = (policy := agent.fitted.policy).decide, isinstance(policy, TablePolicy)
+        decide = (policy := agent.fitted.policy).decide
+        solved = isinstance(policy, TablePolicy)
         value = getattr(policy, "value", None)
     limit = bound_policy(decide, value, problem, request, solved)
     unused = {"time_limit": time_limit is not None and limit.method in (FINITE, DUAL)}
@@ -150,7 +154,10 @@ def bound_policy(
     request: Request,
     solved: bool = False,
 ) -> Bound:
-    """`solved` says that an exact solution is known to be within reach."""
+    """Bound the best return, and check that the policy does not beat the result.
+
+    `solved` says that an exact solution is known to be within reach.
+    """
     with own_threads(), progress_bar("Bound", 1):
         limit = _by_best_method(decide, value, problem, request, solved)
         # The martingale dual lies above the policy on every path, and so needs no check.
@@ -169,13 +176,15 @@ def bound_policy(
 def _by_best_method(
     decide: Behaviour | None, value: Value | None, problem: Problem, request: Request, solved: bool
 ) -> Bound:
-    rng, methods = stream(Purpose.BOUND, request.seed), _methods(problem, request.method)
+    rng = stream(Purpose.BOUND, request.seed)
+    methods = _methods(problem, request.method)
     if methods == [FINITE]:
         return finite_bound(problem, rng, LIMIT)
     if LAGRANGIAN in methods:
         with deadline.within(request.time_limit or math.inf):
             limit = lagrangian_bound(problem)
-        if FINITE in methods:  # the optimum itself, with the prices beside it
+        # If the optimum itself is affordable, it is returned with the prices beside it.
+        if FINITE in methods:
             with suppress(TooLarge):
                 exact = finite_bound(problem, rng, LIMIT if solved else affordable(problem))
                 return replace(exact, details=limit.details | exact.details)
@@ -207,7 +216,8 @@ def _refuting_score(
         try:
             with notices.silenced():
                 earned = simulate(decide, problem, paths, seed, Purpose.CHECK, negligible)
-        except ValueError:  # as for a policy that never ends an episode, which earns no return
+        except ValueError:
+            # A policy that never ends an episode, for example, has no return to compare.
             return None
         # The paths may have missed a rare loss, and their tails are cut off.
         unseen = UNSEEN / paths * limit.details.get("range", 0.0)

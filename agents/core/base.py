@@ -136,7 +136,7 @@ class Agent(ABC, Generic[P, S]):
         return None
 
     def _states(self, obs: Any) -> tuple[Array, bool]:
-        """Checked rows, and whether `obs` was one observation."""
+        """Return the checked rows of states, and whether `obs` was a single observation."""
         problem = self.fitted.policy.problem
         if not problem.open_ended:
             return problem.state_rows.parse(obs, _OBS)
@@ -212,10 +212,12 @@ class ValueAgent(Agent[V, S]):
 
 
 def masked_actions(policy: Policy, states: Array, masks: Array) -> Array:
-    """Its own action where that is allowed. Otherwise the best scored, or else the nearest."""
-    if hasattr(policy, "decide_within"):  # its entries share a limit, so none can change alone
+    """Keep the policy's action if it is allowed, or else take the best scored or nearest one."""
+    # Such a policy's action entries share a limit, so none of them can be changed alone.
+    if hasattr(policy, "decide_within"):
         return policy.decide_within(states, masks)
-    rows, own = policy.problem.action_rows, policy.decide(states)
+    rows = policy.problem.action_rows
+    own = policy.decide(states)
     chosen = within_masks(rows, masks, own)
     refused = np.flatnonzero((chosen != own).any(axis=1))
     if len(refused) and hasattr(policy, "scores"):

@@ -14,25 +14,32 @@ from falp.envs.core.actions import are_amounts
 from falp.envs.core.problem import BuiltInModel
 from falp.utils.machine import free_memory
 
-DISCOUNT = 0.99  # for learning from steps, where none is stated; the usual one in RL
+# This is the usual discount in RL. It applies when learning from steps, if none is stated.
+DISCOUNT = 0.99
 
 
 @dataclass(frozen=True)
 class Effort:
     """Default sizes that depend on how much a call of `step` costs, and how far it is trusted."""
 
-    constraints: int = 200_000  # the paper's number
+    # The paper samples this many constraints.
+    constraints: int = 200_000
     most_features: int = 360
-    feature_batches: int = 6  # as in the paper
-    action_intervals: int = 100  # between the candidates for one continuous action
-    simulates_cheaply: bool = True  # enough for a lookahead to be followed in every iteration
-    rounds: int = 16  # No method of AdaptiveFALP gets more. With 1, its first policy is its last.
+    # The paper adds its features in this many batches.
+    feature_batches: int = 6
+    # The candidates for one continuous action cut its range into this many intervals.
+    action_intervals: int = 100
+    # This says whether `step` is cheap enough to simulate a lookahead policy in every iteration.
+    simulates_cheaply: bool = True
+    # No method of AdaptiveFALP gets more rounds than this. With 1, its first policy is its last.
+    rounds: int = 16
     validation_paths: int = 1000
-    negligible_discount: float = 0.01  # a validation path ends when its discount falls to this
+    # A validation path ends when its discount has fallen to this.
+    negligible_discount: float = 0.01
 
 
 class Estimate(BuiltInModel):
-    """A network that was fitted to steps. It has more to tell an agent."""
+    """A model that was estimated from steps, and that sets the default sizes for its own fits."""
 
     @property
     @abstractmethod
@@ -52,9 +59,14 @@ def effort(problem: Problem) -> Effort:
 # The paper's agents
 
 
-_MANY_DATES, _LONG_HORIZON = 30, 50
-_DEAR_PATH = 200_000  # rows of `step` for the decisions of one episode
-MAX_ONE_HOT = 2_500  # states; the LP is dense, with a column for each
+# With more dates than this, each date gets fewer paths and fewer successors.
+_MANY_DATES = 30
+# A problem is long if its effective horizon has more steps than this.
+_LONG_HORIZON = 50
+# A path is costly if the decisions of one episode take more rows of `step` than this.
+_COSTLY_PATH_ROWS = 200_000
+# One-hot features allow this many states, since the LP is dense and has a column for each.
+MAX_ONE_HOT = 2_500
 MAX_FEATURES = 5_000
 MAX_CONSTRAINTS = 50_000_000
 MAX_ACTION_ENTRIES = 60
@@ -84,12 +96,12 @@ def constraint_count(problem: Problem) -> int:
 
 
 def fitting_successors(problem: Problem) -> int:
-    """Fewer than a decision uses, since the fit averages their errors over nearby states."""
+    """Use fewer successors than a decision does, since the fit averages over nearby states."""
     return min(problem.model.successors, 64 if (problem.horizon or 0) <= _MANY_DATES else 32)
 
 
 def feature_count(problem: Problem, constraints: int, joint: bool, paper: bool) -> int:
-    """The paper's counts in 3 and 5 dimensions. Its 600 and 500 elsewhere gain nothing here."""
+    """Use the paper's counts in 3 and 5 dimensions. Its 600 and 500 elsewhere gain nothing here."""
     size = problem.state_rows.size
     if problem.horizon is None:
         most = 600 if paper and not problem.estimated else effort(problem).most_features
@@ -105,7 +117,8 @@ def feature_count(problem: Problem, constraints: int, joint: bool, paper: bool) 
 class Sizes(NamedTuple):
     constraints: int
     most_features: int
-    batches: int  # in which the features arrive
+    # The features are added in this many batches.
+    batches: int
 
 
 def fixed_sample_sizes(problem: Problem, paper: bool = False) -> Sizes:
@@ -137,44 +150,58 @@ def growing_sample_sizes(problem: Problem, lookahead_steps: int, phases: int) ->
         return fixed_sample_sizes(problem)
     if problem.horizon is not None:
         # If actions move the state, each round also moves the sample.
-        if lookahead_steps * problem.horizon > _DEAR_PATH and not problem.stopping:
+        if lookahead_steps * problem.horizon > _COSTLY_PATH_ROWS and not problem.stopping:
             return Sizes(constraint_count(problem) // 4, 80, 3)
         return Sizes(constraint_count(problem) * 3 // 5, MAX_FEATURES, 3 if problem.stopping else 4)
-    if phases > 1:  # Each phase has weights of its own, so it needs many rows but few features.
+    # Each phase has weights of its own, so it needs many rows but few features.
+    if phases > 1:
         return Sizes(int(np.clip(7000 * phases, 40_000, 200_000)), 100, 4)
     if problem.action_rows.size > 1 and is_long(problem):
-        return Sizes(100_000, 360, 8)  # the first policies are far off, and take longer to mend
-    most = 300 if problem.action_rows.size == 1 else 260  # each feature slows a search down
+        # The first policies are far from optimal here, and take more iterations to improve.
+        return Sizes(100_000, 360, 8)
+    # Each feature slows down the search over several action entries, so that gets fewer.
+    most = 300 if problem.action_rows.size == 1 else 260
     return Sizes(40_000, int(np.clip(36 * problem.state_rows.size, 150, most)), 6)
 
 
-EXTRA_ITERATIONS = 4  # Beyond its batches, self-guided FALP makes at most these, while they pay.
-FIRST_SHARE = 0.35  # of a growing sample, which is drawn before there is a policy
+# After its last batch, self-guided FALP makes at most this many iterations, while they gain.
+EXTRA_ITERATIONS = 4
+# This share of a growing sample is drawn before there is a policy to follow.
+FIRST_SHARE = 0.35
 
 
 def bandwidths(problem: Problem, features: int) -> tuple[float, float]:
     """A broad and a fine scale. Detail is within reach only of many features in few dimensions."""
     if problem.horizon is not None:
-        return 1.0, 3.0  # there, coordinates are already shrunk to unit length in all
+        # With a horizon, the coordinates are already scaled so that together they have unit length.
+        return 1.0, 3.0
     narrow = min(8 / problem.state_rows.size**3, 1.0) * min(features / 60, 1.0) ** 2
-    narrow = max(narrow, 0.013)  # any lower, and rounding hides what sets the features apart
+    # With a lower bandwidth, rounding errors would hide the differences between the features.
+    narrow = max(narrow, 0.013)
     return narrow, 3 * narrow
 
 
-# The deviations of the state over which the fastest ridge feature's phase moves by a radian. Kinks
-# need high frequencies, which overfit unless the rows are dense, as they are where a policy goes.
-RIDGE_REACH, VISITED_RIDGE_REACH = 0.45, 0.3
-REDRAWS = 16  # over which a state's target is averaged, if features do not see some entries
-POLICY_GUIDED_ITERATIONS = 5  # as in the paper
-RELEVANCE_STATES = 50_000  # they only estimate a mean, which more would not move
-VISITED_STATES = 20_000  # likewise, and each costs a lookahead
+# The phase of the fastest ridge feature moves by one radian over this many standard deviations of
+# the state.
+RIDGE_REACH = 0.45
+# Kinks need high frequencies, which overfit unless the rows are dense. They are dense where a
+# policy goes, so a sample of visited states gets a shorter reach.
+VISITED_RIDGE_REACH = 0.3
+# If the features ignore some entries, a state's target is averaged over this many draws of them.
+REDRAWS = 16
+# The paper runs this many iterations of policy-guided FALP.
+POLICY_GUIDED_ITERATIONS = 5
+# These states only estimate the objective's mean, which more of them would not move.
+RELEVANCE_STATES = 50_000
+# The same holds for the states that a policy visits, each of which also costs a lookahead.
+VISITED_STATES = 20_000
 
 
 # AdaptiveFALP
 
 
 def adaptive_feature_count(problem: Problem) -> int:
-    """Fewer than the paper's, since later stages do the fine work; most where rows are cheap."""
+    """Use fewer than the paper, since later stages do the fine work. Cheap rows allow the most."""
     if problem.horizon is not None or not problem.noise_dim:
         return 200
     return min(int(np.clip(20 * problem.state_rows.size, 100, 200)), effort(problem).most_features)
@@ -182,9 +209,11 @@ def adaptive_feature_count(problem: Problem) -> int:
 
 def adaptive_state_count(problem: Problem, features: int) -> int:
     if problem.horizon is None:
-        return 80 * features  # its LP only gives a first policy
+        # A small sample will do, since this LP only gives a first policy.
+        return 80 * features
     if problem.stopping is None or not problem.batched:
-        return 1000 * problem.horizon  # each state costs a lookahead over every action
+        # Each state costs a lookahead over every action, so each date gets few of them.
+        return 1000 * problem.horizon
     return problem.horizon * int(np.clip(500_000 / problem.horizon, 3000, 40_000))
 
 
@@ -203,7 +232,10 @@ def improvement_features(problem: Problem) -> int:
 def improvement_states(
     problem: Problem, n_constraints: int | None, rollout_steps: int | None
 ) -> int:
-    """Thirty for each feature, and more where most are repeats. A fit makes up to 30 steps."""
+    """Sample thirty states for each feature, and more where most are repeats.
+
+    A fit makes up to 30 improvement steps, which share `rollout_steps`.
+    """
     count = 30_000 if has_few_states(problem) else 30 * improvement_features(problem)
     count = n_constraints or (count if problem.batched else 1500)
     return count if rollout_steps is None else max(min(count, rollout_steps // 30), 100)
@@ -211,10 +243,13 @@ def improvement_states(
 
 def validation_episodes(problem: Problem, affordable_share: float) -> int:
     if problem.stopping is not None and problem.batched:
-        return 10_000  # short episodes with one noisy payoff
+        # These episodes are short and have one noisy payoff, so many are needed.
+        return 10_000
     if has_few_states(problem) and problem.batched:
-        affordable_share = max(affordable_share, 0.5)  # repeated states are looked up
-    shortness = min(30 / problem.effective_horizon, 1)  # long episodes average out their own noise
+        # Repeated states are looked up, which makes more paths affordable.
+        affordable_share = max(affordable_share, 0.5)
+    # A long episode averages out its own noise, so fewer of them are needed.
+    shortness = min(30 / problem.effective_horizon, 1)
     return max(int(effort(problem).validation_paths * affordable_share * shortness**0.5), 40)
 
 

@@ -89,7 +89,8 @@ def evaluate(
     fallback = discount_of(policy) or (1.0 if average else None)
     inner, recoders = without_recoders(env)
     try:
-        if recoders and discount is None:  # Such an environment can be scored with no discount.
+        # An environment whose wrappers recode it can be scored with no discount.
+        if recoders and discount is None:
             fallback = fallback or 1.0
         problem = problem_of(inner, discount, fallback)
     except NoModel:
@@ -128,7 +129,8 @@ def _by_stepping(
     average: bool,
     steps: int | None,
 ) -> Score:
-    foreign, rng = Foreign(policy, env, "policy"), stream(Purpose.EVALUATION, seed)
+    foreign = Foreign(policy, env, "policy")
+    rng = stream(Purpose.EVALUATION, seed)
     limit = env.time_limit or EPISODE_STEPS
 
     def episode(limit: int, rng: np.random.Generator = rng) -> Transitions:
@@ -138,7 +140,8 @@ def _by_stepping(
     def total() -> float:
         if env.discount == 1:
             return episode(limit).rewards.sum()
-        length, start = math.ceil(math.log(NEGLIGIBLE_DISCOUNT, env.discount)), copy.deepcopy(rng)
+        length = math.ceil(math.log(NEGLIGIBLE_DISCOUNT, env.discount))
+        start = copy.deepcopy(rng)
         rewards = discounted(episode(min(length, limit)))
         if len(rewards) == length < limit and are_late(np.abs(rewards), env.discount):
             rewards = discounted(taken := episode(min(LONGER * length, limit), start))
@@ -150,7 +153,8 @@ def _by_stepping(
         return taken.rewards * env.discount ** np.arange(len(taken))
 
     def long_run_mean(counted: int) -> float:
-        rewards, total = np.empty(0), counted + counted // 4
+        rewards = np.empty(0)
+        total = counted + counted // 4
         while len(rewards) < total:
             rewards = np.append(rewards, episode(min(limit, total - len(rewards))).rewards)
         return float(rewards[-counted:].mean())

@@ -10,8 +10,10 @@ from falp.agents.core.transitions import Transitions
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
 
-Value = Callable[[Array], Array]  # a discounted return for each state
-Behaviour = Callable[[Array], Array]  # a row of action entries for each state
+# A value function gives a discounted return for each state.
+Value = Callable[[Array], Array]
+# A behaviour gives a row of action entries for each state.
+Behaviour = Callable[[Array], Array]
 StateSampler = Callable[[int, np.random.Generator], Array]
 
 
@@ -43,7 +45,7 @@ class Predictor(Protocol):
     def predict(self) -> Callable[..., Any]: ...
 
 
-# Where states come from: a name, a policy whose visits to follow, a function, or the default.
+# States come from a named distribution, a policy's visits, a function or, with None, the default.
 Distribution = str | Predictor | StateSampler | None
 
 
@@ -128,9 +130,11 @@ class Candidate(Generic[P, S]):
     """What one iteration proposes."""
 
     policy: P
-    state: S  # what the next iteration needs besides the policy
+    # This is what the next iteration needs besides the policy.
+    state: S
     measures: Measures
-    converged: bool = False  # whether its method predicts that more iterations cannot pay
+    # This is True if the method predicts that further iterations will gain nothing.
+    converged: bool = False
 
 
 @saved("fit")
@@ -138,15 +142,20 @@ class Candidate(Generic[P, S]):
 class Fit(Generic[P, S]):
     """All that an agent has learned. It is replaced whole, so never half updated."""
 
-    policy: P  # the one that the agent acts by
+    # The agent acts by this policy.
+    policy: P
     history: tuple[Record, ...]
-    state: S  # None if there is nothing for a further iteration to go on from
+    # A further iteration goes on from this state. It is None if there is nothing to go on from.
+    state: S
     seed: int = 0
     plan: Plan | None = None
-    latest: P | None = None  # the last candidate's policy, which need not be the best
-    returns: Array | None = None  # those of `policy`, on validation paths or in real episodes
-    log: Transitions | None = None  # the steps, if it was learned from those
+    # This is the last candidate's policy, which need not be the best one.
+    latest: P | None = None
+    # These are the returns of `policy`, on validation paths or in real episodes.
+    returns: Array | None = None
+    # If the agent learned from steps, they are kept here.
+    log: Transitions | None = None
 
     def amended(self, **measures: Any) -> Self:
-        """With these changes to its last record."""
+        """Return a copy whose last record has these changes."""
         return replace(self, history=(*self.history[:-1], replace(self.history[-1], **measures)))

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 from falp.agents.core.base import ValueAgent
 from falp.agents.core.defaults import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.core.fit import Candidate, Fit, Plan, Predictor, ValuePolicy
-from falp.agents.core.policy_check import Pace, check_policy
+from falp.agents.core.policy_check import check_policy
 from falp.agents.core.stopping_rules import (
     Callback,
     Iterations,
@@ -47,8 +47,11 @@ V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
 PlanT = TypeVar("PlanT", bound=Plan)
 
-# If time runs out before the first candidate, a very small fit stands in for it.
-_HURRIED_SECONDS, _HURRIED_FEATURES, _HURRIED_ROWS, _HURRIED_ROWS_PER_DATE = 1.0, 30, 3000, 200
+# If time runs out before the first candidate, a very small fit of these sizes stands in for it.
+_HURRIED_SECONDS = 1.0
+_HURRIED_FEATURES = 30
+_HURRIED_ROWS = 3000
+_HURRIED_ROWS_PER_DATE = 200
 # These take a pass over the log to build, so each is kept for as long as its fit lives.
 _SAFE_MASKS = WeakKeyDictionary[Fit[Any, Any], SafeMasks]()
 
@@ -57,7 +60,8 @@ _SAFE_MASKS = WeakKeyDictionary[Fit[Any, Any], SafeMasks]()
 class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     """A subclass says how its settings become a `Plan`, and which `Algorithm` follows it."""
 
-    keeps_baseline: ClassVar[bool] = False  # If so, it acts by a baseline that nothing has beaten.
+    # If this is True, the agent acts by the user's baseline for as long as nothing has beaten it.
+    keeps_baseline: ClassVar[bool] = False
 
     n_features: int | None = None
     n_constraints: int | None = None
@@ -89,7 +93,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     @abstractmethod
     def _algorithm(self, job: Job, plan: PlanT, fit: Fit[V, S] | None) -> Algorithm[V, S]:
-        """What proposes this agent's policies, going on from `fit` if there is one."""
+        """Return the algorithm that proposes policies, going on from `fit` if there is one."""
 
     @abstractmethod
     def _unused(self, job: Job, fit: Fit[V, S]) -> dict[str, str]:
@@ -144,7 +148,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             return self._learn(env, steps, None, callback, rule)
         started = time.perf_counter()
         plan = self._plan(job := replace(self._job(env), rule=rule))
-        algorithm, spent = self._algorithm(job, plan, None), time.perf_counter() - started
+        algorithm = self._algorithm(job, plan, None)
+        spent = time.perf_counter() - started
         self._train(algorithm, plan.iterations, partial(self._stand_in, job), callback, spent)
         notices.of_unused(
             {
@@ -189,7 +194,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         return self
 
     def _default_masks(self, states: Array) -> Array | None:
-        fit, problem = self.fitted, self.fitted.policy.problem
+        fit = self.fitted
+        problem = self.fitted.policy.problem
         if (masks := observed_masks(problem.state_rows, problem.action_rows, states)) is not None:
             return masks
         if fit.log is None or fit.log.action_masks is None or fit.log.action_masks.all():
@@ -263,15 +269,13 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         resumed: bool = False,
     ) -> Self:
         """Run the loop for at most `count` more iterations, and keep its fit however it ends."""
-        name, done = type(self).__name__, len(algorithm.fit.history) if algorithm.fit else 0
-        pace = Pace() if self.time_limit is None else None
+        name = type(self).__name__
+        done = len(algorithm.fit.history) if algorithm.fit else 0
 
         def after_iteration(fit: Fit[V, S]) -> object:
             self._fit = fit
             remaining = min(done + count - len(fit.history), algorithm.remaining)
             show(count - remaining)
-            if pace is not None:
-                pace.warn_if_slow(fit.history, remaining)
             return callback(self) if callback else None
 
         time_limit = math.inf if self.time_limit is None else self.time_limit
@@ -316,7 +320,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _stand_in(self, job: Job) -> Candidate[Any, Any]:
         """The first candidate of a very small fit or, if that is slow too, the myopic policy."""
-        problem, agent = job.problem, self._hurried(job.problem)
+        problem = job.problem
+        agent = self._hurried(job.problem)
         sample = job.transitions and job.transitions.part(slice(agent.n_constraints))
         job = replace(job, transitions=sample, env=None)
         with deadline.lifted(), deadline.within(_HURRIED_SECONDS), own_threads():

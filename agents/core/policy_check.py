@@ -1,4 +1,4 @@
-"""Warnings about a fit that runs, but is slow or has ended with a poor policy.
+"""Warnings about a fit that has ended with a poor policy.
 
 The final check scores the policy on fresh paths. Each of its tests asks for a wide margin, because
 users learn to ignore a warning that cries wolf.
@@ -6,16 +6,16 @@ users learn to ignore a warning that cries wolf.
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from falp.agents.core.defaults import MAX_ACTION_ENTRIES
-from falp.agents.core.fit import Behaviour, Fit, Record
+from falp.agents.core.fit import Behaviour, Fit
 from falp.agents.core.streams import Purpose, stream
 from falp.agents.core.training import Job
 from falp.agents.core.transitions import Transitions, episodes_in
@@ -37,23 +37,42 @@ from falp.envs.core import Array, Problem
 from falp.utils import deadline, notices
 from falp.utils.machine import own_threads
 
-_SLOW_SECONDS = 300
-_USUAL_ITERATIONS = 8  # an agent that plans more may well converge sooner
-_TIME_SHARE, _LEAST_SECONDS = 0.05, 0.1  # of the fit, for which the policy's paths may run
-_CONFIRMING_SHARE, _LEAST_CONFIRMING_SECONDS = 0.5, 5.0  # and for which they may confirm a fault
-_PATHS, _LOOKAHEAD_PATHS, _STOPPING_PATHS, _LOG_PATHS = 200, 16, 400, 64
+# The policy's paths may run for this share of the fit's time, or for this long if that is more.
+_TIME_SHARE = 0.05
+_LEAST_SECONDS = 0.1
+# Paths that confirm a suspected fault get this larger allowance.
+_CONFIRMING_SHARE = 0.5
+_LEAST_CONFIRMING_SECONDS = 5.0
+# The check follows this many paths of a network, which is quick to act.
+_PATHS = 200
+# A lookahead is slow, so it gets few.
+_LOOKAHEAD_PATHS = 16
+# The paths of a stopping problem are short and noisy, so it gets many.
+_STOPPING_PATHS = 400
+# This many paths are followed in a model that was learned from a log.
+_LOG_PATHS = 64
+# An option's value is judged only if at least this many paths pay something.
 _PAYING_PATHS = 30
-_RARE_PATHS = 100  # that it takes to tell a rare loss from a common one
-_BEYOND_LOG = 0.05  # the share of a policy's discounted steps that may be unlike the log's
-_NEGLIGIBLE = 0.03  # the discount at which a path is cut off
-_SURE = 3  # standard errors, which each margin below is widened by
-# These are shares of the size of the return.
-_BEHIND = 0.02  # a rival's lead
-_WORST_PATHS, _DOMINANT = 0.05, 0.4  # what the worst share of the paths lose against a usual one
-_MISVALUED = 0.4  # the error of the agent's own value at the start
-_UNSEEN = 0.05  # what the agent still expects when its paths are cut off
-_UNCONFIRMED = 0.1  # the best iteration's lead over all others
-_MORE = "Raise n_features and n_constraints, or pass your own rule as fit(env, baseline=rule)."
+# It takes this many paths to tell a rare loss from a common one.
+_RARE_PATHS = 100
+# This share of a policy's discounted steps may be unlike any in the log.
+_BEYOND_LOG = 0.05
+# A path is cut off when its discount has fallen to this.
+_NEGLIGIBLE_DISCOUNT = 0.03
+# Each tolerance below is widened by this many standard errors.
+_STANDARD_ERRORS = 3
+# The tolerances below are shares of the size of the return.
+# A simple rival policy may lead by this much.
+_RIVAL_TOLERANCE = 0.02
+# This share of the paths count as the worst ones.
+_WORST_PATHS = 0.05
+# Compared with a usual path, they may lower the mean by this much.
+_RARE_LOSS_TOLERANCE = 0.4
+# The agent's own value at the start may be wrong by this much.
+_VALUE_TOLERANCE = 0.4
+# Paths that confirm a fault run until the agent expects no more than this from the rest of them.
+_TAIL_TOLERANCE = 0.05
+_ADVICE = "Raise n_features and n_constraints, or pass your own rule as fit(env, baseline=rule)."
 
 
 class PolicyWarning(UserWarning, RuntimeWarning):
@@ -69,27 +88,10 @@ class PolicyWarning(UserWarning, RuntimeWarning):
     """
 
 
-@dataclass
-class Pace:
-    warned: bool = False
-
-    def warn_if_slow(self, history: Sequence[Record], remaining: int) -> None:
-        """Warn once if the rest, at the pace of the last iteration, will end after five minutes."""
-        seconds = [0.0, *(each.seconds for each in history)]
-        expected = seconds[-1] + (seconds[-1] - seconds[-2]) * min(remaining, _USUAL_ITERATIONS)
-        if remaining > 0 and expected > _SLOW_SECONDS and not self.warned:
-            self.warned = True
-            notices.warn(
-                f"At this pace the fit will take about {expected / 60:.0f} minutes, or more. To "
-                "shorten it, set time_limit, or lower n_constraints and n_features.",
-                RuntimeWarning,
-                stacklevel=7,
-            )
-
-
 def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> None:
     """Issue one warning, with all the evidence against the policy, if there is any."""
-    if isinstance(fit.policy, TablePolicy):  # it is optimal
+    # A table's policy is optimal, so it needs no check.
+    if isinstance(fit.policy, TablePolicy):
         return
     faults: list[str] = []
     # A fit that has used up its time limit gets only the usual grace for its check.
@@ -105,8 +107,10 @@ def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> Non
 
 def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
     """Short paths can only raise a suspicion, since rewards may come late. Longer ones test it."""
-    problem, trial = job.problem, _Trial(fit, job)
-    seconds, usual = fit.history[-1].seconds, path_length(problem, _NEGLIGIBLE)
+    problem = job.problem
+    trial = _Trial(fit, job)
+    seconds = fit.history[-1].seconds
+    usual = path_length(problem, _NEGLIGIBLE_DISCOUNT)
     # A slow policy's paths are cut short, though not before they show where it is heading.
     least = problem.horizon or min(problem.effective_horizon / 3, 30)
     end = time.perf_counter() + max(_TIME_SHARE * seconds, _LEAST_SECONDS)
@@ -115,21 +119,26 @@ def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:
             break
     if any(trial.faults(0.0)):
         end = time.perf_counter() + max(_CONFIRMING_SHARE * seconds, _LEAST_CONFIRMING_SECONDS)
-        believed = abs(trial.believed())
-        while trial.steps < usual or abs(trial.expected_later()) > _UNSEEN * believed:
+        predicted_value = abs(trial.predicted_value())
+        while (
+            trial.steps < usual or abs(trial.expected_later()) > _TAIL_TOLERANCE * predicted_value
+        ):
             if time.perf_counter() > end or not trial.advance():
                 break
         yield from trial.faults(trial.unseen())
     yield from trial.rare_losses()
-    yield from _disagreement(fit.history, trial.size())
 
 
 class _Trial:
     """The policy's fresh paths, as far as they have been followed."""
 
     def __init__(self, fit: Fit[Any, Any], job: Job) -> None:
-        problem, policy = job.problem, fit.policy
-        self._problem, self._policy, self._job, self._seed = problem, policy, job, fit.seed
+        problem = job.problem
+        policy = fit.policy
+        self._problem = problem
+        self._policy = policy
+        self._job = job
+        self._seed = fit.seed
         by_network = isinstance(policy, Actor | NetworkPolicy)
         coupled = isinstance(policy, CoupledPolicy)
         # A network does not act by its values. Those of coupled parts come from a relaxation, so
@@ -139,7 +148,7 @@ class _Trial:
         self._paths = _PATHS if by_network and problem.batched else _LOOKAHEAD_PATHS
         if problem.stopping and problem.batched:
             self._paths = _STOPPING_PATHS
-        self._path = self._run(self._decide, LONGER * path_length(problem, _NEGLIGIBLE))
+        self._path = self._run(self._decide, LONGER * path_length(problem, _NEGLIGIBLE_DISCOUNT))
         self._taken: list[Step] = []
 
     @property
@@ -157,7 +166,8 @@ class _Trial:
         gross = (replace(step, rewards=np.abs(step.rewards)) for step in self._taken)
         return float(self._returns(gross).mean())
 
-    def believed(self) -> float:
+    def predicted_value(self) -> float:
+        """The agent's own estimate of its return from the start."""
         return float(self._policy.value(self._taken[0].states).mean())
 
     def expected_later(self) -> float:
@@ -175,10 +185,14 @@ class _Trial:
 
     def faults(self, unseen: float) -> Iterator[str]:
         """What is wrong with the return, even if it should change by up to `unseen`."""
-        own, size = Score.of(self._returns()), self.size()
+        own = Score.of(self._returns())
+        size = self.size()
         for name, rival in self._rivals():
             behind = Score.of(self._returns(self._run(rival, self.steps)) - own.returns)
-            if behind.mean - max(unseen, 0) > _BEHIND * size + _SURE * behind.stderr:
+            if (
+                behind.mean - max(unseen, 0)
+                > _RIVAL_TOLERANCE * size + _STANDARD_ERRORS * behind.stderr
+            ):
                 yield (
                     f"The fitted policy returns about {own.mean:.4g}, and {name} returns "
                     f"{own.mean + behind.mean:.4g}. Raise n_features and n_constraints, narrow the "
@@ -188,28 +202,30 @@ class _Trial:
         rare = self._problem.stopping is not None and np.count_nonzero(own.returns) < _PAYING_PATHS
         if rare or not self._guided:
             return
-        error = self.believed() - own.mean
+        error = self.predicted_value() - own.mean
         error -= np.clip(error, min(unseen, 0), max(unseen, 0))
-        if abs(error) > _MISVALUED * size + _SURE * own.stderr:
+        if abs(error) > _VALUE_TOLERANCE * size + _STANDARD_ERRORS * own.stderr:
             yield (
-                f"The agent values its start at {self.believed():.4g}, but its policy earns about "
-                f"{own.mean:.4g}, so its values are a poor guide. {_MORE} If step cuts actions "
-                "back to a limit, state that limit in allowed."
+                f"The agent values its start at {self.predicted_value():.4g}, but its policy "
+                f"earns about {own.mean:.4g}, so its values are a poor guide. {_ADVICE} If step "
+                "cuts actions back to a limit, state that limit in allowed."
             )
 
     def rare_losses(self) -> Iterator[str]:
         """Whether a few paths dominate the return, and the agent's values do not foresee them."""
-        returns, size = self._returns(), self.size()
-        if _lost_on_worst(returns) > _DOMINANT * size and self._paths < _RARE_PATHS:
+        returns = self._returns()
+        size = self.size()
+        if _lost_on_worst(returns) > _RARE_LOSS_TOLERANCE * size and self._paths < _RARE_PATHS:
             # Among so few paths, the worst may well be an everyday outcome.
             count = _RARE_PATHS - self._paths
             path = _fresh_steps(self._problem, count, self._seed, self._decide, self.steps, 2)
             returns = np.append(returns, path_returns(self._problem, path, count, self.steps))
             size = max(size * self._paths / _RARE_PATHS, np.abs(returns).mean())
-        usual, lost = np.median(returns), _lost_on_worst(returns)
-        if not usual or lost <= _DOMINANT * size:
+        usual = np.median(returns)
+        lost = _lost_on_worst(returns)
+        if not usual or lost <= _RARE_LOSS_TOLERANCE * size:
             return
-        if abs(self.believed() - returns.mean()) < lost / 2:
+        if abs(self.predicted_value() - returns.mean()) < lost / 2:
             return
         logarithms = ", and give states that span orders of magnitude as logarithms"
         yield (
@@ -251,25 +267,12 @@ def _fresh_steps(
     return rollout(problem, behaviour, starts, common_noise(problem, rng, paths), steps, True)
 
 
-def _disagreement(history: Sequence[Record], size: float) -> Iterator[str]:
-    """Whether the winning method ran several times, and nothing came near its best result."""
-    if (number := history[-1].best_iteration) is None:
-        return
-    best, others = history[number - 1], [*history[: number - 1], *history[number:]]
-    scores = [record.validation for record in others if record.validation is not None]
-    if best.validation is None or not any(each.stage == best.stage for each in history[number:]):
-        return
-    if best.validation - max(scores) > _UNCONFIRMED * size + _SURE * (best.validation_stderr or 0):
-        yield (
-            f"Independent attempts disagree: iteration {number} scored {best.validation:.4g}, and "
-            f"no other came above {max(scores):.4g}. Another seed may do far better. {_MORE}"
-        )
-
-
 def _against_log(fit: Fit[Any, Any], log: Transitions) -> Iterator[str]:
     """The model's rewards hold a penalty for leaving the log, so this is a cautious comparison."""
-    problem, advice = fit.policy.problem, "Keep the log's behaviour, or log more varied steps."
-    steps, outside = path_length(problem, _NEGLIGIBLE), outside_log(problem, log)
+    problem = fit.policy.problem
+    advice = "Keep the log's behaviour, or log more varied steps."
+    steps = path_length(problem, _NEGLIGIBLE_DISCOUNT)
+    outside = outside_log(problem, log)
     taken = list(_fresh_steps(problem, _LOG_PATHS, fit.seed, fit.policy.decide, steps))
     strays = (replace(step, rewards=1.0 * outside(step.states, step.actions)) for step in taken)
     counted = (replace(step, rewards=np.ones(len(step.paths))) for step in taken)
@@ -290,7 +293,7 @@ def _against_log(fit: Fit[Any, Any], log: Transitions) -> Iterator[str]:
     weights = problem.discount ** np.arange(steps)
     logged = Score.of(np.array([log.rewards[e[:steps]] @ weights[: len(e)] for e in whole]))
     own = Score.of(path_returns(problem, taken[:steps], _LOG_PATHS, steps + 1))
-    if logged.mean - own.mean > _BEHIND * abs(logged.mean) + 2 * math.hypot(
+    if logged.mean - own.mean > _RIVAL_TOLERANCE * abs(logged.mean) + 2 * math.hypot(
         logged.stderr, own.stderr
     ):
         yield (

@@ -1,4 +1,9 @@
-"""Which of two policies to keep, judged on validation paths that `evaluate` never draws."""
+"""Which of two policies to keep, judged on validation paths that `evaluate` never draws.
+
+Both policies run on the same paths (common random numbers), and the paired differences of their
+returns give the candidate's lead and its standard error. A small pilot sample comes first, and the
+other paths are simulated only if it leaves the result open.
+"""
 
 import math
 from functools import partial
@@ -15,36 +20,51 @@ from falp.agents.policies.search import affordable_share, lookahead_steps, searc
 from falp.agents.simulation.rollouts import Score, path_length, simulate
 from falp.envs.core import Array
 
-_PILOT_SHARE, _LEAST_PILOT = 0.125, 20  # of the paths, which are tried first
-# Where each decision is a search: the rows of `step` that all the paths may take, and the fewest.
-_SEARCHED_ROWS, _SEARCHED_PATHS = 9e6, 24
-# The same for a grid's lookahead: the rows, and the most paths.
-_GRID_ROWS, _MOST_PATHS = 3e6, 2000
-# Each step of such a lookahead has a large overhead, so a long path is cut off at this discount.
-_LONG_PATH, _SOON_NEGLIGIBLE = 400, 0.1
-# The standard errors by which a candidate may be behind. One ruinous path among many ordinary ones
-# puts it behind by just one, however large the ruin, so this must be less.
-_DOUBT = 0.75
-# Gains on the other paths can hide such a ruin, so on common paths a share of the return caps that.
+# The pilot sample is this share of the paths, and has at least this many.
+_PILOT_SHARE = 0.125
+_LEAST_PILOT = 20
+# Where each decision is a search, all the paths together may take this many rows of `step`.
+_SEARCHED_ROWS = 9e6
+# There are never fewer paths than this, whatever they cost.
+_SEARCHED_PATHS = 24
+# A grid's lookahead may take this many rows of `step`, on at most this many paths.
+_GRID_ROWS = 3e6
+_MOST_PATHS = 2000
+# Each step of a grid's lookahead has a large overhead, so a path with more steps than this is cut
+# off early, when its discount has fallen to the second figure.
+_LONG_PATH = 400
+_SOON_NEGLIGIBLE = 0.1
+# A candidate may be behind by this many standard errors and still win. One ruinous path among many
+# ordinary ones puts it behind by just one, however large the ruin, so this must be less.
+_TOLERANCE_IN_STDERRS = 0.75
+# Gains on the other paths can hide such a ruin, so on common paths a candidate may also be behind
+# by no more than this share of the return.
 _MOST_BEHIND = 6e-3
 # Real episodes are few and share no noise, so it takes more of a gap to overrule the model.
-_DOUBT_OF_EPISODES = 1.5
-CLOSE = 3e-3  # policies within this share of each other's return are told apart on all the paths
+_EPISODE_TOLERANCE_IN_STDERRS = 1.5
+# Policies whose returns are within this share of each other are compared on all the paths.
+CLOSE = 3e-3
 
 
 class Comparison(NamedTuple):
-    """A candidate beside the best policy so far."""
+    """How a candidate compares with the best policy so far."""
 
-    score: Score | None  # its mean return, if it was tried
-    lead: Score  # by how much that exceeds the best policy's
-    ours: Array  # its returns
-    theirs: Array  # the best policy's, which may be known on further paths
+    # This is the candidate's mean return, or None if it was not tried.
+    score: Score | None
+    # This is the amount by which that exceeds the best policy's mean return.
+    lead: Score
+    # These are the candidate's returns.
+    ours: Array
+    # These are the best policy's returns, which may be known on further paths.
+    theirs: Array
+    # The candidate loses if it is further behind than this, in the reward's units.
     most_behind: float = math.inf
-    doubt: float = _DOUBT  # in standard errors
+    # It also loses if it is behind by more than this many standard errors.
+    tolerance: float = _TOLERANCE_IN_STDERRS
 
     @classmethod
     def decided(cls, wins: bool, score: Score | None, ours: Array, theirs: Array) -> Self:
-        """For when something other than these returns says which is better."""
+        """Make a comparison whose winner was decided by something other than these returns."""
         return cls(score, Score(math.inf if wins else -math.inf, 0.0, ours[:0]), ours, theirs)
 
     @property
@@ -52,9 +72,9 @@ class Comparison(NamedTuple):
         """The one rule for keeping the best policy: a candidate wins unless it is visibly behind.
 
         Where the returns cannot tell the two apart, the later one has seen more data. With a
-        negative `doubt` the earlier one is favoured, and the candidate must be visibly ahead.
+        negative `tolerance` the earlier one is favoured, and the candidate must be visibly ahead.
         """
-        return self.lead.mean >= -min(self.doubt * self.lead.stderr, self.most_behind)
+        return self.lead.mean >= -min(self.tolerance * self.lead.stderr, self.most_behind)
 
 
 def compare_on_paths(
@@ -70,7 +90,7 @@ def compare_on_paths(
 def compare_policies(
     policy: Policy, rival: Policy, seed: int, ours: Array | None = None, theirs: Array | None = None
 ) -> Comparison:
-    """On all the paths, unless a few already show a gap that more could not close."""
+    """Compare on all the paths, unless the pilot already shows a gap that more could not close."""
     ours_on = partial(validation_returns, policy, seed, rival=rival)
     theirs_on = partial(validation_returns, rival, seed, rival=policy)
     ours, theirs = ours_on(ours, pilot=True), theirs_on(theirs, pilot=True)
@@ -87,22 +107,25 @@ def compare_policies(
 
 
 def _paired(ours: Array, theirs: Array) -> Comparison:
-    score, lead, best = Score.of(ours), Score.of(ours - theirs[: len(ours)]), Score.of(theirs)
-    if len(ours) < len(theirs):  # the best policy serves as a control variate
+    score = Score.of(ours)
+    lead = Score.of(ours - theirs[: len(ours)])
+    best = Score.of(theirs)
+    # The best policy is known on more paths, so it serves as a control variate.
+    if len(ours) < len(theirs):
         score = Score(best.mean + lead.mean, math.hypot(best.stderr, lead.stderr), ours)
     return Comparison(score, lead, ours, theirs, _MOST_BEHIND * abs(best.mean))
 
 
 def compare_episodes(ours: Array, theirs: Array, otherwise: bool) -> Comparison:
-    """From real episodes, which share no noise. Unless they are clear, `otherwise` decides."""
+    """Compare real episodes, which share no noise. Unless they are clear, `otherwise` decides."""
     score = Score.of(ours) if len(ours) else None
     if not (len(ours) and len(theirs) and len(ours) + len(theirs) > 2):
         return Comparison.decided(otherwise, score, ours, theirs)
     pooled = np.concatenate([ours - ours.mean(), theirs - theirs.mean()])
     variance = pooled @ pooled / (len(pooled) - 2) * (1 / len(ours) + 1 / len(theirs))
     lead = Score(float(ours.mean() - theirs.mean()), math.sqrt(variance), ours[:0])
-    doubt = _DOUBT_OF_EPISODES if otherwise else -_DOUBT_OF_EPISODES
-    return Comparison(score, lead, ours, theirs, doubt=doubt)
+    tolerance = _EPISODE_TOLERANCE_IN_STDERRS if otherwise else -_EPISODE_TOLERANCE_IN_STDERRS
+    return Comparison(score, lead, ours, theirs, tolerance=tolerance)
 
 
 def as_measures(score: Score | None) -> dict[str, Any]:
@@ -143,7 +166,14 @@ def validation_returns(
     returns = np.empty(0) if known is None or len(known) not in np.cumsum(counts) else known
     for part, count in enumerate(counts[: 1 if pilot else 2]):
         if len(returns) == sum(counts[:part]):
-            paths = count, 2 * seed + part, Purpose.VALIDATION, negligible
-            score = simulate(policy.decide, problem, *paths, mean_rewards=True)
+            score = simulate(
+                policy.decide,
+                problem,
+                count,
+                2 * seed + part,
+                Purpose.VALIDATION,
+                negligible,
+                mean_rewards=True,
+            )
             returns = np.append(returns, score.returns)
     return returns

@@ -9,17 +9,26 @@ from falp.envs.core import Array, Problem, SpaceRows
 from falp.utils.compiler import compiled
 
 ABSENT = -1
+# A memo is given up once it holds this many states, to limit its memory.
 _MAX_STATES = 2_000_000
+# A box of whole numbers with at most this many states is indexed by position, with no hashing.
 _MAX_PLACES = 10_000_000
+# A memo is tried on this many rows before its share of repeats is judged.
 _TRIAL_ROWS = 500_000
-_LEAST_REPEATS = 0.3  # below this share of repeats, looking up costs more than it saves
+# Below this share of repeats, looking states up costs more than it saves.
+_LEAST_REPEATS = 0.3
 
 
 class StateIndex:
-    """Numbers go by order of arrival. If `rounded`, states with one observation are one."""
+    """A hash table that numbers distinct states in their order of arrival.
+
+    If `rounded`, states that give the same observation count as one.
+    """
 
     def __init__(self, space: SpaceRows, rounded: bool = True) -> None:
-        self._space, self._rounded, self._count = space, rounded and not space.integer, 0
+        self._space = space
+        self._rounded = rounded and not space.integer
+        self._count = 0
         self._states = np.empty((0, space.size))
         self._keys = np.empty((0, space.size), dtype=np.uint64)
         self._slots = np.full(2, ABSENT, dtype=np.int32)
@@ -38,9 +47,10 @@ class StateIndex:
         return self._states[: self._count]
 
     def add(self, states: Array, skip: Array | None = None) -> Array:
-        """Each state's number, new if need be. Rows to `skip` get `ABSENT`."""
+        """Return each state's number, adding those that are new. Rows to `skip` get `ABSENT`."""
         self._reserve(self._count + len(states))
-        known, numbers = self._count, np.empty(len(states), dtype=np.int32)
+        known = self._count
+        numbers = np.empty(len(states), dtype=np.int32)
         skip = np.zeros(len(states), dtype=bool) if skip is None else skip
         self._count = self._number(states, skip, True, numbers)
         if self._count > known:
@@ -66,17 +76,20 @@ class StateIndex:
             # A sum that should cancel can leave a rounding error, which must count as zero.
             tiny = 1e-12 * np.minimum(space.high - space.low, 1.0)
             states = np.where(np.abs(states) < tiny, 0.0, states).astype(space.space.dtype)
-        return np.add(states, 0.0, dtype=float, order="C").view(np.uint64)  # -0 becomes 0
+        # Adding zero turns -0.0 into 0.0, whose bits differ.
+        return np.add(states, 0.0, dtype=float, order="C").view(np.uint64)
 
     def _reserve(self, count: int) -> None:
         if count <= len(self._states):
             return
-        capacity, known = 1 << (count - 1).bit_length(), self.states
+        capacity = 1 << (count - 1).bit_length()
+        known = self.states
         self._states = np.empty((capacity, self._space.size))
         self._keys = np.empty(self._states.shape, dtype=np.uint64)
         box = 1 << int(self._space.count).bit_length() if len(self._places) else 0
         slots = max(2 * capacity, box)
-        self._slots, self._count = np.full(slots, ABSENT, dtype=np.int32), 0
+        self._slots = np.full(slots, ABSENT, dtype=np.int32)
+        self._count = 0
         self.add(known)
 
 
@@ -91,13 +104,16 @@ def _probe(
     insert: bool,
     numbers: Array,
 ) -> int:
-    """Open addressing. It fills in `numbers`, and returns the new count of keys."""
-    mask, width, entries = np.uint64(len(slots) - 1), rows.shape[1], rows.view(np.float64)
+    """Look rows up by open addressing, fill in `numbers`, and return the new count of keys."""
+    mask = np.uint64(len(slots) - 1)
+    width = rows.shape[1]
+    entries = rows.view(np.float64)
     for row in range(len(rows)):
         numbers[row] = ABSENT
         if skip[row]:
             continue
-        code, place = np.uint64(0), 0.0
+        code = np.uint64(0)
+        place = 0.0
         for entry in range(len(places)):
             place += entries[row, entry] * places[entry]
         for entry in range(width - len(places)):
@@ -127,7 +143,9 @@ class Memo:
     """`function`, computed once for each distinct state for as long as that pays."""
 
     def __init__(self, function: Callable[[Array], Array], space: SpaceRows) -> None:
-        self._function, self._space, self._lock = function, space, threading.Lock()
+        self._function = function
+        self._space = space
+        self._lock = threading.Lock()
         self._index: StateIndex | None = StateIndex(space, rounded=False)
         self._results: Array = np.empty(0)
         self._asked = 0
@@ -136,7 +154,8 @@ class Memo:
         with self._lock:
             index = self._index
             if index is not None and len(states):
-                self._index = None  # until the results are in, in case the function raises
+                # The index is set aside until the results are in, in case the function raises.
+                self._index = None
                 results = self._looked_up(index, states)
                 self._index = index if self._pays(index) else None
                 return results
@@ -146,7 +165,8 @@ class Memo:
         return Memo, (self._function, self._space)
 
     def _looked_up(self, index: StateIndex, states: Array) -> Array:
-        known, numbers = len(index), index.add(states)
+        known = len(index)
+        numbers = index.add(states)
         if len(index) > known:
             new = self._function(index.states[known:])
             if len(index) > len(self._results):

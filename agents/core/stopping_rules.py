@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from falp.agents.bounds import FINITE, LAGRANGIAN, RELAXATION, Bound
+from falp.agents.bounds import FINITE, LAGRANGIAN, RELAXATION, Bound, LooseBoundWarning
 from falp.agents.bounds.bound import Request, bound_policy, require_true_model
 from falp.agents.core.fit import Fit, ValuePolicy
 from falp.agents.core.selection import as_measures, validation_returns
@@ -21,7 +21,7 @@ S = TypeVar("S")
 
 
 class Rule(ABC):
-    """One reason to stop (section 4.3). Its `name` becomes the agent's `stop_reason`."""
+    """A reason to stop, as in section 4.3 of the paper. Its `name` becomes `stop_reason`."""
 
     name: ClassVar[str]
 
@@ -78,7 +78,8 @@ class TargetGap(Rule):
         # These kinds of bound do not depend on the policy, so they are computed once.
         if self.limit is None or self.limit.method not in (FINITE, LAGRANGIAN, RELAXATION):
             require_true_model(policy.problem)
-            with notices.silenced("The estimated bound"):  # it is meant to be far at first
+            # The bound is expected to be far from the policy's return in the first iterations.
+            with notices.silenced(LooseBoundWarning):
                 self.limit = bound_policy(
                     policy.decide, policy.value, policy.problem, Request(fit.seed)
                 )
@@ -117,7 +118,8 @@ class MinImprovement(Rule):
 
 def _score(fit: Fit[Any, Any], seed: int) -> Score:
     last = fit.history[-1]
-    if isinstance(fit.policy, TablePolicy) and last.objective is not None:  # its return is known
+    # A table's return is known exactly, so it needs no simulation.
+    if isinstance(fit.policy, TablePolicy) and last.objective is not None:
         return Score(last.objective, 0.0, np.empty(0))
     return Score.of(validation_returns(fit.policy, seed))
 

@@ -25,7 +25,8 @@ from falp.utils.machine import own_threads
 V = TypeVar("V", bound=ValuePolicy)
 S = TypeVar("S")
 
-CONVERGED = "converged"  # This is the stop reason of a fit that is asked for more than it can gain.
+# This is the stop reason of a fit that is asked for more than it can gain.
+CONVERGED = "converged"
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +35,14 @@ class Job:
 
     problem: Problem
     seed: int
-    transitions: Transitions | None = None  # the user's own sample, if one was given
-    log: Transitions | None = None  # the user's own log, if the model was estimated from one
-    env: Stepped | None = None  # the real environment, if this fit may spend steps in it
-    rule: Predictor | None = None  # the user's own policy, to start from and to compare with
+    # This is the user's own sample, if one was given.
+    transitions: Transitions | None = None
+    # This is the user's own log, if the model was estimated from one.
+    log: Transitions | None = None
+    # This is the real environment, if this fit may spend steps in it.
+    env: Stepped | None = None
+    # This is the user's own policy, to start from and to compare with.
+    rule: Predictor | None = None
 
     @property
     def baseline(self) -> Foreign | RulePolicy | None:
@@ -54,13 +59,18 @@ class Job:
 class Algorithm(ABC, Generic[V, S]):
     """One way to propose policies. It goes on from `fit`, which each iteration replaces."""
 
-    spent_reason = Iterations.name  # This is why the loop stops if nothing more is proposed.
-    selects = True  # if not, the latest policy is kept, however it compares
+    # This is the stop reason if nothing more is proposed.
+    spent_reason = Iterations.name
+    # If this is False, the latest policy is kept, however it compares with the best.
+    selects = True
 
     def __init__(
         self, fit: Fit[V, S] | None, seed: int, plan: Plan | None, log: Transitions | None
     ) -> None:
-        self.fit, self.seed, self.plan, self.log = fit, seed, plan, log
+        self.fit = fit
+        self.seed = seed
+        self.plan = plan
+        self.log = log
 
     @property
     def remaining(self) -> int:
@@ -72,18 +82,22 @@ class Algorithm(ABC, Generic[V, S]):
         """The next candidate, or None if no more can pay."""
 
     def validate(self, candidate: Candidate[V, S]) -> Comparison | None:
-        """How it compares with the best policy. With None, it is taken on trust."""
+        """Compare the candidate with the best policy. With None, it is accepted untested."""
         return None
 
     def record(self, candidate: Candidate[V, S], comparison: Comparison | None) -> None:
         """Add the candidate to the history, and keep the best policy."""
-        fit, history = self.fit, self.fit.history if self.fit else ()
+        fit = self.fit
+        history = self.fit.history if self.fit else ()
         record = Record(len(history) + 1, history[-1].seconds if fit else 0.0, **candidate.measures)
-        policy, returns = candidate.policy, None
+        policy = candidate.policy
+        returns = None
         if comparison is not None:
-            returns, best = comparison.ours, record.iteration
+            returns = comparison.ours
+            best = record.iteration
             if fit is not None and self.selects and not comparison.wins:
-                policy, returns = fit.policy, comparison.theirs
+                policy = fit.policy
+                returns = comparison.theirs
                 best = history[-1].best_iteration or len(history)
             record = replace(record, best_iteration=best, **as_measures(comparison.score))
         parts = policy, (*history, record), candidate.state, self.seed, self.plan
@@ -108,7 +122,9 @@ def train(
     """
     earlier = algorithm.fit.history[-1].seconds if algorithm.fit else 0.0
     while True:
-        started, candidate, late = time.perf_counter(), None, False
+        started = time.perf_counter()
+        candidate = None
+        late = False
         try:
             with own_threads(), deadline.within(time_limit - spent):
                 if (candidate := algorithm.propose()) is None:

@@ -13,10 +13,14 @@ from falp.envs.core.actions import checked_masks
 from falp.envs.core.spaces import flattened_batch, widened
 from falp.utils import checks, notices
 
-_MOST_COPIES = 1024  # of an environment, whose steps a log may interleave
-_ORDERED = 0.6  # rows are in order if breaks between them are at most this share of the usual
-_MARGIN = 0.1  # A space is widened beyond a log's states by this share of their range.
-_FEW_CUT_OFF = 0.05  # episodes that do not terminate, as a share of all
+# A log may interleave the steps of at most this many copies of an environment.
+_MOST_COPIES = 1024
+# Rows count as ordered if the breaks between them are at most this share of the usual number.
+_ORDERED = 0.6
+# A space is widened beyond a log's states by this share of their range.
+_MARGIN = 0.1
+# Episodes that do not terminate count as few if they are at most this share of all.
+_FEW_CUT_OFF = 0.05
 
 
 @saved("log")
@@ -177,13 +181,16 @@ def same_steps(one: Transitions, other: Transitions) -> bool:
 class Episodes(NamedTuple):
     """How the rows of a log hang together."""
 
-    starts: Array  # the rows at which an episode begins
-    rows: list[Array] | None  # those of each episode in turn, if their order shows that
-    sure: bool  # whether the starts could be told from the other rows
+    # Episodes begin at these rows.
+    starts: Array
+    # These are the rows of each episode in turn, or None if the log's order does not show them.
+    rows: list[Array] | None
+    # This says whether the starts could be told from the other rows.
+    sure: bool
 
 
 def episodes_in(log: Transitions) -> Episodes:
-    """The rows may be in order, interleaved as a vector environment logs them, or shuffled."""
+    """Find the episodes in rows that are ordered, interleaved by a vector env, or shuffled."""
     labels = np.unique(np.vstack([log.states, log.successors]), axis=0, return_inverse=True)[1]
     before, after = labels.reshape(2, len(log))
     going = ~log.terminated

@@ -37,7 +37,7 @@ def as_predictor(policy: Any, name: str) -> Predictor:
 
 
 class Foreign:
-    """It passes the keywords that `predict` takes, and checks the actions that come back.
+    """Call any policy's `predict` with the keywords that it takes, and check its actions.
 
     `recoders` are wrappers between the policy and the problem, from the outermost.
     """
@@ -45,11 +45,15 @@ class Foreign:
     def __init__(
         self, policy: Predictor, setting: Problem | Stepped, name: str, recoders: Sequence[Any] = ()
     ) -> None:
-        self.policy, self.setting, self.name, self._recoders = policy, setting, name, recoders
+        self.policy = policy
+        self.setting = setting
+        self.name = name
+        self._recoders = recoders
         self._keywords = _keywords_of(policy.predict)
         # A learner expects its observations scaled as they were in training.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
-        own, space = getattr(policy, "action_space", None), setting.action_rows.space
+        own = getattr(policy, "action_space", None)
+        space = setting.action_rows.space
         clipped = isinstance(setting, Stepped) and own == setting.env.action_space
         clipped |= bool(recoders) and own == recoders[0].action_space
         if (
@@ -79,7 +83,8 @@ class Foreign:
         return Memory(self, starts)
 
     def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
-        setting, observations = self.setting, self.setting.state_rows.emit(states)
+        setting = self.setting
+        observations = self.setting.state_rows.emit(states)
         for wrapper in reversed(self._recoders):
             if isinstance(wrapper, gym.ObservationWrapper):
                 spaces = wrapper.env.observation_space, wrapper.observation_space
@@ -127,12 +132,14 @@ class Memory:
     """
 
     def __init__(self, policy: Foreign, starts: Array) -> None:
-        self._policy, self._states = policy, starts.copy()
+        self._policy = policy
+        self._states = starts.copy()
         self._hidden: object = None
         self._fresh = np.ones(len(starts), dtype=bool)
 
     def decide(self, states: Array, paths: Array) -> Array:
-        fresh, self._fresh = self._fresh, np.zeros(len(self._fresh), dtype=bool)
+        fresh = self._fresh
+        self._fresh = np.zeros(len(self._fresh), dtype=bool)
         if self._hidden is None and len(paths) < len(fresh):
             return self._policy.ask(states, None, fresh[paths])[0]
         self._states[paths] = states

@@ -16,17 +16,24 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.noise import uniforms
 from falp.utils import deadline, notices
 
-# From the numbers of the paths that are still running to a row of noise for each.
+# This takes the numbers of the paths that are still running, and gives a row of noise for each.
 PathNoise = Callable[[Array], Array]
+# This many paths are simulated at once.
 _BLOCK = 10_000
-# A path may be this many times longer, if its last rewards are that many times its usual ones.
-LONGER, _GROWTH = 3, 2.0
-_WINDOWS = 8  # Growth is judged over windows of steps, this many to a usual path.
+# A path whose rewards come late may be followed for this many times its usual length.
+LONGER = 3
+# Rewards count as late if the last ones are this many times the usual ones.
+_GROWTH = 2.0
+# Growth is judged over windows of steps, this many to a usual path.
+_WINDOWS = 8
+# If the discount at the cut is above this, the tail is estimated from a whole window of rewards.
 _MUCH_LEFT = 0.06
-_RUNAWAY = 1e6  # growth of the discounted rewards, after which a path is cut off all the same
+# Once the discounted rewards have grown by this factor, a path is cut off all the same.
+_RUNAWAY = 1e6
 NEGLIGIBLE_DISCOUNT = 1e-4
 _MAX_STEPS = 1_000_000
-EPISODE_STEPS = 50_000  # with no discount, an episode that outlasts this is taken to be endless
+# With no discount, an episode that outlasts this many steps is taken to be endless.
+EPISODE_STEPS = 50_000
 
 
 @dataclass(frozen=True)
@@ -41,19 +48,22 @@ class Step:
     """One step of all running paths. Before the next, the caller may end or restart some."""
 
     time: int
-    paths: Array  # each row's position among the starting states
+    # This gives each row's position among the starting states.
+    paths: Array
     states: Array
     actions: Array
     rewards: Array
     successors: Array
     terminated: Array
-    going_on: Array  # the rows that take another step; at first, those not terminated
+    # These rows take another step. At first they are the ones that have not terminated.
+    going_on: Array
     restarted: Array | None = None
 
     def restart(self, rows: Array, states: Array) -> None:
         """Let these rows go on from other states."""
         self.successors = np.array(self.successors, dtype=float)
-        self.successors[rows], self.going_on[rows] = states, True
+        self.successors[rows] = states
+        self.going_on[rows] = True
         self.restarted = self.paths[rows]
 
 
@@ -87,7 +97,8 @@ def rollout(
         states = step.successors
         if not step.going_on.all():
             kept = np.flatnonzero(step.going_on)
-            states, paths = states.take(kept, axis=0), paths[kept]
+            states = states.take(kept, axis=0)
+            paths = paths[kept]
 
 
 def restarting(
@@ -109,7 +120,8 @@ def smooth_step(
     """`step`, with the mean reward in place of the drawn one where that is cheap."""
     if (form := problem.affine) is None:
         return problem.step(states, actions, noise)
-    successors, ended = form.next_states(states, actions, noise), np.zeros(len(states), bool)
+    successors = form.next_states(states, actions, noise)
+    ended = np.zeros(len(states), bool)
     return successors, problem.mean_rewards(states, actions), ended
 
 
@@ -153,7 +165,8 @@ class Score:
 
 
 def discount_of(policy: Any) -> float | None:
-    if getattr(policy, "discount", None) == 1:  # a learned model has one just below
+    # The model that such an agent learned has a discount just below 1, which is not the user's.
+    if getattr(policy, "discount", None) == 1:
         return 1.0
     return getattr(getattr(policy, "model", None), "discount", getattr(policy, "gamma", None))
 
@@ -169,10 +182,13 @@ def simulate(
     time_limit: int | None = None,
 ) -> Score:
     """The returns of new paths. A `time_limit` is for a problem with no discount."""
-    steps, blocks = time_limit or path_length(problem, negligible), []
+    steps = time_limit or path_length(problem, negligible)
+    blocks = []
     for first in range(0, episodes, _BLOCK):
-        count, rng = min(_BLOCK, episodes - first), stream(purpose, seed, first)
-        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        count = min(_BLOCK, episodes - first)
+        rng = stream(purpose, seed, first)
+        starts = problem.model.initial_states(count, rng)
+        noise = common_noise(problem, rng, count)
         longest = steps if problem.discount == 1 else LONGER * steps
         path = rollout(problem, decide, starts, noise, longest, mean_rewards)
         if problem.effective_horizon == np.inf and time_limit is None:
@@ -189,12 +205,16 @@ def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int)
     A rollout that is longer is followed further if its rewards are late: if none has come yet, or
     if they grow nearly as fast as their discount falls. What is then left is extrapolated.
     """
-    returns, discount = np.zeros(count), problem.discount
-    endless, tail = problem.horizon is None and discount < 1, np.zeros(count)
+    returns = np.zeros(count)
+    discount = problem.discount
+    endless = problem.horizon is None and discount < 1
+    tail = np.zeros(count)
     # If much of the return lies beyond the cut, one reward is too noisy to stand for it.
     window = max(steps // _WINDOWS, 1) if discount**steps > _MUCH_LEFT else 1
     usual = np.zeros(count)
-    sizes, largest, recent = list[float](), 0.0, np.zeros(count)
+    sizes = list[float]()
+    largest = 0.0
+    recent = np.zeros(count)
     for step in path:
         rewards = discount**step.time * step.rewards
         returns[step.paths] += rewards
@@ -207,7 +227,8 @@ def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int)
             continue
         # Cutting a path off would bias its return, so its last rewards are taken to go on.
         later = discount**step.time * usual[step.paths] if step.time < steps else rewards
-        tail[:], tail[step.paths] = 0.0, ~step.terminated * later * discount / (1 - discount)
+        tail[:] = 0.0
+        tail[step.paths] = ~step.terminated * later * discount / (1 - discount)
         if step.time == steps - 1 and not are_late(np.array(sizes), discount):
             return returns + tail
         # If they outgrow it, the return is plainly huge, and going on could only overflow.
@@ -227,7 +248,8 @@ def are_late(sizes: Array, discount: float) -> bool:
 
     Rewards may come in cycles, so this is judged over a window of steps.
     """
-    steps, window = len(sizes), max(len(sizes) // _WINDOWS, 1)
+    steps = len(sizes)
+    window = max(len(sizes) // _WINDOWS, 1)
     steady = discount ** (steps - window) - discount**steps
     return bool(sizes[-window:].sum() >= _GROWTH * steady * sizes.sum())
 
@@ -260,7 +282,8 @@ def _refusing_endless(path: Iterable[Step]) -> Iterator[Step]:
 
 def _warning_of_growth(problem: Problem, path: Iterable[Step], steps: int) -> Iterator[Step]:
     """Warn if the discounted rewards of each part of a long path exceed those of the one before."""
-    parts, length = np.zeros(_WINDOWS + 1), max(steps // _WINDOWS, 1)
+    parts = np.zeros(_WINDOWS + 1)
+    length = max(steps // _WINDOWS, 1)
     for step in path:
         if problem.horizon is None and step.time < len(parts) * length:
             parts[step.time // length] += problem.discount**step.time * np.abs(step.rewards).sum()
@@ -277,11 +300,15 @@ def long_run_means(
     decide: Behaviour, problem: Problem, paths: int, steps: int, seed: int | None, purpose: Purpose
 ) -> Score:
     """Each path's mean reward over `steps`, after a warm-up. A path that ends starts again."""
-    warm_up, blocks = steps // 4, []
+    warm_up = steps // 4
+    blocks = []
     for first in range(0, paths, _BLOCK):
-        count, rng = min(_BLOCK, paths - first), stream(purpose, seed, first)
-        restarts, totals = stream(purpose, seed, first, 1), np.zeros(count)
-        starts, noise = problem.model.initial_states(count, rng), common_noise(problem, rng, count)
+        count = min(_BLOCK, paths - first)
+        rng = stream(purpose, seed, first)
+        restarts = stream(purpose, seed, first, 1)
+        totals = np.zeros(count)
+        starts = problem.model.initial_states(count, rng)
+        noise = common_noise(problem, rng, count)
         path = rollout(problem, decide, starts, noise, warm_up + steps)
         for step in restarting(problem, path, restarts):
             totals += step.rewards * (step.time >= warm_up)

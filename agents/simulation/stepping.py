@@ -33,14 +33,19 @@ class Stepped:
                 "becomes one through gym.make, and a model through falp.ModelEnv."
             )
         self.env, self.discount, self.budget = env, discount, budget
-        self.scoring = scoring  # the discount with which the user scores an episode
-        self.episodes, self.taken = list[Transitions](), 0
+        # The user scores an episode with this discount.
+        self.scoring = scoring
+        self.episodes = list[Transitions]()
+        self.taken = 0
         self.state_rows = SpaceRows(env.observation_space, "observation", nested=True)
         self.action_rows = SpaceRows(_action_space(env), "action")
-        self.clips = self.action_rows.space is not env.action_space  # so any action will do
+        # If the environment clips actions itself, any action will do.
+        self.clips = self.action_rows.space is not env.action_space
         self.time_limit = time_limit_of(env)
-        self.masks: Array | None = None  # one row for the present state, if it has a mask
-        self.has_ended = False  # whether any episode has terminated or been truncated
+        # This is one row for the present state, if that has a mask.
+        self.masks: Array | None = None
+        # This says whether any episode has terminated or been truncated.
+        self.has_ended = False
         self._maskable = takes_masks(self.action_rows)
 
     def episode(
@@ -48,8 +53,11 @@ class Stepped:
     ) -> tuple[Transitions, bool]:
         """At most `limit` steps, and whether no `budget` or deadline cut the episode short."""
         obs, info = self.env.reset(seed=int(rng.integers(_SEEDS)))
-        state, masks = self._row(obs), list[Array | None]()
-        rows, terminated, truncated = list[tuple[Any, ...]](), False, False
+        state = self._row(obs)
+        masks = list[Array | None]()
+        rows = list[tuple[Any, ...]]()
+        terminated = False
+        truncated = False
         try:
             while not (terminated or truncated) and len(rows) < min(limit, budget):
                 self.masks = self._masks_now(obs, info) if self._maskable else None
@@ -95,7 +103,8 @@ class Stepped:
             return self.state_rows.clip(row)
         if not (fits and np.isfinite(row).all()):
             raise ValueError(f"env gave the observation {obs!r:.80}, which is not in its space")
-        if self.state_rows.space is self.env.observation_space:  # This is the first such row.
+        # The space has not been widened yet, so this is the first such observation.
+        if self.state_rows.space is self.env.observation_space:
             notices.warn(
                 f"env gave the observation {row[0]}, outside {self.state_rows.space}. Such "
                 "observations are taken as they are, but do widen its observation_space.",
@@ -119,6 +128,7 @@ def _action_space(env: Any) -> spaces.Space[Any]:
     inner = env
     while isinstance(inner, gym.Wrapper) and not SpaceRows(inner.action_space, "action").bounded:
         if isinstance(inner, gym.ActionWrapper) and not isinstance(inner, gym.wrappers.ClipAction):
-            break  # it changes actions, so the space beneath it means something else
+            # This wrapper changes actions, so the space beneath it means something else.
+            break
         inner = inner.env
     return inner.action_space

@@ -16,14 +16,18 @@ from falp.envs.core import Array, within_limits
 from falp.envs.core.noise import uniforms
 from falp.utils.numerics import in_chunks
 
-_NEGLIGIBLE = 0.005  # A path is cut off at this discount, and its later rewards are extrapolated.
-# A value whose standard error is over this share of a usual return gets this many times the paths.
-_PRECISION, _MORE = 0.04, 16
-_ROWS = 16_384  # This many paths are stepped at once.
+# A path is cut off at this discount, and its later rewards are extrapolated.
+_NEGLIGIBLE_DISCOUNT = 0.005
+# A value is too noisy if its standard error is over this share of a usual return.
+_STDERR_TOLERANCE = 0.04
+# It then gets this many times as many paths.
+_MORE_PATHS = 16
+# This many paths are stepped at once.
+_ROWS = 16_384
 
 
 def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Array:
-    """From at least `paths` paths each, and from more where their returns vary much.
+    """Average at least `paths` paths from each state, and more where their returns vary much.
 
     Every state gets the same noise, so its value does not depend on the rest of its batch.
     """
@@ -34,15 +38,16 @@ def simulated_values(policy: Policy, states: Array, paths: int, seed: int) -> Ar
 
     first = returns(states, paths)
     values = first.mean(axis=1)
-    noisy = first.std(axis=1) > _PRECISION * np.abs(first).mean(axis=1) * paths**0.5
+    noisy = first.std(axis=1) > _STDERR_TOLERANCE * np.abs(first).mean(axis=1) * paths**0.5
     if noisy.any():
-        values[noisy] = returns(states[noisy], _MORE * paths).mean(axis=1)
+        values[noisy] = returns(states[noisy], _MORE_PATHS * paths).mean(axis=1)
     return values
 
 
 def _returns(policy: Policy, starts: Array, paths: int, seed: int) -> Array:
     """A row of returns for each start."""
-    problem, rng = policy.problem, stream(Purpose.VALIDATION, seed, paths)
+    problem = policy.problem
+    rng = stream(Purpose.VALIDATION, seed, paths)
     if isinstance(problem.model, Estimate):
         problem = problem.model.unpenalised()
 
@@ -54,7 +59,8 @@ def _returns(policy: Policy, starts: Array, paths: int, seed: int) -> Array:
     def noise(running: Array) -> Array:
         return problem.noise(_stratified(rng, paths, problem.noise_dim))[running % paths]
 
-    steps, repeated = path_length(problem, _NEGLIGIBLE), np.repeat(starts, paths, axis=0)
+    steps = path_length(problem, _NEGLIGIBLE_DISCOUNT)
+    repeated = np.repeat(starts, paths, axis=0)
     path = rollout(problem, decide, repeated, noise, LONGER * steps, mean_rewards=True)
     return path_returns(problem, path, len(repeated), steps).reshape(-1, paths)
 

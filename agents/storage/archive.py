@@ -58,7 +58,8 @@ def encode(item: Any, arrays: NamedArrays, outside: dict[int, str]) -> Any:
         return {"tuple": [encode(each, arrays, outside) for each in item]}
     if isinstance(item, dict):
         return {"dict": {key: encode(each, arrays, outside) for key, each in item.items()}}
-    if isinstance(item, Problem):  # all of it follows from the model
+    # Everything in a problem follows from its model, so only that is written.
+    if isinstance(item, Problem):
         return {"problem": encode(item.model, arrays, outside)}
     if isinstance(item, spaces.Tuple | spaces.Dict):
         parts = list(item.items()) if isinstance(item, spaces.Dict) else tuple(item)
@@ -78,7 +79,8 @@ def encode(item: Any, arrays: NamedArrays, outside: dict[int, str]) -> Any:
 
 def _encoded_list(items: list[Any], arrays: NamedArrays, outside: dict[int, str]) -> list[Any]:
     """An object that is repeated is written once, and is one object again after loading."""
-    encoded, places = list[Any](), dict[int, int]()
+    encoded = list[Any]()
+    places = dict[int, int]()
     for place, item in enumerate(items):
         first = places.setdefault(id(item), place) if type(item) in TAGS else place
         encoded.append(encode(item, arrays, outside) if first == place else {"repeat": first})

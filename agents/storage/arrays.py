@@ -8,9 +8,11 @@ import numpy as np
 
 from falp.envs.core import Array
 
-_SMALL = 4096  # entries
+# An array with at most this many entries is joined with others.
+_SMALL = 4096
 
-Layout = dict[str, list[Any]]  # for each joined member, the name and shape of each of its arrays
+# For each joined member, a layout gives the name and shape of each of its arrays.
+Layout = dict[str, list[Any]]
 
 
 class NamedArrays:
@@ -22,12 +24,14 @@ class NamedArrays:
 
     def name_of(self, array: Array) -> str:
         name = self._names.setdefault(id(array), f"a{len(self._names)}")
-        self._arrays[name] = array  # this also keeps its id from passing to another array
+        # Holding the array also keeps its id from passing to another one.
+        self._arrays[name] = array
         return name
 
     def packed(self) -> tuple[dict[str, Array], Layout]:
         """The members of the file, and the layout that `unpacked` needs."""
-        members, small = {}, defaultdict[np.dtype[Any], dict[str, Array]](dict)
+        members = {}
+        small = defaultdict[np.dtype[Any], dict[str, Array]](dict)
         for name, array in self._arrays.items():
             # Joining would reorder any other array, which could change how its sums round.
             if array.size <= _SMALL and array.flags.c_contiguous:
@@ -44,7 +48,8 @@ class NamedArrays:
 def unpacked(members: dict[str, Array], layout: Layout) -> dict[str, Array]:
     arrays = dict(members)
     for member, contents in layout.items():
-        joined, start = arrays.pop(member), 0
+        joined = arrays.pop(member)
+        start = 0
         for name, shape in contents:
             end = start + math.prod(shape)
             arrays[name] = joined[start:end].reshape(shape).copy()

@@ -11,7 +11,8 @@ from falp.envs.inventory.model import InventoryModel
 
 FORMAT_VERSION = 5
 
-Header = dict[str, Any]  # raw JSON
+# A header is the raw JSON of a file, before any of it is decoded.
+Header = dict[str, Any]
 
 _HOLD_A_PROBLEM = {"asset-coordinates", "coordinates", "greedy", "inventory-table", "one-hot"}
 _HOLD_A_PROBLEM |= {"order-up-to", "table-policy", "value-table"}
@@ -29,11 +30,13 @@ def _from_version_1(header: Header) -> Header:
             case {"outside": "family"}:
                 return _instance("function-features", function={"outside": "features"})
             case {"class": "search", "fields": {"dict": values}}:
-                values["best_returns"] = None  # they were from other paths
+                # These returns came from other validation paths than today's.
+                values["best_returns"] = None
             case {"class": "linear-value", "fields": {"dict": values}}:
                 del values["scale"]
             case {"class": "guidance"} if header["agent"]["class"] == "adaptive-falp":
-                return None  # from a table's exact LP, which starts afresh each time
+                # This state came from a table's exact LP, which starts afresh each time.
+                return None
         return node
 
     return json.loads(json.dumps(header), object_hook=renamed) | {"discount_prices_orders": True}
@@ -56,13 +59,15 @@ def _from_version_2(header: Header) -> Header:
 def _from_version_3(header: Header) -> Header:
     def moved(node: Header) -> Header:
         """What each kind of fit kept about its selection is now in the fit itself."""
-        if node.get("class") == "planner":  # a dict of expected demand was saved unchecked
+        # A planner's dict of expected demand was saved unchecked, and may hold negative numbers.
+        if node.get("class") == "planner":
             expected = (_fields_of(node).get("expected") or {}).get("dict", {})
             expected |= {day: 0.0 for day, x in expected.items() if isinstance(x, Real) and x < 0}
         if node.get("class") != "fit":
             return node
         fit = node["fields"]["dict"]
-        state, experience = _fields_of(fit["state"]), _fields_of(fit.pop("experience", None))
+        state = _fields_of(fit["state"])
+        experience = _fields_of(fit.pop("experience", None))
         fit["latest"], fit["returns"] = state.pop("latest", None), state.pop("best_returns", None)
         records = [_fields_of(record) for record in fit["history"]["tuple"]]
         fit["log"] = experience.get("log")
@@ -79,7 +84,8 @@ def _from_version_3(header: Header) -> Header:
 
 def _from_version_4(header: Header) -> Header:
     def updated(node: Header) -> Header:
-        if node.get("class") == "guidance":  # There were only two forms of LP to choose from.
+        # There were only two forms of LP to choose from.
+        if node.get("class") == "guidance":
             wins = _fields_of(node).pop("smoothed_wins", {"tuple": []})["tuple"]
             _fields_of(node)["winners"] = {"tuple": ["smoothed" if w else "hard" for w in wins]}
         if node.get("class") == "coupled-policy":

@@ -34,13 +34,17 @@ class Saveable(Protocol):
 
 
 def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
-    path, fit, model = _path(path), agent.fitted, agent.model
-    outside, arrays = {id(model): "model"}, NamedArrays()
+    path = _path(path)
+    fit = agent.fitted
+    model = agent.model
+    outside = {id(model): "model"}
+    arrays = NamedArrays()
     for name in _SETTINGS_WITH_CODE:
         setting = getattr(agent, name, None)
         if not (setting is None or isinstance(setting, str) or _storable_features(setting, name)):
             outside[id(setting)] = name
-    known, check = fingerprint(fit.policy.problem), None
+    known = fingerprint(fit.policy.problem)
+    check = None
     if (rule := getattr(fit.policy, "baseline", None)) is not None:
         outside[id(rule)] = "baseline"
     if "features" in outside.values():
@@ -114,7 +118,8 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
 
     def part(name: str, outside: dict[str, Any]) -> Any:
         try:
-            with notices.silenced():  # these were given at the fit
+            # Any warnings about these settings were already given at the fit.
+            with notices.silenced():
                 return decode(header[name], arrays, outside)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"{path} is damaged: its {name} is not valid ({error!r})") from error
@@ -156,7 +161,7 @@ def load(path: str | os.PathLike[str], env: Any = None, **objects: Any) -> Any:
 
 @dataclass
 class _Missing:
-    """Stands for a sampler that only further fitting needs."""
+    """A placeholder for a user's sampler, which only further fitting needs."""
 
     name: str
 
@@ -165,7 +170,7 @@ class _Missing:
 
 
 def _storable_model(model: Model) -> bool:
-    """Not a user's own class, nor a built-in one that holds a user's function or model."""
+    """Whether it is built in, and holds no function or model of the user's own."""
     if type(model) not in TAGS or callable(getattr(model, "payoff", None)):
         return False
     return all(map(_storable_model, getattr(model, "parts", ())))
@@ -193,7 +198,8 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
             ) from error
     try:
         header = json.loads(str(arrays.pop("header")))
-        ours, version = header["format"] == FORMAT, int(header["format_version"])
+        ours = header["format"] == FORMAT
+        version = int(header["format_version"])
     except (KeyError, TypeError, ValueError):
         ours = False
     if not ours:

@@ -1,12 +1,9 @@
-import warnings
-
 import numpy as np
 import pytest
 from problems import SMALL, LinearSystem, changed, inventory, observations, shortfall
 
 import falp
 from falp.agents.adaptive.path_gradient import simulated_paths, weight_gradients
-from falp.agents.core import policy_check
 from falp.agents.policies.actors import ActionNetwork
 from falp.benchmarks.rules import FieldRule
 from falp.envs.core import describe
@@ -59,14 +56,6 @@ def test_the_papers_method_and_a_users_own_sample_keep_their_hard_rows(own):
 def test_a_policy_far_worse_than_a_constant_action_is_not_silent():
     with pytest.warns(falp.PolicyWarning, match="always taking the action"):
         falp.SelfGuidedFALP(n_features=2, n_constraints=500).fit(inventory(instance="5d-1"))
-
-
-def test_a_slow_fit_says_so_once_unless_it_has_a_time_limit(monkeypatch):
-    monkeypatch.setattr(policy_check, "_SLOW_SECONDS", 0)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        for limit in (None, 1000):
-            falp.SelfGuidedFALP(**SMALL, batch_size=10, time_limit=limit).fit(inventory())
-    assert sum("set time_limit" in str(warning.message) for warning in caught) == 1
 
 
 def test_path_gradients_equal_finite_differences_of_the_return():

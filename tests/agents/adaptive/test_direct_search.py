@@ -49,9 +49,7 @@ def test_it_needs_steps_for_four_hundred_episodes(length, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:At this pace")  # since the search leaves no round to wait for
-def test_the_agent_starts_with_it_and_takes_exactly_its_steps(tmp_path, monkeypatch):
-    monkeypatch.setattr("falp.agents.core.policy_check._SLOW_SECONDS", 0)
+def test_the_agent_starts_with_it_and_takes_exactly_its_steps(tmp_path):
     agent = falp.AdaptiveFALP(discount=0.5).fit(env := Dials(), steps=4000)
     assert agent.history[0].stage == "direct search"
     assert env.calls == agent.history[-1].steps == 4000

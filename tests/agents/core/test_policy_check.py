@@ -20,15 +20,13 @@ from falp.envs.core import describe
 AGENTS = [falp.FALP, falp.SelfGuidedFALP, falp.PolicyGuidedFALP, falp.AdaptiveFALP]
 
 
-def complaints(model, decide, value=None, history=None, rule=None):
+def complaints(model, decide, value=None, rule=None):
     """What the check says of a policy that is given, and not fitted."""
     problem = describe(model)
     policy = Greedy(problem, value, np.linspace(-3, 3, 61)[:, None]) if value else SimpleNamespace()
     vars(policy).update(problem=problem, decide=decide, value=value or ZeroValue())
     with warnings.catch_warnings(record=True, action="always") as caught:
-        check_policy(
-            Fit(policy, history or (falp.Record(1, 9.0),), None), Job(problem, 0, rule=rule)
-        )
+        check_policy(Fit(policy, (falp.Record(1, 9.0),), None), Job(problem, 0, rule=rule))
     assert all(each.category is falp.PolicyWarning for each in caught)
     return " ".join(str(each.message) for each in caught)
 
@@ -112,18 +110,6 @@ def test_a_loss_that_is_common_or_foreseen_is_not_called_rare(chance):
 
     lottery = changed(Regulator(), step=step, noise=lambda self, uniform: uniform)
     assert "dominate" not in complaints(lottery, best, values)
-
-
-def test_a_best_iteration_that_no_other_confirms_is_reported():
-    def history(*scores):
-        return tuple(
-            falp.Record(n, 9.0, validation=x, best_iteration=2) for n, x in enumerate(scores, 1)
-        )
-
-    assert "Independent attempts disagree" in complaints(
-        Regulator(), best, None, history(-20, -6.5, -9)
-    )
-    assert complaints(Regulator(), best, best_values, history(-20, -6.5, -6.6)) == ""
 
 
 @pytest.mark.slow

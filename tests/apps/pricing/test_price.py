@@ -126,7 +126,8 @@ def test_a_very_volatile_call_is_covered_and_worth_no_more_than_its_asset():
 
 @pytest.mark.filterwarnings("error::falp.PolicyWarning")
 def test_price_gives_no_advice_about_an_agents_settings(monkeypatch):
-    monkeypatch.setattr("falp.agents.core.policy_check._MISVALUED", -1.0)  # so that every fit warns
+    # A negative tolerance makes every fit warn.
+    monkeypatch.setattr("falp.agents.core.policy_check._VALUE_TOLERANCE", -1.0)
     env = contract(payoff="min-put")
     with pytest.raises(falp.PolicyWarning):
         falp.AdaptiveFALP(seed=0).fit(env)
