@@ -19,6 +19,7 @@ from falp.agents.core import defaults
 from falp.agents.core.base import Agent
 from falp.agents.core.evaluate import evaluate
 from falp.agents.core.iterative import IterativeAgent
+from falp.agents.policies.table import UnlistedStateWarning
 from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import own_discount
@@ -220,7 +221,8 @@ def policy_map(agent: Any, env: Any) -> dict[str, Any]:
     cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
     x, y, states, labels = cut(model)
     states = np.floor(states) if problem.states_repeat else states
-    with notices.silenced("This state cannot be reached"):  # a slice holds some
+    # A slice through the states holds some that cannot be reached from the start.
+    with notices.silenced(UnlistedStateWarning):
         actions = Foreign(agent, problem, "agent")(states.reshape(-1, states.shape[-1]))
     grid = actions.reshape(len(y), len(x))
     return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}

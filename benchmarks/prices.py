@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.signal import fftconvolve
 from scipy.special import ndtr
 
-from falp.apps.pricing.price import Price, price
+from falp.apps.pricing.price import Price, WideIntervalWarning, price
 from falp.benchmarks.problems import GROUPS, make_env, reference
 from falp.envs.core import Array
 from falp.envs.instances import option_model
@@ -233,7 +233,8 @@ def trial(number: int, paths: int | None) -> dict[str, Any]:
     """Whether the interval covers the price, and two standard errors each Greek."""
     kind = KINDS[number % len(KINDS)]
     model = random_contract(kind, np.random.default_rng(number))
-    with notices.silenced("The price's 95% interval"):  # its width is recorded
+    # What is measured is whether the interval covers the price, however wide it is.
+    with notices.silenced(WideIntervalWarning):
         result, true = price(model, number, paths=paths), lattice_price(model)
     slack = _LATTICE_ERROR * true
     row = {"contracts": kind, "price": result.low - slack <= true <= result.high + slack}

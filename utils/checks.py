@@ -99,7 +99,8 @@ def finite_array(name: str, value: Any, low: float = -math.inf) -> Array:
 
 def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     """The parameters of a user's function, whose annotations may name types it never imported."""
-    if sys.version_info >= (3, 14):  # Annotations are then evaluated when they are first read.
+    # From Python 3.14, annotations are evaluated when they are first read.
+    if sys.version_info >= (3, 14):
         from annotationlib import Format
 
         return inspect.signature(function, annotation_format=Format.STRING).parameters

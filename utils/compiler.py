@@ -30,10 +30,12 @@ def compiled(function: F) -> F:
         if cache_works:
             try:
                 return kernel(True)(*arguments)
-            except Exception:  # a damaged file can raise any kind. The kernel's own errors recur.
+            except Exception:
+                # A damaged cache file can raise any error. The kernel's own errors recur below.
                 cache_works = False
                 with suppress(Exception):
-                    kernel(True).recompile()  # empties the cache, so that the next run refills it
+                    # This empties the cache, so that the next run refills it.
+                    kernel(True).recompile()
         return kernel(False)(*arguments)
 
     return cast(F, wraps(function)(call))

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
-_GRACE_SECONDS = 2.0  # in which an iteration that is nearly done may finish
+# An iteration that is nearly done may finish in this many seconds after the limit.
+_GRACE_SECONDS = 2.0
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 
@@ -19,7 +20,7 @@ class OutOfTime(BaseException):
 
 
 def within(seconds: float) -> AbstractContextManager[None]:
-    """An earlier deadline still holds."""
+    """Set a deadline this many seconds from now. An earlier one still holds."""
     return _until(min(time.monotonic() + seconds, _deadline.get()))
 
 
@@ -42,7 +43,7 @@ def passed(grace: float = 0.0) -> bool:
 
 
 def seconds_left() -> float:
-    """Until `check` would raise, for a library that cannot call it but has its own time limit."""
+    """The time until `check` would raise, for a library that has a time limit of its own."""
     return _deadline.get() + _GRACE_SECONDS - time.monotonic()
 
 

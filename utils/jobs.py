@@ -19,7 +19,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_FRUITLESS_POOLS = 3  # in a row that break before any task ends
+# A run gives up after this many pools in a row have broken before any task ended.
+_FRUITLESS_POOLS = 3
 # On a Dask worker, each thread keeps one child process for all the tasks of a run.
 _children: dict[str, dict[int, ProcessPool]] = {}
 
@@ -48,12 +49,15 @@ def _locally(
     work: Callable[[T], R], tasks: Sequence[T], jobs: int
 ) -> Iterator[tuple[T, R | Failed]]:
     """A worker that dies between tasks breaks its pool, so the tasks left over get a new one."""
-    left, fruitless = dict(enumerate(tasks)), 0
+    left = dict(enumerate(tasks))
+    fruitless = 0
     while left and fruitless < _FRUITLESS_POOLS:
         pool = _new_pool(min(jobs, len(left)))
-        futures, fruitless = dict[Any, int](), fruitless + 1
+        futures = dict[Any, int]()
+        fruitless = fruitless + 1
         try:
-            with suppress(RuntimeError):  # the pool may break before it has all the tasks
+            # The pool may break before it has been given all the tasks.
+            with suppress(RuntimeError):
                 for number, task in left.items():
                     futures[pool.schedule(_alone, [work, task])] = number
             for future in as_completed(list(futures)):
@@ -140,7 +144,8 @@ def _in_child(work: Callable[[T], R], task: T, run: str, release: str) -> R | Fa
         return Failed(f"the worker has another release of falp; install {release}")
     # A daemon, as Dask's workers are, may have no children. Ours exit with it, so none is orphaned.
     multiprocessing.current_process().daemon = False
-    pools, thread = _children.setdefault(run, {}), threading.get_ident()
+    pools = _children.setdefault(run, {})
+    thread = threading.get_ident()
     for _ in range(_FRUITLESS_POOLS):
         if thread not in pools:
             pools[thread] = _new_pool(1)
@@ -148,7 +153,8 @@ def _in_child(work: Callable[[T], R], task: T, run: str, release: str) -> R | Fa
             return pools[thread].schedule(_alone, [work, task]).result()
         except ProcessExpired as error:
             return _crashed(error)
-        except RuntimeError:  # The child died between tasks, which breaks its pool.
+        except RuntimeError:
+            # The child died between tasks, which breaks its pool.
             pools.pop(thread).stop()
     return _NO_START
 
@@ -160,7 +166,7 @@ def _stop_children(run: str) -> None:
 
 
 def _alone(work: Callable[[T], R], task: T) -> R | Failed:
-    """On one thread, so that times compare."""
+    """Run the task on one thread, so that the times of different tasks can be compared."""
     with threadpool_limits(1):
         try:
             return work(task)

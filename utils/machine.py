@@ -22,18 +22,21 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_MAX_THREADS = 8  # the pieces are too few for more
+# Work is cut into too few pieces to keep more threads busy.
+_MAX_THREADS = 8
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _taking_over = threading.Lock()
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# In versions 2 and 1 of Linux's control groups: the limit, the use, and what of it can be freed.
+# These files give the limit, the use, and how much of that can be freed, in versions 2 and 1 of
+# Linux's control groups.
 _MEMORY_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
 
 
-if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
+# A forked process has none of its parent's threads.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.set(None))
 
 
@@ -41,7 +44,8 @@ if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's
 def own_threads() -> Iterator[None]:
     """Take over the threads that BLAS was allowed, so that a user's limit on those still holds."""
     with ExitStack() as stack:
-        with _taking_over:  # or a second thread could take the limit of one for the user's own
+        # Without the lock, a second thread could take our limit of one for the user's own.
+        with _taking_over:
             allowed = max((library["num_threads"] for library in _blas().info()), default=1)
             if allowed > 1:
                 stack.enter_context(_blas().limit(limits=1))
@@ -72,7 +76,7 @@ def usable_cores() -> int:
 
 
 def free_memory() -> int:
-    """In bytes. A container's limit may be set on its own control group, or on any above it."""
+    """Return the free bytes. A container's limit may be on its control group, or any above it."""
     free = min(psutil.virtual_memory().available, _room_under_ulimit())
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -80,7 +84,8 @@ def free_memory() -> int:
             if controller in _MEMORY_FILES:
                 own = Path(path.lstrip("/"))
                 for group in (own, *own.parents):
-                    with suppress(OSError, ValueError):  # it has no such files, or no limit
+                    # A group may have no such files, or no limit.
+                    with suppress(OSError, ValueError):
                         folder = _GROUPS / controller / group
                         free = min(free, _room_in(folder, *_MEMORY_FILES[controller]))
     return free
@@ -88,7 +93,8 @@ def free_memory() -> int:
 
 def _room_under_ulimit() -> int:
     """A shell or a batch scheduler may limit the process's address space, or its data."""
-    room, process = sys.maxsize, psutil.Process()
+    room = sys.maxsize
+    process = psutil.Process()
     if sys.platform == "linux":
         used = process.memory_info()
         for resource, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):

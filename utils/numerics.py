@@ -8,7 +8,8 @@ from falp.utils import deadline
 from falp.utils.checks import Array
 from falp.utils.machine import shared
 
-CHUNK_FLOATS = 131_072  # stays in cache, yet takes long enough to be worth a thread
+# A chunk of this many floats stays in cache, yet takes long enough to be worth a thread.
+CHUNK_FLOATS = 131_072
 _BLOCK_ROWS = 2048
 
 
@@ -31,7 +32,8 @@ def in_chunks(
     A `pure` function runs none of the user's code, so several threads may call it at once.
     """
     deadline.check()
-    size, count = max(size, 1), len(arrays[0])
+    size = max(size, 1)
+    count = len(arrays[0])
     if count <= size:
         return function(*arrays)
     first = function(*(array[: 1 if pure else size] for array in arrays))
@@ -70,7 +72,8 @@ def orthonormaliser(sample: Array, cutoff: float = 1e-9) -> Array:
     if cutoff >= 1e-6:
         # The Gram matrix loses half the digits, but is much faster, and this cutoff allows it.
         squares, vectors = np.linalg.eigh(mean_products(scaled, scaled) * len(scaled))
-        singular, directions = np.sqrt(np.maximum(squares, 0.0)), vectors.T
+        singular = np.sqrt(np.maximum(squares, 0.0))
+        directions = vectors.T
     else:
         _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, "r"), full_matrices=False)
     kept = singular > cutoff * singular.max()
@@ -82,15 +85,17 @@ def rms(values: Array) -> float:
 
 
 class Adam:
-    """It moves `weights` in place."""
+    """The optimiser of Kingma and Ba (2015), with weight decay. It moves `weights` in place."""
 
     def __init__(self, weights: Array, decay: float = 0.0) -> None:
-        self._weights, self._decay, self._steps = weights, decay, 0
+        self._weights = weights
+        self._decay = decay
+        self._steps = 0
         self._mean, self._square = np.zeros_like(weights), np.zeros_like(weights)
 
-    def descend(self, gradient: Array, rate: float) -> None:
+    def descend(self, gradient: Array, step_size: float) -> None:
         self._steps += 1
         self._mean += 0.1 * (gradient - self._mean)
         self._square += 0.01 * (gradient * gradient - self._square)
         size = np.sqrt(self._square / (1 - 0.99**self._steps)) + 1e-8
-        self._weights -= rate * (self._mean / size + self._decay * self._weights)
+        self._weights -= step_size * (self._mean / size + self._decay * self._weights)

@@ -9,7 +9,8 @@ from contextvars import ContextVar
 
 from falp.utils import deadline
 
-_LOG_SECONDS = 10  # between two messages, so that a short job logs nothing
+# Messages are this many seconds apart, so that a short job logs nothing.
+_LOG_SECONDS = 10
 
 _advance: ContextVar[Callable[[float], None] | None] = ContextVar("advance", default=None)
 
@@ -42,7 +43,9 @@ def progress_bar(label: str, total: int) -> Iterator[Callable[[int], None]]:
 
 class _Log:
     def __init__(self, label: str, total: int) -> None:
-        self.label, self.total, self.done = label, total, 0.0
+        self.label = label
+        self.total = total
+        self.done = 0.0
         self.started = self.logged = time.monotonic()
 
     def advance(self, share: float) -> None:

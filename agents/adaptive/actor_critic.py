@@ -8,6 +8,12 @@ step draws new states and features, and later steps shrink, so the critics' erro
 Path gradients do the same job for any number of entries. But the critic's expectations are exact,
 which is quicker where costs come from rare events, and more precise on whole numbers, where finite
 differences are coarse.
+
+With Q(s, a) = r(s, a) + discount * E V(s') for the critic V, the actor's action at s moves by the
+step size times -Q'(s, a) / Q''(s, a), where the derivatives are in a. The critic is the LSTD of
+Bradtke and Barto, "Linear Least-Squares Algorithms for Temporal Difference Learning" (1996). The
+actor follows the deterministic policy gradient of Silver et al., "Deterministic Policy Gradient
+Algorithms" (2014), which we scale by the curvature.
 """
 
 from collections.abc import Sequence
@@ -32,14 +38,26 @@ from falp.envs.core.actions import are_amounts
 from falp.utils import progress
 from falp.utils.numerics import ridge
 
-_MAX_CRITIC_FEATURES, _MAX_STATES = 300, 9000  # in a Newton step, unless the user sets more states
+# The critic has at most this many features.
+_MAX_CRITIC_FEATURES = 300
+# A Newton step samples at most this many states, unless the user asks for more.
+_MAX_STATES = 9000
 _CRITIC_BANDWIDTHS = (0.3, 1.0, 2.0)
-_STEPS = 3  # Newton steps in a round
-_FULL_STEPS = 2  # that are taken whole, before later ones shrink
-_ACTOR_FEATURES, _ACTOR_BANDWIDTHS = 64, (0.5, 1.0, 2.0)
-_CURVE_PENALTY = 2.0  # over all features: the linear part moves freely, the rest only on evidence
-_NOISE, _WIDTH = 0.25, 0.15  # of exploration and of the parabola, in deviations of the actions
-_SETTLED = 5e-5  # a predicted gain, as a share of the return
+# A round makes this many Newton steps.
+_STEPS = 3
+# This many Newton steps have a step size of 1, and the later ones shrink.
+_FULL_STEPS = 2
+_ACTOR_FEATURES = 64
+_ACTOR_BANDWIDTHS = (0.5, 1.0, 2.0)
+# This ridge penalty is shared among the actor's Fourier features. Its linear part moves freely, and
+# the rest only on evidence.
+_CURVE_PENALTY = 2.0
+# These two are in standard deviations of the actions. The first is the noise of exploration.
+_NOISE = 0.25
+# This is the distance from the actor's action to each of the parabola's outer points.
+_WIDTH = 0.15
+# The method has converged once its predicted gain is below this share of the return.
+_GAIN_TOLERANCE = 5e-5
 
 
 def suits_an_actor(problem: Problem) -> bool:
@@ -63,7 +81,8 @@ class ActorCritic(Method):
         return suits_an_actor(problem)
 
     def propose(self, turn: Turn) -> Proposal:
-        policy, done = turn.start, _STEPS * (turn.number - 1)
+        policy = turn.start
+        done = _STEPS * (turn.number - 1)
         gains = []
         for step in range(done, done + _STEPS):
             progress.advance(1 / _STEPS)
@@ -78,21 +97,25 @@ class ActorCritic(Method):
             basis = least_squares_basis(
                 policy.problem, states, features, _CRITIC_BANDWIDTHS, turn.rng
             )
-            length = 1.0 if step < _FULL_STEPS else 0.8 / (step - _FULL_STEPS + 2) ** 0.75
-            policy, gain = _newton_step(peak, basis, states, noisy.scale, length)
+            step_size = 1.0 if step < _FULL_STEPS else 0.8 / (step - _FULL_STEPS + 2) ** 0.75
+            policy, gain = _newton_step(peak, basis, states, noisy.scale, step_size)
             gains.append(gain)
         assert isinstance(policy, Actor)
         # Near the optimum a predicted gain is the critic's noise, of which averaging leaves a part.
         left = np.median(gains) / max(done + _STEPS - _FULL_STEPS, 1)
-        return Candidate(policy, None, Measures(n_features=basis.size - 1), bool(left < _SETTLED))
+        return Candidate(
+            policy, None, Measures(n_features=basis.size - 1), bool(left < _GAIN_TOLERANCE)
+        )
 
 
 def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
     """Draw features that suit these states, and fit them to the policy."""
-    count = _ACTOR_FEATURES * (2 if policy.problem.states_repeat else 1)  # for whole units' kinks
+    # Whole units put kinks in the best action, which take more features to follow.
+    count = _ACTOR_FEATURES * (2 if policy.problem.states_repeat else 1)
     basis = least_squares_basis(policy.problem, states, count, _ACTOR_BANDWIDTHS, rng)
     # The linear part sees coordinates of unit size, and so the frequencies shrink to match.
-    coordinates, parameters = Coordinates.standardised(policy.problem, states), basis.parameters
+    coordinates = Coordinates.standardised(policy.problem, states)
+    parameters = basis.parameters
     frequencies = parameters[:, 1:].T / np.sqrt(coordinates.size)
     peak = Peak(coordinates, parameters[:, 0].copy(), frequencies.copy(), np.empty(0))
     return replace(
@@ -101,27 +124,31 @@ def _imitation(policy: Policy, states: Array, rng: np.random.Generator) -> Peak:
 
 
 def _newton_step(
-    peak: Peak, basis: Basis, states: Array, scale: Array, length: float
+    peak: Peak, basis: Basis, states: Array, scale: Array, step_size: float
 ) -> tuple[Actor, float]:
-    """The moved actor, and the gain that a full step predicts, as a share of the return."""
-    problem, matrix = basis.problem, peak.matrix(states)
+    """Return the moved actor, and the gain that a full step predicts, as a share of the return."""
+    problem = basis.problem
+    matrix = peak.matrix(states)
     wanted = matrix @ peak.weights
     actions = nearest_actions(problem, states, wanted)
     critic = PolicyEvaluator(basis, states).temporal_difference(actions)
     bellman = Bellman(problem, critic)
-    own, moves, curvatures, gain = bellman.of(states, actions), [], [], 0.0
-    for entry, offset in enumerate(
-        np.diag(np.maximum(_WIDTH * scale, problem.action_rows.integer))
-    ):
+    own = bellman.of(states, actions)
+    moves = []
+    curvatures = []
+    gain = 0.0
+    offsets = np.diag(np.maximum(_WIDTH * scale, problem.action_rows.integer))
+    for entry, offset in enumerate(offsets):
         sides = [nearest_actions(problem, states, actions + sign * offset) for sign in (-1, 1)]
         points = [each[:, entry] for each in (sides[0], actions, sides[1])]
         scores = bellman.of(states, sides[0]), own, bellman.of(states, sides[1])
         slopes, bends, typical = _parabolas(points, scores, wanted[:, entry], scale[entry])
-        roots, gradient = np.sqrt(bends), slopes @ matrix / len(matrix)
+        roots = np.sqrt(bends)
+        gradient = slopes @ matrix / len(matrix)
         moves.append(ridge(matrix * roots[:, None], slopes / roots, _penalties(peak)))
         curvatures.append(typical / 2)
         gain += typical * (gradient @ moves[-1]) / 2
-    peak = replace(peak, weights=peak.weights + length * np.column_stack(moves))
+    peak = replace(peak, weights=peak.weights + step_size * np.column_stack(moves))
     resolution = 2.0 ** np.floor(np.log2(scale / 4096))
     share = gain * problem.effective_horizon / (np.abs(own).mean() or 1.0)
     return Actor(peak, critic, np.array(curvatures), resolution), float(share)
@@ -132,8 +159,10 @@ def _parabolas(
 ) -> tuple[Array, Array, float]:
     """Each state's slope at `wanted` and its curvature, in units of the typical curvature."""
     (low, middle, high), (below, own, above) = points, scores
-    left, right = middle - low, high - middle
-    both, either = (left > 0) & (right > 0), high > low
+    left = middle - low
+    right = high - middle
+    both = (left > 0) & (right > 0)
+    either = high > low
     slopes = (above - below) / np.where(either, high - low, 1.0)
     rises = (own - below)[both] / left[both] - (above - own)[both] / right[both]
     bends = np.zeros(len(own))

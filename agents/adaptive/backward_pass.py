@@ -2,6 +2,11 @@
 
 Each date is a least-squares fit of the lookahead's score. A stopping problem fits only the value
 of continuing, which is smooth, and keeps the payoff exact.
+
+Write V_t for the value at date t. From the last date to the first, V_t is the regression of max_a
+r(s, a) + discount * E V_{t+1}(s') on random features of the sampled states s. This is fitted value
+iteration, as in Tsitsiklis and Van Roy, "Regression Methods for Pricing Complex American-Style
+Options" (2001).
 """
 
 import math
@@ -26,12 +31,18 @@ from falp.utils import progress
 from falp.utils.numerics import in_chunks
 
 _BANDWIDTHS = (0.5, 1.0, 2.0, 4.0)
-_DENSE_PASS = 3  # by then the sample is where good policies go, which dense features need most
-_SEARCH_ROWS = 1000  # of `step` for one decision, beyond which a pass takes fewer states
-_FOLLOWED = 2 / 3  # the share of a later pass's states that come from the best policy's paths
-_RANDOM_SHARE = 0.2  # of the actions on those paths
-_SUCCESSORS = 16  # for each state of a stopping problem
-_NOISE_BLOCKS = 1024  # different sets of those successors' noise
+# This pass tries dense features. They need a sample from where good policies go, as it then is.
+_DENSE_PASS = 3
+# If one decision takes more rows of `step` than this, a pass samples fewer states.
+_SEARCH_ROWS = 1000
+# This share of a later pass's states come from the best policy's paths.
+_FOLLOWED = 2 / 3
+# This share of the actions on those paths are random.
+_RANDOM_SHARE = 0.2
+# Each state of a stopping problem gets this many successors.
+_SUCCESSORS = 16
+# Their noise is drawn from this many different sets.
+_NOISE_BLOCKS = 1024
 
 
 class BackwardPass(Method):
@@ -41,9 +52,12 @@ class BackwardPass(Method):
         return job.problem.horizon is not None
 
     def propose(self, turn: Turn) -> Proposal:
-        problem, rng = turn.job.problem, turn.rng
-        stopping, count = problem.stopping, math.ceil(_share(turn) * turn.plan.n_constraints)
-        if searches(problem):  # each state costs a search, and a fine quadrature makes that dear
+        problem = turn.job.problem
+        rng = turn.rng
+        stopping = problem.stopping
+        count = math.ceil(_share(turn) * turn.plan.n_constraints)
+        # Each state costs a search over the actions, and a fine quadrature makes that expensive.
+        if searches(problem):
             count = math.ceil(count * min(_SEARCH_ROWS / lookahead_steps(problem), 1))
         # A first pass looks everywhere, and later ones mostly where the best policy goes.
         if stopping is None and (guide := turn.latest or (turn.best if turn.number > 1 else None)):
@@ -61,7 +75,8 @@ class BackwardPass(Method):
             progress.advance(1 / problem.dates)
             if stopping is None:
                 return date_targets(following, layer, defaults.REDRAWS)
-            value, drawn = StoppingRule(following).value, rng.integers(len(blocks), size=len(layer))
+            value = StoppingRule(following).value
+            drawn = rng.integers(len(blocks), size=len(layer))
 
             def continuing(states: Array, drawn: Array) -> Array:
                 return sampled_continuation(problem, value, states, blocks[drawn])
@@ -79,10 +94,8 @@ class BackwardPass(Method):
 
     def basis(self, turn: Turn, states: Array) -> Basis:
         """One pass has dense features too, so that validation can show if they pay."""
-        count, dense = (
-            math.ceil(min(_share(turn), 1) ** 0.5 * turn.plan.n_features),
-            turn.number == _DENSE_PASS,
-        )
+        count = math.ceil(min(_share(turn), 1) ** 0.5 * turn.plan.n_features)
+        dense = turn.number == _DENSE_PASS
         return least_squares_basis(turn.job.problem, states, count, _BANDWIDTHS, turn.rng, dense)
 
     def row_scales(self, problem: Problem, states: Array) -> Array | None:

@@ -25,6 +25,7 @@ class Baseline(Method):
         if isinstance(own := own_policy(rule, problem), NetworkPolicy):
             # Gradients can go on from an agent's own weights, which a file can hold too.
             policy = replace(own, problem=problem)
-        if not isinstance(problem.model, Coupled):  # It has too many entries for such a fit.
+        # A coupled problem's state has too many entries for such a fit.
+        if not isinstance(problem.model, Coupled):
             policy = replace(policy, value=fitted_values(policy, turn))
         return Candidate(policy, None, {}, converged=True)

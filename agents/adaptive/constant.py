@@ -2,6 +2,10 @@
 
 It can be hard to beat, as a priority among queues or as the weights of a portfolio. A scan finds a
 good one. If the action is several amounts, the cross-entropy method then tunes each entry.
+
+That method draws actions around a mean, keeps the elite with the highest returns, and moves the
+mean and the spread towards theirs. See de Boer, Kroese, Mannor and Rubinstein, "A Tutorial on the
+Cross-Entropy Method" (2005).
 """
 
 import numpy as np
@@ -16,11 +20,17 @@ from falp.agents.simulation.rollouts import LONGER, path_length
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import are_amounts
 
-_GENERATIONS, _ACTIONS, _ELITE = 14, 32, 8  # each tries so many actions, and keeps the elite
-# Each action gets this many paths, over the square of the effective horizon. Long paths are dear,
-# and average out their own noise.
-_PATHS, _LEAST_PATHS, _MOST_PATHS = 250_000, 8, 400
-_LEAST_SPREAD = 0.1  # of an entry at first, as a share of its range
+# Each of these generations tries `_ACTIONS` actions, and keeps the `_ELITE` best of them.
+_GENERATIONS = 14
+_ACTIONS = 32
+_ELITE = 8
+# Each action gets this many paths, divided by the square of the effective horizon, within the
+# limits below. Long paths are expensive, and average out their own noise.
+_PATHS = 250_000
+_LEAST_PATHS = 8
+_MOST_PATHS = 400
+# At first an entry's spread is at least this share of its range.
+_LEAST_SPREAD = 0.1
 
 
 class ConstantAction(Method):
@@ -53,11 +63,8 @@ def _tuned(problem: Problem, action: Array, effort: int, rng: np.random.Generato
             * 0.1 ** rng.random((_ACTIONS // 2, 1)) ** 3
         )
         actions = rows.nearest(action + np.vstack([0 * moves[:1], moves, -moves]))
-        elite = actions[
-            np.argsort(-constant_returns(problem, actions, paths, rng, steps, LONGER * steps))[
-                :_ELITE
-            ]
-        ]
+        returns = constant_returns(problem, actions, paths, rng, steps, LONGER * steps)
+        elite = actions[np.argsort(-returns)[:_ELITE]]
         spread = (spread + np.sqrt(np.mean((elite - action) ** 2, axis=0)) * 1.2) / 2
         action = elite.mean(axis=0)
     return rows.nearest(action)

@@ -3,6 +3,10 @@
 A learned model misleads where the observation is not the whole state, and several amounts give a
 policy many ways to exploit that. Real episodes cannot mislead. On equal seeds they share their
 noise, so a few hundred are enough for a good first policy, near which a model is then learned.
+
+The policy is a = W s + b. The cross-entropy method finds b (de Boer, Kroese, Mannor and Rubinstein,
+2005). W then follows the natural policy gradient (Kakade, "A Natural Policy Gradient", 2001), which
+is estimated from pairs of episodes with opposite noise, or jitter, on the actions.
 """
 
 from functools import partial
@@ -25,13 +29,20 @@ from falp.utils import deadline
 from falp.utils.numerics import ridge, rms
 
 _ROUNDS = 4
-_LEAST_EPISODES = 400  # that the whole budget of steps must allow
-_BUDGET_SHARE = 0.84  # of the steps, by which the search ends; the rest are for testing and a model
-_PAIRS_PER_UPDATE = 5  # each is two episodes with one seed and opposite jitter
-_JITTER = 0.1  # the noise on an action at first, as a share of its size
-_COOLING = 0.7  # the share of that noise which is gone by the end
-_STEP = 0.7  # the change of the actions in an update, as a share of the jitter
-_SHRINKAGE = 5.0  # the penalty on the state's weights, which have less evidence than the constant
+# The method applies only if the whole budget of steps allows this many episodes.
+_LEAST_EPISODES = 400
+# The search ends after this share of the steps. The rest test its policy and train a model.
+_BUDGET_SHARE = 0.84
+# Each pair is two episodes with one seed and opposite jitter.
+_PAIRS_PER_UPDATE = 5
+# At first the noise on an action is this share of its size.
+_JITTER = 0.1
+# This share of that noise is gone by the end.
+_JITTER_DECAY = 0.7
+# An update changes the actions by this share of the jitter.
+_STEP_SIZE = 0.7
+# This ridge penalty applies to the state's weights, which have less evidence than the constant.
+_RIDGE_PENALTY = 5.0
 
 
 class DirectSearch(Method):
@@ -48,13 +59,16 @@ class DirectSearch(Method):
         return several and short and not any(episode.terminated.any() for episode in env.episodes)
 
     def is_validated(self, job: Job) -> bool:
-        return False  # The model that would validate it is what it does not trust.
+        # Validation would use the learned model, which is what this method does not trust.
+        return False
 
     def most_rounds(self, problem: Problem) -> int:
         return _ROUNDS
 
     def propose(self, turn: Turn) -> Proposal | None:
-        env, problem, left = turn.job.env, turn.job.problem, _ROUNDS + 1 - turn.number
+        env = turn.job.env
+        problem = turn.job.problem
+        left = _ROUNDS + 1 - turn.number
         if left < 1:
             return None
         assert env is not None
@@ -63,8 +77,8 @@ class DirectSearch(Method):
         if not isinstance(turn.latest, NetworkPolicy):
             network = _best_constant(episodes)
         else:
-            cooled = _COOLING * (turn.number - np.array([2, 1])) / (_ROUNDS - 1)
-            network = _with_feedback(turn.latest.network, episodes, *_JITTER * (1 - cooled))
+            decayed = _JITTER_DECAY * (turn.number - np.array([2, 1])) / (_ROUNDS - 1)
+            network = _with_feedback(turn.latest.network, episodes, *_JITTER * (1 - decayed))
         if left > 1:
             return Candidate(NetworkPolicy(problem, network, ZeroValue()), None, {})
         problem = estimate_problem(joined(*env.episodes), env.discount, turn.rng, Use.EXPLORING)
@@ -72,10 +86,13 @@ class DirectSearch(Method):
 
 
 class _Episodes:
-    """Real episodes, for about so many `steps`."""
+    """A source of real episodes, with a budget of about `steps` steps."""
 
     def __init__(self, env: Stepped, steps: float, rng: np.random.Generator) -> None:
-        self.env, self.rng, self._first, self._steps = env, rng, env.taken, steps
+        self.env = env
+        self.rng = rng
+        self._first = env.taken
+        self._steps = steps
         self.longest = env.budget // _LEAST_EPISODES
 
     @property
@@ -94,13 +111,16 @@ class _Episodes:
 
 
 def _best_constant(episodes: _Episodes) -> ActionNetwork:
-    """By the cross-entropy method. Each generation runs on one seed."""
+    """Find the best constant action by the cross-entropy method, with one seed a generation."""
     env, rng, rows = episodes.env, episodes.rng, episodes.env.action_rows
-    span, count = np.maximum(rows.high - rows.low, 1e-300), 4 * min(rows.size, 5)
+    span = np.maximum(rows.high - rows.low, 1e-300)
+    count = 4 * min(rows.size, 5)
     weights = np.log(count / 3 + 1) - np.log1p(np.arange(count // 3))
-    mean, spread = rows.low + span / 3, np.diag((span / 3) ** 2)
+    mean = rows.low + span / 3
+    spread = np.diag((span / 3) ** 2)
     while episodes.spent < 1:
-        actions, seed = rows.clip(rng.multivariate_normal(mean, spread, count)), _seed(rng)
+        actions = rows.clip(rng.multivariate_normal(mean, spread, count))
+        seed = _seed(rng)
         runs = (episodes.run(partial(_always, action), seed) for action in actions)
         returns = [discounted_total(episode, env.scoring) for episode in runs]
         best = actions[np.argsort(returns)[::-1][: len(weights)]]
@@ -115,21 +135,22 @@ def _best_constant(episodes: _Episodes) -> ActionNetwork:
 def _with_feedback(
     network: ActionNetwork, episodes: _Episodes, first_jitter: float, last_jitter: float
 ) -> ActionNetwork:
-    """By natural policy gradients."""
+    """Improve the network's linear weights by natural policy gradients."""
     while (spent := episodes.spent) < 1:
         jitter = first_jitter + spent * (last_jitter - first_jitter)
         pairs = [_pair(network, episodes, jitter) for _ in range(_PAIRS_PER_UPDATE)]
         states, slopes = map(np.vstack, zip(*pairs, strict=True))
         network = network.in_units(*state_units(episodes.env.state_rows, states), network.scale)
         features = network.features(states)
-        step = ridge(features, slopes, [_SHRINKAGE] * states.shape[1] + [0.0])
-        network.second[:] += step * _STEP * jitter / (rms(features @ step) or 1.0)
+        step = ridge(features, slopes, [_RIDGE_PENALTY] * states.shape[1] + [0.0])
+        network.second[:] += step * _STEP_SIZE * jitter / (rms(features @ step) or 1.0)
     return network
 
 
 def _pair(network: ActionNetwork, episodes: _Episodes, jitter: float) -> tuple[Array, Array]:
     """The states of a pair of episodes, and a noisy gradient of the return in each action."""
-    longest, seed = episodes.longest, _seed(episodes.rng)
+    longest = episodes.longest
+    seed = _seed(episodes.rng)
     noise = episodes.rng.normal(size=(longest, len(network.scale)))
 
     def episode(offsets: Array) -> Transitions:
@@ -137,7 +158,8 @@ def _pair(network: ActionNetwork, episodes: _Episodes, jitter: float) -> tuple[A
         return episodes.run(lambda state: network(state) + next(each), seed)
 
     up, down = episode(noise), episode(-noise)
-    length, rewards = min(len(up), len(down)), np.zeros(longest)
+    length = min(len(up), len(down))
+    rewards = np.zeros(longest)
     rewards[: len(up)] += up.rewards
     rewards[: len(down)] -= down.rewards
     gains = np.cumsum((rewards * episodes.env.scoring ** np.arange(longest))[::-1])[::-1]

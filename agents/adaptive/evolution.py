@@ -3,6 +3,10 @@
 Each pair of paths shares its noise, and runs the network with opposite changes to its output
 weights. The weights then move towards the changes that paid. That needs no derivative, so it also
 works where an action only changes the chance of an event, as a price does the chance of a sale.
+
+With J(w) the return at the weights w and e a Gaussian change, the mean of (J(w + e) - J(w - e)) * e
+is proportional to the gradient of the smoothed return. See Salimans et al., "Evolution Strategies
+as a Scalable Alternative to Reinforcement Learning" (2017).
 """
 
 import numpy as np
@@ -19,12 +23,19 @@ from falp.envs.core.actions import are_amounts
 from falp.utils import deadline, progress
 from falp.utils.numerics import mean_products, rms
 
-_UPDATES = 60  # of the weights, in a round
-_STEPS_PER_UPDATE = 120_000  # over all paths
+# A round updates the weights this many times.
+_UPDATES = 60
+# An update simulates this many steps over all its paths.
+_STEPS_PER_UPDATE = 120_000
 _LEAST_PAIRS = 64
-_NEGLIGIBLE = 0.1  # the discount at which a path is cut off
-_NOISE, _RATE = 0.25, 0.04  # the change of the actions on a path and in an update, in their units
-_RIDGE = 0.05  # combinations of features that vary less than this are changed less
+# A path is cut off when its discount has fallen to this.
+_NEGLIGIBLE_DISCOUNT = 0.1
+# The changes to the weights move the actions on a path by this much, in the network's units.
+_NOISE = 0.25
+# An update moves them by this much.
+_STEP_SIZE = 0.04
+# Combinations of features whose variance is below this are changed less.
+_RIDGE = 0.05
 _MOMENTUM = 0.7
 
 
@@ -37,9 +48,12 @@ class Evolution(Method):
         return several and bool(problem.noise_dim) and problem.batched and not problem.estimated
 
     def propose(self, turn: Turn) -> Proposal:
-        problem, rng, start = turn.job.problem, turn.rng, turn.start
+        problem = turn.job.problem
+        rng = turn.rng
+        start = turn.start
         states = noisy_visits(start, turn)
-        network, updates = network_like(start, states, rng), int(turn.share(0.25) * _UPDATES)
+        network = network_like(start, states, rng)
+        updates = int(turn.share(0.25) * _UPDATES)
         # Changes are drawn along uncorrelated features, so that each moves the actions as much.
         features = network.features(states)
         gram = mean_products(features, features) + _RIDGE * np.eye(features.shape[1])
@@ -52,16 +66,17 @@ class Evolution(Method):
             progress.advance(1 / updates)
             gradient = _gradient(problem, network, _NOISE * turn.step_size**0.5 * directions, rng)
             velocity = _MOMENTUM * velocity + gradient / (rms(gradient) or 1.0)
-            rate = _RATE * turn.step_size * min(1, 2 * (1 - update / updates))
-            network.second[:] += rate * (1 - _MOMENTUM**2) ** 0.5 * directions @ velocity
+            step_size = _STEP_SIZE * turn.step_size * min(1, 2 * (1 - update / updates))
+            network.second[:] += step_size * (1 - _MOMENTUM**2) ** 0.5 * directions @ velocity
         return Candidate(with_values(problem, network, turn), None, {})
 
 
 def _gradient(
     problem: Problem, network: ActionNetwork, directions: Array, rng: np.random.Generator
 ) -> Array:
-    """Of the return along each of the directions, for each action entry, up to a factor."""
-    steps, rows = path_length(problem, _NEGLIGIBLE), problem.action_rows
+    """Estimate the return's slope along each direction, for each action entry, up to a factor."""
+    steps = path_length(problem, _NEGLIGIBLE_DISCOUNT)
+    rows = problem.action_rows
     pairs = max(_STEPS_PER_UPDATE // (2 * steps), _LEAST_PAIRS)
     drawn = rng.normal(size=(pairs, *network.second.shape))
     changes = directions @ drawn

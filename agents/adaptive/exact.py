@@ -15,7 +15,8 @@ from falp.agents.exact.solve import LIMIT, affordable, solve_finite
 class ExactSolve(Method):
     """Unless it must `insist`, it passes on a problem that is too large to solve unasked."""
 
-    name, conclusive = "exact", True
+    name = "exact"
+    conclusive = True
 
     insist: bool
 
@@ -41,7 +42,8 @@ class ExactSolve(Method):
 class Prices(Method):
     """It puts a price on each resource of a `Coupled` problem, and solves each part at those."""
 
-    name, conclusive = "prices", True
+    name = "prices"
+    conclusive = True
 
     def applies(self, job: Job) -> bool:
         return isinstance(job.problem.model, Coupled)

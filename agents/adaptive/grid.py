@@ -1,4 +1,7 @@
-"""Dynamic programming on ever finer grids, each narrowed to where the last one's policy goes."""
+"""Dynamic programming on ever finer grids, each narrowed to where the last one's policy goes.
+
+This file decides how many grids to solve. `agents/grid/solve.py` has the method and its source.
+"""
 
 import math
 
@@ -17,19 +20,26 @@ from falp.envs.core.actions import are_amounts
 from falp.utils import deadline
 from falp.utils.machine import free_memory
 
-_FIRST_ROWS = 250_000  # The first grid steps this many rows, and each next one four times as many.
-_SLOW_STEP = 100  # A model that loops in Python gets this many times fewer.
-_NETWORK_STEP = 8  # So does one that runs a network.
-_MOST_ENTRIES = 5  # Labels and clocks do not count towards this.
-_GRIDS = 4  # There are at most this many, and one more each time that the effort doubles.
-_BYTES_PER_CORNER = 16  # A table holds a node and a chance for each, and the solver needs more.
+# The first grid steps this many rows, and each next one four times as many.
+_FIRST_ROWS = 250_000
+# A model that loops in Python gets this many times fewer rows.
+_SLOW_STEP = 100
+# A model that runs a network gets this many times fewer.
+_NETWORK_STEP = 8
+# A grid suits at most this many entries of state. Labels and clocks do not count.
+_MOST_ENTRIES = 5
+# There are at most this many grids, and one more each time that the effort doubles.
+_GRIDS = 4
+# A table holds a node and a chance for each corner of a simplex, and the solver needs more.
+_BYTES_PER_CORNER = 16
 # A refinement that gains under this share of the return is the last, since the next would gain
-# about a third as much. For the finest grid, whose successor would be dear, it is twice this.
-_SETTLED = 3e-3
+# about a third as much. For the finest grid, whose successor would be expensive, it is twice this.
+_GAIN_TOLERANCE = 3e-3
 
 
 class Grid(Method):
-    name, conclusive = "grid", True
+    name = "grid"
+    conclusive = True
 
     def applies(self, job: Job) -> bool:
         """The state must have few entries, and a coarse grid must be affordable.
@@ -37,7 +47,8 @@ class Grid(Method):
         On an `AffineModel`, exact expectations make the actor-critic both quicker and finer. On a
         learned model, a search among amounts would seek out its errors, and a draft must be quick.
         """
-        problem, most = job.problem, _rows(job.problem, 2)
+        problem = job.problem
+        most = _rows(job.problem, 2)
         unsuited = are_amounts(problem.action_rows) or self.most_rounds(problem) == 1
         if (
             problem.affine
@@ -69,12 +80,13 @@ class Grid(Method):
                 region = visited_region(whole, coarser, turn.rng)
             finer = solve_grid(problem, region.design(_rows(problem, level), level), coarser)
             last = level == _GRIDS - 1
-            settled = (
-                refinement_gain(finer, coarser, turn.rng) < _SETTLED * (1 + last) / turn.effort
+            converged = (
+                refinement_gain(finer, coarser, turn.rng)
+                < _GAIN_TOLERANCE * (1 + last) / turn.effort
             )
         except UnsoundNodes:
             return None
-        return Candidate(finer, None, Measures(n_features=len(finer.lattice)), settled)
+        return Candidate(finer, None, Measures(n_features=len(finer.lattice)), converged)
 
 
 def _rows(problem: Problem, level: int) -> float:

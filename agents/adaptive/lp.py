@@ -2,6 +2,8 @@
 
 An LP sees the whole state space at once. That matters where a good policy must first do worse, as
 in swinging a pendulum up, or where actions are choices that have no gradient.
+
+`agents/self_guided.py` has the method and its notation.
 """
 
 import math
@@ -15,7 +17,8 @@ from falp.agents.core.training import Job
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.envs.core.actions import are_amounts
 
-_BATCHES = 3  # The features arrive in this many.
+# The features are added in this many batches.
+_BATCHES = 3
 
 
 class GuidedLP(Method):
@@ -32,7 +35,8 @@ class GuidedLP(Method):
         return problem.estimated or problem.state_rows.scalar or not smooth
 
     def propose(self, turn: Turn) -> Proposal | None:
-        plan, problem = turn.plan, turn.job.problem
+        plan = turn.plan
+        problem = turn.job.problem
         agent = SelfGuidedFALP(solver=plan.solver)
         # Among choices it only gives policy iteration a start, so half the usual size will do.
         share = 1.0 if are_amounts(problem.action_rows) or problem.estimated else 0.5
@@ -41,7 +45,8 @@ class GuidedLP(Method):
             batches = min(_BATCHES, defaults.effort(problem).feature_batches)
             # States that are only labels get a weight each, and so need a row for every pair.
             every_pair = problem.state_rows.scalar and defaults.takes_all_pairs(problem)
-            agent.n_features, agent.batch_size = features, math.ceil(features / batches)
+            agent.n_features = features
+            agent.batch_size = math.ceil(features / batches)
             agent.n_constraints = None if every_pair else math.ceil(share * plan.n_constraints)
         fit = agent._fit_within(replace(turn.job, seed=int(turn.rng.integers(2**62))))
         last = fit.history[-1]

@@ -15,14 +15,24 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.noise import stepped_outcomes
 from falp.utils.numerics import ridge
 
-_EXPLORATION = 0.6  # the noise on actions along the paths that supply states; see `Exploring`
-_HIDDEN = 32  # units in the network
-_PENALTY = 1e-2  # on their weights, when the network imitates another policy
-_KNOTS = 16  # At most this many dates get an input of their own, and the others lie between them.
-_STATES = 3000  # visited ones, which set the network's units and on which its values are fitted
-_VALUE_SHARE = 0.63  # of the plan's features, that those values get
-_VALUE_BANDWIDTHS = (0.3, 1.0, 2.0)  # of the features to which its values are fitted
-_STATES_PER_DATE, _DATED_FEATURES, _DATED_SUCCESSORS = 200, 30, 4  # for its values with a horizon
+# This is the noise on the actions along the paths that supply states. See `Exploring`.
+_EXPLORATION = 0.6
+# The network has this many hidden units.
+_HIDDEN = 32
+# This ridge penalty applies to the output weights when the network imitates another policy.
+_PENALTY = 1e-2
+# At most this many dates get an input of their own, and the others lie between them.
+_KNOTS = 16
+# This many visited states set the network's units, and its values are fitted on them.
+_STATES = 3000
+# Those values get this share of the plan's features.
+_VALUE_SHARE = 0.63
+# Their features have these bandwidths.
+_VALUE_BANDWIDTHS = (0.3, 1.0, 2.0)
+# With a horizon, the values of each date are fitted with these sizes.
+_STATES_PER_DATE = 200
+_DATED_FEATURES = 30
+_DATED_SUCCESSORS = 4
 
 
 def noisy_visits(policy: Policy, turn: Turn) -> Array:
@@ -33,8 +43,11 @@ def noisy_visits(policy: Policy, turn: Turn) -> Array:
 
 def network_like(policy: Policy, states: Array, rng: np.random.Generator) -> ActionNetwork:
     """A network that acts as the policy does, in units that suit the states that it visits."""
-    rows, actions, size = policy.problem.action_rows, policy.decide(states), states.shape[1]
-    span, scale = np.maximum(rows.high - rows.low, 1e-300), rows.spread_of(actions, LEAST_SCALE)
+    rows = policy.problem.action_rows
+    actions = policy.decide(states)
+    size = states.shape[1]
+    span = np.maximum(rows.high - rows.low, 1e-300)
+    scale = rows.spread_of(actions, LEAST_SCALE)
     scale = np.maximum(np.minimum(np.where(scale > 0, scale, span / 10), span / 4), rows.integer)
     centre, spread = state_units(policy.problem.state_rows, states)
     if isinstance(policy, NetworkPolicy) and policy.network.first.size:
@@ -57,7 +70,9 @@ def with_values(problem: Problem, network: ActionNetwork, turn: Turn) -> Network
 
 def fitted_values(policy: Policy, turn: Turn) -> LinearValue:
     """A quick fit of the policy's returns, which ranks the actions for `action_values`."""
-    problem, rng, states = policy.problem, turn.rng, noisy_visits(policy, turn)
+    problem = policy.problem
+    rng = turn.rng
+    states = noisy_visits(policy, turn)
     count = _DATED_FEATURES if problem.horizon else math.ceil(_VALUE_SHARE * turn.plan.n_features)
     basis = least_squares_basis(problem, states, count, _VALUE_BANDWIDTHS, rng)
     if problem.horizon is None:

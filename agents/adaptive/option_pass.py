@@ -3,6 +3,9 @@
 Its value function has fine detail along one or two coordinates, such as the highest price, and
 varies slowly with all the others. So each coordinate gets an importance between 0 and 1, and the
 higher a feature's frequency, the more it is confined to the important coordinates.
+
+`backward_pass.py` has the regression and its source. The features are random Fourier features, from
+Rahimi and Recht, "Random Features for Large-Scale Kernel Machines" (2007).
 """
 
 from dataclasses import dataclass
@@ -23,15 +26,26 @@ from falp.envs.option import OptionModel, OptionStopping
 # A feature of bandwidth b scales each coordinate by its importance to the power b / 0.75, which
 # confines the finest features to the coordinates that need them.
 _BANDWIDTHS = (0.75, 1.5, 3.0, 6.0)
-_RANK_DECAY = 0.64  # of a sorted price's importance, for each rank from one that decides the payoff
-_OTHERS = 0.6  # the joint importance of prices that the payoff does not single out
-_NEGLIGIBLE = 0.01  # a coordinate that is less important is left out
-_TAIL = 1e-4  # the share of states beyond which a coordinate is clipped, at either end
-_NEARLY_LINEAR = 0.01  # a frequency so low that its sine is a linear feature
-_PROBES = 2000  # states at which the payoff's slopes are measured
-_FEATURES, _FEATURES_ON_A_LINE = 160, 80  # the second if one price or the moneyness decides
-# The control variate and evenly spread successors leave the targets little noise, so few states do.
-_STATES, _STATES_PER_DATE = 160_000, (3000, 6000)
+# A sorted price's importance falls by this factor for each rank from one that decides the payoff.
+_RANK_DECAY = 0.64
+# The prices that the payoff does not single out have this importance together.
+_OTHERS = 0.6
+# A coordinate that is less important than this is left out.
+_NEGLIGIBLE = 0.01
+# A coordinate is clipped so that this share of the states lie beyond it, at either end.
+_TAIL = 1e-4
+# This frequency is so low that its sine is a linear feature.
+_NEARLY_LINEAR = 0.01
+# The payoff's slopes are measured at this many states.
+_PROBES = 2000
+_FEATURES = 160
+# Fewer features will do if one price, or the moneyness, decides the value.
+_FEATURES_ON_A_LINE = 80
+# The control variate and evenly spread successors leave the targets little noise, so few states
+# will do.
+_STATES = 160_000
+# Each date gets at least the first of these, and at most the second.
+_STATES_PER_DATE = (3000, 6000)
 
 
 class StoppingPass(BackwardPass):
@@ -54,9 +68,12 @@ class OptionPass(StoppingPass):
         return count, problem.dates * int(np.clip(_STATES / problem.dates, *_STATES_PER_DATE))
 
     def basis(self, turn: Turn, states: Array) -> Basis:
-        problem, count, rng = turn.job.problem, turn.plan.n_features, turn.rng
+        problem = turn.job.problem
+        count = turn.plan.n_features
+        rng = turn.rng
         slopes = _moneyness_slopes(_option(problem), states[:_PROBES])
-        importance, weights = _importance(problem, states[:_PROBES], slopes), slopes.mean(axis=0)
+        importance = _importance(problem, states[:_PROBES], slopes)
+        weights = slopes.mean(axis=0)
         rows = np.argsort(-importance, kind="stable")[: (importance >= _NEGLIGIBLE).sum()]
         table = _table(problem, states, weights)
         floor = float(min(-2 * table[0].max(), np.quantile(table[0], 0.1)))
@@ -67,7 +84,8 @@ class OptionPass(StoppingPass):
             keepdims=True,
         )
         width = np.maximum(2 * (third - first), 0.02 * (high - low)) + 1e-300
-        limits, blank = np.array([low, median, high, width]), np.empty(0)
+        limits = np.array([low, median, high, width])
+        blank = np.empty(0)
         coordinates = AssetCoordinates(
             problem, blank, blank, weights=weights, rows=rows, limits=limits, floor=floor
         ).standardised_on(states)
@@ -90,12 +108,16 @@ class OptionPass(StoppingPass):
 class AssetCoordinates(Coordinates):
     """The moneyness as it is, and then some `rows` of `_table`, clipped and compressed."""
 
-    weights: Array  # of the assets in an index
+    # These are the weights of the assets in an index.
+    weights: Array
     rows: Array
-    limits: Array  # of each row: lowest, median, highest, and the width of its middle
-    floor: float = -np.inf  # of the moneyness, which for a put would otherwise fall without limit
+    # For each row, these give the lowest, median and highest values, and the width of its middle.
+    limits: Array
+    # The moneyness is held above this, since for a put it would otherwise fall without limit.
+    floor: float = -np.inf
 
-    single_precision = True  # which saves a fifth of the time on a contract with many dates
+    # Single precision saves a fifth of the time on a contract with many dates.
+    single_precision = True
 
     def raw(self, states: Array) -> Array:
         table, (low, median, high, width) = _table(self.problem, states, self.weights), self.limits
@@ -109,19 +131,20 @@ def _option(problem: Problem) -> OptionModel:
 
 
 def _parameters(importance: Array, count: int, rng: np.random.Generator) -> Array:
-    """Phases and frequencies. The first few features are nearly linear, each in one entry."""
+    """Draw phases and frequencies. The first few features are nearly linear, each in one entry."""
     bandwidths = np.resize(_BANDWIDTHS, (count, 1))
     spreads = importance ** (bandwidths / _BANDWIDTHS[0])
     spreads *= bandwidths / np.linalg.norm(spreads, axis=1, keepdims=True)
     phases = rng.uniform(-np.pi, np.pi, count)
     frequencies = rng.normal(size=spreads.shape) * spreads
     linear = np.eye(min(len(importance), -(-count // 3)), len(importance))
-    phases[: len(linear)], frequencies[: len(linear)] = -np.pi / 2, _NEARLY_LINEAR * linear
+    phases[: len(linear)] = -np.pi / 2
+    frequencies[: len(linear)] = _NEARLY_LINEAR * linear
     return np.column_stack([phases, frequencies])
 
 
 def _table(problem: Problem, states: Array, weights: Array) -> Array:
-    """As rows: the moneyness, the sorted prices and, for unlike assets, an index and the prices."""
+    """Stack the moneyness, the sorted prices and, for unlike assets, an index and the prices."""
     option = _option(problem)
     prices = states[:, : option.n_assets]
     if option.one_dimensional:
@@ -131,17 +154,20 @@ def _table(problem: Problem, states: Array, weights: Array) -> Array:
 
 
 def _importance(problem: Problem, states: Array, slopes: Array) -> Array:
-    """From 0 to 1, for each row of `_table`."""
+    """Give each row of `_table` an importance from 0 to 1."""
     option = _option(problem)
-    size, ranks = option.n_assets, np.arange(option.n_assets)
+    size = option.n_assets
+    ranks = np.arange(option.n_assets)
     if option.one_dimensional:
         return np.array([0.0, 1.0] if size == 1 else [1.0])
     order = np.argsort(-states[:, :size], axis=1)
     effects = np.abs(np.take_along_axis(slopes, order, axis=1)).mean(axis=0)
-    ranked = effects.max() > 100 * effects.min()  # the payoff depends on one rank, as a max does
+    # The payoff is ranked if it depends on the price of one rank, as a maximum does.
+    ranked = effects.max() > 100 * effects.min()
     leading = effects / effects.max() if ranked else np.zeros(size)
     if option.barrier is not None:
-        leading[0] = 1.0  # the highest price is the one that knocks the option out
+        # The highest price is the one that knocks the option out.
+        leading[0] = 1.0
     by_rank = (_RANK_DECAY ** np.abs(ranks[:, None] - ranks) * leading).max(axis=1)
     others = np.full(size, _OTHERS / np.sqrt(size))
     if problem.exchangeable:
@@ -153,9 +179,11 @@ def _importance(problem: Problem, states: Array, slopes: Array) -> Array:
 
 
 def _moneyness_slopes(option: OptionModel, states: Array) -> Array:
-    before, slopes = option.moneyness(states), np.empty((len(states), option.n_assets))
+    before = option.moneyness(states)
+    slopes = np.empty((len(states), option.n_assets))
     for asset in range(option.n_assets):
-        nudged, step = states.copy(), 1e-6 * states[:, asset] + 1e-300
+        nudged = states.copy()
+        step = 1e-6 * states[:, asset] + 1e-300
         nudged[:, asset] += step
         slopes[:, asset] = (option.moneyness(nudged) - before) / step
     return slopes

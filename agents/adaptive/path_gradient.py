@@ -7,6 +7,11 @@ With its noise held fixed, a path is a deterministic function of the policy's we
 differences of `step` give each step's Jacobian. The derivative of the rest of the return is then
 carried backwards along the path, as in backpropagation. This is the hindsight differentiable policy
 optimisation of Alvo, Russo and Kanoria, without automatic differentiation.
+
+Write s' = f(s, a) for a step, r for its reward and a = p(s) for the policy. The derivative of the
+return in the state is then g(s) = d/ds [r(s, p(s))] + discount * g(s') d/ds [f(s, p(s))]. The
+product of g(s') with a step's Jacobian is called a pullback. The weights follow Adam (Kingma and
+Ba, 2015).
 """
 
 import math
@@ -30,21 +35,38 @@ from falp.envs.core.actions import are_amounts
 from falp.utils import deadline, progress
 from falp.utils.numerics import Adam, in_chunks
 
-_RATE, _JITTER = 0.015, 0.3  # Adam's step and the noise on actions, in the network's units
-_FALL = 8  # standard errors by which the paths' mean reward may drop below its best
-_UPDATES = 150  # of the weights, in a round
-_OPENING = 0.4  # share of those, if it only gives the actor-critic a start
-_SMALL_STATE = 24  # entries, up to which the full step is taken
-_PATHS, _LEAST_PATHS = 32, 8  # in one update
-_MOST_GROWTH = 2  # of that number, in later rounds
-_JACOBIAN_FLOATS = 8e6  # in one update. A large problem gets fewer paths, to stay near this
-_NUDGE = 0.02  # of a finite difference, in deviations of the entry. Whole entries move by one.
-# A share of an action above its lowest: a few times the error with which its limit was found.
+# These two are in the network's units. The first is Adam's step size.
+_STEP_SIZE = 0.015
+# This is the noise on the actions.
+_JITTER = 0.3
+# The paths' mean reward may drop this many standard errors below its best before `_Guard` acts.
+_FALL_IN_STDERRS = 8
+# A round updates the weights this many times.
+_UPDATES = 150
+# It makes only this share of the updates if it just gives the actor-critic a start.
+_OPENING = 0.4
+# A state with at most this many entries gets the full step size.
+_SMALL_STATE = 24
+# One update follows this many paths, or on a large problem as few as the second number.
+_PATHS = 32
+_LEAST_PATHS = 8
+# In later rounds the number of paths grows by at most this factor.
+_MOST_GROWTH = 2
+# A large problem gets fewer paths, so that one update's Jacobians hold about this many numbers.
+_JACOBIAN_FLOATS = 8e6
+# A finite difference moves an entry by this many standard deviations. Whole entries move by one.
+_NUDGE = 0.02
+# To test a limit, an action moves beyond it by this share of its height above its lowest value.
+# That is a few times the error with which the limit was found.
 _JUST_BEYOND = 2e-4
-_LEAK = 0.1  # the share of a gradient that reaches an action beyond its range, to bring it back
-_PULL = 0.1  # of a typical gradient, on an action that has no effect; see `weight_gradients`
-_CANCELLED = 0.1  # Effects cancel if they leave this share, which is a finite difference's error.
-_FLOATS_AT_ONCE = 100_000  # in one call of `step`, which keeps its temporaries in cache
+# This share of a gradient reaches an action that is beyond its range, to bring it back.
+_LEAK = 0.1
+# An action with no effect is pulled by this share of a typical gradient. See `weight_gradients`.
+_PULL = 0.1
+# Effects cancel if they leave this share, which is a finite difference's error.
+_CANCELLED = 0.1
+# One call of `step` gets this many numbers, which keeps its temporaries in cache.
+_FLOATS_AT_ONCE = 100_000
 
 
 class PathGradient(Method):
@@ -57,7 +79,8 @@ class PathGradient(Method):
         return are_amounts(problem.action_rows) and problem.batched
 
     def propose(self, turn: Turn) -> Proposal:
-        problem, start = turn.job.problem, turn.start
+        problem = turn.job.problem
+        start = turn.start
         states = noisy_visits(start, turn)
         network = network_like(start, states, turn.rng)
         # On a smooth problem the actor-critic is quicker and finer, and needs only a start.
@@ -85,25 +108,31 @@ def _ascend(
 ) -> None:
     """Move the weights in place. Paths go on from one update to the next."""
     rng = turn.rng
-    size, width = visited.shape[1], visited.shape[1] + problem.action_rows.size
+    size = visited.shape[1]
+    width = visited.shape[1] + problem.action_rows.size
     # An action's effect may pass through every entry of the state before it shows in a reward.
     counted = min(int(np.clip(3 * size, 16, 36)), problem.horizon or 36)
     count = int(np.clip(_JACOBIAN_FLOATS / (2 * counted * width**2), _LEAST_PATHS, _PATHS))
     # Small steps pay only if the gradient's noise is small too, so the paths grow as they shrink.
     count = int(count * turn.effort * min(1 / turn.step_size, _MOST_GROWTH))
     states, weights = rng.choice(visited, count), (network.first, network.second)
-    optimisers, usual, guard = [Adam(layer) for layer in weights], 0.0, _Guard(weights)
+    optimisers = [Adam(layer) for layer in weights]
+    usual = 0.0
+    guard = _Guard(weights)
     # Adam moves every weight by about one step, so an action moves by more if it has more inputs.
-    step = turn.step_size * _RATE * min(1, _SMALL_STATE / size)
+    step = turn.step_size * _STEP_SIZE * min(1, _SMALL_STATE / size)
     for update in range(1, updates + 1):
-        if deadline.passed(grace=0.6):  # the rest is for fitting its values, and validation
+        # The rest of the grace is left for fitting the policy's values, and for validation.
+        if deadline.passed(grace=0.6):
             break
         progress.advance(1 / updates)
         paths = simulated_paths(
             problem, network, states, 2 * counted, turn.step_size * _JITTER, rng
         )
         if (before := guard.after_a_fall(paths)) is not None:
-            states, step, optimisers = before, step / 2, [Adam(layer) for layer in weights]
+            states = before
+            step = step / 2
+            optimisers = [Adam(layer) for layer in weights]
             continue
         gradients = weight_gradients(problem, network, paths, counted, rng)
         # A rare, huge gradient is cut down, since it would set Adam's scale for a long time.
@@ -112,30 +141,33 @@ def _ascend(
         rate = step * min(update / 10, 1, 2 * (1 - update / (updates + 1)))
         for optimiser, gradient in zip(optimisers, gradients, strict=True):
             optimiser.descend(-gradient / (max(usual, length / 3) or 1.0), rate)
-        states, again = paths.states[counted], rng.random(count) > problem.discount**counted
+        states = paths.states[counted]
+        again = rng.random(count) > problem.discount**counted
         if again.any():
             states[again] = problem.model.initial_states(int(again.sum()), rng)
 
 
 class _Guard:
-    """Puts the weights back if the paths' rewards collapse, as when a feedback starts to oscillate.
+    """Restore the weights if the rewards collapse, as when a feedback starts to oscillate.
 
     Gradients are useless there, so the search would seldom find its own way back.
     """
 
     def __init__(self, weights: Sequence[Array]) -> None:
-        self._weights, self._recent = weights, deque[Score](maxlen=5)
+        self._weights = weights
+        self._recent = deque[Score](maxlen=5)
         self._best: tuple[float, float, list[Array], Array] | None = None
 
     def after_a_fall(self, paths: "Paths") -> Array | None:
-        """If there has been one, the states at which the best weights' paths began."""
+        """After a collapse, restore the best weights and return their paths' first states."""
         self._recent.append(Score.of(paths.rewards.mean(axis=0)))
         # Medians over the last few updates are not swayed by one path's luck.
         level, error = np.median([(each.mean, each.stderr) for each in self._recent], axis=0)
         if self._best is None or (level > self._best[0] and self._recent[-1].mean >= level):
             self._best = level, error, [layer.copy() for layer in self._weights], paths.states[0]
         best, error, layers, states = self._best
-        if not error or level >= best - _FALL * error:  # without noise, no fall can be judged
+        # Without noise there is no standard error by which to judge a fall.
+        if not error or level >= best - _FALL_IN_STDERRS * error:
             return None
         for layer, kept in zip(self._weights, layers, strict=True):
             layer[:] = kept
@@ -145,11 +177,13 @@ class _Guard:
 
 
 class Paths(NamedTuple):
-    """Arrays of (steps, paths, ...)."""
+    """Simulated paths. The first two axes of each array are the step and the path."""
 
     states: Array
-    wanted: Array  # the network's outputs
-    actions: Array  # those within the action space, before `allowed` cuts them back
+    # These are the network's outputs.
+    wanted: Array
+    # These are the outputs within the action space, before `allowed` cuts them back.
+    actions: Array
     noise: Array
     rewards: Array
     terminated: Array
@@ -164,7 +198,9 @@ def simulated_paths(
     rng: np.random.Generator,
 ) -> Paths:
     """A path that ends starts again. Whole actions are rounded at random, which keeps the mean."""
-    rows, count, chosen = problem.action_rows, len(states), list[tuple[Array, Array]]()
+    rows = problem.action_rows
+    count = len(states)
+    chosen = list[tuple[Array, Array]]()
     noise = problem.draw_noise(steps * count, rng)
     noise = noise.reshape(steps, count, *noise.shape[1:])
     jitters = jitter * network.scale * rng.normal(size=(steps, count, rows.size))
@@ -186,20 +222,23 @@ def simulated_paths(
 def weight_gradients(
     problem: Problem, network: ActionNetwork, paths: Paths, counted: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Of the return in both layers, from the actions of the first `counted` steps.
+    """The return's gradient in both layers, through the actions of the first `counted` steps.
 
     The later steps only show what those actions lead to.
     """
     steps, count, size = paths.states.shape
-    rows, features = problem.action_rows, network.features(paths.states.reshape(-1, size))
+    rows = problem.action_rows
+    features = network.features(paths.states.reshape(-1, size))
     width = len(network.first)
-    inputs, active = features[:, :width], features[:, width:] > 0
+    inputs = features[:, :width]
+    active = features[:, width:] > 0
     linear, hidden = network.second[:size], network.second[width:]
     pullback, ineffective, scaled_down = _pullbacks(problem, network, paths, rng)
     inside = rows.clip(paths.wanted)
     free = inside == paths.wanted
-    # The derivative of the return in the next state, and then in the step's own reward.
-    ahead, by_action = np.zeros((count, size + 1)), np.empty(paths.wanted.shape)
+    # `ahead` holds the derivative of the return in the next state, and then in the step's reward.
+    ahead = np.zeros((count, size + 1))
+    by_action = np.empty(paths.wanted.shape)
     ahead[:, size] = 1.0
     carried = problem.discount * ~paths.terminated[:, :, None]
     active = active.reshape(steps, count, -1)
@@ -214,11 +253,13 @@ def weight_gradients(
     by_output = by_action * network.scale * np.where(free, 1.0, _LEAK * inwards)
     # An order for more than the supplier holds has no gradient, and could stay that large for good.
     # So an entry with no effect is pulled towards the side on which it has one.
-    by_output, idle = by_output[:counted], np.nonzero(ineffective[:counted])
+    by_output = by_output[:counted]
+    idle = np.nonzero(ineffective[:counted])
     by_output[idle] += _PULL * np.abs(by_output).mean() * _effective_side(problem, paths, idle)
     # The same goes for a whole action that is scaled down to a limit which its entries share.
     by_output -= _PULL * np.abs(by_output).mean() * scaled_down[:counted, :, None]
-    by_output, used = by_output.reshape(-1, rows.size), slice(counted * count)
+    by_output = by_output.reshape(-1, rows.size)
+    used = slice(counted * count)
     by_hidden = by_output @ hidden.T * active.reshape(len(features), -1)[used]
     return inputs[used].T @ by_hidden, features[used].T @ by_output
 
@@ -270,7 +311,11 @@ def _pullbacks(
 def _jacobians(
     problem: Problem, network: ActionNetwork, paths: Paths, rng: np.random.Generator
 ) -> Array:
-    """(steps, paths, state and action entries, next state entries and the reward)."""
+    """Differentiate each step by finite differences.
+
+    The axes are the step, the path, the entries of the state and the action, and the entries of the
+    next state followed by the reward.
+    """
     steps, count, size = paths.states.shape
     points = np.concatenate([paths.states, paths.actions], axis=2).reshape(steps * count, -1)
     width, spaces = points.shape[1], (problem.state_rows, problem.action_rows)
@@ -283,7 +328,8 @@ def _jacobians(
     nudges = np.where((points + nudges < low) | (points + nudges > high), -nudges, nudges)
     nudges = np.clip(points + nudges, low, high) - points
     if problem.horizon is not None:
-        nudges[:, size - 1] = 0.0  # no action moves the date
+        # No action moves the date.
+        nudges[:, size - 1] = 0.0
     entries = np.arange(width)
 
     def part(points: Array, nudges: Array, noise: Array) -> Array:
@@ -312,12 +358,14 @@ def _limited(problem: Problem, states: Array, wanted: Array, size: int, copies: 
     """
     if not problem.constrained:
         return wanted
-    rows, allowed = problem.action_rows, problem.model.allowed
+    rows = problem.action_rows
+    allowed = problem.model.allowed
     actions = np.repeat(within_limits(problem, states[::copies], wanted[::copies]), copies, axis=0)
     moved = (np.arange(len(states)) % copies > size) | ~allowed(states, actions)
     row, entry = np.nonzero((actions != wanted) & ~moved[:, None])
     if len(row):
-        beyond, cut = actions[row], (wanted - actions)[row, entry]
+        beyond = actions[row]
+        cut = (wanted - actions)[row, entry]
         step = 1.0 if rows.integer else _JUST_BEYOND * (wanted - rows.low)[row, entry]
         beyond[np.arange(len(row)), entry] += np.clip(cut, -step, step)
         moved[row[allowed(states[row], beyond)]] = True

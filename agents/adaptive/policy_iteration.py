@@ -1,6 +1,10 @@
 """Approximate policy iteration: fit the best policy's values, and look one step ahead on them.
 
 It assumes nothing of the actions, so it finds policies with jumps and among unordered choices.
+
+For a policy p, the weights of V minimise the squared Bellman residual r(s, p(s)) + discount * E
+V(s') - V(s) over sampled states. The next policy is greedy for V. See Bertsekas and Tsitsiklis,
+"Neuro-Dynamic Programming" (1996), chapter 6.
 """
 
 import math
@@ -22,10 +26,14 @@ from falp.agents.simulation.states import Exploring, draw_states, visited_states
 from falp.envs.core.actions import are_amounts
 from falp.utils import progress
 
-_IMPROVEMENTS = 3  # on each sample of states
-_RANDOM_SHARE = 0.2  # of the actions, on the paths that supply the states
-_UNIFORM_SHARE = 0.2  # keeps the values from going far wrong where the policy has not yet been
-_SETTLED = 2e-4  # a predicted gain, as a share of the return
+# The policy is improved this many times on each sample of states.
+_IMPROVEMENTS = 3
+# This share of the actions are random, on the paths that supply the states.
+_RANDOM_SHARE = 0.2
+# This share of uniform states keeps the values from going far wrong where the policy has not been.
+_UNIFORM_SHARE = 0.2
+# The method has converged once its predicted gain is below this share of the return.
+_GAIN_TOLERANCE = 2e-4
 
 
 class PolicyIteration(Method):
@@ -33,14 +41,15 @@ class PolicyIteration(Method):
 
     def applies(self, job: Job) -> bool:
         problem = job.problem
-        if isinstance(
-            problem.model, LearnedModel
-        ):  # On amounts it would mostly fit the model's errors.
+        if isinstance(problem.model, LearnedModel):
+            # On amounts it would mostly fit the model's errors.
             return defaults.effort(problem).rounds > 1 and not are_amounts(problem.action_rows)
         return problem.horizon is None
 
     def propose(self, turn: Turn) -> Proposal:
-        problem, rng, policy = turn.job.problem, turn.rng, turn.start
+        problem = turn.job.problem
+        rng = turn.rng
+        policy = turn.start
         count = turn.plan.improvement_states
         if not defaults.has_few_states(problem):
             count = max(int(count * affordable_share(problem) ** 0.5), min(count, 2000))
@@ -70,5 +79,5 @@ class PolicyIteration(Method):
         gain, size = (np.average(x, weights=visits) for x in (gains, np.abs(greedy.value(states))))
         measures = Measures(n_features=evaluator.basis.size - 1)
         return Candidate(
-            greedy, None, measures, bool(gain * problem.effective_horizon < _SETTLED * size)
+            greedy, None, measures, bool(gain * problem.effective_horizon < _GAIN_TOLERANCE * size)
         )

@@ -1,4 +1,8 @@
-"""The base-stock rule: order up to a level, counting stock on hand and on order."""
+"""The base-stock rule: order up to a level, counting stock on hand and on order.
+
+With the level S and the inventory position x, the order is max(S - x, 0), within its limits. S is
+found by simulation. See Zipkin, "Foundations of Inventory Management" (2000).
+"""
 
 import time
 from collections.abc import Callable
@@ -17,11 +21,15 @@ from falp.envs.core import Array, Problem
 from falp.envs.inventory.model import InventoryModel
 from falp.utils import checks
 
-_EPISODES = 600  # on which levels are compared; a cycle, with many more to try, gets a third
-_COARSE, _FINE = 14, 5  # points in the first scan along a line, and in each later one
+# Levels are compared on this many episodes. A cycle has many more to try, and gets a third.
+_EPISODES = 600
+# The first scan along a line has this many points, and each later one has the second number.
+_COARSE = 14
+_FINE = 5
+# Each day's level is tuned by itself this many times.
 _SWEEPS = 2
 
-# The mean return of each row of levels, on the same demands.
+# This gives the mean return of each row of levels, on the same demands.
 Returns = Callable[[Array], Array]
 
 
@@ -29,10 +37,12 @@ Returns = Callable[[Array], Array]
 @dataclass(frozen=True, eq=False)
 class OrderUpTo:
     problem: Problem
-    level: float | tuple[float, ...]  # one, or one for each day of the cycle
+    # There is one level, or one for each day of the cycle.
+    level: float | tuple[float, ...]
 
     def decide(self, states: Array) -> Array:
-        model, rows = cast(InventoryModel, self.problem.model), self.problem.action_rows
+        model = cast(InventoryModel, self.problem.model)
+        rows = self.problem.action_rows
         levels = np.broadcast_to(self.level, len(model.days))
         wanted = (levels[model.day_of(states)] - model.positions(states)) / (model.pack_size or 1)
         orders = rows.clip(wanted[:, None])
@@ -93,7 +103,8 @@ class BaseStock(Agent[OrderUpTo, None]):
             return np.array([score.mean for score in scores])
 
         # Each level starts from the demand that it has to cover.
-        means, busiest = [day.mean for day in model.days], max(model.days, key=lambda d: d.mean)
+        means = [day.mean for day in model.days]
+        busiest = max(model.days, key=lambda d: d.mean)
         start = np.sum([np.roll(means, -ahead) for ahead in range(model.lead_time + 1)], axis=0)
         most = (model.lead_time + 1) * float(busiest.quantile(np.array(0.9999)))
         room = (model.stock_entries + 1) * model.max_order if model.lifetime else np.inf

@@ -30,7 +30,8 @@ class Exact(ValueAgent[ValuePolicy, None]):
     discount: float | None = None
 
     def fit(self, env: Any) -> Self:
-        started, problem = time.perf_counter(), problem_of(env, self.discount)
+        started = time.perf_counter()
+        problem = problem_of(env, self.discount)
         policy, sweeps, measures = _solved(problem)
         self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started, **measures),), None)
         return self
@@ -68,7 +69,8 @@ def _solved(problem: Problem) -> tuple[ValuePolicy, int, Measures]:
     if not model.as_in_the_paper:
         return _enumerated(problem, LIMIT)
     if problem.enumerable and not on_whole_numbers(problem, model):
-        with suppress(TooLarge):  # the grid would interpolate, and so could prove nothing
+        # The grid would interpolate here, and so could prove nothing.
+        with suppress(TooLarge):
             return _enumerated(problem, affordable(problem))
     return solve_inventory(problem, model)
 

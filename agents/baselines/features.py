@@ -24,7 +24,8 @@ class Hinges(FixedFeatures):
     knots: Array
 
     def __call__(self, states: Array) -> Array:
-        size, count = states.shape[1], len(self.knots)
+        size = states.shape[1]
+        count = len(self.knots)
         sums = np.repeat(np.triu(np.ones((size, size))), count, axis=1)
         floors = np.append(np.full(size, -np.inf), np.zeros(size * count))
         features = states @ np.hstack([np.eye(size), sums])

@@ -7,6 +7,10 @@ a sparse product along that axis while the other entries shift by one place.
 This is a second exact solver, beside the general one in `agents/exact`. It stays because the
 paper's demand is continuous, so the general one cannot list its cases. On this grid, `5d-1` would
 need over 10^10 transitions, which is 20 times that solver's limit. Here it takes seconds.
+
+With T the Bellman operator, the optimal values lie between TV plus discount / (1 - discount) times
+the least and the greatest entry of TV - V. The sweeps stop when those bounds, which are MacQueen's
+(1966), have closed. See Puterman, "Markov Decision Processes" (1994), section 6.6.
 """
 
 import math
@@ -26,8 +30,12 @@ from falp.envs.inventory.model import InventoryModel, whole_orders
 MAX_ENTRIES = 5
 MAX_STATES = 20_000_000
 MAX_PAIRS = 1_000_000_000
+# The expectation over demand uses at most this many quadrature nodes.
 _NODES = 512
-_RELATIVE_ERROR, _EXACT_ERROR = 1e-6, 1e-9  # with and without interpolation
+# This is the relative tolerance of the values if they are interpolated.
+_RELATIVE_ERROR = 1e-6
+# This one applies if nothing is interpolated.
+_EXACT_ERROR = 1e-9
 _ROUNDING = 1e-13
 
 
@@ -64,7 +72,8 @@ def solve_inventory(
     problem: Problem, model: InventoryModel
 ) -> tuple[InventoryTable, int, Measures]:
     """The optimal table, the number of sweeps and, if nothing is interpolated, its proved error."""
-    levels, size = whole_orders(model) + 1, model.state_rows.size
+    levels = whole_orders(model) + 1
+    size = model.state_rows.size
     first = _first_axis(model, levels)
     grids = np.meshgrid(first, *[np.arange(levels)] * (size - 1), indexing="ij", sparse=True)
     states = np.stack(np.broadcast_arrays(*grids), axis=-1).reshape(-1, size)
@@ -101,7 +110,8 @@ def on_whole_numbers(problem: Problem, model: InventoryModel) -> bool:
 
 def _first_axis(model: InventoryModel, levels: int) -> Array:
     """The first entry's grid. It refuses a problem that is too large."""
-    size, demand = model.state_rows.size, model.demand
+    size = model.state_rows.size
+    demand = model.demand
     whole = demand.integer and model.max_backlog == int(model.max_backlog)
     per_unit = 1 if whole else math.ceil(14 / max(demand.std, 0.7))
     lowest = math.floor(model.state_rows.low[0] * per_unit)
@@ -126,7 +136,9 @@ class _Sweep:
     """
 
     def __init__(self, model: InventoryModel, first: Array, levels: int) -> None:
-        self.size, self.levels, self.discount = model.state_rows.size, levels, model.discount
+        self.size = model.state_rows.size
+        self.levels = levels
+        self.discount = model.discount
         self.order_rewards = model.action_rewards(np.arange(levels)[:, None])
         shape = (levels,) * (self.size - 1)
         rest = np.indices(shape).reshape(len(shape), math.prod(shape)).T

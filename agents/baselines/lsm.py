@@ -2,6 +2,9 @@
 
 Going backwards through simulated paths, each date regresses the cash flow that the later rule
 realises on the features, and exercises where the payoff beats that estimate.
+
+J is the number of assets. The source is Longstaff and Schwartz, "Valuing American Options by
+Simulation: A Simple Least-Squares Approach" (2001).
 """
 
 import time
@@ -59,13 +62,15 @@ class LSM(ValueAgent[StoppingRule, None]):
         layers = self._live_paths(problem, rng)
         coordinates = Coordinates.standardised(problem, model.initial_states(1, rng))
         basis = Basis.drawn(PayoffAndPrices(model), model.n_assets + 1, coordinates, rng)
-        weights, cash = np.zeros((len(layers), basis.size)), np.zeros(self.n_paths)
+        weights = np.zeros((len(layers), basis.size))
+        cash = np.zeros(self.n_paths)
         for date, (paths, stored) in reversed(list(enumerate(layers))):
             cash *= model.discount
             if not len(paths):
                 continue
             states = stored.astype(float)
-            matrix, payoffs = basis.matrix(states), stopping_of(problem).payoffs(states)
+            matrix = basis.matrix(states)
+            payoffs = stopping_of(problem).payoffs(states)
             # Only paths in the money face a decision, so they alone are fitted if there are enough.
             fitted = payoffs > 0 if (payoffs > 0).sum() > 10 * basis.size else slice(None)
             weights[date] = np.linalg.lstsq(matrix[fitted], cash[paths][fitted], rcond=1e-10)[0]

@@ -3,6 +3,9 @@
 The LP has hard constraints and minimises the value at the start. As in self-guided FALP, it has
 rows where the policy goes as well as uniform ones. Each round searches the whole reachable set for
 violated constraints, and adds them.
+
+A constraint is V(s) >= r(s, a) + discount * E V(s'). Adding the violated ones in rounds is the
+method of Kelley, "The Cutting-Plane Method for Solving Convex Programs" (1960).
 """
 
 from contextlib import suppress
@@ -25,14 +28,25 @@ from falp.envs.core.actions import has_a_choice
 from falp.utils import deadline, notices, progress
 from falp.utils.numerics import orthonormaliser
 
-_POOL, _SCANNED = 20_000, 3000  # rows at first, and states of each kind that every round tries
+# The first LP has this many uniform rows.
+_POOL = 20_000
+# Every round scans this many states near the policy's visits, and as many from everywhere.
+_SCANNED = 3000
+# Combinations of features whose singular value is below this share of the largest are dropped.
 _CUTOFF = 1e-4
-_NARROWEST = 0.04  # bandwidth
-_REACH = 1.33  # deviations of the visited states over which a ridge feature's phase moves by 1
-SETTLED = 0.0015  # a violation of this share of a typical reward loosens the bound by as much
-_NEAR = 3.0  # deviations from the visited states' mean, within which constraints have no margin
-_MARGIN = 0.1  # typical rewards for each deviation beyond that
-_MAX_MARGIN_COST = 0.05  # the share of the bound that the margins may cost
+# The features' bandwidth is at least this.
+_NARROWEST = 0.04
+# A ridge feature's phase moves by one radian over this many standard deviations of the visits.
+_REACH = 1.33
+# The rounds stop at a violation of this share of a typical reward, which loosens the bound by as
+# much.
+VIOLATION_TOLERANCE = 0.0015
+# Constraints within this many standard deviations of the visited states' mean have no margin.
+_NEAR = 3.0
+# The margin grows by this many typical rewards for each standard deviation beyond that.
+_MARGIN = 0.1
+# The margins may cost this share of the bound.
+_MAX_MARGIN_COST = 0.05
 
 
 def policy_visits(
@@ -52,13 +66,16 @@ class CuttingPlanes:
     def __init__(self, problem: Problem, decide: Behaviour, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         visited, earned = policy_visits(decide, problem, rng)
-        size, uniform = problem.state_rows.size, problem.model.sample_states(4000, rng)
-        self.centre, self.near = visited.mean(axis=0), _NEAR
+        size = problem.state_rows.size
+        uniform = problem.model.sample_states(4000, rng)
+        self.centre = visited.mean(axis=0)
+        self.near = _NEAR
         self.spread = np.maximum(visited.std(axis=0), uniform.std(axis=0) / 15) + 1e-12
         count = int(np.clip(60 * size - 80, 100, 320))
         coordinates = Coordinates.suited(problem, uniform)
         narrow = max(defaults.bandwidths(problem, count)[0], _NARROWEST)
-        plain, spread = Fourier((narrow, 3 * narrow)), self.spread
+        plain = Fourier((narrow, 3 * narrow))
+        spread = self.spread
         family = suited_family(plain, coordinates, uniform, _REACH, rng, spread)
         self.basis = Basis.drawn(family, count, coordinates, rng)
         self.objective = self.basis.matrix(problem.model.initial_states(1000, rng)).mean(axis=0)
@@ -71,7 +88,8 @@ class CuttingPlanes:
         self.points = points[allowed]
         self.rows, self.rewards = self._constraints(states[allowed], actions[allowed])
         self.transform = orthonormaliser(self.rows, _CUTOFF)
-        self.tight, self.visited = np.empty(0, dtype=int), points_of(problem, visited, rng)
+        self.tight = np.empty(0, dtype=int)
+        self.visited = points_of(problem, visited, rng)
         # Off its own paths a policy may fail. The rounds then find such rows, more slowly.
         with suppress(ValueError), notices.silenced():
             self._add_visits(decide)
@@ -113,9 +131,10 @@ class CuttingPlanes:
         value = LinearValue(self.basis, weights[None])
         violation = self.cut(value, self._search(value))
         if price > _MAX_MARGIN_COST * abs(self.objective @ solution.weights):
-            self.near *= 1.5  # the margins begin too close to where the bound is decided
+            # The margins begin too close to the states that decide the bound.
+            self.near *= 1.5
             return True
-        return violation >= SETTLED * self.typical_reward
+        return violation >= VIOLATION_TOLERANCE * self.typical_reward
 
     def cut(self, value: LinearValue, points: Array) -> float:
         """Add the constraints that `value` violates at these points, and return the worst."""
@@ -125,7 +144,7 @@ class CuttingPlanes:
         states = self.problem.model.states_at(points)
         rows, rewards = self._constraints(states, Bellman(self.problem, value).best_actions(states))
         violations = rewards - rows @ value.weights[0]
-        new = violations + self._margins(points) > 0.1 * SETTLED * self.typical_reward
+        new = violations + self._margins(points) > 0.1 * VIOLATION_TOLERANCE * self.typical_reward
         leading = np.argsort(-violations[new])[: 2 * self.basis.size]
         self.tight = np.append(self.tight, len(self.points) + leading)
         self._add(points[new], rows[new], rewards[new])
@@ -136,7 +155,7 @@ class CuttingPlanes:
         return self.points[self.tight]
 
     def _add_visits(self, decide: Behaviour) -> None:
-        """Rows where the policy goes, at and near its actions. A uniform sample has few."""
+        """Add rows where the policy goes, at and near its actions. A uniform sample has few."""
         problem, rng = self.problem, self.rng
         points = around(self.visited, len(self.points) // 4, rng)
         points = points[has_a_choice(problem, problem.model.states_at(points))]
@@ -153,13 +172,15 @@ class CuttingPlanes:
         self.rows, self.rewards = np.vstack([self.rows, rows]), np.append(self.rewards, rewards)
 
     def _search(self, value: LinearValue) -> Array:
-        bellman, effort = Bellman(self.problem, value), affordable_share(self.problem)
+        bellman = Bellman(self.problem, value)
+        effort = affordable_share(self.problem)
         climbers = max(int(1.5 * self.basis.size * effort), 20)
         known = self.rng.permutation(self.tight_points)[:climbers]
         scanned = int(4000 * self.problem.state_rows.size * effort)
         starts = promising(bellman, known, scanned, climbers, self.rng)
         found = climb(bellman, starts, 4, self.rng)
-        size, count = known.shape[1], int(_SCANNED * effort**0.5)
+        size = known.shape[1]
+        count = int(_SCANNED * effort**0.5)
         scan = around(self.visited, count, self.rng), scattered(count, size, self.rng)
         return np.vstack([worst(found, len(found.points)).points, *scan])
 

@@ -7,6 +7,9 @@ can only loosen the bound.
 
 M also has mean zero at the date where a policy stops. So it serves as a control variate, and the
 same paths give that policy's value with little noise. On no path is that above the dual.
+
+The sources are Rogers, "Monte Carlo Valuation of American Options" (2002), and Haugh and Kogan,
+"Pricing American Options: A Duality Approach" (2004).
 """
 
 import math
@@ -26,17 +29,20 @@ from falp.envs.core.noise import mirrored_points
 from falp.utils import progress
 from falp.utils.numerics import in_chunks
 
-# An unbiased estimate of discount * E V(s') at each of a step's states. It is also told V there,
-# and which of them the policy holds on from.
+# This gives an unbiased estimate of discount * E V(s') at each of a step's states. It is also told
+# V there, and at which of them the policy has not stopped.
 Lookahead = Callable[[Step, Array, Array], Array]
 
 
 class Walk(NamedTuple):
     """For each path, the discounted payoff less the martingale."""
 
-    best: Array  # at the best date, in hindsight
-    earned: Array  # where the policy stops, or the path ends
-    stopped: Array  # whether it stops for a payoff
+    # This is taken at the best date, in hindsight.
+    best: Array
+    # This is taken where the policy stops, or the path ends.
+    earned: Array
+    # This says whether the policy stops for a payoff.
+    stopped: Array
 
 
 def martingale_dual(
@@ -47,7 +53,8 @@ def martingale_dual(
     paths: int,
     inner: int,
 ) -> Bound:
-    starts, stopping = problem.starts(rng), stopping_of(problem)
+    starts = problem.starts(rng)
+    stopping = stopping_of(problem)
     inner = inner if problem.noise_dim else 1
     values = in_chunks(value, 4096, starts.states)
     # Importance sampling: rare starts and valuable ones get more than their share of the paths.
@@ -97,13 +104,19 @@ def walk(
     If `noise` favours some paths, `likelihoods` gives their likelihood ratios so far. Each date's
     change in a result is weighed by that date's ratio, which varies less than the last one.
     """
-    values, stopping = value(starts), stopping_of(problem)
+    values = value(starts)
+    stopping = stopping_of(problem)
     # `kept` is the discounted value less the martingale. It changes only by the fit's residuals.
-    kept, earned, best = values.copy(), values.copy(), np.full(len(starts), -np.inf)
-    results, holding = np.array([values, values, 0 * values]), np.ones(len(starts), dtype=bool)
-    before, stopped = results.copy(), ~holding
+    kept = values.copy()
+    earned = values.copy()
+    best = np.full(len(starts), -np.inf)
+    results = np.array([values, values, 0 * values])
+    holding = np.ones(len(starts), dtype=bool)
+    before = results.copy()
+    stopped = ~holding
     for step in rollout(problem, stopping.wait_actions, starts, noise, problem.horizon):
-        running, weight = step.paths, problem.discount**step.time
+        running = step.paths
+        weight = problem.discount**step.time
         payoffs = stopping.payoffs(step.states)
         now = kept[running] + weight * (payoffs - values)
         # No best policy stops for nothing while it can go on, so those dates need not count.
@@ -112,7 +125,9 @@ def walk(
         if stops.any():
             stops[stops] = decide(step.states[stops])[:, 0] == stopping.action
         done = running[stops]
-        earned[done], stopped[done], holding[done] = now[stops], payoffs[stops] > 0, False
+        earned[done] = now[stops]
+        stopped[done] = payoffs[stops] > 0
+        holding[done] = False
         kept[running] += weight * (lookahead(step, values, holding[running]) - values)
         earned[holding] = kept[holding]
         after = np.array([np.maximum(np.maximum(best, kept), earned), earned, stopped])

@@ -5,6 +5,9 @@ e / (1 - discount) lies above the optimal value. Here e comes from a search.
 
 With a horizon, let date t's violations be at most e_t. The best return is then at most the
 lookahead's score at the start plus the discounted sum of the later e_t.
+
+The shift is that of the paper's lower bound (Pakiman, Nadarajah, Soheili and Lin, "Self-guided
+Approximate Linear Programs", 2021). `violation.py` has the searches.
 """
 
 import math
@@ -13,8 +16,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from falp.agents.bounds import SEARCH, Bound, no_bound
-from falp.agents.bounds.cutting import SETTLED, CuttingPlanes, policy_visits
+from falp.agents.bounds import SEARCH, Bound, LooseBoundWarning, no_bound
+from falp.agents.bounds.cutting import VIOLATION_TOLERANCE, CuttingPlanes, policy_visits
 from falp.agents.bounds.violation import (
     Found,
     climb,
@@ -43,21 +46,32 @@ from falp.envs.core.starts import Starts
 from falp.utils import deadline, notices
 from falp.utils.numerics import SolverError, rms
 
-_ALLOWANCE = 1e-4  # of a typical reward, for the Markov chains' correction
+# The Markov chains' correction may be this share of a typical reward.
+_ALLOWANCE = 1e-4
 _STARTS = 5000
-_PATHS = 200  # on which the policy's return is estimated; half of them if a lookahead searches
-_LOOSE, _USELESS = 0.1, 0.25  # gaps to that return, as shares of its size
-_POOR = 0.25  # a policy is poor if its mean reward is this many typical rewards below another's
-# One lookahead's rows of `step`, times the entries of the state and the dates. With more than the
-# first, a search that looks useless is given up. With more than the second, none is begun.
-_COSTLY, _UNAFFORDABLE = 600, 3000
-_FITTING_SHARE = 0.4  # of a time limit; the rest is for the search on the fitted function
+# The policy's return is estimated on this many paths, or half as many if a lookahead searches.
+_PATHS = 200
+# A bound is loose if it exceeds that return by this share of its size.
+_LOOSE = 0.1
+# It is useless if it does so by this share.
+_USELESS = 0.25
+# A policy is poor if its mean reward is this many typical rewards below another's.
+_POOR = 0.25
+# Work is one lookahead's rows of `step`, times the entries of the state and the dates. With more
+# work than this, a search that looks useless is given up.
+_COSTLY = 600
+# With more than this, none is begun.
+_UNAFFORDABLE = 3000
+# The fit gets this share of a time limit. The rest is for the search on the fitted function.
+_FITTING_SHARE = 0.4
 _ADVICE = (
     "A bound is proved if the model is finite and lists its noise_cases, is a stopping problem, or "
     "is a falp.Coupled of finite parts. An estimate needs few state entries, and a states_at that "
     "keeps to the states that can be reached. To compare with a rule of yours, use evaluate."
 )
-_FEATURES, _STATES_PER_DATE = 150, 2000
+# These are the sizes of the LP for a problem with a horizon.
+_FEATURES = 150
+_STATES_PER_DATE = 2000
 _BANDWIDTHS = (0.5, 2.0)
 
 
@@ -77,8 +91,10 @@ def searched_bound(
     if work * max(problem.dates / 10, 1) > _UNAFFORDABLE:
         cause = "A search of this many states and actions would take minutes, and end far off"
         return no_bound(cause, f"{_ADVICE} To search anyway, pass time_limit=120, say.")
-    behaviour, limits = decide or scanned_constant(problem, rng).decide, list[Bound]()
-    paths, seed = _PATHS // 2 if searches(problem) else _PATHS, int(rng.integers(2**62))
+    behaviour = decide or scanned_constant(problem, rng).decide
+    limits = list[Bound]()
+    paths = _PATHS // 2 if searches(problem) else _PATHS
+    seed = int(rng.integers(2**62))
     earned = simulate(behaviour, problem, paths, seed, Purpose.BOUND, 0.01)
     size = np.abs(earned.returns).mean()
     loose, useless = earned.mean + _LOOSE * size, earned.mean + _USELESS * size + 2 * earned.stderr
@@ -99,6 +115,7 @@ def searched_bound(
         notices.warn(
             f"The estimated bound, {best.value:.4g}, is far from the policy's return of about "
             f"{earned.mean:.4g}. Either the policy is poor, or the estimate is loose. {_ADVICE}",
+            LooseBoundWarning,
             stacklevel=5,
         )
     return best
@@ -112,8 +129,9 @@ def _estimates(
     ceiling: float,
     seconds: float,
 ) -> Iterator[Bound]:
-    """From a function that is fitted to bound, from the agent's own, and from a constant."""
-    planes, best = CuttingPlanes(problem, decide, rng), math.inf
+    """Yield bounds from a function that is fitted for that, the agent's own, and a constant."""
+    planes = CuttingPlanes(problem, decide, rng)
+    best = math.inf
     for attempt in range(2):
         for rounds in (int(np.clip(2 * problem.state_rows.size, 9, 13)), 3, 3):
             with deadline.within(seconds):
@@ -126,7 +144,7 @@ def _estimates(
             yield (limit := search.thorough())
             best = min(best, limit.value)
             # What the thorough search finds goes back into the LP, if it costs the bound much.
-            if planes.cut(fitted, search.found) < 3 * SETTLED * planes.typical_reward:
+            if planes.cut(fitted, search.found) < 3 * VIOLATION_TOLERANCE * planes.typical_reward:
                 break
         # The fit aims at where the policy goes, so a poor policy misleads it.
         assert fitted is not None
@@ -147,7 +165,7 @@ def _estimates(
 def _dated_estimates(
     value: Value | None, problem: Problem, rng: np.random.Generator
 ) -> Iterator[Bound]:
-    """From the agent's values, and from a hard LP."""
+    """Yield bounds from the agent's values, and from an LP with hard constraints."""
     if value is not None:
         yield _estimate(problem, value, rng)
     yield _estimate(problem, _hard_fit(problem, rng), rng)
@@ -179,7 +197,8 @@ class ViolationSearch:
         rng: np.random.Generator,
         known: Array | None = None,
     ) -> None:
-        self.rng, self.bellman = rng, Bellman(problem, value)
+        self.rng = rng
+        self.bellman = Bellman(problem, value)
         self.starts = problem.starts(rng, _STARTS)
         self.known = np.empty((0, problem.state_rows.size)) if known is None else known
         self.typical_reward = (
@@ -195,9 +214,12 @@ class ViolationSearch:
         return _from_start(self.bellman, float(found.violations.max()), self.starts)[0]
 
     def thorough(self) -> Bound:
-        bellman, rng, problem = self.bellman, self.rng, self.bellman.problem
+        bellman = self.bellman
+        rng = self.rng
+        problem = self.bellman.problem
         size = problem.state_rows.size
-        climbers, scanned = int(100 * size * self.effort) + 8, int(8000 * size * self.effort)
+        climbers = int(100 * size * self.effort) + 8
+        scanned = int(8000 * size * self.effort)
         known = rng.permutation(self.known)[: 2 * climbers]
         found = climb(bellman, promising(bellman, known, scanned, climbers, rng), 6, rng)
         allowance = _ALLOWANCE * self.typical_reward or 1e-12
@@ -235,8 +257,11 @@ def _hard_fit(problem: Problem, rng: np.random.Generator) -> Value:
 
 
 def _estimate(problem: Problem, value: Value, rng: np.random.Generator) -> Bound:
-    bellman, dates, size = Bellman(problem, value), problem.dates, problem.state_rows.size
-    starts, worst_of_date = problem.starts(rng, 5000), np.zeros(dates)
+    bellman = Bellman(problem, value)
+    dates = problem.dates
+    size = problem.state_rows.size
+    starts = problem.starts(rng, 5000)
+    worst_of_date = np.zeros(dates)
     effort = max(affordable_share(problem), 0.1)
     # Climbers start from the worst of a scan at every date.
     scan = scattered(int(2000 * effort) * dates, size, rng)

@@ -18,9 +18,12 @@ from falp.envs.core import Array, Model, SpaceRows
 from falp.envs.inventory.model import InventoryModel
 from falp.utils.compiler import compiled, helper
 
-_STRATA = 128  # of demand. Each stands at its mean, which can only lower a convex cost.
-_TRIALS = 12  # orders tried at one state, at most
-# A piece of the cost of ending the day with y: where it starts, its cut, and its line.
+# Demand is cut into this many strata. Each stands at its mean, which can only lower a convex cost.
+_STRATA = 128
+# At most this many orders are tried at one state.
+_TRIALS = 12
+# The cost of ending the day with y is piecewise linear. These columns say where a piece starts,
+# which cut it comes from, and its line.
 _START, _CUT, _HEIGHT, _SLOPE = range(4)
 
 
@@ -29,16 +32,20 @@ class Relaxation(NamedTuple):
 
     on_hand: Array
     ceiling: Array
-    carried: Array  # the next first entry, less y. The other entries move up one place.
-    demands: Array  # rising
+    # This is the next first entry, less y. The other entries move up one place.
+    carried: Array
+    # The demands are in rising order.
+    demands: Array
     chances: Array
     max_order: float
     max_backlog: float
     order_price: float
     holding: float
     backlog: float
-    discarding: float  # a unit by which y lies below the stock that demand leaves
-    giving_up: float  # a unit by which it lies above
+    # This is the cost of each unit by which y lies below the stock that demand leaves.
+    discarding: float
+    # This is the cost of each unit by which y lies above that stock.
+    giving_up: float
     discount: float
 
 
@@ -48,10 +55,11 @@ def has_relaxation(model: Model) -> bool:
 
 
 def relaxations(model: Model) -> list[Relaxation]:
-    """One for each day of the cycle."""
+    """Return the relaxation's terms for each day of the cycle."""
     assert isinstance(model, InventoryModel)
     places = np.eye(model.stock_entries + 2)
-    one_place = model.lead_time == 0 and model.ages == 1  # holds the stock and today's delivery
+    # In this case one entry holds both the stock and today's delivery.
+    one_place = model.lead_time == 0 and model.ages == 1
     on_hand = places[: model.ages + one_place].sum(axis=0)
     younger = places[1 : model.ages].sum(axis=0)
     expires = model.lifetime is not None
@@ -92,21 +100,30 @@ def back_up(
     columns, discounted and up to a constant.
     """
     (count, size), band_count = states.shape, len(edges) - 1
-    found, orders, ranges = np.empty((count, size + 1)), guesses.copy(), np.empty((count, 2))
+    found = np.empty((count, size + 1))
+    orders = guesses.copy()
+    ranges = np.empty((count, 2))
     pieces, weights = np.empty((band_count + 1, 4)), np.empty(band_count + 1)
-    point, focus, usage = np.ones(size + 2), np.empty(band_count), np.zeros(len(cuts))
+    point = np.ones(size + 2)
+    focus = np.empty(band_count)
+    usage = np.zeros(len(cuts))
     demand = _dot(terms.demands, terms.chances)
-    # Each cut as a line in y: its height with no order, its gain from a unit ordered, its slope.
+    # Each cut is a line in y. The rows are its height with no order, its gain from a unit ordered,
+    # and its slope.
     lines = np.empty((3, len(cuts)), np.float32)
-    lines[1], lines[2] = table[size - 1] * (size > 1) + terms.carried[size] * table[0], table[0]
+    lines[1] = table[size - 1] * (size > 1) + terms.carried[size] * table[0]
+    lines[2] = table[0]
     for row in range(count):
-        point[:size], point[size] = states[row], 0.0
+        point[:size] = states[row]
+        point[size] = 0.0
         _fill_heights(terms, table, point, lines[0])
         order = point[size] = orders[row]
         focus[:] = min(_dot(terms.on_hand, point) - demand, _dot(terms.ceiling, point))
-        _envelope(terms, lines, edges, point, focus, pieces)  # only to set the focus
+        # This call only sets the focus.
+        _envelope(terms, lines, edges, point, focus, pieces)
         falling = rising = np.zeros(0)
-        step, best = 0.2 * demand + 1e-3 * terms.max_order, np.inf
+        step = 0.2 * demand + 1e-3 * terms.max_order
+        best = np.inf
         for _ in range(_TRIALS):
             point[size] = order
             used = _envelope(terms, lines, edges, point, focus, pieces)
@@ -116,7 +133,10 @@ def back_up(
                 usage[int(pieces[piece, _CUT])] += weights[piece]
             cost = _dot(plane, point)
             if cost < best:
-                best, orders[row], ranges[row, 0], ranges[row, 1] = cost, order, low, high
+                best = cost
+                orders[row] = order
+                ranges[row, 0] = low
+                ranges[row, 1] = high
             if plane[size] < 0:
                 falling = plane
             else:
@@ -166,13 +186,18 @@ def _envelope(
 
     A band offers only its highest line at its `focus`, which then moves to where it would be used.
     """
-    floor, ceiling, used = -terms.max_backlog, _dot(terms.ceiling, point), 0
+    floor = -terms.max_backlog
+    ceiling = _dot(terms.ceiling, point)
+    used = 0
     order = point[-2]
     for band in range(len(focus)):
-        cut, start = _highest(lines, edges[band], edges[band + 1], order, focus[band]), floor
-        height, slope = lines[0, cut] + order * lines[1, cut], lines[2, cut]
+        cut = _highest(lines, edges[band], edges[band + 1], order, focus[band])
+        start = floor
+        height = lines[0, cut] + order * lines[1, cut]
+        slope = lines[2, cut]
         while used:
-            lead, gain = pieces[used - 1, _HEIGHT] - height, slope - pieces[used - 1, _SLOPE]
+            lead = pieces[used - 1, _HEIGHT] - height
+            gain = slope - pieces[used - 1, _SLOPE]
             if lead >= gain * pieces[used - 1, _START]:
                 start = lead / gain if lead < gain * ceiling else np.inf
                 break
@@ -198,7 +223,8 @@ def _add_today(terms: Relaxation, cuts: Array, point: Array, pieces: Array, used
         for piece in range(used, owing - 1, -1):
             for column in range(4):
                 pieces[piece, column] = pieces[piece - 1, column]
-        pieces[owing, _START], used = 0.0, used + 1
+        pieces[owing, _START] = 0.0
+        used = used + 1
     for piece in range(used):
         today = -terms.backlog if piece < owing else terms.holding
         pieces[piece, _SLOPE] = today + terms.discount * cuts[int(pieces[piece, _CUT]), 0]
@@ -223,13 +249,19 @@ def _dual_plane(
     terms: Relaxation, cuts: Array, pieces: Array, point: Array, weights: Array
 ) -> tuple[Array, float, float]:
     """The dual's mean value as a plane, and the range to which the net stock is best held."""
-    size, ceiling = len(point) - 2, _dot(terms.ceiling, point)
+    size = len(point) - 2
+    ceiling = _dot(terms.ceiling, point)
     low = _crossing(pieces, -terms.giving_up, ceiling)
     high = _crossing(pieces, terms.discarding, ceiling)
-    on_hand, piece = _dot(terms.on_hand, point), len(pieces) - 1
-    weights[:], of_stock, of_ceiling, constant = 0.0, 0.0, 0.0, 0.0
+    on_hand = _dot(terms.on_hand, point)
+    piece = len(pieces) - 1
+    weights[:] = 0.0
+    of_stock = 0.0
+    of_ceiling = 0.0
+    constant = 0.0
     for case in range(len(terms.demands)):
-        chance, left_over = terms.chances[case], on_hand - terms.demands[case]
+        chance = terms.chances[case]
+        left_over = on_hand - terms.demands[case]
         while piece and pieces[piece, _START] > left_over:
             piece -= 1
         if left_over < low[0]:
@@ -237,7 +269,10 @@ def _dual_plane(
         elif left_over > high[0]:
             (_, left, right, share), price = high, terms.discarding
         else:
-            left, right, share, price = piece, piece, 0.0, pieces[piece, _SLOPE]
+            left = piece
+            right = piece
+            share = 0.0
+            price = pieces[piece, _SLOPE]
         price = min(max(price, -terms.giving_up), terms.discarding)
         weights[left] += chance * (1 - share)
         weights[right] += chance * share
@@ -246,9 +281,11 @@ def _dual_plane(
         of_stock += chance * price
         of_ceiling += chance * min(rest, 0.0)
         constant -= chance * (price * terms.demands[case] + max(rest, 0.0) * terms.max_backlog)
-    plane, of_carried = np.zeros(size + 2), 0.0
+    plane = np.zeros(size + 2)
+    of_carried = 0.0
     for piece in range(len(pieces)):
-        cut, weight = int(pieces[piece, _CUT]), terms.discount * weights[piece]
+        cut = int(pieces[piece, _CUT])
+        weight = terms.discount * weights[piece]
         of_carried += weight * cuts[cut, 0]
         for entry in range(1, size + 1):
             plane[entry + 1] += weight * cuts[cut, entry]
@@ -270,7 +307,8 @@ def _cut_between(
     """
     size = len(point) - 2
     if len(falling) == 0 or len(rising) == 0:
-        meeting, share = (0.0 if len(rising) else max_order), 0.0
+        meeting = 0.0 if len(rising) else max_order
+        share = 0.0
         falling = rising = rising if len(rising) else falling
     else:
         spread = rising[size] - falling[size]

@@ -1,6 +1,9 @@
 """The proved bound for oldest-first inventory. `docs/bounds.md` has the proof.
 
-It is stochastic dual dynamic programming on the relaxation: follow paths, and cut as they go."""
+It is stochastic dual dynamic programming on the relaxation: follow paths, and cut as they go.
+`inventory_backup.py` has the notation. The method is from Pereira and Pinto, "Multi-stage
+Stochastic Optimization Applied to Energy Planning" (1991).
+"""
 
 import math
 import time
@@ -15,18 +18,33 @@ from falp.envs.core import Array, Problem
 from falp.utils import progress
 from falp.utils.machine import shared
 
-_BANDS = 80  # of first slopes. Only the highest cut of each enters an envelope.
+# Cuts are grouped in this many bands by their first slope. Only the highest of each band enters an
+# envelope.
+_BANDS = 80
 # 0 would give the bands equal numbers of cuts, and 1 equal ranges of slopes, which is 2% looser.
 _BY_SLOPE = 0.6
-_PIECE = 64  # states given to a thread at once
-_MEMORY, _NEW_USAGE = 0.8, 5.0  # what a round leaves of a cut's usage, and what a new cut has
-_WORK = 6e11  # in the units of `_work`: about half a minute on two cores
-# Stop when doubling the backups gains less than this share, without and with a time limit.
-_SETTLED, _FULLY_SETTLED = 3e-4, 1e-6
-_LEAST_CUTS, _MOST_CUTS, _CUTS_PER_PATH = 64, 200_000, 8
-_TAILS = 0.4  # paths draw demands by their chances to this power, since rare ones cost the most
-_ORDER_TOLERANCE = 5e-4  # of a day's cost
-_ROUNDING = 1e-12  # of a cut's size: thousands of times the error of one operation
+# A thread is given this many states at once.
+_PIECE = 64
+# A round leaves this share of a cut's usage, by which the least used cuts are dropped.
+_MEMORY = 0.8
+# A new cut starts with this usage.
+_NEW_USAGE = 5.0
+# This budget is in the units of `_work`, and takes about half a minute on two cores.
+_WORK = 6e11
+# The rounds stop when doubling the backups gains less than this share of the bound.
+_GAIN_TOLERANCE = 3e-4
+# With a time limit they go on to this finer tolerance.
+_TIMED_GAIN_TOLERANCE = 1e-6
+_LEAST_CUTS = 64
+_MOST_CUTS = 200_000
+_CUTS_PER_PATH = 8
+# Paths draw demands by their chances to this power, since rare ones cost the most.
+_TAILS = 0.4
+# The search for an order stops within this share of a day's cost.
+_ORDER_TOLERANCE = 5e-4
+# This share of a cut's size is allowed for rounding, which is thousands of times the error of one
+# operation.
+_ROUNDING = 1e-12
 
 
 class Backups(NamedTuple):
@@ -34,14 +52,17 @@ class Backups(NamedTuple):
 
     cuts: Array
     orders: Array
-    ranges: Array  # to which the net stock is held after demand
+    # After demand, the net stock is best held within these ranges.
+    ranges: Array
 
 
 class Cuts:
     """Linear forms in (stock entries, 1) below one day's optimal cost, by rising first slope."""
 
     def __init__(self, size: int) -> None:
-        self.rows, self.usage = np.zeros((1, size + 1)), np.ones(1)  # no cost is negative
+        # The first cut is zero, since no cost is negative.
+        self.rows = np.zeros((1, size + 1))
+        self.usage = np.ones(1)
 
     def add(self, new: Array, capacity: int) -> None:
         """Past `capacity`, the least used are dropped."""
@@ -54,7 +75,7 @@ class Cuts:
     def back_up(
         self, terms: Relaxation, states: Array, guesses: Array, tolerance: float
     ) -> Backups:
-        """From states of the day before. The search for each order starts at its guess."""
+        """Back up states of the day before. The search for each order starts at its guess."""
         table = terms.discount * self.rows.T
         table[-1] -= np.median(table[-1])
         # Single precision is enough to choose cuts, since any choice is valid.
@@ -75,7 +96,8 @@ class Cuts:
 
 
 class Round(NamedTuple):
-    cost: float  # no policy's is lower, up to rounding
+    # No policy's cost is lower than this, up to rounding.
+    cost: float
     rounding: float
     backups: int
     work: float
@@ -83,19 +105,26 @@ class Round(NamedTuple):
 
 def relaxation_bound(problem: Problem, rng: np.random.Generator, time_limit: float | None) -> Bound:
     """Without a `time_limit` the work is counted and not timed, so the seed decides the result."""
-    started, best, spent, share = None, 0.0, 0.0, 0.0
-    mark, marked = 5 * _LEAST_CUTS * problem.effective_horizon, -math.inf
+    started = None
+    best = 0.0
+    spent = 0.0
+    share = 0.0
+    mark = 5 * _LEAST_CUTS * problem.effective_horizon
+    marked = -math.inf
     for reached in _rounds(problem, rng):
-        started = started or time.perf_counter()  # the first round may have compiled the kernel
-        best, spent = max(best, reached.cost - reached.rounding), spent + reached.work
+        # The clock starts after the first round, which may have compiled the kernel.
+        started = started or time.perf_counter()
+        best = max(best, reached.cost - reached.rounding)
+        spent = spent + reached.work
         done = (time.perf_counter() - started) / time_limit if time_limit else spent / _WORK
         progress.advance(done - share)
         if (share := done) >= 1:
             break
         if reached.backups >= mark:
-            if best - marked <= (_FULLY_SETTLED if time_limit else _SETTLED) * best:
+            if best - marked <= (_TIMED_GAIN_TOLERANCE if time_limit else _GAIN_TOLERANCE) * best:
                 break
-            mark, marked = 2 * reached.backups, best
+            mark = 2 * reached.backups
+            marked = best
     details = {"cuts": float(reached.backups), "rounding": reached.rounding}
     return Bound(0.0 - best, 0.0, RELAXATION, True, details)
 
@@ -103,10 +132,14 @@ def relaxation_bound(problem: Problem, rng: np.random.Generator, time_limit: flo
 def _rounds(problem: Problem, rng: np.random.Generator) -> Iterator[Round]:
     """In a round, each day's paths take one step, and leave a cut each. Path 0 is at the start."""
     days, (start,) = relaxations(problem.model), problem.model.initial_states(1, rng).astype(float)
-    size, lasting = len(days[0].on_hand) - 2, problem.discount ** len(days)
-    first, start = round(start[size]) if len(start) > size else 0, start[:size]
-    cuts, paths = [Cuts(size) for _ in days], [start[None]] * len(days)
-    rules = np.zeros((len(days), size + 1))  # linear guesses of the order
+    size = len(days[0].on_hand) - 2
+    lasting = problem.discount ** len(days)
+    first = round(start[size]) if len(start) > size else 0
+    start = start[:size]
+    cuts = [Cuts(size) for _ in days]
+    paths = [start[None]] * len(days)
+    # Each day has a linear rule that guesses the best order.
+    rules = np.zeros((len(days), size + 1))
     reach = (
         np.abs(start).sum() + days[0].max_backlog + days[0].max_order * problem.effective_horizon
     )
@@ -117,7 +150,8 @@ def _rounds(problem: Problem, rng: np.random.Generator) -> Iterator[Round]:
         capacity = int(np.clip(made * (1 - lasting), _LEAST_CUTS, _MOST_CUTS))
         count = max(capacity // _CUTS_PER_PATH, _LEAST_CUTS // 2)
         for day in reversed((np.arange(len(days)) + first) % len(days)):
-            terms, following = days[day], (day + 1) % len(days)
+            terms = days[day]
+            following = (day + 1) % len(days)
             states = np.resize(paths[day], (count, size))
             if day == first:
                 states[(rng.random(count) > lasting) | (np.arange(count) == 0)] = start
@@ -129,7 +163,8 @@ def _rounds(problem: Problem, rng: np.random.Generator) -> Iterator[Round]:
             rules[day] = np.linalg.lstsq(points, found.orders)[0]
             paths[following] = _successors(terms, states, found, rng)
             largest = max(largest, (np.abs(found.cuts) @ np.append([reach] * size, 1)).max())
-        made, cost = made + count, float(found.cuts[0] @ points[0])
+        made = made + count
+        cost = float(found.cuts[0] @ points[0])
         rounding = _ROUNDING * largest * problem.effective_horizon
         yield Round(
             cost, float(rounding), made * len(days), len(days) * _work(count, capacity, size)

@@ -2,6 +2,10 @@
 
 Both work in the unit cube that `Model.states_at` maps onto the reachable states, and take the best
 candidate action at each state.
+
+The violation at s is max_a r(s, a) + discount * E V(s') - V(s). One search is the compass search
+that Kolda, Lewis and Torczon review in "Optimization by Direct Search" (2003). The other is the
+paper's, by Metropolis chains.
 """
 
 import math
@@ -16,8 +20,11 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.actions import has_a_choice
 from falp.utils.numerics import in_chunks
 
-_FINE, _COARSER = 2048, 512  # points
-_SUCCESSORS = 1_000_000  # in all; a fiftieth of them if the model loops in Python
+# Two quadratures with these numbers of points check the expectations.
+_FINE = 2048
+_COARSER = 512
+# That check steps this many successors in all, or a fiftieth as many if the model loops in Python.
+_SUCCESSORS = 1_000_000
 _MAX_ACTIONS = 24
 
 
@@ -60,7 +67,8 @@ def points_of(problem: Problem, states: Array, rng: np.random.Generator) -> Arra
         for step in (*np.eye(states.shape[1]), *-np.eye(states.shape[1])):
             trial = np.clip(points + stride * step, 0, 1)
             missed = misses(trial)
-            points[missed < best], best = trial[missed < best], np.minimum(missed, best)
+            points[missed < best] = trial[missed < best]
+            best = np.minimum(missed, best)
     return points
 
 
@@ -127,13 +135,16 @@ def markov_chains(
     """
     points, current = starts.points.copy(), starts.violations.copy()
     count, size = points.shape
-    hottest, slope, samples = max(float(current.std()), allowance), 0.0, []
+    hottest = max(float(current.std()), allowance)
+    slope = 0.0
+    samples = []
     temperature = allowance
     burn_in = length * 4 // 5
     for step in range(length):
         moves = rng.normal(size=points.shape) * 10 ** rng.uniform(-2.5, -0.5, (count, 1))
         moves *= rng.random(points.shape) < max(0.5, 1 / size)
-        trial = 1 - np.abs(1 - np.abs(points + moves) % 2)  # reflected, so it is symmetric
+        # A move is reflected at the cube's faces, which keeps the proposal symmetric.
+        trial = 1 - np.abs(1 - np.abs(points + moves) % 2)
         proposed = violations_at(bellman, trial)
         if step < burn_in:
             distances = np.linalg.norm(trial - points, axis=1) + 1e-9
@@ -184,6 +195,7 @@ def finer_violation(
     )
     violations = fine + np.abs(fine - coarser) - value(states)
     errors = fine - bellman(states)
-    if problem.horizon is None:  # the violation covers every state but the start
+    # With no horizon, the violation already covers every state but the start.
+    if problem.horizon is None:
         errors = errors[-len(starts[:4]) :]
     return float(violations.max()), max(float(errors.max()), 0.0)

@@ -7,6 +7,9 @@ temperatures. Its slope is each date's capacity less the parts' mean usage.
 
 A date whose discount is tiny hardly moves the bound, which would leave its prices to chance. So
 the search starts afresh from such a date, with the states that the parts have reached by then.
+
+`market.py` has the bound and its source. The soft maximum of the scores q at temperature T is T *
+log(sum(exp(q / T))), as in Nesterov, "Smooth Minimization of Non-smooth Functions" (2005).
 """
 
 import math
@@ -22,21 +25,31 @@ from falp.envs.core import Array
 from falp.utils import deadline, progress
 from falp.utils.compiler import compiled
 
-_KEPT, _SEEN = 1e-2, 1e-7  # the discounts up to which a search keeps its prices, and looks ahead
+# A search keeps its prices for the dates until the discount has fallen to this.
+_KEPT = 1e-2
+# It looks ahead until the discount has fallen to this.
+_SEEN = 1e-7
+# Each temperature is this share of the one before.
 _COOLING = 0.2
-_TEMPERATURES = 30  # enough to come down from a penalty that dwarfs all other rewards
-_STEPS = 100  # at each temperature
-_TOLERANCE = 1e-8  # of the parts' returns, by which smoothing may raise the bound
-_BALANCED = 1e-5  # of a capacity, by which the mean usage may miss it
+# This many temperatures are enough to come down from a penalty that dwarfs all other rewards.
+_TEMPERATURES = 30
+# The search makes this many steps at each temperature.
+_STEPS = 100
+# Smoothing may raise the bound by this share of the parts' returns.
+_TOLERANCE = 1e-8
+# The mean usage may miss a capacity by this share of it.
+_USAGE_TOLERANCE = 1e-5
 
 
 def dated_prices(market: Market) -> Array:
-    """If time runs out, they are the best so far."""
-    problem, width = market.problem, market.rewards.shape[1]
+    """Return a price for each date and resource. If time runs out, they are the best so far."""
+    problem = market.problem
+    width = market.rewards.shape[1]
     order = np.argsort(market.dates, kind="stable")
     edges = market.dates[order].searchsorted(np.arange(problem.dates + 1))
     kept, seen = (_dates_until(problem.discount, problem.dates, each) for each in (_KEPT, _SEEN))
-    prices, shares = np.zeros(market.refund.shape), market.starts.copy()
+    prices = np.zeros(market.refund.shape)
+    shares = market.starts.copy()
     for first in range(0, problem.dates, kept):
         last = min(first + seen, problem.dates)
         rows = order[edges[first] : edges[last]]
@@ -52,7 +65,8 @@ def dated_prices(market: Market) -> Array:
             periods=last - first,
         )
         prices[first:last], visits = window.search(prices[first:last])
-        shares[rows] = visits * (window.dates == kept)  # where the next window starts
+        # The next window starts from these states.
+        shares[rows] = visits * (window.dates == kept)
         if deadline.passed():
             break
     return prices
@@ -68,9 +82,12 @@ class Window:
 
     rewards: Array
     usage: Array
-    dates: Array  # counted from the first of the window
-    moves: sparse.csr_array  # the chance of each next row, for each row and action
-    starts: Array  # the mean number of parts that start in each row
+    # The dates are counted from the first of the window.
+    dates: Array
+    # For each row and action, this gives the chance of each next row.
+    moves: sparse.csr_array
+    # This is the mean number of parts that start in each row.
+    starts: Array
     capacity: Array
     discount: float
     periods: int
@@ -79,7 +96,8 @@ class Window:
         self, prices: Array, steps: int = _STEPS, temperatures: int = _TEMPERATURES
     ) -> tuple[Array, Array]:
         """Better prices, and the mean number of parts that are then in each row."""
-        unpriced, idle = np.zeros(prices.shape), ~self.usage.any(axis=2)
+        unpriced = np.zeros(prices.shape)
+        idle = ~self.usage.any(axis=2)
         free, policy = self.solved(unpriced)
         resting, _ = replace(self, rewards=np.where(idle, self.rewards, -np.inf)).solved(unpriced)
         visits, used = self._followed(policy)
@@ -111,7 +129,8 @@ class Window:
         from scipy.optimize import Bounds, minimize
 
         # In these units the bound curves about as much along every price, at every temperature.
-        money, weights = temperature * self.starts.sum(), self._weights
+        money = temperature * self.starts.sum()
+        weights = self._weights
         units = money / np.where(self.capacity > 0, self.capacity, 1.0) / np.sqrt(weights)
 
         def bound_and_slope(changes: Array) -> tuple[float, Array]:
@@ -127,13 +146,14 @@ class Window:
             method="L-BFGS-B",
             jac=True,
             bounds=Bounds((-origin / units).ravel()),
-            options={"maxfun": steps, "ftol": 0, "gtol": _BALANCED, "maxcor": 20},
+            options={"maxfun": steps, "ftol": 0, "gtol": _USAGE_TOLERANCE, "maxcor": 20},
         )
         return np.maximum(origin + units * found.x.reshape(units.shape), 0.0)
 
     def _followed(self, policy: Array) -> tuple[Array, Array]:
         """The mean number of parts in each row, and their mean usage on each date."""
-        visits, used = self.starts.copy(), np.zeros((self.periods, len(self.capacity)))
+        visits = self.starts.copy()
+        used = np.zeros((self.periods, len(self.capacity)))
         _forward(policy, *self._arrays, visits, used)
         return visits, used
 
@@ -160,11 +180,14 @@ def _backward(
     prices: Array,
     temperature: float,
 ) -> tuple[Array, Array]:
-    values, policy, width = np.zeros(len(rewards)), np.empty(rewards.shape), rewards.shape[1]
+    values = np.zeros(len(rewards))
+    policy = np.empty(rewards.shape)
+    width = rewards.shape[1]
     for row in range(len(rewards) - 1, -1, -1):
         top = -np.inf
         for action in range(width):
-            score, pair = 0.0, row * width + action
+            score = 0.0
+            pair = row * width + action
             for case in range(offsets[pair], offsets[pair + 1]):
                 score += chances[case] * values[targets[case]]
             score = rewards[row, action] + discount * score
@@ -200,7 +223,8 @@ def _forward(
     width = policy.shape[1]
     for row in range(len(policy)):
         for action in range(width):
-            flow, pair = visits[row] * policy[row, action], row * width + action
+            flow = visits[row] * policy[row, action]
+            pair = row * width + action
             if flow > 0:
                 for resource in range(used.shape[1]):
                     used[dates[row], resource] += flow * usage[row, action, resource]

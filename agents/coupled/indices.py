@@ -7,6 +7,9 @@ while they wait, that is Gittins's index, whose order is optimal on one machine.
 Each part's price is lowered from infinity. While its policy stays the same, every score is linear
 in the price, which tells where the next action starts to pay. A part with more actions to rank than
 there are rounds passes several such prices at once, so its indices are approximate.
+
+The sources are Whittle, "Restless Bandits: Activity Allocation in a Changing World" (1988), and
+Gittins, "Bandit Processes and Dynamic Allocation Indices" (1979).
 """
 
 from dataclasses import replace
@@ -18,23 +21,31 @@ from falp.agents.exact.policy_iteration import improve
 from falp.envs.core import Array
 from falp.utils import deadline
 
-_WORK = 2e7  # transitions times rounds
-_LEAST_ROUNDS, _MOST_ROUNDS = 8, 100
-_LEAST_SHARE = 0.01  # of the worth of all resources, for one whose price is zero
+# The transitions times the rounds are held to about this, within the limits below.
+_WORK = 2e7
+_LEAST_ROUNDS = 8
+_MOST_ROUNDS = 100
+# A resource whose price is zero still counts for this share of the worth of all resources.
+_LEAST_SHARE = 0.01
 _TIE = 1e-9
 
 
 def index_scores(market: Market, priced: Priced) -> Array:
     """For each row and action, its index times its charge: the most that it could pay."""
-    stack, charges = market.model.stack, _charges(market, priced.prices)
-    table, every = stack.table(market.problem, market.rewards), np.arange(len(charges))
+    stack = market.model.stack
+    charges = _charges(market, priced.prices)
+    table = stack.table(market.problem, market.rewards)
+    every = np.arange(len(charges))
     rounds = int(np.clip(_WORK / max(stack.moves.nnz, 1), _LEAST_ROUNDS, _MOST_ROUNDS))
     resting = np.where(market.idle, market.rewards, -np.inf)
     choices = resting.argmax(axis=1)
     earned, _ = improve(replace(table, rewards=resting), choices, np.zeros(len(every)))
-    spent, prices = np.zeros(len(every)), np.full((len(every), 1), np.inf)
-    indices, unranked = np.full(charges.shape, -np.inf), np.isfinite(market.rewards) & ~market.idle
-    gains, needs = market.rewards + market.ahead(earned), charges
+    spent = np.zeros(len(every))
+    prices = np.full((len(every), 1), np.inf)
+    indices = np.full(charges.shape, -np.inf)
+    unranked = np.isfinite(market.rewards) & ~market.idle
+    gains = market.rewards + market.ahead(earned)
+    needs = charges
     rest = choices[:, None].copy()
     for left in range(rounds, 0, -1):
         deadline.check()
@@ -68,7 +79,8 @@ def index_scores(market: Market, priced: Priced) -> Array:
 
 def _charges(market: Market, prices: Array) -> Array:
     """Each action's usage as one number. The resources count in proportion to their worth."""
-    capacity, worth = market.model.capacity, (market.refund * prices).sum(axis=0)
+    capacity = market.model.capacity
+    worth = (market.refund * prices).sum(axis=0)
     shares = _LEAST_SHARE + worth / (worth.sum() or 1.0)
     return market.usage @ (shares / np.where(capacity > 0, capacity, 1.0))
 

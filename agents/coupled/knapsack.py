@@ -7,6 +7,9 @@ capacity that is left unused. So only an action whose loss is below the best gap
 
 Good prices leave few such actions, and a short search through them mostly proves an answer. Where
 it does not, SciPy's `milp` chooses among them. That takes a hundred times as long, or more.
+
+Kellerer, Pferschy and Pisinger describe the problem and this reduction in "Knapsack Problems"
+(2004).
 """
 
 import math
@@ -18,11 +21,18 @@ from falp.agents.coupled import search
 from falp.envs.core import Array
 from falp.utils import deadline
 
-_SEARCH_STEPS, _QUICK_STEPS = 1_000_000, 3000  # the first take about as long as the quickest `milp`
-_MILP_NODES = 100  # a limit on time would make decisions depend on the machine
-_GOOD_ENOUGH = 5e-3  # of the worth of the capacity: a gap that is not worth a call of `milp`
-_BLUR = 1e-4  # of each usage
-_OVERHEAD = 100  # what sorting and copying cost for each part and action, in multiplications
+# A search of this many steps takes about as long as the quickest call of `milp`.
+_SEARCH_STEPS = 1_000_000
+# A `quick` decision gets only this many.
+_QUICK_STEPS = 3000
+# `milp` is limited by its nodes, since a limit on time would make decisions depend on the machine.
+_MILP_NODES = 100
+# A gap below this share of the worth of the capacity is not worth a call of `milp`.
+_GAP_TOLERANCE = 5e-3
+# To break ties among equal parts, each usage is perturbed by at most this share.
+_BLUR = 1e-4
+# Sorting and copying cost as much as this many multiplications, for each part and action.
+_OVERHEAD = 100
 
 
 class Knapsack:
@@ -34,7 +44,8 @@ class Knapsack:
         self._fits = np.asarray((usage <= limits).all(axis=2))
         usage = usage * self._fits[:, :, None]
         scarce = usage.max(axis=1).sum(axis=0) > limits
-        usage, limits = usage[:, :, scarce], limits[scarce]
+        usage = usage[:, :, scarce]
+        limits = limits[scarce]
         draws = np.asarray(usage.any(axis=1))
         count, labels = connected_components(1.0 * draws.T @ draws)
         self._groups = []
@@ -82,10 +93,11 @@ class _Rivals:
         return self.usage[self._every, choices].sum(axis=-2)
 
     def best(self, scores: Array, quick: bool) -> Array:
-        """For states in which the parts' own best actions do not fit."""
+        """Choose actions for states in which the parts' own best actions do not fit."""
         prices, choices = search.lowest_prices(scores, self._blurred, self.limits)
         net = scores - np.tensordot(prices, self.usage, axes=(1, 2))
-        base, losses = net.argmax(axis=2), net.max(axis=2, keepdims=True) - net
+        base = net.argmax(axis=2)
+        losses = net.max(axis=2, keepdims=True) - net
         order = losses.reshape(len(scores), -1).argsort(axis=1, kind="stable")
         leaders = self._leaders(losses)
         steps = _QUICK_STEPS if quick else _SEARCH_STEPS
@@ -93,7 +105,7 @@ class _Rivals:
             losses, order, base, leaders, prices, self.usage, self.limits, steps, choices
         )
         solved: dict[bytes, Array] = {}
-        for row in () if quick else np.flatnonzero(gaps > _GOOD_ENOUGH * prices.sum(axis=1)):
+        for row in () if quick else np.flatnonzero(gaps > _GAP_TOLERANCE * prices.sum(axis=1)):
             if (key := scores[row].tobytes()) not in solved:
                 deadline.check()
                 useful = losses[row] <= gaps[row]
@@ -108,7 +120,8 @@ class _Rivals:
         weights = np.sqrt(np.arange(2, losses.shape[2] + 2))
         marks = (np.where(losses < np.inf, losses, -1.0) * weights).sum(axis=2)
         kinds = np.broadcast_to(self._usage_kinds.ravel(), marks.shape)
-        order, rows = np.lexsort((kinds, marks)), np.arange(len(losses))[:, None]
+        order = np.lexsort((kinds, marks))
+        rows = np.arange(len(losses))[:, None]
         losses, kinds = losses[rows, order], kinds[rows, order]
         first = np.ones(order.shape, dtype=bool)
         first[:, 1:] = (losses[:, 1:] != losses[:, :-1]).any(axis=2) | (np.diff(kinds) != 0)
@@ -135,7 +148,7 @@ class _Rivals:
                     LinearConstraint(one_each, members, members),
                     LinearConstraint(used.T, ub=self.limits - margin),
                 ],
-                options={"node_limit": _MILP_NODES, "mip_rel_gap": _GOOD_ENOUGH / 5},
+                options={"node_limit": _MILP_NODES, "mip_rel_gap": _GAP_TOLERANCE / 5},
             ).x
             if counts is None:
                 break

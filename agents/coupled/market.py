@@ -3,6 +3,10 @@
 Let the parts hire each resource at a price, and refund the price of the whole capacity. Any policy
 that keeps to the capacity then earns at least as much as before, and the parts no longer interact.
 So for any prices, the sum of the parts' optima plus the refund is a bound.
+
+With prices p >= 0 and capacity c, part i earns r_i(s, a) - p . u_i(a) in a period, where u_i is its
+usage, and the refund is p . c. This is the Lagrangian relaxation of Adelman and Mersereau,
+"Relaxations of Weakly Coupled Stochastic Dynamic Programs" (2008).
 """
 
 import math
@@ -18,18 +22,23 @@ from falp.envs.core import Array, Problem
 
 
 class Priced(NamedTuple):
-    prices: Array  # a row for each date, and a column for each resource
-    values: Array  # of each row of the stack, at those prices
-    scores: Array  # of each of its actions: the reward before prices, plus the value that follows
+    # There is a row for each date, and a column for each resource.
+    prices: Array
+    # This is the value of each row of the stack, at those prices.
+    values: Array
+    # An action's score is its reward before prices, plus the value that follows.
+    scores: Array
     bound: Bound
-    ceilings: Array  # proved to lie above `values`
+    # These are proved to lie above `values`.
+    ceilings: Array
 
 
 class Market:
-    """Its arrays have a row for each row of the model's stack."""
+    """The parts with a price on each resource. Its arrays follow the rows of the model's stack."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.model = problem, cast(Coupled, problem.model)
+        self.problem = problem
+        self.model = cast(Coupled, problem.model)
         stack, model = self.model.stack, self.model
         self.usage = stack.usage[stack.owners]
         self.dates = problem.dates_of(stack.keys)
@@ -41,8 +50,10 @@ class Market:
             if problem.horizon
             else [problem.effective_horizon]
         )
-        self.refund = np.outer(weights, model.capacity)  # for a price of one
-        self._copies, self.starts = np.bincount(model.kinds), np.zeros(len(stack.keys))
+        # This is the discounted refund for a price of one.
+        self.refund = np.outer(weights, model.capacity)
+        self._copies = np.bincount(model.kinds)
+        self.starts = np.zeros(len(stack.keys))
         for number, part in enumerate(model.distinct):
             rows = stack.first[number] + part.first_states
             np.add.at(self.starts, rows, self._copies[number] * part.starts.weights)
@@ -59,9 +70,13 @@ class Market:
     def proved(self, prices: Array) -> Priced:
         """The bound rests on ceilings that are proved to lie above each part's optimum."""
         stack = self.model.stack
-        best, variance, unseen, sure = optimum(self.table(prices)), 0.0, 0.0, True
+        best = optimum(self.table(prices))
+        variance = 0.0
+        unseen = 0.0
+        sure = True
         for number, part in enumerate(self.model.distinct):
-            if part.starts.draws is not None:  # as for a finite problem whose starts are sampled
+            if part.starts.draws is not None:
+                # Sampled starts get the same allowance as those of a finite problem.
                 own = best.ceilings[stack.first[number] : stack.first[number + 1]]
                 mean, stderr = part.starts.mean(own[part.first_states])
                 unseen += self._copies[number] * (own.max() - mean) * UNSEEN / part.starts.draws

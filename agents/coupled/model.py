@@ -22,8 +22,10 @@ from falp.envs.core.problem import BuiltInModel, Finite
 from falp.utils import checks
 from falp.utils.progress import progress_bar
 
-_ROUNDING = 1e-12  # of a capacity, by which a sum of fractions may seem to exceed it
-_MOST_JOINT_CASES = 4096  # of one state and action, for the whole problem to be solved exactly
+# By rounding, a sum of fractions may seem to exceed a capacity by this share of it.
+_ROUNDING = 1e-12
+# The whole problem can be solved exactly only if a state and action have at most this many cases.
+_MOST_JOINT_CASES = 4096
 
 
 class _Copies(NamedTuple):
@@ -31,8 +33,10 @@ class _Copies(NamedTuple):
 
     part: Part
     positions: Array
-    entries: Array  # where its own entries are in an observation, and then any date
-    draws: Array  # where its uniform numbers are in the noise
+    # These say where a copy's own entries are in an observation, and then where any date is.
+    entries: Array
+    # These say where its uniform numbers are in the noise.
+    draws: Array
 
 
 @saved("coupled")
@@ -98,7 +102,8 @@ class Coupled(BuiltInModel):
         self.horizon = own[0].horizon
         self._snapshot: Coupled | None = None
         self.stack = Stack(self.distinct)
-        self.solutions: dict[tuple[float, ...], Any] = {}  # by the discount and the capacity
+        # Solutions are kept by their discount and capacity.
+        self.solutions: dict[tuple[float, ...], Any] = {}
         self._edges = np.cumsum([0, *(p.state_rows.size - bool(self.horizon) for p in own)])
         self._draws = np.cumsum([0, *(p.noise_dim for p in own)])
         self.noise_dim = int(self._draws[-1])
@@ -116,7 +121,8 @@ class Coupled(BuiltInModel):
             self.observation_space = spaces.MultiDiscrete(high - low + 1, start=low.astype(int))
         else:
             self.observation_space = spaces.Box(low, high, dtype=np.float64)
-        # Where each entry of each part's key is in an observation that has a zero appended.
+        # These say where each entry of each part's key is, in an observation that has a zero
+        # appended.
         places = self._edges[:-1, None] + np.arange(self.stack.keys.shape[1] - 1)
         self._places = np.where(places < self._edges[1:, None], places, len(low))
         if self.horizon:
@@ -161,7 +167,8 @@ class Coupled(BuiltInModel):
 
     def _as_it_is(self) -> "Coupled":
         """A copy for a problem to hold, so that later edits do not reach a fitted agent."""
-        known, capacity = self._snapshot, _checked_capacity(self.capacity)
+        known = self._snapshot
+        capacity = _checked_capacity(self.capacity)
         same_parts = known and known.stack is self.stack and known.discount == self.discount
         if known and same_parts and np.array_equal(known.capacity, capacity):
             return known
@@ -236,12 +243,15 @@ class Coupled(BuiltInModel):
             if self._ends_early.any()
             else np.ones(actions.shape, bool)
         )
-        following, rewards, ended = np.array(states, dtype=float), np.zeros(len(states)), ~live
+        following = np.array(states, dtype=float)
+        rewards = np.zeros(len(states))
+        ended = ~live
         for part, positions, entries, draws in self._copies:
             # These arrays have a row for each state and copy.
             own, pairs = part.problem, (len(states), len(positions))
             after = following.take(entries, axis=1).reshape(-1, entries.shape[1])
-            earned, over = np.zeros(len(after)), ended.take(positions, axis=1).ravel()
+            earned = np.zeros(len(after))
+            over = ended.take(positions, axis=1).ravel()
             rows = np.flatnonzero(~over) if part.ends_early else slice(None)
             if len(before := after[rows]):
                 drawn = own.noise(noise.take(draws, axis=1).reshape(len(after), -1)[rows])
@@ -254,7 +264,7 @@ class Coupled(BuiltInModel):
         return self._settled(following, ended), rewards, np.asarray(ended.all(axis=1))
 
     def _settled(self, following: Array, ended: Array) -> Array:
-        """With the next date, and a marker for each part that has ended but does not look so."""
+        """Advance the date, and mark each part that has ended but does not look so."""
         if self.horizon:
             following[:, -1] = np.minimum(following[:, -1] + 1, self.horizon - 1)
         if (ended := ended & self._ends_early & ~ended.all(axis=1, keepdims=True)).any():
@@ -268,14 +278,17 @@ class Coupled(BuiltInModel):
 
     def _terms(self, states: Array, actions: Array) -> tuple[Array, Array]:
         """Each part's mean reward, or minus infinity if its action is forbidden, and its usage."""
-        rows, choices = self.locate(states), (actions - self.lowest).astype(int)
-        live, stack = rows != ABSENT, self.stack
+        rows = self.locate(states)
+        choices = (actions - self.lowest).astype(int)
+        live = rows != ABSENT
+        stack = self.stack
         used = stack.usage[self.kinds, choices] * live[:, :, None]
         return np.where(live, stack.rewards[rows, choices], 0.0), used
 
     def _masks(self, states: Array) -> Array:
         """Each part's actions that it may take while the others use nothing."""
-        rows, stack = self.locate(states), self.stack
+        rows = self.locate(states)
+        stack = self.stack
         fits = (stack.usage[self.kinds] <= self.limits).all(axis=2)
         flags = (np.isfinite(stack.rewards[rows]) & fits) | (rows == ABSENT)[:, :, None]
         return flags[:, np.arange(fits.shape[1]) < self._sizes[:, None]]
@@ -292,8 +305,11 @@ class Coupled(BuiltInModel):
 
     def _joint_outcomes(self, states: Array, actions: Array) -> Outcomes:
         """Every combination of the parts' distinct outcomes."""
-        count, live = len(states), self.locate(states) != ABSENT
-        following, weights, ended = states[:, None].copy(), np.ones((count, 1)), ~live[:, None]
+        count = len(states)
+        live = self.locate(states) != ABSENT
+        following = states[:, None].copy()
+        weights = np.ones((count, 1))
+        ended = ~live[:, None]
         for part, own in enumerate(self._own):
             rows, (first, last) = np.flatnonzero(live[:, part]), self._edges[part : part + 2]
             if not len(rows):
@@ -304,10 +320,12 @@ class Coupled(BuiltInModel):
             following, weights, ended = (
                 np.repeat(each, width, axis=1) for each in (following, weights, ended)
             )
-            shares = np.tile(np.eye(1, width), (count, 1))  # a part that has ended has one case
+            # A part that has ended has just one case.
+            shares = np.tile(np.eye(1, width), (count, 1))
             shares[rows] = chances
             following[rows, :, first:last] = np.tile(after[:, :, : last - first], (1, known, 1))
-            ended[rows, :, part], weights = np.tile(over, known), weights * np.tile(shares, known)
+            ended[rows, :, part] = np.tile(over, known)
+            weights = weights * np.tile(shares, known)
         flat = following.reshape(-1, states.shape[1]), ended.reshape(-1, len(self._own))
         rewards = np.broadcast_to(self.expected_rewards(states, actions)[:, None], weights.shape)
         return Outcomes(
@@ -330,7 +348,8 @@ def _merged(outcomes: Outcomes) -> tuple[Array, Array, Array]:
     alike = (states[:, :, None] == states[:, None]).all(axis=3) & (
         ended[:, :, None] == ended[:, None]
     )
-    alike |= np.eye(alike.shape[1], dtype=bool)  # even if a last state is NaN
+    # A case is like itself even if its last state is NaN.
+    alike |= np.eye(alike.shape[1], dtype=bool)
     first = alike.argmax(axis=2) == np.arange(alike.shape[1])
     chances = first * (alike @ weights[:, :, None])[:, :, 0]
     kept = np.arange(len(states))[:, None], np.argsort(-chances)[:, : (chances > 0).sum(1).max()]
@@ -358,7 +377,9 @@ def _listed_parts(parts: Any, usage: Any, resources: int) -> tuple[list[Part], A
         raise ValueError(f"parts must be a list of models or environments; got {parts!r:.80}")
     if not _is_list(usage) or len(usage) != len(parts):
         raise ValueError(f"usage must have an entry for each of the {len(parts)} parts")
-    listed, numbers, which = list[Part](), dict[tuple[int, bytes], int](), []
+    listed = list[Part]()
+    numbers = dict[tuple[int, bytes], int]()
+    which = []
     with progress_bar("Listing the parts", len(parts)) as show:
         for position, (part, used) in enumerate(zip(parts, usage, strict=True)):
             try:

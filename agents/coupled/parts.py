@@ -16,9 +16,12 @@ from falp.envs.core import Array, Problem, SpaceRows, describe
 from falp.envs.core.actions import action_masks
 from falp.envs.core.starts import Starts
 
-_START_DRAWS = 20_000  # for a part whose starts are random and not listed
-_SMALL_SPACE = 100_000  # transitions, up to which a part's whole space is listed without a search
-_PROBED = 4096  # transitions of a part, which are tried again to see whether it was edited
+# A part whose starts are random and not listed gets this many draws of them.
+_START_DRAWS = 20_000
+# Up to this many transitions, a part's whole space is listed without a search.
+_SMALL_SPACE = 100_000
+# This many transitions of a part are tried again, to see whether it was edited.
+_PROBED = 4096
 
 
 class Part(NamedTuple):
@@ -28,9 +31,11 @@ class Part(NamedTuple):
     usage: Array
     table: TransitionTable
     starts: Starts
-    first_states: Array  # the numbers of `starts` in `table`
+    # These are the numbers of `starts` in `table`.
+    first_states: Array
     ends_early: bool
-    response: bytes  # a digest of how the model behaved when it was listed
+    # This is a digest of how the model behaved when it was listed.
+    response: bytes
 
     @classmethod
     def of(cls, problem: Problem, usage: Array) -> "Part":
@@ -57,7 +62,8 @@ class Part(NamedTuple):
     @property
     def content(self) -> bytes:
         """A digest that is equal for parts with the same solution, whichever objects they are."""
-        table, rows = self.table, self.problem.state_rows
+        table = self.table
+        rows = self.problem.state_rows
         moves = table.rewards, table.offsets, table.targets, table.chances
         starts = self.first_states, self.starts.weights, np.array(self.starts.draws or 0)
         space = rows.nearest(table.states), rows.low, rows.high
@@ -89,7 +95,8 @@ def _response(problem: Problem, table: TransitionTable, starts: Starts) -> bytes
     arrays = [masks, *expectation.outcomes(states[rows], table.actions[columns])]
     if problem.listed_starts is not None:
         arrays += problem.listed_starts[:2]
-    elif starts.draws is None:  # random starts need not repeat
+    # Random starts need not repeat, so only a fixed one is included.
+    elif starts.draws is None:
         arrays.append(np.asarray(problem.model.initial_states(1, np.random.default_rng(0))))
     return _digest(arrays)
 
@@ -103,7 +110,7 @@ def _digest(arrays: Iterable[Array]) -> bytes:
 
 
 def _tabulated(problem: Problem, starts: Array) -> tuple[TransitionTable, StateIndex]:
-    """Of the whole space if that is small and sound. A part that ends keeps to its live states."""
+    """List the whole space if that is small and sound. A part that ends keeps to live states."""
     search = Enumeration(problem, starts, affordable(problem), pruned=False)
     if problem.state_rows.count * len(search.actions) * search.mean_cases <= _SMALL_SPACE:
         with suppress(ValueError, LookupError, ArithmeticError, AssertionError):
@@ -120,32 +127,43 @@ def _tabulated(problem: Problem, starts: Array) -> tuple[TransitionTable, StateI
 
 def _ends_early(table: TransitionTable) -> bool:
     pairs = table.offsets.searchsorted(np.flatnonzero(table.targets == END), "right") - 1
-    dates, horizon = table.states[pairs // len(table.actions), -1], table.problem.horizon
+    dates = table.states[pairs // len(table.actions), -1]
+    horizon = table.problem.horizon
     return len(pairs) > 0 and (horizon is None or bool((dates < horizon - 1).any()))
 
 
 class Stack:
-    """A state's key is the number of its distinct part, its own entries, and any date."""
+    """The tables of all the distinct parts, one after another.
+
+    A state's key is the number of its distinct part, its own entries, and any date.
+    """
 
     def __init__(self, parts: list[Part]) -> None:
         sizes = [len(part.table.states) for part in parts]
         self.first = np.cumsum([0, *sizes])
         self.owners = np.repeat(np.arange(len(parts)), sizes)
-        width, dated = max(len(part.usage) for part in parts), parts[0].problem.horizon is not None
+        width = max(len(part.usage) for part in parts)
+        dated = parts[0].problem.horizon is not None
         entries = max(part.table.states.shape[1] for part in parts)
         self.keys = np.zeros((sum(sizes), 1 + entries))
         self.rewards = np.full((sum(sizes), width), -np.inf)
         self.keys[:, 0] = self.owners
         self.usage = np.zeros((len(parts), width, parts[0].usage.shape[1]))
-        counts, targets, chances = np.zeros(self.rewards.shape, dtype=int), [], []
+        counts = np.zeros(self.rewards.shape, dtype=int)
+        targets = []
+        chances = []
         for number, part in enumerate(parts):
-            table, own = part.table, slice(self.first[number], self.first[number + 1])
-            states, actions = part.problem.state_rows.nearest(table.states), len(table.actions)
+            table = part.table
+            own = slice(self.first[number], self.first[number + 1])
+            states = part.problem.state_rows.nearest(table.states)
+            actions = len(table.actions)
             self.keys[own, 1 : 1 + states.shape[1] - dated] = states[:, : states.shape[1] - dated]
             self.keys[own, entries + 1 - dated :] = states[:, states.shape[1] - dated :]
-            self.rewards[own, :actions], self.usage[number, :actions] = table.rewards, part.usage
+            self.rewards[own, :actions] = table.rewards
+            self.usage[number, :actions] = part.usage
             moves = table.moves(np.arange(table.rewards.size))
-            moves.sum_duplicates()  # many cases of a pair often lead to one state
+            # Many cases of a pair often lead to one state.
+            moves.sum_duplicates()
             counts[own, :actions] = np.diff(moves.indptr).reshape(-1, actions)
             targets.append((moves.indices + own.start).astype(np.int32))
             chances.append(moves.data)
@@ -157,7 +175,7 @@ class Stack:
         self.index = key_index(self.keys)
 
     def table(self, problem: Problem, rewards: Array) -> TransitionTable:
-        """`problem` gives the discount and the horizon."""
+        """Return the stack as one table. `problem` gives the discount and the horizon."""
         actions = np.arange(self.rewards.shape[1])[:, None]
         return TransitionTable(problem, self.keys, actions, rewards, *self._cases)
 

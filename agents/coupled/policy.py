@@ -25,9 +25,12 @@ from falp.envs.core.actions import action_masks, by_entry
 from falp.utils import deadline
 from falp.utils.numerics import in_chunks
 
-SOLVED_BY_PART = "each part of a Coupled problem is solved exactly"  # so settings have no effect
-_CELLS_AT_ONCE = 500_000  # states times parts
-_LISTED = 1024  # actions, up to which `actions` has them all
+# This is the reason that a warning gives when a setting has no effect.
+SOLVED_BY_PART = "each part of a Coupled problem is solved exactly"
+# A batch of decisions has at most this many states times parts.
+_CELLS_AT_ONCE = 500_000
+# Up to this many joint actions, `actions` lists them all.
+_LISTED = 1024
 
 
 @saved("coupled-policy")
@@ -43,9 +46,12 @@ class CoupledPolicy:
     prices: Array
     values: Array
     part_scores: Array
-    kinds: Array | None = None  # which distinct part each part was when the tables were made
-    priorities: Array | None = None  # the scores that it acts by, if not `part_scores`
-    shortfall: Array | None = None  # of its return against the bound, from each date on
+    # This says which distinct part each part was when the tables were made.
+    kinds: Array | None = None
+    # If these scores are given, the policy acts by them and not by `part_scores`.
+    priorities: Array | None = None
+    # From each date on, the policy's return falls short of the bound by this much.
+    shortfall: Array | None = None
 
     def __post_init__(self) -> None:
         if self.keys is None:
@@ -76,7 +82,8 @@ class CoupledPolicy:
         return own + self._offsets[self.problem.dates_of(states)]
 
     def scores(self, states: Array) -> Array:
-        model, dates = self._model, self.problem.dates_of(states)
+        model = self._model
+        dates = self.problem.dates_of(states)
         choices = (self.actions - model.lowest).astype(int)
         own = model.by_part(self.part_scores, self._rows(states))
         now = own[:, np.arange(choices.shape[1]), choices].sum(axis=2)
@@ -94,7 +101,8 @@ class CoupledPolicy:
 
     def decide_within(self, states: Array, masks: Array) -> Array:
         """The best actions that the caller's masks allow too."""
-        scores, idle = self._ranked(states), ~self._usage.any(axis=2)
+        scores = self._ranked(states)
+        idle = ~self._usage.any(axis=2)
         for part, flags in enumerate(by_entry(self.problem.action_rows, masks)):
             scores[:, part, : flags.shape[1]][~flags] = -np.inf
         if not (np.isfinite(scores) & idle).any(axis=2).all():
@@ -128,7 +136,8 @@ class CoupledPolicy:
     @cached_property
     def _offsets(self) -> Array:
         """For each date, the worth of the capacity from then on, less the policy's shortfall."""
-        each, problem = self.prices @ np.ravel(self._model.capacity), self.problem
+        each = self.prices @ np.ravel(self._model.capacity)
+        problem = self.problem
         if problem.horizon:
             worth = from_each_date(each, problem.discount)
         else:
@@ -137,7 +146,8 @@ class CoupledPolicy:
 
 
 def priced_candidate(problem: Problem, solver: str | None) -> Candidate[Any, None]:
-    priced, keys = best_prices(problem, solver), cast(Coupled, problem.model).stack.keys
+    priced = best_prices(problem, solver)
+    keys = cast(Coupled, problem.model).stack.keys
     policy = CoupledPolicy(problem, keys, priced.prices, priced.values, priced.scores)
     if not deadline.passed():
         with suppress(deadline.OutOfTime):

@@ -5,6 +5,8 @@ if that LP keeps to the capacity only on average.
 
 The bound is convex in the prices, and each set of the parts' policies gives a plane below it. With
 no horizon, Kelley's method minimises the highest of the planes found so far, through CVXPY.
+
+That method is from Kelley, "The Cutting-Plane Method for Solving Convex Programs" (1960).
 """
 
 from contextlib import suppress
@@ -23,15 +25,26 @@ from falp.envs.core import Array, Problem
 from falp.utils import deadline, progress
 from falp.utils.numerics import SolverError
 
-_GROUPS = 32  # of parts, each with planes of its own. More need fewer rounds, but a larger LP
+# The parts form this many groups, each with planes of its own. More groups need fewer rounds, but a
+# larger LP.
+_GROUPS = 32
 _MAX_ROUNDS = 300
-_MONEY = 1e4  # what the parts' returns add up to in the LP
-_TOLERANCE = 1e-10  # of the parts' returns, between the bound and the planes
-_HORIZONS, _MOST_PERIODS = 3, 60  # effective horizons that get prices of their own
-_WORK = 4e8  # transitions that the search may cover
-_LEAST_TRIALS, _MOST_TRIALS = 10, 100  # passes through those periods
-_TEMPERATURES = 5  # each of which gets half as many steps as there are trials
-_ROUNDING = 1e-13  # of the values, in each period
+# The LP is scaled so that the parts' returns add up to this.
+_MONEY = 1e4
+# The rounds stop when the bound and the planes differ by this share of the parts' returns.
+_TOLERANCE = 1e-10
+# The periods of this many effective horizons get prices of their own, up to the limit below.
+_HORIZONS = 3
+_MOST_PERIODS = 60
+# The search for those prices may cover this many transitions.
+_WORK = 4e8
+# A trial is one pass through those periods.
+_LEAST_TRIALS = 10
+_MOST_TRIALS = 100
+# Each of these temperatures gets half as many steps as there are trials.
+_TEMPERATURES = 5
+# This share of the values is allowed for rounding in each period.
+_ROUNDING = 1e-13
 
 
 def best_prices(problem: Problem, solver: str | None = None) -> Priced:
@@ -40,7 +53,8 @@ def best_prices(problem: Problem, solver: str | None = None) -> Priced:
         return model.solutions[key]
     market = Market(problem)
     prices = dated_prices(market) if problem.horizon else _steady_prices(market, solver)
-    with deadline.lifted():  # any prices give a bound, so the best so far are always worth proving
+    # Any prices give a bound, so the best so far are always worth proving.
+    with deadline.lifted():
         priced = market.proved(prices)
     if not deadline.passed():
         model.solutions[key] = priced
@@ -49,7 +63,8 @@ def best_prices(problem: Problem, solver: str | None = None) -> Priced:
 
 def lagrangian_bound(problem: Problem) -> Bound:
     """With no horizon, the first periods also get prices of their own where that is affordable."""
-    priced, model = best_prices(problem), cast(Coupled, problem.model)
+    priced = best_prices(problem)
+    model = cast(Coupled, problem.model)
     if problem.horizon or any(part.starts.draws for part in model.distinct):
         return priced.bound
     phased = _with_phased_prices(Market(problem), priced)
@@ -61,7 +76,8 @@ def _steady_prices(market: Market, solver: str | None) -> Array:
     # Policies that use nothing come first, since their planes keep the prices finite.
     choices = np.where(market.idle, market.rewards, -np.inf).argmax(axis=1)
     visits = _visits(market, choices, market.starts)
-    planes, values = [_planes(market, choices, visits)], np.zeros(len(choices))
+    planes = [_planes(market, choices, visits)]
+    values = np.zeros(len(choices))
     prices = best = np.zeros(market.refund.shape)
     lowest = np.inf
     with suppress(deadline.OutOfTime):
@@ -102,7 +118,8 @@ def _lowest_point(
     # The latest policies may earn next to nothing, so those that pay no price count too.
     size = max(np.abs(planes[-1][0]).sum(), np.abs(planes[1][0]).sum()) or 1.0
     units = np.where(refund > 0, refund, 1.0).ravel()
-    prices, heights = cp.Variable(refund.size, nonneg=True), cp.Variable(len(planes[0][0]))
+    prices = cp.Variable(refund.size, nonneg=True)
+    heights = cp.Variable(len(planes[0][0]))
     above = cp.hstack([heights] * len(planes)) >= _MONEY * returns / size - usage / units @ prices
     program = cp.Problem(cp.Minimize(cp.sum(heights) + cp.sum(prices)), [above])
     try:
@@ -123,7 +140,8 @@ def _with_phased_prices(market: Market, priced: Priced) -> Bound:
     need. Any prices give a bound, so an inexact search can only loosen it. The bound names the
     discounted mean of its prices.
     """
-    problem, stack = market.problem, market.model.stack
+    problem = market.problem
+    stack = market.model.stack
     periods = min(round(_HORIZONS * problem.effective_horizon), _MOST_PERIODS)
     work = 2 * periods * (stack.moves.nnz + 10 * market.rewards.size)
     trials = min(int(_WORK / work), _MOST_TRIALS)

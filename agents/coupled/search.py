@@ -2,6 +2,9 @@
 
 `knapsack.py` explains the terms. Each resource is measured so that 1 is all that can be used.
 The loops are written out because Numba takes many seconds to compile expressions on whole arrays.
+
+The prices come from the ellipsoid method, which Bland, Goldfarb and Todd survey in "The Ellipsoid
+Method" (1981). The search is a depth-first branch and bound.
 """
 
 import math
@@ -11,13 +14,17 @@ import numpy as np
 from falp.envs.core import Array
 from falp.utils.compiler import compiled, helper
 
-_PRICE_STEPS, _MOST_PRICE_STEPS = 20, 5000  # the first is for each pair of resources
-_PROHIBITIVE = 1e200  # a price at which nothing is used
+# The ellipsoid method takes this many steps for each pair of resources, up to the limit below.
+_PRICE_STEPS = 20
+_MOST_PRICE_STEPS = 5000
+# At this price nothing is used.
+_PROHIBITIVE = 1e200
 # These four are shares of the worth of the capacity.
 _TIE = 1e-9
 _PRICE_TOLERANCE = 1e-7
 _FIRST_GAP = 1e-5
-_SMALL_GAP = 1e-3  # at which a search gives up after a tenth of its steps
+# With a gap below this, a search gives up after a tenth of its steps.
+_SMALL_GAP = 1e-3
 
 
 def price_steps(resources: int) -> int:
@@ -39,7 +46,8 @@ def _ellipsoid_method(
     scores: Array, usage: Array, limits: Array, steps: int, prices: Array, choices: Array
 ) -> None:
     """It keeps the best prices within an ever smaller ellipsoid. For one resource it bisects."""
-    count, trial = len(limits), np.empty(scores.shape[1], np.int64)
+    count = len(limits)
+    trial = np.empty(scores.shape[1], np.int64)
     used, slope = np.empty(count), np.empty(count)
     for row in range(len(scores)):
         centre, axes = np.zeros(count), np.zeros((count, count))
@@ -57,7 +65,8 @@ def _ellipsoid_method(
                 valid &= centre[resource] > 0
             if valid:
                 total = _choose(scores[row], usage, centre, trial, used)
-                bound, fits = total, True
+                bound = total
+                fits = True
                 for resource in range(count):
                     slope[resource] = 1 - used[resource]
                     bound += centre[resource] * slope[resource]
@@ -82,7 +91,8 @@ def _choose(scores: Array, usage: Array, prices: Array, choices: Array, used: Ar
     for resource in range(len(prices)):
         used[resource] = 0.0
     for part in range(len(scores)):
-        best, top = 0, -np.inf
+        best = 0
+        top = -np.inf
         for action in range(scores.shape[1]):
             net = scores[part, action]
             for resource in range(len(prices)):
@@ -99,14 +109,17 @@ def _choose(scores: Array, usage: Array, prices: Array, choices: Array, used: Ar
 @helper
 def _cut(centre: Array, axes: Array, slope: Array) -> float:
     """Shrink the ellipsoid around its downhill half, and return how far the slope falls in it."""
-    count, direction, squares = len(centre), np.zeros(len(centre)), 0.0
+    count = len(centre)
+    direction = np.zeros(len(centre))
+    squares = 0.0
     for axis in range(count):
         for resource in range(count):
             direction[axis] += axes[resource, axis] * slope[resource]
         squares += direction[axis] ** 2
     if squares == 0:
         return 0.0
-    fall, growth = math.sqrt(squares), count / math.sqrt(max(count * count - 1, 1))
+    fall = math.sqrt(squares)
+    growth = count / math.sqrt(max(count * count - 1, 1))
     for resource in range(count):
         move = 0.0
         for axis in range(count):
@@ -146,7 +159,8 @@ def improve(
 def _fill(terms: tuple[Array, ...], choices: Array) -> float:
     """Make each single change that gains and fits, the least loss first, and return the gap."""
     losses, order, prices, usage, limits = terms
-    used, gap = np.zeros(len(prices)), 0.0
+    used = np.zeros(len(prices))
+    gap = 0.0
     for part in range(len(choices)):
         gap += losses[part, choices[part]]
         for resource in range(len(prices)):
@@ -158,7 +172,8 @@ def _fill(terms: tuple[Array, ...], choices: Array) -> float:
         if losses[part, action] >= gap:
             break
         held = choices[part]
-        gain, fits = losses[part, held] - losses[part, action], True
+        gain = losses[part, held] - losses[part, action]
+        fits = True
         for resource in range(len(prices)):
             extra = usage[part, action, resource] - usage[part, held, resource]
             gain += prices[resource] * extra
@@ -177,7 +192,9 @@ def _search(
 ) -> float:
     """Try sets of changes to `base`, depth first and for ever wider gaps, and return the gap."""
     _, _, prices, usage, limits = terms
-    count, resources, worth = len(base), len(prices), 0.0
+    count = len(base)
+    resources = len(prices)
+    worth = 0.0
     parts, actions, costs, extra = _changes(terms, base, leaders, gap)
     freeing, filling = _least_rates(costs, extra, prices)
     # A change goes to the first part of its class that has had none yet.
@@ -194,19 +211,24 @@ def _search(
         rooms[0, resource] += 1
         worth += prices[resource]
     made, changed = np.empty(count, np.int64), np.empty(count, np.int64)
-    lost, sought, tie = np.zeros(count + 1), _FIRST_GAP * worth, _TIE * worth
+    lost = np.zeros(count + 1)
+    sought = _FIRST_GAP * worth
+    tie = _TIE * worth
     depth = change = 0
     for step in range(steps):
         if 10 * step > steps and gap < _SMALL_GAP * worth:
             break
         # `needed` is the least that this change or later ones must add to the gap.
-        total, needed, fits = lost[depth], costs[change], True
+        total = lost[depth]
+        needed = costs[change]
+        fits = True
         for resource in range(resources):
             room = rooms[depth, resource]
             total += prices[resource] * room
             excess = 1 - room - limits[resource]
             if excess > 0:
-                needed, fits = max(needed, excess * freeing[change, resource]), False
+                needed = max(needed, excess * freeing[change, resource])
+                fits = False
             else:
                 needed = max(needed, room * filling[change, resource])
         if fits and total < gap - tie:
@@ -231,7 +253,8 @@ def _search(
             waiting[parts[made[depth]]] = changed[depth]
             change = made[depth] + 1
         elif sought < gap - tie:
-            sought, change = 2 * sought, 0
+            sought = 2 * sought
+            change = 0
         else:
             return 0.0
     return gap
@@ -247,13 +270,17 @@ def _changes(
     """
     losses, order, prices, usage, _ = terms
     parts, actions = np.empty(len(order), np.int64), np.empty(len(order), np.int64)
-    costs, extra, count = np.empty(len(order)), np.empty((len(order), len(prices))), 0
+    costs = np.empty(len(order))
+    extra = np.empty((len(order), len(prices)))
+    count = 0
     for entry in order:
         part, action = divmod(entry, losses.shape[1])
         if losses[part, action] >= gap:
             break
         if leaders[part] == part and action != base[part]:
-            parts[count], actions[count], costs[count] = part, action, losses[part, action]
+            parts[count] = part
+            actions[count] = action
+            costs[count] = losses[part, action]
             for resource in range(len(prices)):
                 held = usage[part, base[part], resource]
                 extra[count, resource] = usage[part, action, resource] - held
@@ -268,7 +295,9 @@ def _least_rates(costs: Array, extra: Array, prices: Array) -> tuple[Array, Arra
     shape, last = (len(costs), len(prices)), len(costs) - 1
     freeing, filling = np.empty(shape), np.empty(shape)
     for resource in range(len(prices)):
-        free, fill = np.inf, prices[resource]  # a unit may also be left unused, at its price
+        free = np.inf
+        # A unit may also be left unused, which costs its price.
+        fill = prices[resource]
         for change in range(last, -1, -1):
             amount = extra[change, resource] if change < last else 0.0
             if amount > 0:

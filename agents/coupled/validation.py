@@ -18,18 +18,26 @@ from falp.agents.coupled.market import Market, Priced
 from falp.agents.simulation.rollouts import Score, common_noise, path_length, rollout
 from falp.envs.core import Array, Model, describe
 
-_WORK = 5e8  # in the knapsack's units, for all the paths of one policy
-_FIRST_PATHS, _MOST_PATHS = 64, 4096
-_NEGLIGIBLE, _MOST_STEPS = 0.01, 2000  # after either, a path's last loss is taken to go on
-# These two are shares of the size of the return.
-_NEAR_BOUND = 2e-3  # a shortfall that no other policy is tried for
-_CLOSE = 2e-3  # a lead that is not worth more paths
-_SURE = 2  # standard errors
+# All the paths of one policy may take this much work, in the knapsack's units.
+_WORK = 5e8
+_FIRST_PATHS = 64
+_MOST_PATHS = 4096
+# A path ends at this discount or after this many steps, and its last loss is taken to go on.
+_NEGLIGIBLE_DISCOUNT = 0.01
+_MOST_STEPS = 2000
+# If the lookahead is within this share of the return from the bound, no other policy is tried.
+_NEAR_BOUND = 2e-3
+# A lead of less than this share of the return is not worth more paths.
+_LEAD_TOLERANCE = 2e-3
+# The indices must lead by this many standard errors.
+_STANDARD_ERRORS = 2
 
 
 class Ranking(NamedTuple):
-    priorities: Array | None  # the scores to act by, if not the lookahead's
-    shortfall: Array | None  # of the return against the bound, from each date on
+    # These are the scores to act by, or None for the lookahead's.
+    priorities: Array | None
+    # From each date on, the return falls short of the bound by this much.
+    shortfall: Array | None
 
 
 def best_ranking(market: Market, priced: Priced, knapsack: Knapsack) -> Ranking:
@@ -46,13 +54,17 @@ def best_ranking(market: Market, priced: Priced, knapsack: Knapsack) -> Ranking:
     while True:
         lead = Score.of(ours[0] - theirs[0])
         # The test is stricter while it may be repeated, lest chance should end it early.
-        clear = lead.mean > 2 * _SURE * lead.stderr
-        if clear or lead.mean + _SURE * lead.stderr <= _CLOSE * size or 4 * paths > affordable:
+        clear = lead.mean > 2 * _STANDARD_ERRORS * lead.stderr
+        if (
+            clear
+            or lead.mean + _STANDARD_ERRORS * lead.stderr <= _LEAD_TOLERANCE * size
+            or 4 * paths > affordable
+        ):
             break
         ours = np.hstack([ours, walk.shortfalls(priced.scores, 3 * paths, paths)])
         theirs = np.hstack([theirs, walk.shortfalls(indices, 3 * paths, paths)])
         paths *= 4
-    if lead.mean > _SURE * lead.stderr + 1e-9 * size:
+    if lead.mean > _STANDARD_ERRORS * lead.stderr + 1e-9 * size:
         return Ranking(indices, theirs.mean(axis=1))
     return Ranking(None, ours.mean(axis=1))
 
@@ -65,11 +77,13 @@ class _Walk(Model):
 
     def __init__(self, market: Market, priced: Priced, knapsack: Knapsack) -> None:
         self._market, self._priced, self._knapsack = market, priced, knapsack
-        problem, moves = market.problem, market.model.stack.moves
-        self.discount, self.noise_dim = problem.discount, len(market.model.kinds)
+        problem = market.problem
+        moves = market.model.stack.moves
+        self.discount = problem.discount
+        self.noise_dim = len(market.model.kinds)
         self.observation_space = spaces.Box(ABSENT, np.inf, (self.noise_dim + 1,), np.float64)
         self.action_space = market.model.action_space
-        self.steps = problem.horizon or min(path_length(problem, _NEGLIGIBLE), _MOST_STEPS)
+        self.steps = problem.horizon or min(path_length(problem, _NEGLIGIBLE_DISCOUNT), _MOST_STEPS)
         self._edges = np.append(0, np.cumsum(moves.data))
         self._targets = np.append(moves.indices, ABSENT)
 
@@ -78,27 +92,32 @@ class _Walk(Model):
         return np.column_stack([model.locate(model.initial_states(count, rng)), np.zeros(count)])
 
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
-        priced, model = self._priced, self._market.model
-        rows, actions = states[:, :-1].astype(int), actions.astype(int)
+        priced = self._priced
+        model = self._market.model
+        rows = states[:, :-1].astype(int)
+        actions = actions.astype(int)
         live = rows != ABSENT
         losses = np.where(live, priced.values[rows] - priced.scores[rows, actions], 0.0).sum(axis=1)
         losses += priced.prices[self._market.problem.dates_of(states)] @ model.capacity
         # A pair's chances add up to less than one by the chance that its part ends.
-        pairs, offsets = live * rows * priced.scores.shape[1] + actions, model.stack.moves.indptr
+        pairs = live * rows * priced.scores.shape[1] + actions
+        offsets = model.stack.moves.indptr
         cases = self._edges.searchsorted(self._edges[offsets[pairs]] + noise, "right") - 1
         following = np.where(live & (cases < offsets[pairs + 1]), self._targets[cases], ABSENT)
         return np.column_stack([following, states[:, -1] + 1]), losses, np.zeros(len(rows), bool)
 
     def shortfalls(self, scores: Array, paths: int, key: int) -> Array:
         """The discounted losses from each date (row) on, for acting by `scores` on each path."""
-        model, problem = self._market.model, describe(self)
+        model = self._market.model
+        problem = describe(self)
 
         def decide(states: Array) -> Array:
             own = model.by_part(scores, states[:, :-1].astype(int))
             return self._knapsack.best(own, quick=True)
 
         rng = stream(Purpose.VALIDATION, 0, key)
-        starts, noise = self.initial_states(paths, rng), common_noise(problem, rng, paths)
+        starts = self.initial_states(paths, rng)
+        noise = common_noise(problem, rng, paths)
         path = rollout(problem, decide, starts, noise, self.steps)
         losses = np.array([step.rewards for step in path])
         if self._market.problem.horizon is None:

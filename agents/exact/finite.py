@@ -18,12 +18,17 @@ from falp.envs.core.starts import random_state
 from falp.utils import checks
 from falp.utils.compiler import compiled
 
-END = ABSENT  # the target of a case that terminates
+# This is the target of a case that terminates.
+END = ABSENT
 
 _ROWS_AT_ONCE = 65_536
-_SCOUT_DRAWS, _SCOUT_LAYERS = 4, 2000
-_MERGED_SHARE = 1e-4  # of a step's largest move: a smaller gap between two states is rounding
-_SLOW_LAYERS = 1000  # each layer has an overhead, so past this many the whole space is added
+# A scout tries this many random moves from each state, for at most this many layers.
+_SCOUT_DRAWS = 4
+_SCOUT_LAYERS = 2000
+# A gap between two states is rounding if it is below this share of a step's largest move.
+_MERGED_SHARE = 1e-4
+# Each layer of the search has an overhead, so after this many the whole space is added.
+_SLOW_LAYERS = 1000
 
 
 class TooLarge(ValueError):
@@ -31,9 +36,11 @@ class TooLarge(ValueError):
 
 
 class Limit(NamedTuple):
-    transitions: float  # states times actions times cases
+    # Transitions are counted as states times actions times cases.
+    transitions: float
     states: int
-    layers: int  # steps from the start
+    # A layer holds the states that are equally many steps from the start.
+    layers: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +50,17 @@ class TransitionTable:
     problem: Problem
     states: Array
     actions: Array
-    rewards: Array  # (states, actions), and minus infinity if forbidden
-    offsets: Array  # where each pair's cases begin in `targets`, and last where all end
-    targets: Array  # for each case, a state's number or END
-    chances: Array  # like `targets`, or only one pair's if all pairs share them
-    first: int = 0  # This state is a start, so its value sets the scale of an error that matters.
+    # There is a row for each state and a column for each action. A forbidden pair has minus
+    # infinity.
+    rewards: Array
+    # These say where each pair's cases begin in `targets`, and last where all of them end.
+    offsets: Array
+    # Each case has the number of its next state, or END.
+    targets: Array
+    # Each case has a chance. If all pairs share the same chances, only one pair's are held.
+    chances: Array
+    # This state is a start, so its value sets the scale of an error that matters.
+    first: int = 0
 
     def moves(self, pairs: Array) -> sparse.csr_array:
         """The chance of each next state (column) for these pairs, by their flat numbers."""
@@ -62,7 +75,8 @@ class TransitionTable:
     def whole_space(self) -> bool:
         space, horizon = self.problem.state_rows, self.problem.horizon
         dates = space.high[-1] - space.low[-1] + 1
-        live = 1.0 if horizon is None else min(horizon / dates, 1.0)  # none lie beyond the horizon
+        # No states lie beyond the horizon.
+        live = 1.0 if horizon is None else min(horizon / dates, 1.0)
         return space.integer and len(self.states) >= round(space.count * live)
 
 
@@ -71,7 +85,8 @@ def _gather(
     offsets: Array, targets: Array, chances: Array, pairs: Array, columns: Array, entries: Array
 ) -> None:
     """Copy these pairs' cases. One that terminates is listed with no chance."""
-    alike, used = int(chances.size != targets.size), 0
+    alike = int(chances.size != targets.size)
+    used = 0
     for pair in pairs:
         for case in range(offsets[pair], offsets[pair + 1]):
             columns[used] = max(targets[case], 0)
@@ -116,7 +131,9 @@ class Enumeration:
 
     def __init__(self, problem: Problem, starts: Array, limit: Limit, pruned: bool) -> None:
         rows = problem.action_rows
-        self.problem, self.limit, self.finite = problem, limit, require_finite(problem)
+        self.problem = problem
+        self.limit = limit
+        self.finite = require_finite(problem)
         self.cases = self.finite.expectation.size
         self.mean_cases = self.finite.mean_cases or self.cases
         self.promising = self.finite.promising if pruned else None
@@ -125,7 +142,8 @@ class Enumeration:
         if not self.space_fits:
             self._scout(starts)
         self.actions = rows.grid(int(rows.count))
-        self.index, self.done = StateIndex(problem.state_rows), 0
+        self.index = StateIndex(problem.state_rows)
+        self.done = 0
         self.index.add(starts)
         self.parts: list[tuple[Array, ...]] = []
         self.reached = 0
@@ -159,7 +177,8 @@ class Enumeration:
         self.parts = [tuple(map(np.concatenate, zip(*self.parts, strict=True)))]
         rewards, counts, targets, chances = self.parts[0]
         offsets = np.append(0, np.cumsum(counts[:count], dtype=np.int64))
-        listed, held = self.problem.listed_noise, slice(offsets[-1])
+        listed = self.problem.listed_noise
+        held = slice(offsets[-1])
         arrays = rewards[:count], offsets, targets[held], listed[1] if listed else chances[held]
         return TransitionTable(
             self.problem, self.index.states[:count].copy(), self.actions, *arrays
@@ -175,7 +194,8 @@ class Enumeration:
         chunk = max(_ROWS_AT_ONCE // (len(self.actions) * self.cases), 1)
         before = random_state()
         while self.done < stop:
-            known, states = len(self.index), self.index.states[self.done : stop][:chunk]
+            known = len(self.index)
+            states = self.index.states[self.done : stop][:chunk]
             part = self._transitions(states)
             self.problem.state_rows.parse(self.index.states[known:], "step's next state")
             if len(self.index) > self.most:
@@ -192,7 +212,8 @@ class Enumeration:
         require_a_choice(states, masks.any(axis=1))
         rows, columns = np.nonzero(masks)
         outcomes = self.finite.expectation.outcomes(states[rows], self.actions[columns])
-        possible, width = outcomes.weights > 0, outcomes.weights.shape[1]
+        possible = outcomes.weights > 0
+        width = outcomes.weights.shape[1]
         over = (outcomes.terminated | ~possible).ravel()
         following = outcomes.states.reshape(len(over), -1)
         if problem.horizon is not None:
@@ -214,7 +235,8 @@ class Enumeration:
         reached = following.reshape(len(targets), -1)[live]
         if np.array_equal(listed := self.index.states.take(targets[live], axis=0), reached):
             return
-        gaps, moves = np.abs(listed - reached), np.abs(reached - states[live // following.shape[1]])
+        gaps = np.abs(listed - reached)
+        moves = np.abs(reached - states[live // following.shape[1]])
         apart = gaps > np.clip(_MERGED_SHARE * moves.max(axis=0), 1e-12, 0.5) + 1e-12 * np.abs(
             listed
         )
@@ -228,8 +250,10 @@ class Enumeration:
 
     def _scout(self, starts: Array) -> None:
         """Follow only a few moves from each state, which finds a hopeless size far sooner."""
-        problem, rng = self.problem, np.random.default_rng(0)
-        index, done = StateIndex(problem.state_rows), 0
+        problem = self.problem
+        rng = np.random.default_rng(0)
+        index = StateIndex(problem.state_rows)
+        done = 0
         index.add(starts)
         for _ in range(_SCOUT_LAYERS):
             if len(index) > self.most:
@@ -237,7 +261,8 @@ class Enumeration:
             if done == len(index):
                 return
             frontier = index.states[done : done + _ROWS_AT_ONCE]
-            states, done = np.repeat(frontier, _SCOUT_DRAWS, axis=0), done + len(frontier)
+            states = np.repeat(frontier, _SCOUT_DRAWS, axis=0)
+            done = done + len(frontier)
             listed = problem.listed_noise
             noise = (
                 rng.choice(listed[0], len(states))

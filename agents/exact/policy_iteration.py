@@ -5,6 +5,10 @@ the answer V plus its largest residual times the effective horizon is such a U. 
 if values differ greatly in size, or if nothing is discounted. Then U is found by solving the
 problem again with a tiny bonus on each reward, and checking the inequality. With no discount, the
 optimum is that of the policies that end, or that come to rest and earn nothing from then on.
+
+Here (TV)(s) = max_a r(s, a) + discount * E V(s'), and the residual is TV - V. The extra sweeps
+between linear solves are those of modified policy iteration. See Puterman, "Markov Decision
+Processes" (1994), chapters 6 and 7.
 """
 
 import math
@@ -23,26 +27,44 @@ from falp.utils.machine import shared
 from falp.utils.numerics import SolverError
 
 _MAX_ITERATIONS = 1000
-_CHEAP_SWEEPS = 2e7  # transitions that extra sweeps may cover between two linear solves
-_QUICK_ITERATIONS = 8  # most problems need no more, and extra sweeps would only slow them
-_ROUNDING, _TIED = 1e-15, 1e-9
-_GOOD_ENOUGH = 1e-7  # of the value at the start
+# Extra sweeps may cover this many transitions between two linear solves.
+_CHEAP_SWEEPS = 2e7
+# Most problems need no more iterations than this, and extra sweeps would only slow them.
+_QUICK_ITERATIONS = 8
+# This share of a value is allowed for the rounding error of its residual.
+_ROUNDING = 1e-15
+# Actions whose scores differ by less than this share count as tied.
+_TIED = 1e-9
+# The simple proof will do if its error is below this share of the value at the start.
+_ERROR_TOLERANCE = 1e-7
+# Up to this many states, a policy's values come from a sparse LU factorisation.
 _DIRECT_STATES = 2000
-_FALLBACK_STATES = 200_000  # beyond this, a factorisation may fill memory
-_BLOCK = 65_536  # states for a thread
-_CACHED = 1_000_000  # transitions
+# Beyond this many states, a factorisation may fill the memory even as a last resort.
+_FALLBACK_STATES = 200_000
+# A thread is given this many states at once.
+_BLOCK = 65_536
+# A table with at most this many transitions fits in the processor's cache.
+_CACHED = 1_000_000
+# A linear solve is refined at most this many times.
 _ROUNDS = 8
-_ROUGH_STEPS = 60  # of either iterative method, for an inexact answer
+# For an inexact answer, either iterative method makes this many steps.
+_ROUGH_STEPS = 60
+# A residual below this share of its row's terms counts as zero.
 _PRECISION = 2e-14
-REST = -1  # the choice of earning nothing for ever, where some action keeps that possible
-TIE = 1e-13  # a gain below this share of the numbers that make it up is rounding
+# This is the choice of earning nothing for ever, where some action keeps that possible.
+REST = -1
+# A gain below this share of the numbers that make it up is rounding.
+TIE = 1e-13
 
 
 class Optimum(NamedTuple):
     values: Array
-    choices: Array  # of an optimal policy
-    ceilings: Array  # proved to lie above the optimal values, by more than `values` can err
-    violation: float  # the largest Bellman residual of `values`
+    # These are the actions of an optimal policy.
+    choices: Array
+    # These are proved to lie above the optimal values, by more than `values` can err.
+    ceilings: Array
+    # This is the largest Bellman residual of `values`.
+    violation: float
     iterations: int
 
 
@@ -65,9 +87,11 @@ def improve(
     With a `tolerance`, it may stop once the values' differences are within about that share of
     their range, which is all that a lookahead needs.
     """
-    problem, values = table.problem, values.copy()
+    problem = table.problem
+    values = values.copy()
     arrays = table.rewards, table.offsets, table.targets, table.chances, float(problem.discount)
-    if problem.horizon is not None:  # latest dates first, so one sweep is exact
+    # With the latest dates first, one sweep is exact.
+    if problem.horizon is not None:
         order = np.argsort(-table.states[:, -1], kind="stable")
         sweep(*arrays, order, values, values, choices)
         return values, 1
@@ -86,9 +110,10 @@ def improve(
         quick = iteration <= _QUICK_ITERATIONS
         order = forwards if quick and table.targets.size > _CACHED else backwards
         switches = sweep(*arrays, order, improved, improved, choices)
-        if tolerance and np.abs(
-            improved - values
-        ).max() * problem.effective_horizon <= tolerance * np.ptp(values):
+        if tolerance and (
+            np.abs(improved - values).max() * problem.effective_horizon
+            <= tolerance * np.ptp(values)
+        ):
             return improved, iteration
         if not switches:
             if not inexact:
@@ -97,7 +122,8 @@ def improve(
             continue
         for _ in range(0 if quick else sweeps - 1):
             sweep(*arrays, order, improved, improved, choices)
-        values, inexact = improved, inexact and (iteration < 30 or tolerance > 0)
+        values = improved
+        inexact = inexact and (iteration < 30 or tolerance > 0)
         progress.advance(0.5 / iteration**2)
     return values, iteration
 
@@ -122,7 +148,7 @@ def _ceilings(
     sizes = np.abs(values) + np.abs(rewards) + (start := abs(values[table.first]))
     if math.isfinite(horizon := table.problem.effective_horizon):
         shift = (residuals + _ROUNDING * sizes).max() * horizon
-        if shift <= _GOOD_ENOUGH * start:
+        if shift <= _ERROR_TOLERANCE * start:
             return values + shift
     # Around a cycle that earns nothing on balance, a bonus would add up without end. Such pairs
     # hold with equality anyway.
@@ -148,9 +174,11 @@ def _tied(table: TransitionTable, values: Array, sizes: Array) -> Array:
 
 def _lasting(table: TransitionTable, candidates: Array) -> Array:
     """Those of the `candidates` pairs among which a policy can stay for ever."""
-    kept, pairs = candidates.copy(), np.flatnonzero(candidates)
+    kept = candidates.copy()
+    pairs = np.flatnonzero(candidates)
     moves = table.moves(pairs)
-    ends = 1.0 * (moves.data == 0)  # only a case that terminates is listed with no chance
+    # Only a case that terminates is listed with no chance.
+    ends = 1.0 * (moves.data == 0)
     ending = sparse.csr_array((ends, moves.indices, moves.indptr), moves.shape).sum(axis=1) > 0
     while True:
         stays = kept.flat[pairs] & ~ending & (moves @ ~kept.any(axis=1) == 0)
@@ -161,7 +189,8 @@ def _lasting(table: TransitionTable, candidates: Array) -> Array:
 
 def _ending_policy(table: TransitionTable, idle: Array) -> Array:
     """A first policy under which every state ends or comes to rest, so that its values exist."""
-    ending, choices = np.asarray(idle.any(axis=1)), np.full(len(idle), REST)
+    ending = np.asarray(idle.any(axis=1))
+    choices = np.full(len(idle), REST)
     spread_ending(table.rewards, table.offsets, table.targets, table.chances, ending, choices, True)
     if not ending.all():
         raise ValueError(
@@ -193,7 +222,8 @@ def chain_sums(
     """
     from scipy.sparse import linalg
 
-    count, values = len(rewards), guess.copy()
+    count = len(rewards)
+    values = guess.copy()
 
     def system_times(vector: Array) -> Array:
         result = np.empty(count)
@@ -217,7 +247,8 @@ def chain_sums(
             change, failed = linalg.bicgstab(
                 system, residuals, rtol=share, maxiter=_ROUGH_STEPS if inexact else 1000
             )
-            if failed and inexact:  # Plain iteration is slower, but cannot break down.
+            if failed and inexact:
+                # Plain iteration is slower, but cannot break down.
                 change = residuals.copy()
                 for _ in range(_ROUGH_STEPS):
                     change += residuals - system_times(change)
@@ -278,10 +309,14 @@ def sweep(
 
     `backups` may be `values` itself, as in Gauss-Seidel. It returns the number of switches.
     """
-    switches, alike = 0, int(chances.size != targets.size)
+    switches = 0
+    alike = int(chances.size != targets.size)
     for state in order:
         held = choices[state]
-        best, top, top_size, current = held, -np.inf, 0.0, 0.0
+        best = held
+        top = -np.inf
+        top_size = 0.0
+        current = 0.0
         for action in range(rewards.shape[1]):
             reward = rewards[state, action]
             if reward == -np.inf:
@@ -300,7 +335,9 @@ def sweep(
             if action == held:
                 current = total
             if total > top:
-                best, top, top_size = action, total, size + abs(reward)
+                best = action
+                top = total
+                top_size = size + abs(reward)
         if top > current + TIE * top_size:
             choices[state] = best
             switches += 1
@@ -322,7 +359,9 @@ def spread_ending(
 
     It goes by `choices` or, if it may `choose`, sets them to the likeliest step towards the end.
     """
-    count, alike, backwards = len(ending), int(chances.size != targets.size), True
+    count = len(ending)
+    alike = int(chances.size != targets.size)
+    backwards = True
     progress = True
     while progress:
         progress = False
@@ -334,7 +373,8 @@ def spread_ending(
             for action in range(rewards.shape[1]):
                 if rewards[state, action] == -np.inf or not (choose or action == choices[state]):
                     continue
-                chance, pair = 0.0, state * rewards.shape[1] + action
+                chance = 0.0
+                pair = state * rewards.shape[1] + action
                 for case in range(offsets[pair], offsets[pair + 1]):
                     if targets[case] < 0 or ending[targets[case]]:
                         chance += chances[case - alike * offsets[pair]]

@@ -20,19 +20,24 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.model import is_falps_own
 from falp.envs.core.starts import Starts
 
-LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)  # about 5 GB and two minutes
-_SPARE_TRANSITIONS = 2e7  # spent on states that cannot be reached, however few can
+# A problem at this limit takes about 5 GB and two minutes.
+LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)
+# This many transitions may be spent on states that cannot be reached, however few can.
+_SPARE_TRANSITIONS = 2e7
 
 
 class ExactSolution(NamedTuple):
     policy: TablePolicy
     starts: Starts
-    start_numbers: Array  # These say where the starts are among the policy's states.
-    ceilings: Array  # There is one for each of the policy's states.
+    # These say where the starts are among the policy's states.
+    start_numbers: Array
+    # Each of the policy's states has a proved upper limit on its value.
+    ceilings: Array
     whole_space: bool
     violation: float
     iterations: int
-    proved: bool  # False if the ceilings rest on a user's `promising`
+    # This is False if the ceilings rest on a user's `promising`.
+    proved: bool
 
     @property
     def measures(self) -> Measures:
@@ -64,7 +69,8 @@ def solve_finite(
 ) -> ExactSolution:
     """Solve for the reachable states and, if that costs little more, for all the others."""
     hinted = require_finite(problem).promising and pruned and not is_falps_own(problem.model)
-    if hinted:  # nothing can check the hint, so it is used only if the problem needs it
+    # Nothing can check the hint, so it is used only if the problem needs it.
+    if hinted:
         with suppress(TooLarge):
             return solve_finite(problem, rng, min(limit, affordable(problem)), pruned=False)
     starts = problem.starts(rng)
@@ -84,7 +90,8 @@ def solve_finite(
 
 
 def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:
-    problem, width = search.problem, len(search.actions) * search.mean_cases
+    problem = search.problem
+    width = len(search.actions) * search.mean_cases
     spare = _SPARE_TRANSITIONS if problem.batched else _SPARE_TRANSITIONS / 100
     most = min(search.most, max(4 * search.done, spare / width))
     if problem.state_rows.whole_count > most or not search.on_whole_numbers:
@@ -93,7 +100,8 @@ def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:
         search.whole_space()
         return _solved(search.table())
     except (ValueError, LookupError, ArithmeticError, AssertionError):
-        return None  # a model need not make sense at states that cannot be reached
+        # A model need not make sense at states that cannot be reached.
+        return None
 
 
 def _solved(table: TransitionTable) -> tuple[TransitionTable, Optimum]:

@@ -16,14 +16,24 @@ from falp.envs.core import Array, Problem, SpaceRows, random_actions
 from falp.envs.core.noise import NoiseCases
 from falp.envs.core.problem import wrote
 
-_WALKS, _WALK_STEPS, _SAMPLED = 50, 40, 2000  # These are the sizes of the trials.
-_LABELS = 8  # Whole numbers with no more values than this may have no order, so each gets a node.
-_LISTED_ACTIONS = 64  # The same goes for this many actions, which cost less than nodes do.
+# To find the region, this many random walks take this many steps, and this many states are sampled.
+_WALKS = 50
+_WALK_STEPS = 40
+_SAMPLED = 2000
+# Whole numbers with no more values than this may have no order, so each gets a node.
+_LABELS = 8
+# The same goes for this many actions, which cost less than nodes do.
+_LISTED_ACTIONS = 64
 # These are the least and the most for an entry of the state, an entry of the action, and the noise.
-_NODES, _LEVELS, _OUTCOMES = (5, 5000), (5, 65), (8, 64)
+_NODES = (5, 5000)
+_LEVELS = (5, 65)
+_OUTCOMES = (8, 64)
+# The histogram that places nodes where a policy goes has at most this many bins.
 _BINS = 20
-_TAIL = 0.002  # This share of a policy's visits may lie beyond a narrowed grid, on each side.
-_MARGIN = 0.1  # The grid then reaches further, by this share of its range.
+# This share of a policy's visits may lie beyond a narrowed grid, on each side.
+_TAIL = 0.002
+# The grid then reaches further, by this share of its range.
+_MARGIN = 0.1
 
 
 class Span(NamedTuple):
@@ -32,8 +42,10 @@ class Span(NamedTuple):
     low: float
     high: float
     whole: bool
-    ordered: bool  # If not, values in between mean nothing, and each needs a node of its own.
-    sample: Array | None = None  # Nodes are denser where more of these values lie.
+    # If this is False, values in between mean nothing, and each needs a node of its own.
+    ordered: bool
+    # Nodes are denser where more of these values lie.
+    sample: Array | None = None
 
     @property
     def values(self) -> float:
@@ -55,9 +67,11 @@ class Span(NamedTuple):
         low, high = np.quantile(visits, [_TAIL, 1 - _TAIL])
         margin = max(_MARGIN * (high - low), room, self.whole)
         # A policy may go beyond the states that the trials found, and the grid then follows it.
-        low, high = max(low - margin, min(self.low, low)), min(high + margin, max(self.high, high))
+        low = max(low - margin, min(self.low, low))
+        high = min(high + margin, max(self.high, high))
         if self.whole:
-            low, high = math.floor(low), math.ceil(high)
+            low = math.floor(low)
+            high = math.ceil(high)
         narrows = self.ordered and low < high
         return self._replace(low=low, high=high, sample=visits) if narrows else self
 
@@ -78,7 +92,7 @@ class Region:
 
     @classmethod
     def of(cls, problem: Problem, rng: np.random.Generator) -> Self:
-        """All that can be reached. Random steps show which entries are whole, or count time."""
+        """Cover all that can be reached. Random steps show which entries are whole or clocks."""
         starts = problem.model.initial_states(_WALKS if problem.batched else _WALKS // 5, rng)
         noise = fresh_noise(problem, rng)
         path = rollout(
@@ -95,7 +109,8 @@ class Region:
             _limits(problem.state_rows, np.vstack([walked, spread]))
         ):
             if whole := bool((walked[:, entry] % 1 == 0).all()) and len(after) > 0:
-                low, high = math.ceil(low), math.floor(high)
+                low = math.ceil(low)
+                high = math.floor(high)
             labels = whole and (
                 high - low < _LABELS or _is_a_clock(before[:, entry], after[:, entry])
             )

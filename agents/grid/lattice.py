@@ -91,13 +91,16 @@ def _simplex(
     """
     lowest, count = 0, 0
     for axis in range(len(strides)):
-        first, last, cell = starts[axis], starts[axis + 1] - 1, cells[axis]
+        first = starts[axis]
+        last = starts[axis + 1] - 1
+        cell = cells[axis]
         entry = min(max(state[axis], ticks[first]), ticks[last])
         if entry == ticks[last]:
             lowest += (last - first) * strides[axis]
             continue
         if not ticks[cell] <= entry < ticks[cell + 1]:
-            cell, width = first, last - first
+            cell = first
+            width = last - first
             while width > 1:
                 half = width // 2
                 cell += half * (ticks[cell + half] <= entry)
@@ -112,8 +115,10 @@ def _simplex(
             while place > 1 and weights[place - 1] < fraction:
                 nodes[place], weights[place] = nodes[place - 1], weights[place - 1]
                 place -= 1
-            nodes[place], weights[place] = strides[axis], fraction
-    nodes[0], weights[0] = lowest, 1.0
+            nodes[place] = strides[axis]
+            weights[place] = fraction
+    nodes[0] = lowest
+    weights[0] = 1.0
     for corner in range(count):
         nodes[corner + 1] += nodes[corner]
         weights[corner] -= weights[corner + 1]
@@ -122,7 +127,8 @@ def _simplex(
 
 @compiled
 def _outside(states: Array, low: Array, high: Array) -> Array:
-    rows, count = np.empty(len(states), dtype=np.int64), 0
+    rows = np.empty(len(states), dtype=np.int64)
+    count = 0
     for row in range(len(states)):
         outside = False
         for axis in range(len(low)):
@@ -168,7 +174,8 @@ def _spread(
     targets: Array,
     merged: Array,
 ) -> None:
-    cells, used = starts[:-1].copy(), 0
+    cells = starts[:-1].copy()
+    used = 0
     nodes, weights = np.empty(len(starts), dtype=np.int32), np.empty(len(starts))
     for pair in range(len(states)):
         first = used
@@ -179,7 +186,9 @@ def _spread(
             for corner in range(_simplex(ticks, starts, strides, state, cells, nodes, weights)):
                 node = nodes[corner]
                 if places[node] < 0:
-                    places[node], targets[used], merged[used] = used, node, 0.0
+                    places[node] = used
+                    targets[used] = node
+                    merged[used] = 0.0
                     used += 1
                 merged[places[node]] += chances[pair, case] * weights[corner]
         counts[pair] = used - first

@@ -14,8 +14,10 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Expectation, Problem, within_limits
 from falp.utils.numerics import in_chunks
 
-_ALL_TRIED = 12  # With at most this many actions in all, the lookahead scores each of them.
-_HALVINGS = 4  # The search ends at a sixteenth of the distance between the grid's actions.
+# With at most this many actions in all, the lookahead scores each of them.
+_ALL_TRIED = 12
+# The search ends at a sixteenth of the distance between the grid's actions.
+_HALVINGS = 4
 _USUAL_OUTCOMES = 16
 _STATES_AT_ONCE = 2048
 
@@ -32,8 +34,10 @@ class GridPolicy:
     lattice: Lattice
     values: Array
     node_actions: Array
-    strides: Array  # For each action entry, this is the widest gap between the grid's actions.
-    noise: Array  # These rows and their `chances` stand in for the expectation.
+    # For each action entry, this is the widest gap between the grid's actions.
+    strides: Array
+    # These rows and their `chances` stand in for the expectation.
+    noise: Array
     chances: Array
     wider: "GridPolicy | None" = None
 

@@ -15,15 +15,21 @@ from falp.agents.simulation.states import Exploring, walked_states
 from falp.envs.core import Array
 
 _MOST_NARROWINGS = 5
-_MUCH_NARROWER = 0.4  # A region is much narrower if it has this share of some entry's range.
-_PATHS, _VISITS = 32, 2000  # This many states are sampled from this many paths.
-_NEGLIGIBLE = 0.1  # Those paths are cut off at this discount.
-_EXPLORATION = 0.2  # This is the noise on the actions of those visits; see `Exploring`.
+# A region is much narrower if it has this share of some entry's range.
+_MUCH_NARROWER = 0.4
+# From this many paths, this many states are sampled.
+_PATHS = 32
+_VISITS = 2000
+# Those paths are cut off at this discount.
+_NEGLIGIBLE_DISCOUNT = 0.1
+# This is the noise on the actions of those visits. See `Exploring`.
+_EXPLORATION = 0.2
 
 
 def closed_in(whole: Region, rows: float, rng: np.random.Generator) -> tuple[GridPolicy, Region]:
     """Solve coarse grids for as long as each shows a far smaller region than the one before."""
-    policy, region = None, whole
+    policy = None
+    region = whole
     for _ in range(_MOST_NARROWINGS):
         policy = solve_grid(whole.problem, region.design(rows, 0), policy)
         region, before = visited_region(whole, policy, rng), region
@@ -38,7 +44,8 @@ def visited_region(whole: Region, policy: GridPolicy, rng: np.random.Generator) 
 
     Its quick guesses may stray further than it does, so it then takes over for some steps.
     """
-    problem, guessed = whole.problem, _guessed_visits(policy, rng)[0]
+    problem = whole.problem
+    guessed = _guessed_visits(policy, rng)[0]
     noisy = Exploring(problem, policy.decide, rng, _EXPLORATION, least_scale=0.0)
     visits = walked_states(problem, noisy, max(len(guessed), 20 * problem.dates), guessed, rng)
     return whole.around(visits, policy.decide(visits), policy.strides / 2)
@@ -48,7 +55,8 @@ def _guessed_visits(policy: GridPolicy, rng: np.random.Generator) -> tuple[Array
     """States from whole paths, with weights that turn a sum over them into a discounted total."""
     problem = policy.problem
     paths, count = (_PATHS, _VISITS) if problem.batched else (_PATHS // 4, _VISITS // 3)
-    starts, steps = problem.model.initial_states(paths, rng), path_length(problem, _NEGLIGIBLE)
+    starts = problem.model.initial_states(paths, rng)
+    steps = path_length(problem, _NEGLIGIBLE_DISCOUNT)
     taken = list(rollout(problem, policy.guess, starts, fresh_noise(problem, rng), steps))
     states = np.concatenate([step.states for step in taken])
     times = np.concatenate([np.full(len(step.paths), step.time) for step in taken])

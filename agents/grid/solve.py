@@ -3,6 +3,10 @@
 `step` is called once for each node, action and outcome. Each next state is then spread over the
 nodes around it, with the weights that interpolate there. That gives a finite problem, whose values
 the exact solver finds. It is also the approximate LP on hat features, with a row for each node.
+
+With w_j(s) the weight of node j at the state s, the chance of moving from node i to node j is E
+w_j(s'), where s' follows node i. See Kushner and Dupuis, "Numerical Methods for Stochastic Control
+Problems in Continuous Time" (2001).
 """
 
 from functools import partial
@@ -20,7 +24,8 @@ from falp.utils import deadline, progress
 
 _ROWS_AT_ONCE = 32_768
 _MOST_IMPROVEMENTS = 2
-_TOLERANCE = 1e-3  # The values may be this share of their range from those of the table's optimum.
+# The values may be this share of their range from those of the table's optimum.
+_TOLERANCE = 1e-3
 
 
 class UnsoundNodes(Exception):
@@ -29,7 +34,8 @@ class UnsoundNodes(Exception):
 
 def solve_grid(problem: Problem, design: Design, coarser: GridPolicy | None = None) -> GridPolicy:
     """The policy of this grid. A `coarser` one gives the solver a start, and the values beyond."""
-    states, wider = _stand_ins(problem, design.lattice.nodes()), _wider(design.lattice, coarser)
+    states = _stand_ins(problem, design.lattice.nodes())
+    wider = _wider(design.lattice, coarser)
     strides = np.array([np.diff(axis).max(initial=0.0) for axis in design.actions.axes])
 
     def solved(actions: Array, guess: Array) -> GridPolicy:
@@ -71,7 +77,8 @@ def _stand_ins(problem: Problem, nodes: Array) -> Array:
 
         scales = 1 / np.maximum(np.ptp(nodes, axis=0), 1e-300)
         if problem.horizon is not None:
-            scales[-1] = nodes.shape[1]  # Any node of the same date is then nearer than the others.
+            # Any node of the same date is then nearer than the others.
+            scales[-1] = nodes.shape[1]
         nearest = KDTree(nodes[possible] * scales).query(nodes[~possible] * scales)[1]
         nodes[~possible] = nodes[possible][nearest]
     return nodes
@@ -80,11 +87,14 @@ def _stand_ins(problem: Problem, nodes: Array) -> Array:
 def _table(
     problem: Problem, design: Design, states: Array, actions: Array, wider: GridPolicy | None
 ) -> TransitionTable:
-    over, shape = expectation(problem, *design.noise), actions.shape[:2]
+    over = expectation(problem, *design.noise)
+    shape = actions.shape[:2]
     rewards, counts = np.full(shape, -np.inf), np.zeros(shape, dtype=np.int32)
     # There is room for every corner of every outcome, but memory that is never written costs none.
     room = rewards.size * over.size * (states.shape[1] + 1)
-    targets, chances, used = np.empty(room, dtype=np.int32), np.empty(room), 0
+    targets = np.empty(room, dtype=np.int32)
+    chances = np.empty(room)
+    used = 0
     size = max(_ROWS_AT_ONCE // (shape[1] * over.size), 1)
     for first in range(0, len(states), size):
         deadline.check()

@@ -20,8 +20,10 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem, SpaceRows, within_limits
 from falp.envs.core.actions import action_masks, nearest_allowed
 
-_HAT_HEIGHT = 2.0  # A hat is zero at most dates, so this brings its spread nearer to the others'.
-LEAST_SCALE = 0.3  # an entry's unit if it hardly varies, as the `floor` of `spread_of`
+# A hat is zero at most dates, so this height brings its spread nearer to the other inputs'.
+_HAT_HEIGHT = 2.0
+# This sets the unit of an entry that hardly varies. It is the `floor` of `spread_of`.
+LEAST_SCALE = 0.3
 
 
 @saved("action-network")
@@ -35,14 +37,17 @@ class ActionNetwork:
 
     centre: Array
     spread: Array
-    scale: Array  # of each action entry, so that the weights have no units
-    first: Array  # from the inputs to the hidden units
-    second: Array  # from the inputs and the hidden units to the action
+    # Each action entry is multiplied by its scale, so that the weights have no units.
+    scale: Array
+    # These weights lead from the inputs to the hidden units.
+    first: Array
+    # These lead from the inputs and the hidden units to the action.
+    second: Array
     knots: Array | None = None
 
     @classmethod
     def constant(cls, action: Array, scale: Array, size: int) -> "ActionNetwork":
-        """With no hidden units, and no weight on any of `size` state entries."""
+        """Make a network with no hidden units, and no weight on any of `size` state entries."""
         second = np.vstack([np.zeros((size, len(action))), action / scale])
         return cls(np.zeros(size), np.ones(size), scale, np.empty((size + 1, 0)), second)
 
@@ -53,7 +58,8 @@ class ActionNetwork:
         """What `second` multiplies."""
         size, width = len(self.centre), len(self.first)
         features = np.empty((len(states), len(self.second)))
-        features[:, :size], features[:, size] = (states - self.centre) / self.spread, 1.0
+        features[:, :size] = (states - self.centre) / self.spread
+        features[:, size] = 1.0
         if self.knots is not None:
             distances = np.abs(states[:, -1:] - self.knots) / (self.knots[1] - self.knots[0])
             features[:, size + 1 : width] = _HAT_HEIGHT * np.maximum(1 - distances, 0.0)
@@ -62,7 +68,8 @@ class ActionNetwork:
 
     def in_units(self, centre: Array, spread: Array, scale: Array) -> "ActionNetwork":
         """The same function, with its inputs and outputs standardised anew."""
-        inputs, size = np.eye(len(self.first)), len(centre)
+        inputs = np.eye(len(self.first))
+        size = len(centre)
         inputs[:size, :size] = np.diag(spread / self.spread)
         inputs[size, :size] = (centre - self.centre) / self.spread
         first = inputs @ self.first
@@ -109,14 +116,16 @@ class Peak:
     coordinates: Coordinates
     phases: Array
     frequencies: Array
-    weights: Array  # rows: the constant, each coordinate, each feature
+    # There is a row for the constant, then for each coordinate, and then for each feature.
+    weights: Array
 
     def matrix(self, states: Array) -> Array:
         points = self.coordinates(states)
         return np.column_stack([np.ones(len(states)), points, self._cosines.at(points)])
 
     def __call__(self, states: Array) -> Array:
-        points, size = self.coordinates(states), len(self.frequencies) + 1
+        points = self.coordinates(states)
+        size = len(self.frequencies) + 1
         peaks = points @ self.weights[1:size] + self.weights[0]
         for entry, weights in enumerate(self.weights[size:].T):
             peaks[:, entry] += self._cosines.sums(points, weights)
@@ -135,9 +144,12 @@ def nearest_actions(problem: Problem, states: Array, wanted: Array) -> Array:
 @saved("actor")
 @dataclass(frozen=True, eq=False)
 class Actor:
+    """The actor-critic's policy. It takes the allowed action that is nearest to its `peak`."""
+
     peak: Peak
     value: LinearValue
-    curvature: Array  # of the scores, for each action entry
+    # This is the curvature of the scores in each action entry.
+    curvature: Array
     resolution: Array
 
     @property

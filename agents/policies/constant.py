@@ -7,10 +7,14 @@ import numpy as np
 from falp.agents.simulation.rollouts import ByPath, path_length, path_returns, rollout
 from falp.envs.core import Array, Problem, within_limits
 
-_SHARES = np.append(0.0, 2 ** -np.arange(1, 10, 0.7))  # a wide range may hide a small best action
-_SPREAD = 8  # further actions, from all over the space
-_PATHS = 12  # for each action of a scan, or a quarter as many if the model loops in Python
-_NEGLIGIBLE = 0.05  # the discount at which a path is cut off
+# The scan tries these shares of the range, since a wide range may hide a small best action.
+_SHARES = np.append(0.0, 2 ** -np.arange(1, 10, 0.7))
+# It also tries this many actions from all over the space.
+_SPREAD = 8
+# Each action gets this many paths, or a quarter as many if the model loops in Python.
+_PATHS = 12
+# A path is cut off when its discount has fallen to this.
+_NEGLIGIBLE_DISCOUNT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +30,13 @@ def scanned_constant(
     problem: Problem, rng: np.random.Generator, steps: int | None = None
 ) -> Constant:
     """The best of some actions, which lie ever closer to each end of the range and its middle."""
-    rows, shares = problem.action_rows, _SHARES if problem.batched else _SHARES[::4]
+    rows = problem.action_rows
+    shares = _SHARES if problem.batched else _SHARES[::4]
     shares = np.concatenate([shares, 1 - shares, 0.5 + shares[2::2], 0.5 - shares[2::2]])
     along = rows.nearest(rows.low + shares[:, None] * (rows.high - rows.low))
     actions = np.unique(np.vstack([along, rows.spread(_SPREAD)]), axis=0)
     paths = _PATHS if problem.batched else _PATHS // 4
-    steps = steps or path_length(problem, _NEGLIGIBLE)
+    steps = steps or path_length(problem, _NEGLIGIBLE_DISCOUNT)
     means = constant_returns(problem, actions, paths, rng, steps, steps)
     return Constant(problem, actions[means.argmax()])
 

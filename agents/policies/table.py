@@ -13,6 +13,10 @@ from falp.envs.core import Array, Problem
 from falp.utils import notices
 
 
+class UnlistedStateWarning(RuntimeWarning):
+    """A table was asked about a state that it was not solved for."""
+
+
 @saved("table-policy")
 @dataclass(frozen=True, eq=False)
 class TablePolicy:
@@ -25,7 +29,8 @@ class TablePolicy:
     problem: Problem
     states: Array
     values: Array
-    choices: Array  # positions in `actions`
+    # Each state's action is given by its position in `actions`.
+    choices: Array
     actions: Array
 
     def value(self, states: Array) -> Array:
@@ -54,7 +59,7 @@ class TablePolicy:
             notices.warn(
                 "This state cannot be reached from the start, so it was not solved for, and the "
                 "answer rests on the nearest states that were. For an exact one, start there.",
-                RuntimeWarning,
+                UnlistedStateWarning,
                 stacklevel=2,
             )
 
@@ -74,7 +79,8 @@ class TablePolicy:
         spread = self.states.std(axis=0)
         scales = 1 / np.where(spread > 0, spread, 1.0)
         if self.problem.horizon is not None:
-            scales[-1] = 1e3  # a neighbour of the same date, if there is one
+            # This makes the nearest state one of the same date, if there is one.
+            scales[-1] = 1e3
         return scales
 
     @cached_property

@@ -19,7 +19,7 @@ from falp.agents.core.fit import Policy
 from falp.agents.core.streams import Purpose, stream
 from falp.agents.exact.finite import require_finite
 from falp.agents.exact.solve import solve_finite
-from falp.agents.policies.table import TablePolicy
+from falp.agents.policies.table import TablePolicy, UnlistedStateWarning
 from falp.agents.simulation.states import Exploring, visited_states
 from falp.agents.storage.archive import saved
 from falp.apps.planning.terms import Terms
@@ -48,7 +48,8 @@ _MAX_CYCLES = 2000
 def _monotone_orders(policy: Policy, day: int) -> Orders:
     model = cast(InventoryModel, policy.problem.model)
     fits = model.integer_orders and math.prod(map(len, _stock_axes(model))) <= _MAX_GRID
-    with notices.silenced("This state cannot be reached"):  # in version 2's files
+    # The tables in files of format version 2 hold only the states that the start can reach.
+    with notices.silenced(UnlistedStateWarning):
         return (_on_grid if fits else _regressed)(policy, model, day)
 
 

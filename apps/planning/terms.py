@@ -55,7 +55,8 @@ class Terms:
         terms: dict[str, Any] = {name: getattr(self, name) for name in term_names()} | {
             "demand": None
         }
-        with notices.silenced("max_order .* is below mean demand"):
+        # The model's warnings advise on its own arguments, which the planner sets and not the user.
+        with notices.silenced():
             return InventoryModel(**terms | changes)
 
     def orderable(self, amounts: Array, whole: bool) -> Array:

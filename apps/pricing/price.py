@@ -28,7 +28,12 @@ from falp.utils.progress import hidden, progress_bar
 # A quantile of Student's t, since the first step's error is estimated from few repeats.
 _DEVIATIONS = float(stdtrit(REPEATS - 1, 0.975))
 _BUMPED_PATHS = 2048
-_WIDE = 0.01  # of the price
+# An interval is wide if it spans more than this share of the price.
+_WIDE = 0.01
+
+
+class WideIntervalWarning(UserWarning):
+    """A price's confidence interval is wider than most uses allow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +138,7 @@ def price(env: Any, seed: int | None = 0, *, paths: int | None = None) -> Price:
         notices.warn(
             f"The price's 95% interval, {low:.4g} to {high:.4g}, is over {_WIDE:.0%} wide. More "
             "paths may narrow it.",
+            WideIntervalWarning,
             stacklevel=2,
         )
     delta, gamma, vega = greeks.by_asset.mean.T + 0.0  # no minus zeros

@@ -63,7 +63,7 @@ def test_the_knapsack_agrees_with_brute_force():
 
 def test_milp_finishes_what_the_search_leaves(monkeypatch):
     monkeypatch.setattr(knapsack, "_SEARCH_STEPS", 0)
-    monkeypatch.setattr(knapsack, "_GOOD_ENOUGH", 1e-9)
+    monkeypatch.setattr(knapsack, "_GAP_TOLERANCE", 1e-9)
     for seed in range(40):
         pays, usage, capacity = random_case(seed)
         (chosen,) = Knapsack(usage, capacity * (1 + 1e-12)).best(pays[None, :, 1])
