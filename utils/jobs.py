@@ -117,20 +117,17 @@ def _on_cluster(
     with client:
         for file in files:
             client.upload_file(str(file))
-        futures = {
-            client.submit(partial(job, task), key=f"{run}-{number}"): task
-            for number, task in enumerate(tasks)
-        }
+        executor = client.get_executor(pure=False)
+        futures = {executor.submit(partial(job, task)): task for task in tasks}
         try:
-            for future in distributed.as_completed(futures, loop=client.loop):
+            for future in as_completed(list(futures)):
                 try:
                     result = future.result()
                 except Exception as error:
                     result = Failed(f"{type(error).__name__}: {error}")
-                future.release()
                 yield futures.pop(future), result
         finally:
-            client.cancel(list(futures))
+            executor.shutdown(wait=False)
             client.run(_stop_children, run, on_error="ignore")
 
 

@@ -9,7 +9,6 @@ from typing import NoReturn
 
 from falp.apps.cli import benchmark, plan, price
 from falp.apps.text import say
-from falp.utils import checks
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,7 +17,6 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: list[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that it cannot show is no error
     parser = _Parser(prog="falp", description="Policies and bounds by approximate linear programs.")
@@ -27,12 +25,7 @@ def main(arguments: list[str] | None = None) -> int:
     for module in (plan, price, benchmark):
         module.add_commands(commands)
     try:
-        if arguments and not arguments[0].startswith("-"):
-            checks.choice("command", arguments[0], commands.choices)
-        options, unknown = parser.parse_known_args(arguments)
-        if unknown:
-            flags = commands.choices.get(options.command, parser)._option_string_actions
-            checks.choice("argument", unknown[0], flags)
+        options = parser.parse_args(arguments)
         if options.command is None:
             parser.print_help()
             return 0

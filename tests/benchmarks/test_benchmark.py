@@ -191,8 +191,6 @@ def test_results_from_released_versions_open_and_newer_ones_are_refused(tmp_path
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("benchmrk", "Did you mean 'benchmark'"),
-        ("benchmark --instance-s 3d", "Did you mean '--instances'"),
         ("benchmark --instances 3d_1", "Did you mean '3d-1'"),
         ("benchmark --agents basestock", "Did you mean 'base-stock'"),
         ("benchmark --agents falp(n_feature=3)", "Did you mean 'n_features'"),
@@ -209,6 +207,17 @@ def test_results_from_released_versions_open_and_newer_ones_are_refused(tmp_path
 def test_bad_commands_are_refused_before_anything_runs(arguments, message, capsys):
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [("benchmrk", "benchmrk"), ("benchmark --instance-s 3d", "--instance-s")],
+)
+def test_an_unknown_command_or_flag_is_named(arguments, named, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments.split())
+    said = capsys.readouterr().err
+    assert named in said and "--help" in said
 
 
 def test_a_missing_extra_prints_the_install_command(monkeypatch, capsys):
