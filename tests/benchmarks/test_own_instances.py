@@ -5,7 +5,9 @@ from problems import Shelf, table_values
 from scipy import stats
 
 import falp
+from falp.agents.adaptive.constant import _tuned
 from falp.agents.core.streams import Purpose
+from falp.agents.policies.constant import Constant, scanned_constant
 from falp.agents.simulation.rollouts import long_run_means
 from falp.apps.cli.main import main
 from falp.benchmarks.rules import FieldRule
@@ -49,16 +51,31 @@ def test_a_bad_instance_is_refused_by_name(instance, message, tmp_path, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", NETWORKS)
-def test_each_network_is_a_valid_model_whose_rule_beats_a_constant_order(name):
+def cost_against_the_best_constant(name, tune):
+    """The long-run cost of the network's rule, as a share of the best constant action's."""
     model = falp.check_model(NETWORKS[name]())
     problem = describe(model)
+    rng = np.random.default_rng(0)
+    action = scanned_constant(problem, rng).action
+    if tune:
+        action = _tuned(problem, action, 1, rng)
 
     def cost(decide):
         return -long_run_means(decide, problem, 20, 1000, 0, Purpose.EVALUATION).mean
 
     rule = cost(lambda states: problem.action_rows.nearest(model.rule(states, model.levels)))
-    assert rule < cost(lambda states: np.zeros((len(states), problem.action_rows.size)))
+    return rule / cost(Constant(problem, action).decide)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in NETWORKS if name != "reentrant-6"])
+def test_each_supply_network_is_a_valid_model_whose_rule_beats_the_best_constant_order(name):
+    assert cost_against_the_best_constant(name, tune=True) < 0.75
+
+
+@pytest.mark.slow
+def test_the_reentrant_lines_rule_is_as_good_as_the_best_fixed_priority():
+    assert cost_against_the_best_constant("reentrant-6", tune=False) < 1.1
 
 
 def test_a_chain_of_one_stage_gets_the_newsvendors_level():

@@ -50,6 +50,10 @@ def test_ppo_learns_with_tuples_and_labels_that_start_below_zero():
 def test_stable_baselines3_makes_every_environment_from_its_id():
     from stable_baselines3.common.env_util import make_vec_env
 
-    for name, spec in gym.registry.items():
-        if str(spec.entry_point).startswith("falp."):
-            assert len(make_vec_env(name, 2).reset()) == 2
+    names = [name for name, spec in gym.registry.items() if "falp." in str(spec.entry_point)]
+    assert "PerishableInventory-v0" in names
+    for name in names:
+        copies = make_vec_env(name, 2, seed=5)
+        first, second = copies.reset()
+        assert np.array_equal(first, gym.make(name).reset(seed=5)[0])
+        assert np.array_equal(second, gym.make(name).reset(seed=6)[0])

@@ -87,3 +87,4 @@ def test_a_poor_rule_is_replaced_on_coupled_parts_and_on_an_option():
     for env, idle in ((fleet, np.zeros(100, int)), (option, 0)):
         agent = falp.AdaptiveFALP().fit(env, baseline=lambda obs, idle=idle: [idle] * len(obs))
         assert agent.history[0].stage == "baseline" and agent.history[-1].best_iteration == 2
+        assert falp.evaluate(agent, env, 500).mean > 0.9 * falp.bound(agent, env).value

@@ -61,8 +61,23 @@ def test_files_from_released_versions_open(path):
 @pytest.mark.parametrize("name", [name for name in CASES if name not in BASELINES])
 def test_agents_from_released_versions_fit_further(name, version):
     agent = falp.load(FIXTURES / version / f"{name}.npz")
-    count = len(agent.history)
-    assert len(agent.partial_fit(CASES[name][0]()).history) == count + 1
+    env = CASES[name][0]()
+    old = copy.deepcopy(agent)
+    *earlier, new = agent.partial_fit(env).history
+    assert earlier == old.history
+    if name.startswith("adaptive") or name == "policy-guided":
+        before, after = (falp.evaluate(each, env, 200) for each in (old, agent))
+        gain = falp.Score.of(after.returns - before.returns)
+        assert gain.mean > -0.01 * abs(before.mean) - 3 * gain.stderr
+    elif name in ("lns", "table"):
+        # Their features are fixed, so the same LP is solved again.
+        obs = observations(env)
+        assert agent.value(obs) == pytest.approx(old.value(obs), rel=1e-5, abs=1e-6)
+    else:
+        # The old features stay and more are added, which can only lower the LP's minimum.
+        kept, grown = (each.fitted.policy.value.basis.parameters for each in (old, agent))
+        assert len(grown) > len(kept) and np.array_equal(grown[: len(kept)], kept)
+        assert new.objective < earlier[-1].objective
 
 
 def test_the_rarer_kinds_of_version_2_open():
