@@ -54,6 +54,11 @@ def test_stable_baselines3_makes_every_environment_from_its_id():
     assert "PerishableInventory-v0" in names
     for name in names:
         copies = make_vec_env(name, 2, seed=5)
-        first, second = copies.reset()
-        assert np.array_equal(first, gym.make(name).reset(seed=5)[0])
-        assert np.array_equal(second, gym.make(name).reset(seed=6)[0])
+        copies.reset()
+        copies.action_space.seed(0)
+        action = copies.action_space.sample()
+        successors, _, _, infos = copies.step(np.array([action, action]))
+        for seed, successor, info in zip((5, 6), successors, infos, strict=True):
+            env = gym.make(name)
+            env.reset(seed=seed)
+            assert np.array_equal(info.get("terminal_observation", successor), env.step(action)[0])
