@@ -26,7 +26,8 @@ R = TypeVar("R")
 _MAX_THREADS = 8
 _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 _taking_over = threading.Lock()
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 # These files give the limit, the use, and how much of that can be freed, in versions 2 and 1 of
 # Linux's control groups.
 _MEMORY_FILES = {

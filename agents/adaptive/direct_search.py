@@ -112,7 +112,9 @@ class _Episodes:
 
 def _best_constant(episodes: _Episodes) -> ActionNetwork:
     """Find the best constant action by the cross-entropy method, with one seed a generation."""
-    env, rng, rows = episodes.env, episodes.rng, episodes.env.action_rows
+    env = episodes.env
+    rng = episodes.rng
+    rows = episodes.env.action_rows
     span = np.maximum(rows.high - rows.low, 1e-300)
     count = 4 * min(rows.size, 5)
     weights = np.log(count / 3 + 1) - np.log1p(np.arange(count // 3))

@@ -265,7 +265,7 @@ def weight_gradients(
 
 
 def _effective_side(problem: Problem, paths: Paths, idle: tuple[Array, ...]) -> Array:
-    """For each of these entries, 1 if only its highest value changes the step, -1 if its lowest."""
+    """Give each entry 1 if only its highest value changes the step, and -1 if its lowest does."""
     (*at, entries), rows = idle, problem.action_rows
     if not len(entries):
         return np.empty(0)

@@ -36,7 +36,7 @@ class Hinges(FixedFeatures):
 @saved("payoff-and-prices")
 @dataclass(eq=False)
 class PayoffAndPrices(FixedFeatures):
-    """With the constant, the J + 2 features of Desai et al. All are zero once knocked out."""
+    """The J + 2 features of Desai et al., counting the constant. All are zero once knocked out."""
 
     model: OptionModel = field(repr=False)
 

@@ -143,7 +143,9 @@ def _rounds(problem: Problem, rng: np.random.Generator) -> Iterator[Round]:
     reach = (
         np.abs(start).sum() + days[0].max_backlog + days[0].max_order * problem.effective_horizon
     )
-    made, cost, largest = 0, 0.0, 0.0
+    made = 0
+    cost = 0.0
+    largest = 0.0
     while True:
         # Each cut rests on the cuts before it, so early ones are too low, and new ones overtake
         # them at the rate of the discount. Keeping that share of all cuts made loses little.

@@ -31,7 +31,7 @@ _TIE = 1e-9
 
 
 def index_scores(market: Market, priced: Priced) -> Array:
-    """For each row and action, its index times its charge: the most that it could pay."""
+    """Score each row and action by its index times its charge: the most that it could pay."""
     stack = market.model.stack
     charges = _charges(market, priced.prices)
     table = stack.table(market.problem, market.rewards)
@@ -86,7 +86,7 @@ def _charges(market: Market, prices: Array) -> Array:
 
 
 def _next_prices(crossings: Array, unranked: Array, owners: Array, rounds: int) -> Array:
-    """For each part, a price of at least 0 that passes this round's share of its `crossings`."""
+    """Give each part a price of at least 0 that passes this round's share of its `crossings`."""
     parts = np.broadcast_to(owners[:, None], unranked.shape)[unranked]
     counts = np.bincount(parts, minlength=owners[-1] + 1)
     falling = crossings[unranked][np.lexsort((-crossings[unranked], parts))]

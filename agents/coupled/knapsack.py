@@ -55,11 +55,11 @@ class Knapsack:
 
     @property
     def work(self) -> int:
-        """About how much arithmetic a `quick` decision takes."""
+        """Estimate how much arithmetic a `quick` decision takes."""
         return _OVERHEAD * self._fits.size + sum(rivals.work for _, rivals in self._groups)
 
     def best(self, scores: Array, quick: bool = False) -> Array:
-        """For each state (first axis), a column of each part's row of `scores`.
+        """Choose a column of each part's row of `scores`, for each state (the first axis).
 
         Every part must have a finite score for some action that uses nothing. A `quick` answer
         fits, but may not be the best.

@@ -63,7 +63,7 @@ class CoupledPolicy:
 
     @property
     def actions(self) -> Array:
-        """All of them if they are few, and otherwise one that each part may take by itself."""
+        """List all the joint actions if they are few, and otherwise some in which one part acts."""
         rows = self.problem.action_rows
         if rows.count <= _LISTED:
             return rows.grid(_LISTED)

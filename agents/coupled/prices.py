@@ -72,7 +72,7 @@ def lagrangian_bound(problem: Problem) -> Bound:
 
 
 def _steady_prices(market: Market, solver: str | None) -> Array:
-    """One row of prices for all time. If time runs out, they are the best so far."""
+    """Return one row of prices for all time. If time runs out, they are the best so far."""
     # Policies that use nothing come first, since their planes keep the prices finite.
     choices = np.where(market.idle, market.rewards, -np.inf).argmax(axis=1)
     visits = _visits(market, choices, market.starts)

@@ -33,7 +33,7 @@ def price_steps(resources: int) -> int:
 
 
 def lowest_prices(scores: Array, usage: Array, limits: Array) -> tuple[Array, Array]:
-    """For each state, the prices with the lowest bound, and the best fitting choices on the way."""
+    """Find each state's prices with the lowest bound, and the best fitting choices on the way."""
     prices = np.full((len(scores), len(limits)), _PROHIBITIVE)
     choices = np.empty(scores.shape[:2], dtype=np.int64)
     steps = 2 * price_steps(len(limits))

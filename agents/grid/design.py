@@ -125,7 +125,7 @@ class Region:
         return cls(problem, states, actions)
 
     def around(self, visits: Array, actions: Array, strides: Array) -> "Region":
-        """Where a policy goes and what it does there, given the `strides` between its actions."""
+        """Narrow the region to a policy's states and actions, whose spacing is `strides`."""
         return Region(
             self.problem,
             list(map(Span.around, self.states, visits.T)),

@@ -131,13 +131,13 @@ def expectation(problem: Problem, noise: Array, chances: Array) -> Expectation:
 
 
 def actions_per_decision(problem: Problem) -> int:
-    """About how many actions a grid's lookahead scores."""
+    """Estimate how many actions a grid's lookahead scores in one decision."""
     rows = problem.action_rows
     searched = problem.state_rows.size + 2 + 2 * rows.size * _HALVINGS
     return int(rows.count if rows.count <= _ALL_TRIED else searched)
 
 
 def steps_per_decision(problem: Problem) -> int:
-    """About how many rows that passes to `step`."""
+    """Estimate how many rows a grid's lookahead passes to `step` in one decision."""
     outcomes = problem.expectation.size if problem.finite else _USUAL_OUTCOMES
     return outcomes * actions_per_decision(problem)

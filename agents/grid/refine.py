@@ -40,7 +40,7 @@ def closed_in(whole: Region, rows: float, rng: np.random.Generator) -> tuple[Gri
 
 
 def visited_region(whole: Region, policy: GridPolicy, rng: np.random.Generator) -> Region:
-    """Where the policy goes, with a little noise on its actions.
+    """Find where the policy goes, with a little noise on its actions.
 
     Its quick guesses may stray further than it does, so it then takes over for some steps.
     """
