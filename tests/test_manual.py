@@ -48,11 +48,13 @@ def test_the_tutorial():
     assert names["saving"].mean > 0 and Path("policy.png").stat().st_size > 5000
 
 
+@pytest.mark.quality
 def test_the_network_guide():
     names = run_page("docs/network-guide.md")
     assert names["ours"].mean > 1.01 * names["theirs"].mean
 
 
+@pytest.mark.quality
 def test_the_shop_guide():
     for name, text in blocks("docs/shop-guide.md", "csv"):
         Path(name).write_text(text)
@@ -75,10 +77,12 @@ def test_the_tables_match_the_committed_results():
         assert filled(page, Tables(ROOT / "docs" / "results")) == page
 
 
+@pytest.mark.quality
 def test_the_guide_to_trusting_a_policy():
     assert run_page("docs/trust.md")["gain"].mean > 0
 
 
+@pytest.mark.quality
 def test_the_guide_to_shared_resources():
     names = run_page("docs/coupled.md")
     assert names["limit"].guaranteed and 0.98 * names["limit"].value < names["score"].mean

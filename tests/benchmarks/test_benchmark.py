@@ -55,7 +55,7 @@ def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "results.csv")["mean"][0] > 1.02 * cost
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_first_benchmark_shows_gaps_to_a_proved_bound_and_leaves_a_report(
     tmp_path, monkeypatch, capsys
 ):

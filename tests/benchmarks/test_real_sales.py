@@ -5,7 +5,7 @@ import pytest
 from falp.benchmarks.real_sales import planner_table
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_planner_beats_the_weekday_rule_on_growing_products(tmp_path):
     days = pd.date_range("2026-01-05", periods=70, name="date")
     means = np.linspace([1, 2], [3, 4], len(days))

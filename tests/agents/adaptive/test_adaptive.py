@@ -17,7 +17,7 @@ from falp.agents.policies.values import ZeroValue
 QUICK = {"rollout_steps": 100_000}
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(
     "arguments",
     [
@@ -34,14 +34,14 @@ def test_it_is_near_optimal_and_beats_base_stock(arguments):
     assert agent.value(start(env)) == pytest.approx(exact.value(start(env)), rel=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(("top", "seed"), [(50, 0), (50, 1), (200, 2), (200, 3)])
 def test_limits_far_above_the_demand_do_no_harm(top, seed):
     env = inventory(max_order=top, max_backlog=top)
     assert shortfall(falp.AdaptiveFALP(seed=seed).fit(env), falp.BaseStock().fit(env), env) < 0
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_demand_of_all_or_nothing_is_planned_for():
     costs = {"order": 0, "holding": 1, "disposal": 1, "backlog": 2, "lost_sale": 2}
     terms = {f"{name}_cost": cost for name, cost in costs.items()}
@@ -52,7 +52,7 @@ def test_a_demand_of_all_or_nothing_is_planned_for():
     assert score.mean > 1.005e4 * falp.solve_exact(in_lots).value([0, 0]) - 3 * score.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_action_values_give_the_true_loss_from_a_wrong_order():
     env, state = inventory(integer_orders=True), [2, 4, 4]
     ours, true = (
@@ -98,7 +98,7 @@ class Reorder(falp.Model):
         return following, -cost, np.zeros(len(states), dtype=bool)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_policy_with_jumps_and_a_cycle_is_found_by_a_real_lookahead():
     model, state = Reorder(), [2, 1]
     agent, exact = falp.AdaptiveFALP(exact=False, **QUICK).fit(model), falp.solve_exact(model)
@@ -117,7 +117,7 @@ def test_results_do_not_depend_on_the_number_of_threads():
     assert np.array_equal(values(1), values(2))
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_units_do_not_matter():
     def cost(units, money):
         env = inventory(
@@ -132,7 +132,7 @@ def test_units_do_not_matter():
     assert [cost(100, 1), cost(1, 100)] == pytest.approx([cost(1, 1)] * 2, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("horizon", [None, 4])
 def test_a_users_model_reaches_its_riccati_value(horizon):
     model = Regulator(horizon)
@@ -170,7 +170,7 @@ def test_awkward_histories_work(history):
     assert ours >= 1.02 * rule - 1
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("state", [[-10, 0, 0, 0, 0], [10, 10, 10, 10, 10]])
 def test_the_value_far_from_the_policys_paths_is_what_it_earns_from_there(state):
     agent = falp.AdaptiveFALP(**SMALL_ADAPTIVE).fit(inventory(instance="5d-1"))

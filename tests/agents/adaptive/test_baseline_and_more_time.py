@@ -82,6 +82,7 @@ def test_an_exact_solution_has_converged():
         assert agent.partial_fit(Shelf()).stop_reason == "converged"
 
 
+@pytest.mark.quality
 def test_a_poor_rule_is_replaced_on_coupled_parts_and_on_an_option():
     fleet, option = outreach(100, 10), short_option()
     for env, idle in ((fleet, np.zeros(100, int)), (option, 0)):

@@ -33,7 +33,7 @@ class Dials(gym.Env):
         return self.obs, reward, False, self.time == self.length, {}
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("seed", range(2))
 def test_it_finds_the_best_linear_policy_under_heavy_noise(seed):
     agent = falp.AdaptiveFALP(seed=seed).fit(Dials(), lambda agent: False, steps=10_000)

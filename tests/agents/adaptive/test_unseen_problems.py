@@ -12,7 +12,7 @@ import falp
 from falp.benchmarks.rules import FieldRule
 from falp.envs.networks import Chain
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::falp.PolicyWarning")]
+pytestmark = [pytest.mark.quality, pytest.mark.filterwarnings("error::falp.PolicyWarning")]
 
 
 class Relabelled(falp.Model):

@@ -8,7 +8,7 @@ import falp
 from falp.benchmarks.problems import reference
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("name", ["3d-1", "3d-2", "3d-5", "3d-10", "3d-11"])
 def test_solve_exact_and_base_stock_reproduce_the_reference(name):
     env, figures = inventory(instance=name), reference(name)

@@ -14,7 +14,7 @@ from falp.agents.policies.values import LinearValue
 from falp.benchmarks.problems import reference
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(("name", "width"), [("3d-1", 0.01), ("3d-8", 0.03), ("5d-2", 0.08)])
 def test_the_papers_estimate_holds_and_is_tight_even_for_a_rough_agent(name, width):
     env, optimum = inventory(instance=name), reference(name)["optimal_cost"]
@@ -38,7 +38,7 @@ def test_both_searches_find_at_least_what_a_dense_grid_finds():
     assert largest <= estimate <= 1.05 * climbed.violations.max()
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_users_model_is_bounded_near_its_riccati_value():
     model = Regulator()
     limit = falp.bound(falp.FALP(**SMALL).fit(model), model)
@@ -50,7 +50,7 @@ def test_a_bound_for_another_problem_is_refused():
         falp.bound(falp.FALP(**SMALL).fit(inventory()), inventory(instance="3d-5"))
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_with_a_horizon_a_bound_is_worth_having_or_said_to_be_missing():
     model = Regulator(horizon=4)
     limit = falp.bound(falp.AdaptiveFALP().fit(model), model)
@@ -88,7 +88,7 @@ class Rotation(falp.Model):
         return following, -(states**2).sum(1) - (actions**2).sum(1), np.zeros(len(states), bool)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_regulator_with_several_actions_is_bounded_near_its_optimum():
     a, b = 0.9**0.5 * Rotation.turn, 0.9**0.5 * Rotation.push

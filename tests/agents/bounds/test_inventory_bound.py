@@ -46,7 +46,7 @@ def costs_of(seed):
     return -limit.value, -best.value(start(env))
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_it_never_crosses_the_optimum_and_is_usually_tight():
     bounds, optima = np.transpose([costs_of(seed) for seed in range(16)])
     assert (bounds <= optima * (1 + 1e-7) + 1e-12).all()
@@ -77,7 +77,7 @@ def test_a_newsvendor_has_its_closed_form():
     assert 2.99 / 0.05 < -falp.bound(Constant(5.0), env).value <= 3 / 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("name", ["3d-1", "3d-7"])
 def test_it_is_the_default_and_near_the_reference(name):
     limit = falp.bound(Constant(5.0), inventory(instance=name))

@@ -37,7 +37,7 @@ def random_shop(seed, **terms):
     return env, values[owed]
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("lumpy", "method"), [(1, SEARCH), (0, "convex relaxation")])
 def test_inventory_bounds_hold_with_fixed_costs_and_any_unit_of_money(seed, lumpy, method):
@@ -80,7 +80,7 @@ def test_a_finite_bound_is_right_or_refused_wherever_the_states_lie(seed):
         falp.solve_exact(Walk(far, np.float32, seed))
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_constant_in_the_rewards_moves_the_estimate_by_just_its_worth():
     def step(self, *arguments):
         following, rewards, ended = Regulator.step(self, *arguments)

@@ -8,7 +8,7 @@ from problems import SMALL, Regulator, Shelf, changed, inventory, table_env, tab
 import falp
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("seed", range(18))
 def test_no_random_problem_gets_a_bound_on_the_wrong_side(seed):
     random_problems.check(seed)
@@ -41,7 +41,7 @@ def test_a_huge_penalty_leaves_the_other_values_exact(kind, penalty):
     assert falp.bound(agent, env).value == pytest.approx(best[0], abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("kind", [falp.FALP, falp.AdaptiveFALP])
 def test_a_huge_penalty_does_not_ruin_an_approximate_fit(kind):
     def step(self, states, actions, noise):

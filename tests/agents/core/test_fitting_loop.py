@@ -32,6 +32,7 @@ def test_stopping_by_count_or_time(env, rule, count):
     assert (len(agent.history), agent.stop_reason) == (count, *rule)
 
 
+@pytest.mark.quality
 def test_min_improvement_stops_at_the_first_small_gain(env):
     agent = falp.SelfGuidedFALP(
         **SMALL, batch_size=3, min_improvement=0.01, constraints="uniform"
@@ -43,7 +44,7 @@ def test_min_improvement_stops_at_the_first_small_gain(env):
     assert costs[-1] == pytest.approx(-falp.evaluate(agent, env).mean, rel=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_target_gap_stops_at_the_first_policy_that_is_near_enough(env):
     costs = []
     agent = falp.SelfGuidedFALP(**SMALL, batch_size=4, target_gap=0.03)

@@ -112,7 +112,7 @@ def test_a_loss_that_is_common_or_foreseen_is_not_called_rare(chance):
     assert "dominate" not in complaints(lottery, best, values)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("kind", AGENTS)
 def test_every_agent_warns_of_a_poor_fit_and_not_of_a_good_one(kind):
     with warnings.catch_warnings(action="error", category=falp.PolicyWarning):

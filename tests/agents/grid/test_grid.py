@@ -11,7 +11,7 @@ import falp
 from falp.agents.grid.design import Region, Span
 from falp.envs.core import describe
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::falp.PolicyWarning")]
+pytestmark = [pytest.mark.quality, pytest.mark.filterwarnings("error::falp.PolicyWarning")]
 
 
 def by_grid(model):

@@ -30,14 +30,14 @@ def test_a_one_day_product_gets_the_newsvendors_order(days, level, slack):
     assert np.abs(orders - best).mean() <= slack / 1.5 and all(order % 1 == 0 for order in orders)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_it_follows_the_level_and_beats_the_weekday_rule():
     result = falp.Planner(**TERMS | {"lifetime": 2}).backtest(sales(level=6, drift=0.005))
     assert result.planner.cost < 0.7 * result.weekday_rule.cost and result.rule_name == "forecast"
     assert result.planner.fill_rate > result.weekday_rule.fill_rate
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_long_life_is_planned_approximately():
     result = falp.Planner(**TERMS | {"lifetime": 4}, holding_cost=0.2).backtest(sales(1400))
     assert result.planner.cost < 1.05 * result.weekday_rule.cost and result.planner.fill_rate > 0.98

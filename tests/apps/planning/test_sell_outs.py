@@ -24,7 +24,7 @@ def inferred(sales, **more):
     return sales.index.isin(planner.sold_out_days(sales)), planner
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(("mean", "service"), [(6, 1 / 3), (13, 0.5), (100, 1 / 3), (40, 0.9)])
 def test_following_the_planner_costs_little_more_than_the_best_order(mean, service):
     assert excess_cost_of_following(mean, service, seed=3) < 0.1

@@ -92,7 +92,7 @@ def test_the_max_call_has_its_published_price():
     assert result.value == pytest.approx(reference("max-call-5-100")["value"], rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_interval_covers_the_price_over_seeds():
     env = contract(payoff="min-put", exercise_dates=3)
     true = lattice_price(env.unwrapped.model)
@@ -102,7 +102,7 @@ def test_the_interval_covers_the_price_over_seeds():
     assert spread == pytest.approx(np.mean([result.stderr for result in results]), rel=0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_intervals_and_errors_cover_on_random_contracts():
     trials = [trial(number, 256) for number in range(500, 530)]
     assert sum(each["price"] for each in trials) >= 26
