@@ -13,6 +13,7 @@ from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.lsm import LSM
 from falp.agents.bounds import Bound
 from falp.agents.bounds.bound import bound
+from falp.agents.convex.agent import SDDP
 from falp.agents.core.evaluate import evaluate
 from falp.agents.core.fit import Record
 from falp.agents.core.policy_check import PolicyWarning
@@ -30,6 +31,8 @@ from falp.apps.pricing.price import Price, price
 from falp.apps.sales.reading import read_sales
 from falp.envs.adapters.simulator import SimulatorModel
 from falp.envs.adapters.tabular import TableModel
+from falp.envs.convex.model import ConvexModel
+from falp.envs.convex.period import Period
 from falp.envs.core.checker import check_model
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.model import AffineModel, Model
@@ -42,15 +45,18 @@ __version__ = _version("falp")
 __all__ = [
     "FALP",
     "LSM",
+    "SDDP",
     "AdaptiveFALP",
     "AffineModel",
     "BaseStock",
     "Bound",
+    "ConvexModel",
     "Coupled",
     "Features",
     "Model",
     "ModelEnv",
     "ModelVectorEnv",
+    "Period",
     "Planner",
     "PolicyGuidedFALP",
     "PolicyWarning",

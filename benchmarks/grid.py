@@ -12,6 +12,7 @@ from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.problems import BEDS, is_own, source_digest, source_file
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.fields import FIELDS
+from falp.envs.hydro_thermal import CONVEX
 from falp.envs.networks import NETWORKS
 from falp.utils import checks
 from falp.utils.jobs import Failed, run_jobs
@@ -20,7 +21,7 @@ from falp.utils.progress import progress_bar
 STEPS = 500_000
 CONTROL_STEPS = 20_000  # for our agents, unless `--steps` is lower
 _STEPPED_EPISODES = 50
-BOUNDED = ("adaptive", "falp", "self-guided", "policy-guided", "lsm")
+BOUNDED = ("adaptive", "falp", "self-guided", "policy-guided", "lsm", "sddp")
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
 
 
 def _usual_episodes(instance: str) -> int:
+    if instance in CONVEX:
+        return 1000
     if instance in FIELDS:
         return 1000 if FIELDS[instance]().horizon else 200
     if instance in NETWORKS | COUPLED or is_own(instance):
@@ -206,6 +209,10 @@ PRESETS = {
             Grid(["coupled"], ["adaptive", "self-guided", "myopic"], bounds=("adaptive",)),
             Grid(COUPLED_WITH_PPO, ["ppo"]),
         ],
+    ),
+    "convex": Preset(
+        "dams and thermal plants: SDDP, a hedging rule and PPO, beside the proved bound",
+        [Grid(["convex"], ["sddp"], 3, bounds=("sddp",)), Grid(["convex"], ["rule", "ppo"])],
     ),
     "published": Preset(
         "all 33 instances, with PPO and the paper's own settings on two of each group",

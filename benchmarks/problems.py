@@ -23,9 +23,11 @@ from falp.apps.text import parse_value
 from falp.benchmarks.coupled import COUPLED
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
+from falp.envs.convex.model import ConvexModel
 from falp.envs.core import Model
 from falp.envs.core.env import ModelEnv
 from falp.envs.fields import FIELDS
+from falp.envs.hydro_thermal import CONVEX
 from falp.envs.instances import (
     INVENTORY_INSTANCES,
     OPTION_INSTANCES,
@@ -80,7 +82,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"n_assets": assets, "spot": 100, **_MAX_CALL} for name, assets in _LARGE.items()},
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
-_MADE: dict[str, Any] = NETWORKS | FIELDS | COUPLED  # each is made by a call, like a user's own
+# Each of these is made by a call, like a user's own.
+_MADE: dict[str, Any] = {**NETWORKS, **FIELDS, **COUPLED, **CONVEX}
 PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *_MADE, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
@@ -94,6 +97,7 @@ GROUPS: dict[str, list[str]] = {
     "networks": list(NETWORKS),
     "fields": list(FIELDS),
     "coupled": list(COUPLED),
+    "convex": list(CONVEX),
     "control": CONTROL,
 }
 
@@ -167,12 +171,12 @@ def _made(instance: str, overrides: dict[str, Any]) -> gym.Env[Any, Any]:
             f"Instance {instance!r} cannot be made ({error}). Give each argument a default, or "
             "name a function that takes none."
         ) from error
-    if not isinstance(made, Model | gym.Env):
+    if not isinstance(made, Model | ConvexModel | gym.Env):
         raise ValueError(
             f"Instance {instance!r} must give a falp.Model or a Gymnasium environment; got "
             f"{made!r:.80}"
         )
-    return ModelEnv(made) if isinstance(made, Model) else made
+    return made if isinstance(made, gym.Env) else ModelEnv(made)
 
 
 def _distribution(text: str) -> Any:

@@ -25,7 +25,17 @@ from falp.benchmarks.report import comparison
 from falp.utils.files import write_text
 from falp.utils.jobs import Failed, run_jobs
 
-_PRESETS = ("fields", "networks", "coupled", "published", "steps", "test-beds", "seeds", "ablation")
+_PRESETS = (
+    "fields",
+    "networks",
+    "coupled",
+    "convex",
+    "published",
+    "steps",
+    "test-beds",
+    "seeds",
+    "ablation",
+)
 _JOBS = 2
 _RIVALS = {
     "stable_baselines3": "stable-baselines3",

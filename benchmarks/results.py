@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from falp.benchmarks.problems import is_inventory, is_long_run, is_option, reference
+from falp.envs.hydro_thermal import CONVEX
 
 Cells = list[dict[str, Any]]
 _BASELINES = ("base-stock", "lsm", "rule")
@@ -37,7 +38,7 @@ def by_problem(records: Cells) -> dict[str, Cells]:
 def sign_of(record: dict[str, Any]) -> int:
     """What turns a return into the figure that people read: a cost, a price or itself."""
     instance = record["settings"]["instance"]
-    return -1 if is_inventory(instance) or is_long_run(instance) else 1
+    return -1 if is_inventory(instance) or is_long_run(instance) or instance in CONVEX else 1
 
 
 def shortfall(mean: Any, target: float) -> Any:

@@ -20,6 +20,7 @@ from falp.agents.baselines.exact import Exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.inventory_dp import MAX_ENTRIES
 from falp.agents.baselines.lsm import LSM
+from falp.agents.convex.agent import SDDP
 from falp.agents.core.fit import Fit
 from falp.agents.core.training import Job
 from falp.agents.coupled.model import Coupled
@@ -31,8 +32,11 @@ from falp.apps.text import parse_value
 from falp.benchmarks.problems import imported
 from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic
 from falp.envs.adapters.resolve import problem_of
+from falp.envs.convex.model import ConvexModel
 from falp.envs.core import Array, Problem
+from falp.envs.core.problem import as_given
 from falp.envs.fields import Field
+from falp.envs.hydro_thermal import HydroThermal
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import RuledModel
 from falp.envs.option import OptionModel
@@ -74,8 +78,12 @@ class Entry(NamedTuple):
     takes: Callable[[Problem | Stepped], bool] = lambda setting: True
 
 
-def _only(kind: type) -> Callable[[Problem | Stepped], bool]:
-    return lambda setting: isinstance(setting, Problem) and isinstance(setting.model, kind)
+def _only(*kinds: type) -> Callable[[Problem | Stepped], bool]:
+    return lambda setting: isinstance(setting, Problem) and isinstance(as_given(setting), kinds)
+
+
+def _not_convex(setting: Problem | Stepped) -> bool:
+    return not _only(ConvexModel)(setting)
 
 
 _inventory, _option = _only(InventoryModel), _only(OptionModel)
@@ -83,9 +91,10 @@ _inventory, _option = _only(InventoryModel), _only(OptionModel)
 
 ROSTER = {
     "adaptive": Entry(AdaptiveFALP, "AdaptiveFALP, the recommended agent"),
-    "falp": Entry(FALP, "FALP, the paper's sampled LP"),
-    "self-guided": Entry(SelfGuidedFALP, "self-guided FALP (algorithm 2)"),
-    "policy-guided": Entry(PolicyGuidedFALP, "policy-guided FALP (algorithm 1)"),
+    "falp": Entry(FALP, "FALP, the paper's sampled LP", _not_convex),
+    "self-guided": Entry(SelfGuidedFALP, "self-guided FALP (algorithm 2)", _not_convex),
+    "policy-guided": Entry(PolicyGuidedFALP, "policy-guided FALP (algorithm 1)", _not_convex),
+    "sddp": Entry(SDDP, "dual dynamic programming; convex models", _only(ConvexModel)),
     "ablated": Entry(Ablated, "AdaptiveFALP less one part, as in ablated(without=actor_critic)"),
     "lns": Entry(FALP, "the ALP on hinge features; inventory", _inventory),
     "alp-dfm": Entry(FALP, "the ALP on LSM's features; options", _option),
@@ -93,8 +102,8 @@ ROSTER = {
     "lsm": Entry(LSM, "least-squares Monte Carlo; options", _option),
     "rule": Entry(
         FieldRule,
-        "the field's usual policy, tuned; networks and fields",
-        _only(RuledModel),
+        "the field's usual policy, tuned; networks, fields and hydro-thermal",
+        _only(RuledModel, HydroThermal),
     ),
     "optimal": Entry(FieldOptimum, "the known optimal policy; fields", _only(Field)),
     "myopic": Entry(

@@ -14,6 +14,7 @@ from falp.agents.coupled.policy import CoupledPolicy
 from falp.agents.simulation.rollouts import long_run_means, simulate
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Problem
+from falp.envs.core.problem import as_given
 from falp.envs.fields import Field
 from falp.envs.networks import RuledModel
 
@@ -42,7 +43,7 @@ class FieldRule(_Reference):
         self.seed = seed
 
     def _behaviour(self, problem: Problem) -> Behaviour:
-        model, rows = cast(RuledModel, problem.model), problem.action_rows
+        model, rows = cast(RuledModel, as_given(problem)), problem.action_rows
 
         def earned(levels: Array) -> float:
             def decide(states: Array) -> Array:

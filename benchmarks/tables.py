@@ -194,6 +194,9 @@ class Tables:
     def coupled(self) -> pd.DataFrame:
         return self.family(self.read("coupled"))
 
+    def convex(self) -> pd.DataFrame:
+        return _over_seeds(self.read("convex"), "gap_to_bound", "")
+
     def networks(self) -> pd.DataFrame:
         return _over_seeds(self.read("networks"), "gap_to_baseline", "rule")
 

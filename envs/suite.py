@@ -8,10 +8,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from falp.envs.core import Array, Model
+from falp.envs.core import Array
 from falp.envs.core.env import ModelEnv
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.fields import DynamicPricing, Reservoirs, TradeExecution
+from falp.envs.hydro_thermal import HydroThermal
 from falp.envs.instances import inventory_model, option_model
 from falp.envs.inventory.model import InventoryModel
 from falp.envs.networks import Chain, DualSourcing, ReentrantLine, RuledModel, Warehouse
@@ -20,7 +21,7 @@ from falp.utils import checks
 
 INVENTORY_STEPS = 200
 # The ids in the namespace `falp/`, each with its model and the steps at which it is truncated.
-_RULED: dict[str, tuple[type[RuledModel], int | None]] = {
+_RULED: dict[str, tuple[type[RuledModel | HydroThermal], int | None]] = {
     "Chain": (Chain, 1000),
     "Warehouse": (Warehouse, 1000),
     "DualSourcing": (DualSourcing, 1000),
@@ -28,6 +29,7 @@ _RULED: dict[str, tuple[type[RuledModel], int | None]] = {
     "DynamicPricing": (DynamicPricing, None),
     "Reservoirs": (Reservoirs, 1200),
     "TradeExecution": (TradeExecution, None),
+    "HydroThermal": (HydroThermal, 6000),
 }
 _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
@@ -170,7 +172,7 @@ class KnockOutBermudanEnv(ModelEnv):
         super().__init__(option_model(instance, **overrides), render_mode)
 
 
-def _ruled_model(name: str, **arguments: Any) -> Model:
+def _ruled_model(name: str, **arguments: Any) -> RuledModel | HydroThermal:
     kind = _RULED[name][0]
     for argument in arguments:
         checks.choice("argument", argument, [*inspect.signature(kind).parameters, "render_mode"])
@@ -190,7 +192,7 @@ class RuledEnv(ModelEnv):
 class _RegisteredVectorEnv(ModelVectorEnv):
     """Takes what `gym.make` takes. As there, `max_episode_steps=-1` lifts the usual limit."""
 
-    build: ClassVar[Callable[..., Model]]
+    build: ClassVar[Callable[..., Any]]
     usual_steps: ClassVar[int | None] = None
 
     def __init__(

@@ -43,6 +43,8 @@ LAYERS = [
     "falp.agents.core",
     "falp.agents.storage",
     "falp.envs.suite",
+    "falp.envs.hydro_thermal",
+    "falp.envs.convex",
     "falp.envs.fields",
     "falp.envs.networks",
     "falp.envs.instances",

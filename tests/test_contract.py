@@ -6,6 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import pytest
+from convex_problems import Tank
 from problems import Regulator, Shelf, inventory, short_option
 
 import falp
@@ -61,6 +62,7 @@ KINDS = {
     "horizon": lambda: Kind(Regulator(horizon=4), holds_code=True),
     "stopping": lambda: Kind(short_option()),
     "coupled": lambda: Kind(fleet()),
+    "convex": lambda: Kind(Tank(), holds_code=True),
     "steps": lambda: Kind(short_episodes(), Regulator(), {"steps": 1900}),
     "log": lambda: Kind(logged(), Regulator()),
 }
@@ -80,12 +82,15 @@ AGENTS = {
     "SelfGuidedFALP": lp_agent(falp.SelfGuidedFALP),
     "PolicyGuidedFALP": lp_agent(falp.PolicyGuidedFALP),
     "AdaptiveFALP": lp_agent(falp.AdaptiveFALP),
+    "SDDP": lambda name: falp.SDDP(),
     "solve_exact": lambda name: Exact(),
     "BaseStock": lambda name: falp.BaseStock(),
     "LSM": lambda name: falp.LSM(n_paths=20_000),
 }
 # These agents take only some kinds. Their refusal of the others must hold the given words.
 ONLY = {
+    **dict.fromkeys(list(AGENTS)[:3], (KINDS.keys() - {"convex"}, "SDDP")),
+    "SDDP": ({"convex"}, "ConvexModel"),
     "solve_exact": ({"table", "finite model", "inventory"}, "exactly|solve_exact"),
     "BaseStock": ({"inventory"}, "BaseStock"),
     "LSM": ({"stopping"}, "LSM"),

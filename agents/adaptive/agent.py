@@ -22,6 +22,7 @@ from falp.agents.policies.search import require_few_entries
 from falp.agents.policies.table import TablePolicy
 from falp.agents.simulation.values import simulated_values
 from falp.agents.storage.archive import saved
+from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Array, Problem
 from falp.utils import checks
 
@@ -62,6 +63,7 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
     """
 
     keeps_baseline: ClassVar[bool] = True
+    takes_convex_models: ClassVar[bool] = True
 
     rollout_steps: int | None = None
     exact: bool | None = None
@@ -72,7 +74,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
         self.exact = None if self.exact is None else checks.flag("exact", self.exact)
 
     def _plan(self, job: Job) -> AdaptivePlan:
-        require_few_entries(job.problem)
+        if not isinstance(job.problem.model, StagedModel):
+            require_few_entries(job.problem)
         problem = job.problem
         methods = self._methods(job)
         features, rows = methods[-1].sizes(problem, self.n_features)
@@ -108,6 +111,9 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
         if isinstance(fit.policy, TablePolicy):
             why = "the problem was solved exactly; pass exact=False to approximate it"
             return dict.fromkeys(["n_features", "n_constraints", "rollout_steps", "solver"], why)
+        if isinstance(job.problem.model, StagedModel):
+            why = "a ConvexModel is solved by SDDP"
+            return dict.fromkeys(["n_features", "n_constraints", "rollout_steps", "solver"], why)
         if isinstance(job.problem.model, Coupled):
             unused = dict.fromkeys(["n_features", "n_constraints", "rollout_steps"], SOLVED_BY_PART)
             return unused | ({"solver": "no LP sets prices by date"} if job.problem.horizon else {})
@@ -142,6 +148,8 @@ class AdaptiveFALP(IterativeAgent[ValuePolicy, State, AdaptivePlan]):
 
 
 def _value_paths(problem: Problem) -> int:
+    if isinstance(problem.model, StagedModel):
+        return 0  # The cuts' values are within the gap of what the policy earns.
     if problem.stopping is not None or isinstance(problem.model, Coupled):
         # Their values are fitted on all states, and one path's return varies greatly.
         return 0

@@ -9,6 +9,7 @@ from falp.agents.core.training import Job
 from falp.agents.coupled.model import Coupled
 from falp.agents.policies.actors import NetworkPolicy
 from falp.agents.policies.rule import RulePolicy, own_policy
+from falp.envs.convex.staged import StagedModel
 
 
 class Baseline(Method):
@@ -25,7 +26,8 @@ class Baseline(Method):
         if isinstance(own := own_policy(rule, problem), NetworkPolicy):
             # Gradients can go on from an agent's own weights, which a file can hold too.
             policy = replace(own, problem=problem)
-        # A coupled problem's state has too many entries for such a fit.
-        if not isinstance(problem.model, Coupled):
+        # A coupled problem's state has too many entries for such a fit, and a convex one's
+        # method has no use for it.
+        if not isinstance(problem.model, Coupled | StagedModel):
             policy = replace(policy, value=fitted_values(policy, turn))
         return Candidate(policy, None, {}, converged=True)

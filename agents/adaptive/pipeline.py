@@ -15,6 +15,7 @@ from falp.agents.adaptive.actor_critic import ActorCritic
 from falp.agents.adaptive.backward_pass import BackwardPass
 from falp.agents.adaptive.baseline import Baseline
 from falp.agents.adaptive.constant import ConstantAction
+from falp.agents.adaptive.convex import DualDynamicProgramming
 from falp.agents.adaptive.direct_search import DirectSearch
 from falp.agents.adaptive.evolution import Evolution
 from falp.agents.adaptive.exact import ExactSolve, Prices
@@ -35,6 +36,7 @@ from falp.agents.storage.archive import saved
 
 # The first of these that applies is the only method for its problem, after an exact solve.
 SPECIALISTS: tuple[Method, ...] = (
+    DualDynamicProgramming(),  # The problem is a `ConvexModel`.
     Prices(),  # The problem is `Coupled`.
     OptionPass(),  # It is the built-in option.
     StoppingPass(),  # It is another stopping problem.
@@ -71,7 +73,8 @@ def methods_for(job: Job, exact: bool | None) -> list[Method]:
     special = [method for method in SPECIALISTS if method.applies(job)][:1]
     methods = special or [method for method in GENERALISTS if method.applies(job)]
     first = [ExactSolve(insist=False)] * finite + [Baseline()] * Baseline().applies(job)
-    return first + methods
+    # Cuts are never validated, so a baseline is compared with them only when they are finished.
+    return methods + first if DualDynamicProgramming().applies(job) else first + methods
 
 
 @saved("pipeline-state")

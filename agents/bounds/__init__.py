@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from falp.utils import notices
 
 FINITE = "every constraint checked"
+CUTS = "dual dynamic programming"
 RELAXATION = "convex relaxation"
 LAGRANGIAN = "Lagrangian relaxation"
 DUAL = "martingale dual"

@@ -7,11 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.bounds import DUAL, FINITE, LAGRANGIAN, RELAXATION, SEARCH, UNSEEN, Bound, no_bound
+from falp.agents.bounds import (
+    CUTS,
+    DUAL,
+    FINITE,
+    LAGRANGIAN,
+    RELAXATION,
+    SEARCH,
+    UNSEEN,
+    Bound,
+    no_bound,
+)
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.estimate import searched_bound
 from falp.agents.bounds.inventory_backup import has_relaxation
 from falp.agents.bounds.inventory_bound import relaxation_bound
+from falp.agents.convex.bound import cut_bound
+from falp.agents.convex.policy import CutPolicy
 from falp.agents.core.base import Agent
 from falp.agents.core.defaults import require_discounting
 from falp.agents.core.fit import Behaviour, Value
@@ -26,6 +38,7 @@ from falp.agents.simulation.foreign import Foreign, as_predictor
 from falp.agents.simulation.rollouts import Score, discount_of, simulate
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
+from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Problem
 from falp.envs.core.identity import require_same_problem
 from falp.utils import checks, deadline, notices
@@ -42,11 +55,12 @@ _ENDLESS = 1e15
 # Cutting the paths off may change the return by this share.
 _TAIL = 1e-4
 _NEEDS = {
+    CUTS: "a falp.ConvexModel",
     FINITE: "whole-number actions, and noise with a list of cases",
     LAGRANGIAN: "a falp.Coupled",
     RELAXATION: "PerishableInventory-v0 with no lifo_share and no fixed_order_cost",
     DUAL: "a stopping problem with a horizon",
-    SEARCH: "a problem that is not coupled, nor one of stopping with a horizon",
+    SEARCH: "a problem that is not convex or coupled, nor one of stopping with a horizon",
 }
 
 
@@ -74,6 +88,8 @@ def bound(
 ) -> Bound:
     """An upper limit on the return that any policy can earn from the problem's start.
 
+    A `ConvexModel` gets the bound of its agent's cuts, or of new ones, and `details` has the
+    policy's `gap` to it, with `gap_stderr`, in the reward's units.
     A finite problem is solved, if that is affordable. A `Coupled` one gets prices for its
     resources, which are in `details`. Oldest-first inventory with no fixed cost
     gets a convex relaxation, and a stopping problem the martingale dual. Others get a search for
@@ -87,11 +103,11 @@ def bound(
         seed: Decides the paths and the search; None draws fresh ones.
         episodes: Paths for the martingale dual.
         inner: The successors over which the martingale dual averages, at each date.
-        method: "every constraint checked", "Lagrangian relaxation", "convex relaxation",
-            "martingale dual" or the paper's "constraint-violation search". The default is the first
-            of those that applies.
-        time_limit: Seconds for a relaxation or the search. By default each stops when more
-            work gains little. With a limit, the search goes on even if it looks useless.
+        method: "dual dynamic programming", "every constraint checked", "Lagrangian relaxation",
+            "convex relaxation", "martingale dual" or the paper's "constraint-violation search". The
+            default is the first of those that applies.
+        time_limit: Seconds for new cuts, a relaxation or the search. By default each stops when
+            more work gains little. With a limit, the search goes on even if it looks useless.
         discount: For a problem that has none, if no agent gives one.
 
     Returns:
@@ -134,12 +150,23 @@ def bound(
         decide = (policy := agent.fitted.policy).decide
         solved = isinstance(policy, TablePolicy)
         value = getattr(policy, "value", None)
+    if _methods(problem, request.method) == [CUTS]:
+        return _of_convex_model(agent if fitted else None, decide, problem, request)
     limit = bound_policy(decide, value, problem, request, solved)
     unused = {"time_limit": time_limit is not None and limit.method in (FINITE, DUAL)}
     if limit.method != DUAL:
         unused |= {"episodes": episodes != Request.episodes, "inner": inner != Request.inner}
     notices.of_unused({name: f"the method is {limit.method!r}" for name in unused if unused[name]})
     return limit
+
+
+def _of_convex_model(
+    agent: Any, decide: Behaviour | None, problem: Problem, request: Request
+) -> Bound:
+    policy = None if agent is None else agent.fitted.policy
+    cuts = policy if isinstance(policy, CutPolicy) else None
+    with own_threads(), progress_bar("Bound", 1):
+        return cut_bound(problem, cuts, decide, request.seed, request.episodes, request.time_limit)
 
 
 def require_true_model(problem: Problem) -> None:
@@ -178,6 +205,8 @@ def _by_best_method(
 ) -> Bound:
     rng = stream(Purpose.BOUND, request.seed)
     methods = _methods(problem, request.method)
+    if methods == [CUTS]:
+        return cut_bound(problem, None, decide, request.seed, request.episodes, request.time_limit)
     if methods == [FINITE]:
         return finite_bound(problem, rng, LIMIT)
     if LAGRANGIAN in methods:
@@ -232,12 +261,14 @@ def _refuting_score(
 def _methods(problem: Problem, wanted: str | None) -> list[str]:
     stopping = problem.horizon is not None and problem.stopping is not None
     coupled = isinstance(problem.model, Coupled)
+    convex = isinstance(problem.model, StagedModel)
     applies = {
+        CUTS: convex,
         FINITE: problem.enumerable,
         LAGRANGIAN: coupled,
         RELAXATION: has_relaxation(problem.model),
         DUAL: stopping,
-        SEARCH: not (stopping or coupled),
+        SEARCH: not (stopping or coupled or convex),
     }
     methods = [method for method in applies if applies[method]]
     if wanted is not None and wanted not in methods:

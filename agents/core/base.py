@@ -10,8 +10,9 @@ import numpy as np
 
 from falp.agents.core.fit import Fit, Policy, Record, ValuePolicy
 from falp.agents.storage import saving
-from falp.envs.core import Array, Model
+from falp.envs.core import Array
 from falp.envs.core.actions import checked_masks, permitted, within_masks
+from falp.envs.core.problem import as_given
 from falp.utils import notices
 
 _OBS = "obs (the observation)"
@@ -38,9 +39,9 @@ class Agent(ABC, Generic[P, S]):
         return self._fit
 
     @property
-    def model(self) -> Model:
+    def model(self) -> Any:
         """The problem that the agent was fitted to."""
-        return self.fitted.policy.problem.model
+        return as_given(self.fitted.policy.problem)
 
     @property
     def history(self) -> list[Record]:

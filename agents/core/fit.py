@@ -111,8 +111,12 @@ class Measures(TypedDict, total=False):
     guiding_slack: float | None
     stage: str
     error: float
+    validation: float
+    validation_stderr: float
+    gap: float
 
 
+@saved("plan")
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """An agent's settings, with every default resolved for one problem."""

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 from weakref import WeakKeyDictionary
 
+from falp.agents.convex.policy import CutPolicy
 from falp.agents.core.base import ValueAgent
 from falp.agents.core.defaults import MAX_CONSTRAINTS, MAX_FEATURES
 from falp.agents.core.fit import Candidate, Fit, Plan, Predictor, ValuePolicy
@@ -36,6 +37,7 @@ from falp.agents.simulation.foreign import as_predictor
 from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.envs.adapters.masks import observed_masks
 from falp.envs.adapters.resolve import problem_of
+from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Array, Problem, SpaceRows
 from falp.envs.core.identity import require_same_problem, require_same_spaces
 from falp.utils import checks, deadline, notices, progress
@@ -62,6 +64,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     # If this is True, the agent acts by the user's baseline for as long as nothing has beaten it.
     keeps_baseline: ClassVar[bool] = False
+    takes_convex_models: ClassVar[bool] = False
 
     n_features: int | None = None
     n_constraints: int | None = None
@@ -207,7 +210,13 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def _job(self, env: Any) -> Job:
         seed = resolved_seed(self.seed)
         if not isinstance(env, Transitions):
-            return Job(problem_of(env, self.discount), seed)
+            problem = problem_of(env, self.discount)
+            if isinstance(problem.model, StagedModel) and not self.takes_convex_models:
+                raise ValueError(
+                    f"{type(self).__name__} cannot search the decisions of a ConvexModel. Use "
+                    "falp.SDDP, which also proves a bound, or AdaptiveFALP."
+                )
+            return Job(problem, seed)
         if env.model is None:
             return Job(problem_of_log(env, self.discount, seed), seed, log=env)
         if self.discount not in (None, env.model.discount):
@@ -320,6 +329,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
 
     def _stand_in(self, job: Job) -> Candidate[Any, Any]:
         """The first candidate of a very small fit or, if that is slow too, the myopic policy."""
+        if isinstance(job.problem.model, StagedModel):
+            return Candidate(CutPolicy.myopic(job.problem), None, {"stage": "myopic"})
         problem = job.problem
         agent = self._hurried(job.problem)
         sample = job.transitions and job.transitions.part(slice(agent.n_constraints))

@@ -33,6 +33,7 @@ from falp.agents.simulation.rollouts import (
     path_returns,
     rollout,
 )
+from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Array, Problem
 from falp.utils import deadline, notices
 from falp.utils.machine import own_threads
@@ -73,6 +74,8 @@ _VALUE_TOLERANCE = 0.4
 # Paths that confirm a fault run until the agent expects no more than this from the rest of them.
 _TAIL_TOLERANCE = 0.05
 _ADVICE = "Raise n_features and n_constraints, or pass your own rule as fit(env, baseline=rule)."
+# A convex model's policy is warned of if it may be further than this share from its bound.
+_WIDE_GAP = 0.1
 
 
 class PolicyWarning(UserWarning, RuntimeWarning):
@@ -92,6 +95,25 @@ def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> Non
     """Issue one warning, with all the evidence against the policy, if there is any."""
     # A table's policy is optimal, so it needs no check.
     if isinstance(fit.policy, TablePolicy):
+        return
+    if isinstance(job.problem.model, StagedModel):
+        # Its gap is known. A user who set a time limit has chosen to accept a wide one.
+        rounds = [record for record in fit.history if record.objective is not None]
+        if (gap := rounds[-1].gap if rounds else None) is None and not out_of_time:
+            notices.warn(
+                "The solver fails at some stocks that the policy reaches. Keep the stock and the "
+                "decisions away from where the reward is infinite, as a logarithm is at zero.",
+                PolicyWarning,
+                stacklevel=3,
+            )
+        elif gap is not None and gap > _WIDE_GAP and not out_of_time:
+            notices.warn(
+                f"The policy may be {gap:.0%} from the best, which is the gap to its bound. A long "
+                "time_limit narrows that, but only slowly with many stocks, and not where it comes "
+                "from whole-number decisions.",
+                PolicyWarning,
+                stacklevel=3,
+            )
         return
     faults: list[str] = []
     # A fit that has used up its time limit gets only the usual grace for its check.

@@ -18,8 +18,11 @@ from falp.agents.grid.policy import GridPolicy, steps_per_decision
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import affordable_share, lookahead_steps, searches
 from falp.agents.simulation.rollouts import Score, path_length, simulate
+from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Array
 
+# Each decision in a convex model is a solve, so it gets this share of the usual paths.
+_CONVEX_SHARE = 0.1
 # The pilot sample is this share of the paths, and has at least this many.
 _PILOT_SHARE = 0.125
 _LEAST_PILOT = 20
@@ -145,9 +148,12 @@ def validation_returns(
     problem = policy.problem
     # Two policies are compared on the same paths, as many as the slower of them can afford.
     greedy = [each for each in (policy, rival) if isinstance(each, Greedy)]
-    share = affordable_share(problem, all(each.bellman.closed_form for each in greedy))
-    if problem.batched and not greedy:
-        share = max(share, 0.5)
+    if isinstance(problem.model, StagedModel):
+        share = _CONVEX_SHARE
+    else:
+        share = affordable_share(problem, all(each.bellman.closed_form for each in greedy))
+        if problem.batched and not greedy:
+            share = max(share, 0.5)
     episodes = defaults.validation_episodes(problem, share)
     negligible = defaults.effort(problem).negligible_discount
     if greedy and searches(problem):

@@ -10,6 +10,7 @@ import numpy as np
 
 from falp.agents.bounds import FINITE, LAGRANGIAN, RELAXATION, Bound, LooseBoundWarning
 from falp.agents.bounds.bound import Request, bound_policy, require_true_model
+from falp.agents.convex.policy import CutPolicy
 from falp.agents.core.fit import Fit, ValuePolicy
 from falp.agents.core.selection import as_measures, validation_returns
 from falp.agents.policies.table import TablePolicy
@@ -75,6 +76,8 @@ class TargetGap(Rule):
 
     def measured(self, fit: Fit[V, S]) -> Fit[V, S]:
         policy = fit.policy
+        if isinstance(policy, CutPolicy):  # Each of its rounds measures its own gap.
+            return fit
         # These kinds of bound do not depend on the policy, so they are computed once.
         if self.limit is None or self.limit.method not in (FINITE, LAGRANGIAN, RELAXATION):
             require_true_model(policy.problem)

@@ -144,4 +144,6 @@ def _space(kind: str, low: Array, high: Array) -> spaces.Space[Any]:
 def _fields(item: Any) -> dict[str, Any]:
     if isinstance(item, ClassicModel | InventoryModel):
         return item.parameters()
-    return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    return {
+        field.name: getattr(item, field.name) for field in dataclasses.fields(item) if field.init
+    }

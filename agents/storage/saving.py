@@ -29,14 +29,11 @@ class Saveable(Protocol):
     @property
     def fitted(self) -> Any: ...
 
-    @property
-    def model(self) -> Model: ...
-
 
 def save(agent: Saveable, path: str | os.PathLike[str]) -> None:
     path = _path(path)
     fit = agent.fitted
-    model = agent.model
+    model = agent.fitted.policy.problem.model
     outside = {id(model): "model"}
     arrays = NamedArrays()
     for name in _SETTINGS_WITH_CODE:

@@ -14,6 +14,7 @@ from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.grid import PRESETS
 from falp.benchmarks.problems import is_own
 from falp.envs.fields import FIELDS
+from falp.envs.hydro_thermal import CONVEX
 from falp.envs.networks import NETWORKS
 from falp.utils import checks
 from falp.utils.files import write_text
@@ -165,6 +166,8 @@ def _custom_grid(
             agents = [agent for agent in _DEFAULT_AGENTS if agent != "falp"]
         if all(name in COUPLED for name in names):  # all four of our agents solve these alike
             agents = ["adaptive", "myopic", "ppo"]
+        if all(name in CONVEX for name in names):
+            agents = ["sddp", "rule", "ppo"]
         if not roster.sb3_installed():
             say(f"Leaving out PPO, which needs stable-baselines3: {roster.INSTALL_BASELINES}")
             agents = [agent for agent in agents if agent not in roster.SB3_AGENTS]

@@ -13,6 +13,7 @@ from falp.envs.adapters.wrappers import NoModel, bare_env, is_overridden, privat
 from falp.envs.core import Model, Problem, describe
 from falp.envs.core.checker import check_discount, check_thoroughly
 from falp.envs.core.env import ModelEnv
+from falp.envs.core.problem import Statement
 from falp.envs.core.vector_env import ModelVectorEnv
 
 _TRIAL_RESETS = 200
@@ -32,7 +33,7 @@ def _bare_problem(source: Any, discount: float | None, fallback: float | None) -
         _check_step_is_inherited(source, parent)
         _check_reset_keeps_the_start(source, parent)
         source = source.model
-    if isinstance(source, Model):
+    if isinstance(source, Model | Statement):
         return _with_discount(check_thoroughly(source), discount)
     if type(source).__name__ == "Transitions":  # A higher layer has that class.
         raise ValueError(

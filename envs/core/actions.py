@@ -109,7 +109,9 @@ def require_a_choice(states: Array, any_allowed: Array | np.bool) -> None:
     if not any_allowed.all():
         raise ValueError(
             f"No action is allowed in the state {states[~any_allowed][0]}. Every state that can "
-            "be reached must have one: correct allowed, or the table's rewards of -inf."
+            "be reached must have one: correct allowed, or the table's rewards of -inf. If allowed "
+            "is an equality, such as supply meeting demand, no search can hit it: state the "
+            "problem as a falp.ConvexModel, or let step work one entry out from the others."
         )
 
 

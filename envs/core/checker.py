@@ -7,7 +7,7 @@ import numpy as np
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
 from falp.envs.core.model import Model
-from falp.envs.core.problem import BuiltInModel, Problem, describe
+from falp.envs.core.problem import BuiltInModel, Problem, Statement, TranslatedModel, describe
 from falp.utils import checks, notices
 from falp.utils.checks import Array
 
@@ -16,14 +16,14 @@ _STEPS = 40
 _SPREAD_STATES = 256
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: Any) -> Any:
     """Test a model's protocol, and each of its hints against its `step`.
 
     The trials are on random paths and on states spread over the reachable set, so they can miss
     a mistake that is confined to a few states. `fit`, `evaluate` and `bound` run them too.
 
     Args:
-        model: An instance of a `Model` subclass.
+        model: An instance of a subclass of `Model` or of `ConvexModel`.
 
     Returns:
         The model.
@@ -38,13 +38,14 @@ def check_model(model: Any) -> Model:
         Traceback (most recent call last):
         ValueError: OptionModel.stop_action is 0, but that action does not end the episode ...
     """
-    return check_thoroughly(model, strict=True).model
+    check_thoroughly(model, strict=True)
+    return model
 
 
 def check_thoroughly(model: Any, strict: bool = False) -> Problem:
     """Unless `strict`, random paths that stray from the space in the end give only a warning."""
     problem, rng = check_protocol(model), np.random.default_rng(0)
-    if isinstance(model, BuiltInModel) and model.checked_in_parts:
+    if isinstance(problem.model, BuiltInModel) and problem.model.checked_in_parts:
         return problem
     states = np.vstack([_visited_states(problem, rng, strict), _spread_states(problem, rng)])
     states = rng.permutation(states)
@@ -54,6 +55,8 @@ def check_thoroughly(model: Any, strict: bool = False) -> Problem:
 
 def check_protocol(model: Any) -> Problem:
     """The attributes, and one step from the start, which is all that an environment needs."""
+    if isinstance(model, Statement | TranslatedModel):
+        return describe(model)
     if not isinstance(model, Model):
         raise ValueError(f"model must be an instance of a falp.Model subclass; got {model!r}")
     name, rng = type(model).__name__, np.random.default_rng(0)

@@ -8,8 +8,8 @@ import numpy as np
 
 from falp.envs.core.actions import entry_masks, mask_width, require_allowed, takes_masks
 from falp.envs.core.checker import check_protocol
-from falp.envs.core.model import Model, is_falps_own
-from falp.envs.core.problem import Problem, describe
+from falp.envs.core.model import is_falps_own
+from falp.envs.core.problem import Problem, TranslatedModel, as_given, describe
 from falp.utils import checks, notices
 from falp.utils.checks import Array
 
@@ -28,8 +28,10 @@ def starting_states(
     return np.broadcast_to(states, (count, states.shape[1])).copy()
 
 
-def refreshed(problem: Problem, model: Model) -> Problem:
+def refreshed(problem: Problem, model: Any) -> Problem:
     """The problem of a model that may have been edited. falp's own draw their noise afresh."""
+    if isinstance(own := problem.model, TranslatedModel):
+        return problem if as_given(problem) is model and own.is_current() else describe(model)
     return problem if problem.model is model and is_falps_own(model) else describe(model)
 
 
@@ -63,12 +65,12 @@ def checked_render_mode(render_mode: str | None, metadata: dict[str, Any]) -> st
 
 
 class ModelEnv(gym.Env[Any, Any]):
-    """The Gymnasium environment of any `Model`.
+    """The Gymnasium environment of any `Model` or `ConvexModel`.
 
     `reset(options={"state": ...})` starts at that state.
 
     Args:
-        model: The problem.
+        model: The problem. A convex one takes the nearest feasible action to the one given.
         render_mode: One of a subclass's `metadata["render_modes"]`.
 
     Raises:
@@ -83,7 +85,7 @@ class ModelEnv(gym.Env[Any, Any]):
 
     metadata: dict[str, Any] = {"render_modes": []}
 
-    def __init__(self, model: Model, render_mode: str | None = None) -> None:
+    def __init__(self, model: Any, render_mode: str | None = None) -> None:
         self.model, self._problem = model, check_protocol(model)
         # A space has a random generator, which two environments of one model must not share.
         self.observation_space = copy.deepcopy(model.observation_space)
@@ -106,7 +108,7 @@ class ModelEnv(gym.Env[Any, Any]):
         return self._problem.state_rows.emit(self._states)[0], self._mask_info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        model, states = self.model, self._current("step")
+        model, states = self._problem.model, self._current("step")
         if self._ended:
             raise gym.error.ResetNeeded("The episode has ended: call reset before the next step")
         actions = self._problem.action_rows.parse_exactly(action, 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from falp.envs.core.actions import random_actions, steppable, within_limits
 from falp.envs.core.noise import uniforms
-from falp.envs.core.problem import Problem
+from falp.envs.core.problem import Problem, TranslatedModel
 from falp.envs.core.spaces import SpaceRows
 from falp.utils.checks import Array
 
@@ -76,6 +76,9 @@ def behaviour(problem: Problem, at: dict[str, Array]) -> dict[str, Array]:
 
 
 def fingerprint(problem: Problem) -> dict[str, Array]:
+    if isinstance(problem.model, TranslatedModel):
+        starts = problem.model.initial_states(1, np.random.default_rng(0))
+        return {"states": starts} | _signature(problem)
     at = probes(problem)
     return (
         at
@@ -84,6 +87,12 @@ def fingerprint(problem: Problem) -> dict[str, Array]:
         | behaviour(problem, at)
         | limits(problem, at)
     )
+
+
+def _signature(problem: Problem) -> dict[str, Array]:
+    own = problem.model.signature if isinstance(problem.model, TranslatedModel) else {}
+    timing = np.array([problem.discount, problem.horizon or 0])
+    return {"kind of model": np.array([bool(own)]), "discount or horizon": timing} | own
 
 
 def require_match(known: dict[str, Array], problem: Problem, name: str, remedy: str) -> None:
@@ -98,6 +107,12 @@ def require_match(known: dict[str, Array], problem: Problem, name: str, remedy: 
 
 
 def _difference(known: dict[str, Array], problem: Problem) -> str | None:
+    if "kind of model" in known or isinstance(problem.model, TranslatedModel):
+        for aspect, values in _signature(problem).items():
+            expected = known.get(aspect, np.empty(0))
+            if values.shape != expected.shape or not np.allclose(values, expected, 1e-11, 1e-11):
+                return aspect
+        return None
     tests: list[Callable[[Problem], dict[str, Array]]] = [
         outline,
         partial(permissions, at=known),

@@ -6,10 +6,11 @@ has a part that says so (`finite`, `affine` or `stopping`), and otherwise that p
 Only this file asks which optional methods a user wrote.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -159,7 +160,42 @@ class BuiltInModel(Model):
         """The description that any model would get, with that knowledge added."""
 
 
-def describe(model: Model) -> Problem:
+class TranslatedModel(BuiltInModel):
+    """The `Model` that a `Statement` comes to. It was checked as it was read from its `source`."""
+
+    checked_in_parts = True
+    source: "Statement"
+
+    @property
+    @abstractmethod
+    def signature(self) -> dict[str, Array]:
+        """Numbers, by aspect, that differ between any two different problems."""
+
+    @abstractmethod
+    def is_current(self) -> bool:
+        """Whether no attribute of the source has been set since it was read."""
+
+
+class Statement(ABC):
+    """A problem that a user states in other terms than a `Model`'s, as with a `ConvexModel`.
+
+    Its methods are private, so that a subclass may use any public name for its own data.
+    """
+
+    discount: float
+
+    @abstractmethod
+    def _translated(self) -> TranslatedModel: ...
+
+
+def as_given(problem: Problem) -> Any:
+    """The model in the form in which the user gave it."""
+    return problem.model.source if isinstance(problem.model, TranslatedModel) else problem.model
+
+
+def describe(model: Model | Statement) -> Problem:
+    if isinstance(model, Statement):
+        model = model._translated()
     state_rows = SpaceRows(
         model.observation_space, "observation", nested=isinstance(model, BuiltInModel)
     )

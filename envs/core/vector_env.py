@@ -19,7 +19,6 @@ from falp.envs.core.env import (
     reports_masks,
     starting_states,
 )
-from falp.envs.core.model import Model
 from falp.envs.core.noise import uniforms
 from falp.utils import checks
 from falp.utils.checks import Array
@@ -50,7 +49,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
 
     def __init__(
         self,
-        model: Model,
+        model: Any,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
@@ -69,7 +68,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
         self.single_action_space = deepcopy(model.action_space)
         self.observation_space = batch_space(model.observation_space, self.num_envs)
         self.action_space = batch_space(model.action_space, self.num_envs)
-        self._streams, self._started = Streams(self.num_envs, model.noise_dim), False
+        self._streams, self._started = Streams(self.num_envs, self._problem.noise_dim), False
         self._unused_rng = np.random.default_rng(0)
         self._states = np.empty((self.num_envs, self._problem.state_rows.size))
         self._steps = np.zeros(self.num_envs, dtype=int)
@@ -132,7 +131,7 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _advance(self, running: Array, actions: Any) -> tuple[Array, Array, dict[str, Any]]:
         """Step these copies. The others' actions are ignored, whatever they are."""
-        model, states = self.model, self._states[running]
+        model, states = self._problem.model, self._states[running]
         if len(running) < self.num_envs and np.shape(actions)[:1] == (self.num_envs,):
             actions = np.asarray(actions)[running]
             rows = self._problem.action_rows.parse_exactly(actions, len(running), "actions")
@@ -157,11 +156,11 @@ class ModelVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _starts(self, copies: Array) -> Array:
         before = self._unused_rng.bit_generator.state
-        states = self.model.initial_states(len(copies), self._unused_rng)
+        states = self._problem.model.initial_states(len(copies), self._unused_rng)
         if self._unused_rng.bit_generator.state == before:
             return states  # they took no random number, so no copy's own stream is needed
         rngs = map(self._streams.generator, copies.tolist())
-        return np.vstack([self.model.initial_states(1, rng) for rng in rngs])
+        return np.vstack([self._problem.model.initial_states(1, rng) for rng in rngs])
 
     def _restart_at_once(self, info: dict[str, Any], terminated: Array) -> dict[str, Any]:
         """Move the last observation and report of the copies that ended aside, and restart them."""

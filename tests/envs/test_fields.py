@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 import falp
 from falp.benchmarks.rules import FieldOptimum, FieldRule
 from falp.envs.fields import FIELDS, DynamicPricing, Reservoirs, TradeExecution
+from falp.envs.hydro_thermal import CONVEX
 from falp.envs.networks import NETWORKS
 
 IDS = [name for name, spec in gym.registry.items() if spec.namespace == "falp"]
@@ -17,7 +18,9 @@ SMALL = DynamicPricing(rooms=2, periods=20), Reservoirs(capacity=3), TradeExecut
 
 
 def test_every_field_and_network_has_an_id():
-    assert {type(gym.make(name).unwrapped.model) for name in IDS} == {*(FIELDS | NETWORKS).values()}
+    assert {type(gym.make(name).unwrapped.model) for name in IDS} == {
+        *(FIELDS | NETWORKS | CONVEX).values()
+    }
 
 
 @pytest.mark.filterwarnings("ignore:.*symmetric and normalized")

@@ -1,0 +1,104 @@
+"""A round of SDDP: some passes, a measure of the gap, and the verdict on whether to go on."""
+
+import itertools
+import math
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from falp.agents.convex.gap import (
+    least_cost,
+    least_measuring_work,
+    measured_gap,
+    tree_work,
+    whole_tree,
+)
+from falp.agents.convex.passes import backward_pass, exploring_pass, forward_passes
+from falp.agents.convex.policy import CutPolicy
+from falp.agents.convex.subproblems import Subproblems
+from falp.agents.core.fit import Measures
+from falp.utils import deadline, progress
+from falp.utils.numerics import SolverError
+
+# A round's work, in solves of a small LP, is this share of all so far, within these limits.
+_GROWTH, _LEAST_WORK, _MOST_WORK = 0.5, 600, 60_000
+_MEASURING = 0.25  # This share of a round's work goes into the gap, on top of it.
+# These shares of the passes are at random stocks: in the first round, and in later ones.
+_FIRST_EXPLORING, _EXPLORING = 0.5, 0.05
+_SOLVED = 1e-6  # A gap of this share is as small as the solvers' tolerances allow.
+NARROW_GAP, SMALL_GAP = 2e-5, 4.5e-3
+# By default, a fit settles for a wider gap the more work it has taken. These are pairs of the two.
+_ENOUGH = (
+    (0, NARROW_GAP),
+    (4000, 2e-4),
+    (15_000, 5e-4),
+    (40_000, 2e-3),
+    (80_000, SMALL_GAP),
+    (250_000, math.inf),
+)
+_LEAST_ROUNDS = 10  # A large model is not given up on before it has had this many.
+_LEAST_PASSES = 5
+MOST_ROUNDS = 40  # With no time limit, this ends the pursuit of a gap that is out of reach.
+
+
+class Round(NamedTuple):
+    """`closable_gap` is the relaxation's, since no cut can close what whole numbers cost."""
+
+    policy: CutPolicy
+    measures: Measures
+    closable_gap: float
+
+    @property
+    def is_enough(self) -> bool:
+        rungs = _ENOUGH if self.policy.rounds >= _LEAST_ROUNDS else _ENOUGH[:-1]
+        return any(self.policy.work >= work and self.closable_gap <= most for work, most in rungs)
+
+
+def next_round(policy: CutPolicy, rng: np.random.Generator) -> Round:
+    """If time runs out, it keeps the cuts that it has made, and leaves the gap unmeasured."""
+    model, subproblems = policy.model, policy.subproblems()
+    work = float(np.clip(_GROWTH * policy.work, _LEAST_WORK, _MOST_WORK))
+    work = max(work, least_measuring_work(model))
+    with suppress(deadline.OutOfTime):
+        _make_passes(subproblems, work, policy.rounds, rng)
+    policy, work = policy.after(subproblems), _MEASURING * subproblems.work
+    subproblems, start = policy.subproblems(), model.stock_limits[1]
+    with deadline.lifted():
+        bound = 0.0 - least_cost(subproblems, start)
+    measures = Measures(objective=bound, n_features=sum(map(len, policy.tables)))
+    if deadline.passed():
+        return Round(policy, measures, math.inf)
+    try:
+        gap = relaxed = measured_gap(subproblems, start, work, rng, whole=True)
+        if any(stage.form.whole.any() for stage in model.stages):
+            relaxed = measured_gap(subproblems, start, work, rng, whole=False)
+    except (deadline.OutOfTime, SolverError):
+        return Round(policy, measures, math.inf)
+    measures |= Measures(validation=bound - gap.mean, validation_stderr=gap.stderr, gap=gap.share)
+    return Round(replace(policy, is_solved=relaxed.share <= _SOLVED), measures, relaxed.share)
+
+
+def _make_passes(
+    subproblems: Subproblems, work: float, earlier_rounds: int, rng: np.random.Generator
+) -> None:
+    model, paths = subproblems.model, forward_passes(subproblems, rng)
+    least_cost(subproblems, model.stock_limits[1])  # This also refuses a start that is infeasible.
+    if model.horizon == 1:
+        return
+    for count in itertools.count():
+        if (before := subproblems.work) >= work and count >= min(earlier_rounds + 1, _LEAST_PASSES):
+            break
+        if deadline.passed():
+            return
+        if rng.random() < (_EXPLORING if earlier_rounds else _FIRST_EXPLORING):
+            exploring_pass(subproblems, rng)
+        else:
+            backward_pass(subproblems, next(paths))
+        progress.advance((min(subproblems.work, work) - min(before, work)) / work)
+    # Sampled paths may keep missing a rare branch, which a small tree need not leave to chance.
+    if tree_work(model, whole=False) <= work:
+        with suppress(SolverError):
+            visits = whole_tree(subproblems, model.stock_limits[1], whole=False)[0]
+            backward_pass(subproblems, visits)
