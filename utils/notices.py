@@ -3,25 +3,22 @@
 `warnings.catch_warnings` swaps one global list, so two threads that use it can leave it changed.
 """
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_silenced: ContextVar[tuple[type[Warning] | str, ...]] = ContextVar("silenced", default=())
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
 
 
 def warn(message: str, category: type[Warning] = UserWarning, stacklevel: int = 1) -> None:
     """Issue a warning, unless this thread has silenced its category."""
-    for kind in _silenced.get():
-        if re.match(kind, message) if isinstance(kind, str) else issubclass(category, kind):
-            return
-    warnings.warn(message, category, stacklevel + 1)
+    if not issubclass(category, _silenced.get()):
+        warnings.warn(message, category, stacklevel + 1)
 
 
 @contextmanager
-def silenced(category: type[Warning] | str = Warning) -> Iterator[None]:
+def silenced(category: type[Warning] = Warning) -> Iterator[None]:
     """In this thread, drop falp's own warnings of this category. By default that is all of them."""
     token = _silenced.set((*_silenced.get(), category))
     try:

@@ -1,4 +1,5 @@
 import json
+from contextlib import nullcontext
 from dataclasses import asdict
 
 import numpy as np
@@ -181,7 +182,9 @@ def test_perfectly_correlated_assets_share_one_assets_greeks():
 )
 @pytest.mark.filterwarnings("error")
 def test_a_worthless_contract_gives_zeros(terms):
-    figures = vars(falp.price(contract(**terms)))
+    is_void = terms.get("barrier") == 90
+    with pytest.warns(UserWarning, match="void") if is_void else nullcontext():
+        figures = vars(falp.price(contract(**terms)))
     assert all(np.all(figures[name] == 0) for name in figures.keys() - {"agent", "paths"})
 
 
