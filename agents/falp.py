@@ -1,8 +1,14 @@
 """FALP: the approximate linear program on random features (Pakiman et al., section 3).
 
-The value function is a weighted sum of randomly drawn features. The weights minimise its mean
-over the state-relevance distribution, subject to V(s) >= r(s, a) + discount * E V(s') at sampled
-state-action pairs. The policy is greedy in that value function.
+The value function is V(s) = w_0 + sum_i w_i phi_i(s), where the features phi_i are drawn at random.
+The weights w minimise the mean of V over the state-relevance distribution, subject to
+
+    V(s) >= r(s, a) + discount * E V(s')
+
+at sampled pairs of a state s and an action a. There r is the mean reward and s' the next state.
+The policy is greedy: it takes the action for which the right side is highest.
+
+The paper is Pakiman, Nadarajah, Soheili and Lin, "Self-guided Approximate Linear Programs" (2021).
 """
 
 import math
@@ -96,7 +102,8 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
     constraints: Distribution = field(default=None, repr=False)
     joint: bool = False
 
-    _method: ClassVar[Any] = Plain  # the `PaperAlgorithm` that the agent runs
+    # This is the `PaperAlgorithm` that the agent runs.
+    _method: ClassVar[Any] = Plain
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,7 +115,8 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
         self.joint = checks.flag("joint", self.joint)
 
     def _plan(self, job: Job) -> PaperPlan:
-        problem, tuned = job.problem, self.bandwidth == CROSS_VALIDATE
+        problem = job.problem
+        tuned = self.bandwidth == CROSS_VALIDATE
         require_discounting(problem)
         if isinstance(problem.model, Coupled):
             return _coupled_plan(job, problem.model, self.solver)
@@ -186,7 +194,8 @@ class Decomposed(Algorithm[Any, Any]):
 
     def __init__(self, job: Job, plan: PaperPlan, fit: Fit[Any, Any] | None) -> None:
         super().__init__(fit, job.seed, plan, job.log)
-        self._problem, self._solver = job.problem, plan.solver
+        self._problem = job.problem
+        self._solver = plan.solver
 
     def propose(self) -> Candidate[Any, Any] | None:
         if self.fit:

@@ -1,8 +1,8 @@
 """Policy-guided FALP (Pakiman et al., algorithm 1).
 
-The features and constraints stay fixed. After each LP, the states that its greedy policy visits
-become the next LP's state-relevance distribution. Its iterates can get far worse as well as
-better, so by default the agent acts by the best of them.
+The notation is that of `falp.py`. The features and constraints stay fixed. After each LP, the
+states that its greedy policy visits become the next LP's state-relevance distribution. The iterates
+can get far worse as well as better, so by default the agent acts by the best of them.
 """
 
 from dataclasses import dataclass, replace

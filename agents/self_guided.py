@@ -1,10 +1,14 @@
 """Self-guided FALP (Pakiman et al., algorithm 2).
 
-Features arrive in batches. Each LP also requires that its value function be no worse than the
-previous one at every sampled state. The duals of those guiding constraints reweight the
-state-relevance distribution towards the states that the new features would have neglected.
+The notation is that of `falp.py`. Features arrive in batches, and an LP is solved after each. Every
+LP after the first also has the guiding constraints
 
-That is `SelfGuided`, on one fixed sample. The default goes further: see `following.py`.
+    V(s) <= previous V(s)    at each sampled state s.
+
+Their duals reweight the state-relevance distribution towards the states that the new features would
+have neglected.
+
+That is `SelfGuided`, on one fixed sample. The default goes further: see `lp/on_policy.py`.
 """
 
 import math
@@ -101,7 +105,8 @@ class SelfGuidedFALP(FALP):
             plan = replace(plan, iterations=self.iterations or needed)
         if not follows:
             return plan
-        if job.problem.stopping or needed == 1:  # when to stop does not change where the states go
+        # When to stop does not change where the states go, so a stopping problem keeps one sample.
+        if job.problem.stopping or needed == 1:
             return replace(plan, smoothed=job.problem.horizon is not None)
         if self.batch_size is None and plan.ridges and defaults.suits_hinges(job.problem):
             # The first policy decides where the sample goes, so it gets the largest batch. The
@@ -154,7 +159,8 @@ class SelfGuidedFALP(FALP):
             >>> len(states) == len(weights), round(float(weights.sum()), 9)
             (True, 1.0)
         """
-        guidance, job = self.fitted.state, self._continued_job(env)
+        guidance = self.fitted.state
+        job = self._continued_job(env)
         states = Following(job, self._plan(job), self.fitted).draw_relevance(guidance.visits)
         weights = np.append(np.full(len(states), 1 / len(states)), guidance.guiding_duals)
         return np.vstack([states, guidance.guided_states]), weights / weights.sum()

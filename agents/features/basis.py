@@ -16,14 +16,19 @@ from falp.agents.features.families import (
     Fourier,
     SoftHinges,
 )
-from falp.agents.features.kernels import AffineFourier, Cosines, HingeKernel
+from falp.agents.features.kernels import AffineFourier, AffineHinges, Cosines, HingeKernel
 from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
+from falp.envs.core.model import AffineModel
 from falp.utils.numerics import CHUNK_FLOATS, in_chunks
 
-_RANK_DECAY = 0.3  # an LP gives better policies if its features vary along few entries
-_TINY = 1e-100  # stands in for zero under a logarithm
-_NEGLIGIBLE = 0.01  # an entry that fades below this is left out
+# A sorted entry's scale falls by this factor for each rank from one that decides the payoff. It is
+# small because an LP gives better policies if its features vary along few entries.
+_RANK_DECAY = 0.3
+# An entry whose scale falls below this is left out.
+_NEGLIGIBLE = 0.01
+# This stands in for zero under a logarithm.
+_TINY = 1e-100
 
 
 @saved("coordinates")
@@ -100,8 +105,10 @@ class Coordinates:
         problem = self.problem
         if not problem.exchangeable or (stopping := problem.stopping) is None:
             return None
-        entries, states = list(problem.exchangeable), problem.canonical(states)
-        rewards, effect = stopping.payoffs(states), []
+        entries = list(problem.exchangeable)
+        states = problem.canonical(states)
+        rewards = stopping.payoffs(states)
+        effect = []
         for entry in entries:
             nudged = states.copy()
             nudged[:, entry] *= 1 - 1e-6
@@ -146,6 +153,8 @@ class Coordinates:
 @saved("basis")
 @dataclass(frozen=True, eq=False)
 class Basis:
+    """The constant, and then a feature of the `coordinates` for each row of `parameters`."""
+
     features: Features
     parameters: Array
     coordinates: Coordinates
@@ -179,12 +188,14 @@ class Basis:
         return np.append(False, self.parameters[:, 0] != STRAIGHT_OFFSET)
 
     def matrix(self, states: Array) -> Array:
-        points, pure = self._points(states), self.kernel is not None
+        points = self._points(states)
+        pure = self.kernel is not None
         return in_chunks(self._with_constant, self._chunk, points, pure=pure)
 
     def combine(self, states: Array, weights: Array) -> Array:
         """`matrix(states) @ weights`, without holding the matrix."""
-        points, slopes = self._points(states), weights[1:]
+        points = self._points(states)
+        slopes = weights[1:]
         if self.kernel is not None:
             kernel, size = self.kernel.sums, 2 * self._chunk
             if self.coordinates.single_precision and isinstance(self.kernel, Cosines):
@@ -195,20 +206,20 @@ class Basis:
 
     def expected(self, states: Array, actions: Array) -> Array:
         """E matrix(next state) for each pair, counting a terminal next state as zero."""
-        if self.closed_form is not None:
-            return np.column_stack(
-                [np.ones(len(states)), self.closed_form.expected(states, actions)]
-            )
+        if (affine := self.closed_form or self.affine_hinges) is not None:
+            return np.column_stack([np.ones(len(states)), affine.expected(states, actions)])
         expectation = self.problem.expectation
 
         def part(states: Array, actions: Array) -> Array:
             outcomes = expectation.outcomes(states, actions)
             weights = outcomes.weights * ~outcomes.terminated
             pairs, cases = np.nonzero(weights)
-            following, numbers = outcomes.states[pairs, cases], np.arange(len(pairs))
+            following = outcomes.states[pairs, cases]
+            numbers = np.arange(len(pairs))
             if self.problem.states_repeat:
                 index = StateIndex(self.problem.state_rows, rounded=False)
-                numbers, following = index.add(following), index.states
+                numbers = index.add(following)
+                following = index.states
             shape = len(states), len(following)
             return sparse.csr_array((weights[pairs, cases], (pairs, numbers)), shape) @ self.matrix(
                 following
@@ -229,12 +240,30 @@ class Basis:
 
     @cached_property
     def closed_form(self) -> AffineFourier | None:
-        frame, form = self.coordinates, self.problem.affine
-        if form and type(self.features) is Fourier and frame.affine and not frame.cycle:
-            frequencies = frame.axes @ self.parameters[:, 1:].T
-            phases = self.parameters[:, 0] - frame.centre @ frequencies
-            return AffineFourier(form, phases, frequencies)
-        return None
+        """Exact expectations of cosines, if the problem has the affine form."""
+        form = self._affine_form
+        if form is None or type(self.features) is not Fourier:
+            return None
+        return AffineFourier(form, *self._in_state_units())
+
+    @cached_property
+    def affine_hinges(self) -> AffineHinges | None:
+        """Quick expectations of hinges, if the problem has the affine form."""
+        form = self._affine_form
+        if form is None or type(self.features) is not SoftHinges or self.problem.own_expectation:
+            return None
+        return AffineHinges(form, *self._in_state_units(), self.problem.quadrature)
+
+    @property
+    def _affine_form(self) -> AffineModel | None:
+        frame = self.coordinates
+        linear = frame.affine and not frame.cycle and not frame.logged
+        return self.problem.affine if linear else None
+
+    def _in_state_units(self) -> tuple[Array, Array]:
+        """The offsets and the slopes with which each feature's z is `offset + state @ slope`."""
+        slopes = self.coordinates.axes @ self.parameters[:, 1:].T
+        return self.parameters[:, 0] - self.coordinates.centre @ slopes, slopes
 
     def check(self, states: Array) -> None:
         """Try a user's features once, so that a mistake in them is named."""

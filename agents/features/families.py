@@ -13,8 +13,13 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
 from falp.utils import checks
 
-_SLOWER = 1.5  # favours low frequencies along a ridge, since most of a value function is smooth
-_NARROWEST, _WIDEST = 0.15, 4.0  # of a hinge's bend, in lengths of its direction
+# This power favours low frequencies along a ridge, since most of a value function is smooth.
+_SLOWER = 1.5
+# A hinge's bend is between these widths, in deviations along its direction. Narrow bends would
+# overfit a smooth function. But a kink needs them, since a concave sum cannot build one from the
+# differences of wider bends.
+_WIDTHS = (0.15, 4.0)
+_KINKED_WIDTHS = (0.04, 3.0)
 STRAIGHT_OFFSET = 20.0  # A hinge that bends this far away is as good as linear.
 CROSS_VALIDATE = "cv"
 
@@ -73,7 +78,8 @@ class Fourier(Features):
     bandwidths: tuple[float, ...]
     ridges: Array | None = field(default=None, repr=False)
     ridge_share: float = field(default=0.8, repr=False)
-    scales: Array | None = field(default=None, repr=False)  # of the bandwidth, in each coordinate
+    # These multiply the bandwidth in each coordinate.
+    scales: Array | None = field(default=None, repr=False)
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
         frequencies = rng.normal(size=(count, dim)) * rng.choice(self.bandwidths, (count, 1))
@@ -97,11 +103,13 @@ class Fourier(Features):
 class SoftHinges(Features):
     """sqrt(1 + z^2), where z is the distance along one of `directions` from one of `points`.
 
-    Like most values, and unlike cosines, a sum of these goes on straight beyond the sample.
+    Like most values, and unlike cosines, a sum of these goes on straight beyond the sample. They
+    bend more sharply if the problem's rewards are `kinked`.
     """
 
     directions: Array = field(repr=False)
     points: Array = field(repr=False)
+    kinked: bool = field(default=False, repr=False)
 
     def draw(self, count: int, dim: int, rng: np.random.Generator) -> Array:
         directions = rng.choice(self.directions, count)
@@ -109,9 +117,9 @@ class SoftHinges(Features):
         knots = along[rng.integers(len(along), size=count), np.arange(count)]
         # Values often change fastest at the edge of their range, as wealth's does near zero.
         margins = np.minimum(knots - along.min(axis=0), along.max(axis=0) - knots)
-        widths = (
-            _NARROWEST * (_WIDEST / _NARROWEST) ** rng.random(count) * np.minimum(margins + 0.1, 1)
-        )
+        narrowest, widest = _KINKED_WIDTHS if self.kinked else _WIDTHS
+        widths = narrowest * (widest / narrowest) ** rng.random(count)
+        widths *= np.minimum(margins + 0.1, 1)
         return np.column_stack([-knots, directions]) / widths[:, None]
 
     def evaluate(self, points: Array, parameters: Array) -> Array:

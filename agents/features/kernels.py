@@ -3,7 +3,7 @@
 Fourier features are cos(z). A polynomial is 20 times faster than NumPy's cosine, which is
 vectorised only with AVX-512. Soft hinges are sqrt(1 + z^2), which is |z| with its corner rounded.
 
-For an `AffineModel`, expected features need no sampled successors.
+For an `AffineModel`, expected cosines need no sampled successors.
 A feature is the real part of exp(i(b + w.s')). The next state s' is a drift, plus the action's
 effect, plus clip(D, low, high) times a direction, so the expectation is a product of two phases
 and E exp(ik clip(D, low, high)). That last factor splits into the two clipped atoms and a
@@ -12,15 +12,18 @@ difference of cumulative sums over the noise's quadrature, which are tabulated o
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from falp.envs.core import Array
 from falp.envs.core.model import AffineModel
+from falp.envs.core.noise import NoiseCases
 from falp.utils.compiler import compiled, helper
 from falp.utils.numerics import CHUNK_FLOATS, in_chunks
 
+# Expected cosines average over this many values of the noise.
 _NODES = 256
 
 
@@ -32,8 +35,8 @@ def _series(degree: int) -> list[float]:
     return [float(term.real) for term in fit.convert(kind=Polynomial).coef]
 
 
-_SERIES = tuple(_series(7))  # accurate to 1e-15
-_SHORT_SERIES = tuple(map(np.float32, _series(4)))  # accurate to 1e-7
+_SERIES = tuple(_series(7))  # This is accurate to 1e-15.
+_SHORT_SERIES = tuple(map(np.float32, _series(4)))  # This is accurate to 1e-7.
 _TURNS = 1 / (2 * math.pi)
 _QUARTER = math.pi / 2
 
@@ -97,6 +100,16 @@ class HingeKernel:
         """`at(points) @ weights`, without holding the matrix."""
         return self.sums_and_gradients(points, weights, 0)[:, 0]
 
+    def means(self, points: Array, slopes: Array, shifts: Array, chances: Array) -> Array:
+        """Each feature's mean at each point, when noise adds `slopes` times a shift to its z.
+
+        Each point has a row of `shifts`, and they all share the `chances`.
+        """
+        result = np.empty((len(points), len(slopes)))
+        noise = _plain(slopes), _plain(shifts), _plain(chances)
+        _hinge_means(_plain(points), *self._terms, *noise, result)
+        return result
+
     def sums_and_gradients(self, points: Array, weights: Array, entries: int) -> Array:
         """Each point's sum, and then its derivatives in the first so many coordinates."""
         result = np.empty((len(points), 1 + entries))
@@ -114,7 +127,7 @@ def _plain(array: Array) -> Array:
 def _cos(angle: float) -> float:
     turns = angle * _TURNS
     u = 0.25 - abs(turns - np.rint(turns))
-    # Estrin's scheme, whose short chains keep the processor's pipelines full.
+    # This is Estrin's scheme, whose short chains keep the processor's pipelines full.
     c, u2 = _SERIES, u * u
     u4 = u2 * u2
     low = (c[0] + c[1] * u2) + (c[2] + c[3] * u2) * u4
@@ -127,7 +140,7 @@ def _fill_angles(point: Array, phases: Array, frequencies: Array, angles: Array)
     count, size = len(phases), len(point)
     for feature in range(count):
         angles[feature] = phases[feature]
-    # Four coordinates a pass, since the passes are limited by memory and not by arithmetic.
+    # Each pass takes four coordinates, since its speed is limited by memory and not by arithmetic.
     for entry in range(0, size - 3, 4):
         a, b, c, d = point[entry], point[entry + 1], point[entry + 2], point[entry + 3]
         for feature in range(count):
@@ -209,6 +222,35 @@ def _hinge_sums(
             for feature in range(len(z)):
                 total += z[feature] * slopes[entry, feature]
             result[row, 1 + entry] = total
+
+
+@compiled
+def _hinge_means(
+    points: Array,
+    offsets: Array,
+    slopes: Array,
+    noise_slopes: Array,
+    shifts: Array,
+    chances: Array,
+    result: Array,
+) -> None:
+    z = np.empty(len(offsets))
+    last = len(chances) - 1
+    for row in range(len(points)):
+        _fill_angles(points[row], offsets, slopes, z)
+        means = result[row]
+        means[:] = 0.0
+        chance = 0.0
+        for case in range(len(chances)):
+            chance += chances[case]
+            shift = shifts[row, case]
+            # Cases that were clipped to the same limit are evaluated together.
+            if case < last and shifts[row, case + 1] == shift:
+                continue
+            for feature in range(len(z)):
+                shifted = z[feature] + shift * noise_slopes[feature]
+                means[feature] += chance * np.sqrt(1 + shifted * shifted)
+            chance = 0.0
 
 
 @compiled
@@ -321,3 +363,54 @@ class AffineFourier:
         masses[:, 1] = self._mass_below[-1] - masses[:, 1]
         slopes = self._noise_frequencies
         return self._cosines.mixed(drift, slopes, limits, masses, spans, self._sum_from)
+
+
+class AffineHinges:
+    """Soft hinges of z = offsets + state @ slopes, in the state's own units.
+
+    Their expectations average the same next states as a model's `step` would give, but never form
+    those states, since z is linear in the noise.
+    """
+
+    def __init__(self, form: AffineModel, offsets: Array, slopes: Array, cases: NoiseCases) -> None:
+        self.form = form
+        self._offsets = offsets
+        self._slopes = slopes
+        self._cases = cases
+        self._kernel = HingeKernel(offsets, slopes)
+        self._noise_slopes = form.noise_effect @ slopes
+        self._chunk = CHUNK_FLOATS // max(len(offsets), 1)
+
+    def expected(self, states: Array, actions: Array) -> Array:
+        """E feature(next state), one row for each pair."""
+        return self._at_pairs(lambda means: means, states, actions[:, None])
+
+    def expected_sums(self, states: Array, actions: Array, weights: Array) -> Array:
+        """The weighted sum of expected features, for several `actions[i]` at each `states[i]`."""
+        # The features that no action moves, often half of them, are evaluated once for each state.
+        moved, by_action, by_state = self._split
+        sums = by_action._at_pairs(lambda means: means @ weights[moved], states, actions)
+        shared = by_state._at_pairs(lambda means: means @ weights[~moved], states, actions[:, :1])
+        return sums.reshape(actions.shape[:2]) + shared[:, None]
+
+    @cached_property
+    def _split(self) -> tuple[Array, "AffineHinges", "AffineHinges"]:
+        """Which features an action moves, those features, and the others."""
+        moved = np.count_nonzero(self.form.action_effect @ self._slopes, axis=0) > 0
+        by_action, by_state = (
+            AffineHinges(self.form, self._offsets[part], self._slopes[:, part], self._cases)
+            for part in (moved, ~moved)
+        )
+        return moved, by_action, by_state
+
+    def _at_pairs(self, reduce: Callable[[Array], Array], states: Array, actions: Array) -> Array:
+        noise, chances = self._cases
+        drift, low, high = self.form.drift(states)
+        points = drift[:, None] + actions @ self.form.action_effect
+        shifts = np.minimum(np.maximum(noise, low), high) + np.zeros(len(states))
+
+        def part(points: Array, shifts: Array) -> Array:
+            return reduce(self._kernel.means(points, self._noise_slopes, shifts, chances))
+
+        shifts = np.repeat(shifts.T, actions.shape[1], axis=0)
+        return in_chunks(part, self._chunk, points.reshape(-1, drift.shape[1]), shifts, pure=True)

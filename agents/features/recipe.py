@@ -23,39 +23,69 @@ from falp.envs.core import Array, Problem, random_actions, within_limits
 from falp.envs.core.actions import steppable
 from falp.envs.core.noise import stepped_outcomes
 
-_RIDGE_SHARE = 0.95  # of the features; the dense ones add noise to the choice of action
-_SMOOTHED_RIDGE_SHARE = 0.8  # likewise on a learned model, whose gradients are less sure
-_SPARSE_SHARE = 0.7  # likewise, for features of one or two entries
+# A ridge feature varies along one direction, and a dense one along all. This share of the cosines
+# are ridges, since dense ones add noise to the choice of action.
+_RIDGE_SHARE = 0.95
+# The share is lower on a learned model, whose gradients are less sure.
+_SMOOTHED_RIDGE_SHARE = 0.8
+# With a horizon, this share of the cosines vary along one or two entries.
+_SPARSE_SHARE = 0.7
 # Whole-number states are mostly queues or machines, whose values depend on all entries together.
 _WHOLE_SPARSE_SHARE = 0.25
-_SMOOTH_REACH = 0.9  # twice an LP's: least squares can leave the kinks of rare costs unfitted
-_BESIDE_RIDGES = (0.1, 0.3)  # the bandwidths of the dense features, if ridges fit the detail
-_KNOTS, _WIDE_KNOTS = 500, 60  # states at which hinges may bend
-# An offset and a slope that make a feature nearly linear: a very slow sine, or a far-off hinge.
-_LINEAR_COSINE, _LINEAR_HINGE = (-np.pi / 2, 0.02), (STRAIGHT_OFFSET, 1.0)
-_SAME_WAY, _MANY = 0.99, 0.01  # a cosine, and a share of the ridges
-_PATHS = 400  # along which gradients are measured
-_COPIES, _MAX_STEPS = 6000, 16  # caps on the nudged copies of those paths, and on their length
-_MOST_REGIMES = 64  # values of an entry, enough for the hours of a day or the weeks of a year
-_ABRUPT_REGIMES = 14  # among more, neighbours are usually alike
-_DIRECTIONS = 1000  # that are kept, for features to be drawn from
-_PROBES = 400  # states
-_NOISE_DRAWS = 8  # for each
+# Least squares gets ridges half as fast as an LP's, since it can leave rare costs' kinks unfitted.
+_SMOOTH_REACH = 0.9
+# The dense features have these bandwidths, if ridges fit the detail.
+_BESIDE_RIDGES = (0.1, 0.3)
+# Hinges may bend at this many visited states, and at this many from all over the space.
+_KNOTS = 500
+_WIDE_KNOTS = 60
+# An offset and a slope make a feature nearly linear: a very slow sine, or a far-off hinge.
+_LINEAR_COSINE = (-np.pi / 2, 0.02)
+_LINEAR_HINGE = (STRAIGHT_OFFSET, 1.0)
+# Two ridges point the same way if the cosine of their angle exceeds this.
+_SAME_WAY = 0.99
+# Ridges are clustered if a usual one points the same way as this share of them all.
+_MANY = 0.01
+# Rewards count as piecewise linear if this share of their gradients survive a move of one entry.
+_UNCHANGED_SHARE = 0.3
+# Gradients are measured along this many paths, by finite differences with nudged copies of each.
+_PATHS = 400
+# The copies are at most this many, and the paths at most this long.
+_COPIES = 6000
+_MAX_STEPS = 16
+# A regime has at most this many values, which is enough for the weeks of a year.
+_MOST_REGIMES = 64
+# Among more regimes than this, neighbours are usually alike.
+_ABRUPT_REGIMES = 14
+# This many directions are kept, for features to be drawn from.
+_DIRECTIONS = 1000
+# The test for redrawn entries steps this many states, each under this many draws of the noise.
+_PROBES = 400
+_NOISE_DRAWS = 8
 
 
 class Mix(NamedTuple):
-    """The share of the directions that is of each kind."""
+    """The share of the directions that is of each kind.
 
-    gradients: float  # of later rewards
-    bends: float = 0.0  # the changes in those when one entry moves
-    entries: float = 0.0  # single ones
+    Attributes:
+        gradients: The gradients of later rewards.
+        bends: The changes in those gradients when one entry moves.
+        entries: Single entries of the state.
+        random: Random directions.
+    """
+
+    gradients: float
+    bends: float = 0.0
+    entries: float = 0.0
     random: float = 0.0
 
 
 _ALL_KINDS = Mix(gradients=0.25, bends=0.6, entries=0.1, random=0.05)
 # Under linear dynamics, a later reward bends along its own gradient.
 _AFFINE_KINDS = Mix(gradients=0.85, bends=0.1, entries=0.05)
-_PARTS, _PARTS_REACH = Mix(gradients=0.0, bends=0.4, entries=0.6), 0.3
+# These suit a value that is nearly a sum over parts of the state.
+_PARTS = Mix(gradients=0.0, bends=0.4, entries=0.6)
+_PARTS_REACH = 0.3
 
 
 def suited_family(
@@ -76,10 +106,10 @@ def suited_family(
         return plain
     if problem.horizon is not None or problem.state_rows.integer:
         share = _SPARSE_SHARE if problem.horizon else _WHOLE_SPARSE_SHARE
-        along = trial_directions(coordinates, states, _PARTS, rng)
+        along = trial_directions(coordinates, states, _PARTS, rng).rows
         reach = _PARTS_REACH
     else:
-        along = trial_directions(coordinates, states, Mix(gradients=1.0), rng, spread=spread)
+        along = trial_directions(coordinates, states, Mix(gradients=1.0), rng, spread=spread).rows
         # A learned model has smoothed its kinks away, so its ridges help without clustering.
         clustered = len(along) and _few_directions(along)
         share = _RIDGE_SHARE if clustered else _SMOOTHED_RIDGE_SHARE * problem.estimated
@@ -97,10 +127,11 @@ def suited_hinges(
     # Random directions show how entries interact, but only where entries are few.
     mix = _ALL_KINDS._replace(random=max(_ALL_KINDS.random, 4 / coordinates.size**2))
     mix = _AFFINE_KINDS if coordinates.problem.affine else mix
-    directions = trial_directions(coordinates, states, mix, rng, actions)
+    directions, kinked = trial_directions(coordinates, states, mix, rng, actions)
     directions = directions if len(directions) else np.eye(coordinates.size)
     spreads = (near @ directions.T).std(axis=0)[:, None]
-    return SoftHinges(directions / np.where(spreads > 1e-9, spreads, 1.0), np.vstack([near, far]))
+    directions = directions / np.where(spreads > 1e-9, spreads, 1.0)
+    return SoftHinges(directions, np.vstack([near, far]), kinked)
 
 
 def least_squares_basis(
@@ -117,7 +148,7 @@ def least_squares_basis(
     coordinates = Coordinates.standardised(problem, states, with_payoff=unsorted).isotropic()
     coordinates = coordinates.without(*redrawn_entries(problem, states, rng))
     size = coordinates.size
-    reach = _SMOOTH_REACH / (2 if problem.states_repeat else 1)  # whole units make more kinks
+    reach = _SMOOTH_REACH / (2 if problem.states_repeat else 1)  # Whole units make more kinks.
     family = suited_family(Fourier(bandwidths), coordinates, states, reach, rng)
     if family.ridge_share == _RIDGE_SHARE:
         family = replace(family, bandwidths=_BESIDE_RIDGES)
@@ -132,10 +163,18 @@ def with_linear_features(
 ) -> Basis:
     """Random features, of which the first few are nearly linear, each in one coordinate."""
     size = coordinates.size
-    parameters, linear = family.draw(count, size, rng), min(size, count // 2)
+    parameters = family.draw(count, size, rng)
+    linear = min(size, count // 2)
     offset, slope = _LINEAR_HINGE if isinstance(family, SoftHinges) else _LINEAR_COSINE
     parameters[:linear, 0], parameters[:linear, 1:] = offset, slope * np.eye(linear, size)
     return Basis(family, parameters, coordinates)
+
+
+class Directions(NamedTuple):
+    """Directions for features, and whether the rewards look piecewise linear in the state."""
+
+    rows: Array
+    kinked: bool
 
 
 def trial_directions(
@@ -145,7 +184,7 @@ def trial_directions(
     rng: np.random.Generator,
     actions: Array | None = None,
     spread: Array | None = None,
-) -> Array:
+) -> Directions:
     """Rows in these coordinates, which may be none if rewards show no direction.
 
     Each has length one, if every entry is measured in its `spread` over `states`. Half of the
@@ -155,11 +194,14 @@ def trial_directions(
     seen = np.abs(coordinates.axes[: states.shape[1]]).sum(axis=1) > 0
     spread = spread * np.pad(seen, (0, len(spread) - len(seen)))
     if not spread.any():
-        return np.empty((0, coordinates.size))
+        return Directions(np.empty((0, coordinates.size)), kinked=False)
     first, second = _reward_gradients(coordinates.problem, states, spread, actions, rng) * spread
     single = np.eye(len(spread))[spread > 0]
     kinds = first, second - first, single, rng.normal(size=(_DIRECTIONS, len(single))) @ single
-    floors, found = 1e-6 * np.array([np.abs(first).max(initial=0)] * 2 + [0, 0]), []
+    # Gradients and bends below this length are only rounding errors.
+    rounding = 1e-6 * np.abs(first).max(initial=0)
+    floors = rounding, rounding, 0.0, 0.0
+    found = []
     for rows, share, floor in zip(kinds, mix, floors, strict=True):
         lengths = np.linalg.norm(rows, axis=1)
         if (chances := np.sqrt(lengths) * (lengths > floor)).any():
@@ -167,16 +209,27 @@ def trial_directions(
             found.append(rows[picks] / lengths[picks, None])
     directions = np.vstack([single[:0], *found]) / np.where(spread > 0, spread, np.inf)
     directions *= np.median(coordinates.stretch(states), axis=0)
-    return directions[:, : len(coordinates.axes)] @ np.linalg.pinv(coordinates.axes).T
+    directions = directions[:, : len(coordinates.axes)] @ np.linalg.pinv(coordinates.axes).T
+    return Directions(directions, _often_unchanged(first, second))
+
+
+def _often_unchanged(before: Array, after: Array) -> bool:
+    """Whether moving an entry often leaves a gradient as it was, as it does between kinks."""
+    lengths = np.linalg.norm(before, axis=1)
+    sloping = lengths > 1e-6 * lengths.max(initial=0)
+    unchanged = np.linalg.norm(after - before, axis=1) < 1e-4 * lengths
+    return bool((unchanged & sloping).sum() > _UNCHANGED_SHARE * sloping.sum())
 
 
 def _reward_gradients(
     problem: Problem, states: Array, spread: Array, actions: Array | None, rng: np.random.Generator
 ) -> Array:
     """At some of `states`, and at the same with one entry moved: two tables with matching rows."""
-    if isinstance(problem.model, Estimate):  # its penalty's gradients only point back to the log
+    if isinstance(problem.model, Estimate):
+        # The gradients of its uncertainty penalty would only point back to the log.
         problem = problem.model.unpenalised()
-    rows, size = problem.state_rows, len(spread)
+    rows = problem.state_rows
+    size = len(spread)
     count = max(min(_PATHS, _COPIES // (size + 1)) // (1 if problem.batched else 4), 1)
     whole = (states % 1 == 0).all(axis=0)
     nudge = np.minimum(np.where(whole, 1.0, 1e-3 * spread), rows.high - rows.low) * (spread > 0)
@@ -256,11 +309,12 @@ class Redrawn(NamedTuple):
     """State entries whose next value depends on the noise and the date alone, such as a request.
 
     A value function need not see them. Its mean over them is all that a lookahead needs, and that
-    has fewer entries and no jumps between labels.
+    has fewer entries and no jumps between labels. `only_noise` says that the noise affects nothing
+    else, so that one successor will do.
     """
 
     entries: tuple[int, ...]
-    only_noise: bool  # whether the noise affects nothing else, so that one successor will do
+    only_noise: bool
 
 
 def redrawn_entries(problem: Problem, states: Array, rng: np.random.Generator) -> Redrawn:

@@ -24,10 +24,15 @@ from falp.envs.core.checker import check_discount
 from falp.utils import notices
 from falp.utils.machine import own_threads
 
-_SHORT_EPISODE = 50  # steps
-_OPTIMISM = 0.1  # of the range of rewards: what a pair that was tried once gains while exploring
-_LONGEST = 1000  # steps for which an untried pair's reward is taken to go on
-_ROWS_PER_INPUT = 100  # fewer than this make a log too small
+# Episodes count as short if they end within this many steps on average.
+_SHORT_EPISODE = 50
+# While exploring, a pair that was tried once gains this share of the range of rewards.
+_OPTIMISM = 0.1
+# An untried pair's reward is taken to go on for at most this many steps.
+_LONGEST = 1000
+# A log is too small if it has fewer rows than this for each entry of the state and the action.
+_ROWS_PER_INPUT = 100
+# The learned masks are compared with the log's at this many states.
 _MASKS_CHECKED = 500
 
 

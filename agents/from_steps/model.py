@@ -37,10 +37,16 @@ _DRAFT = replace(
 # With much noise, good policies differ by little, and it takes rows where they go to find the best.
 _NOISY = replace(_EFFORT, feature_batches=6, action_intervals=32)
 _NOISY_DRAFT = replace(_DRAFT, feature_batches=3, simulates_cheaply=True)
+# A model that needs more shocks than this counts as noisy.
 _FEW_SHOCKS = 3
-_UNSUPPORTED = 0.5  # a novelty that hardly any of the log's own pairs has
-_MAX_NOVELTY = 3.0  # caps the uncertainty penalty, which would otherwise drown the rewards
-_SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.2, 0.3, 0.5)  # of sampled states, in deviations of the log's
+# Hardly any of the log's own pairs has a novelty above this.
+_UNSUPPORTED = 0.5
+# This caps the uncertainty penalty, which would otherwise drown the rewards.
+_MAX_NOVELTY = 3.0
+# A sampled state is a logged one plus noise of one of these sizes, in the log's deviations.
+# The widest covers where an unusual action leads. With no rows there, an LP is nearly unbounded.
+_SCATTER = (0.0, 0.0, 0.1, 0.1, 0.2, 0.3, 0.6, 1.2)
+# Up to this many discrete actions each get an indicator among the network's inputs.
 _MAX_LABELS = 32
 # A mask may depend on more than the state. So the model forbids only what is nearly always masked.
 _LEAST_LOG_ODDS = -2.0
@@ -49,14 +55,23 @@ _LEAST_LOG_ODDS = -2.0
 @saved("dynamics")
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Linear heads on a network's features of a state and an action."""
+    """Linear heads on a network's features of a state and an action.
+
+    Attributes:
+        means: The weights that give the mean change of state, and then the mean reward.
+        spreads: The weights that give the size of the noise on the change of state.
+        whitening: It scales the log's features to a length of at most about one. A pair's length
+            beyond one is its novelty.
+        uncertainty_penalty: The reward that is lost for each unit of novelty.
+        highest_reward: The highest in the log. A regression may predict more, but wrongly.
+    """
 
     network: Network
-    means: Array  # of the change of state, and then of the reward
-    spreads: Array  # of the change of state
-    whitening: Array  # scales the log's features to a length of at most about one
-    uncertainty_penalty: float  # reward lost for each unit of length beyond that
-    highest_reward: float | None = None  # in the log. A regression may predict more, but wrongly
+    means: Array
+    spreads: Array
+    whitening: Array
+    uncertainty_penalty: float
+    highest_reward: float | None = None
 
     def __call__(self, inputs: Array) -> tuple[Array, Array, Array]:
         """The mean change of state, its spread, and the mean reward less its penalty."""
@@ -103,24 +118,33 @@ class LearnedModel(Estimate):
     """The next state is its mean plus its spread times one of a few `shocks`, kept within `reach`.
 
     Whether it ends the episode has a probability, which expectations use as a weight.
+
+    Attributes:
+        ending: It gives the log-odds of an ending, from the next state and the action.
+        reach: The lowest and the highest value of each entry of the state.
+        anchors: Some of the log's states, near which states are sampled.
+        untried: The discrete actions that the log lacks, and that are therefore forbidden.
+        masking: It gives the log-odds of each flag of a state's mask.
+        whole: The entries to round. By default they are all those of an integer space.
+        draft: Whether the model's policy serves mainly to gather more steps.
+        errors: Many equally likely shocks, if the steps are noisy. Paths draw from these, and so
+            meet the rare large ones that take a policy beyond the log. Expectations use the few.
     """
 
     observation_space: spaces.Space[Any]
     action_space: spaces.Space[Any]
     discount: float
     dynamics: Dynamics
-    ending: Network | None  # the log-odds, from the next state and the action
+    ending: Network | None
     shocks: Array
     chances: Array
-    reach: Array  # the lowest and highest value of each state entry
-    anchors: Array  # some of the log's states
+    reach: Array
+    anchors: Array
     starts: Array
-    untried: Array  # discrete actions that the log lacks, and that are therefore forbidden
-    masking: Network | None = None  # the log-odds of each flag of a state's mask
-    whole: Array | None = None  # the entries to round; by default, all of an integer space
-    draft: bool = False  # whether its policy serves mainly to gather more steps
-    # Many equally likely shocks, if the steps are noisy. Paths draw from these, and so meet the
-    # rare large ones that take a policy beyond the log. Expectations use the few.
+    untried: Array
+    masking: Network | None = None
+    whole: Array | None = None
+    draft: bool = False
     errors: Array | None = None
 
     noise_dim = 2
@@ -168,7 +192,7 @@ class LearnedModel(Estimate):
         novelty = self.dynamics.novelty(network_inputs(self.action_rows, states, actions))
         # Beyond the log's range the model holds states back, which hides where they were going.
         edges = (self.reach > self.state_rows.low) & (self.reach < self.state_rows.high)
-        edges[:, self._rounded] = False  # whole entries reach no further than the log's own
+        edges[:, self._rounded] = False  # Whole entries reach no further than the log's own.
         held = ((states == self.reach[:, None]) & edges[:, None]).any(axis=(0, 2))
         return held | (novelty > _UNSUPPORTED)
 

@@ -13,7 +13,9 @@ from falp.utils import deadline
 from falp.utils.numerics import Adam
 
 _BATCH = 256
-_RATE, _DECAY = 6e-3, 1e-2  # Adam's first step size, and its decoupled weight decay
+# These are Adam's first step size, and its decoupled weight decay.
+_RATE = 6e-3
+_DECAY = 1e-2
 
 
 @saved("network")
@@ -23,7 +25,8 @@ class Network:
 
     centre: Array
     spread: Array
-    layers: list[Array]  # weights and then biases, for each of the three layers
+    # Each of the three layers has its weights here, and then its biases.
+    layers: list[Array]
 
     @classmethod
     def drawn(cls, inputs: Array, width: int, outputs: int, rng: np.random.Generator) -> "Network":

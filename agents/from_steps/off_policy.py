@@ -31,9 +31,14 @@ from falp.envs.core import Array, Problem, SpaceRows, within_limits
 from falp.utils import notices
 from falp.utils.machine import own_threads
 
-_RESAMPLES, _TABLE_RESAMPLES = 5, 20  # of the log; a table is quick to count again
-_NEGLIGIBLE, _MOST_STEPS = 1e-3, 5000  # a discount, and a length, at which a path is cut off
-_TOLERABLE = 0.02  # the share of the return that may come after the policy has left the log
+# The log is resampled this many times, or more for a table, which is quick to count again.
+_RESAMPLES = 5
+_TABLE_RESAMPLES = 20
+# A path is cut off when its discount has fallen to this, or at this length.
+_NEGLIGIBLE = 1e-3
+_MOST_STEPS = 5000
+# This share of the return may come after the policy has left the log.
+_TOLERABLE = 0.02
 
 
 def estimated_score(

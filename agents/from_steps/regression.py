@@ -13,22 +13,44 @@ from falp.agents.from_steps.network import Network
 from falp.envs.core import Array, SpaceRows
 from falp.utils.numerics import mean_products
 
-_WIDTHS, _CLASSIFIER_WIDTH = (64, 128), 24  # hidden units: the dynamics get more for a larger state
-_UPDATES = 1500, 5000  # the least and the most in a whole training
-_FIRST_DRAFT, _LATER_DRAFT = 0.6, 0.3  # shares of those, while exploring
-_FEW_LEVELS = 32  # a whole entry with more is left unrounded, which keeps its gradients smooth
-_FEW_ACTIONS = 25  # among more, an untried action is like its neighbours, and need not be forbidden
-_ANCHORS = 10_000  # logged states that the model keeps, to sample states near
-_ERRORS = 2000  # of the regression, that the model keeps to draw its noise from
-_RARE, _LEAD_UP = 0.2, 10  # a share of the rows, and the mean steps before an ending that count
-_NOISY, _VERY_NOISY = 0.005, 0.05  # the share of an entry's change that no regression explains
-_MARGIN = 0.1  # how far a state may go beyond the log's range, as a share of it
+# The dynamics get between these numbers of hidden units, more for a larger state.
+_WIDTHS = (64, 128)
+_CLASSIFIER_WIDTH = 24
+# A whole training makes between these numbers of updates.
+_UPDATES = (1500, 5000)
+# While exploring, the first model and each later one get these shares of the updates.
+_FIRST_DRAFT = 0.6
+_LATER_DRAFT = 0.3
+# A whole entry with more levels than this is left unrounded, which keeps its gradients smooth.
+_FEW_LEVELS = 32
+# Among more actions than this, an untried one is like its neighbours, and need not be forbidden.
+_FEW_ACTIONS = 25
+# The model keeps this many logged states, to sample states near.
+_ANCHORS = 10_000
+# It keeps this many of the regression's errors, to draw its noise from.
+_ERRORS = 2000
+# Rare endings are oversampled until they make up this share of the rows.
+_RARE = 0.2
+# On average, this many steps before an ending count as the way to it.
+_LEAD_UP = 10
+# An entry is noisy, or very noisy, if the regression leaves these shares of its change unexplained.
+_NOISY = 0.005
+_VERY_NOISY = 0.05
+# A network must leave less than this share of a linear fit's squared error to take its place.
+_CLEARLY_LESS = 0.85
+# A state may go beyond the log's range by this share of that range.
+_MARGIN = 0.1
 
 
 class Use(Enum):
-    EXPLORING = auto()  # its policy gathers more steps, so a quick fit will do
-    ACTING = auto()  # its policy is the answer, and should keep to what the log has tried
-    SCORING = auto()  # it estimates a given policy's return, and so must lean neither way
+    """What a model is for."""
+
+    # Its policy gathers more steps, so a quick fit will do.
+    EXPLORING = auto()
+    # Its policy is the answer, and should keep to what the log has tried.
+    ACTING = auto()
+    # It estimates a given policy's return, and so must lean neither way.
+    SCORING = auto()
 
 
 def regressed_model(
@@ -48,7 +70,7 @@ def regressed_model(
     errors = rng.permutation(errors)[:_ERRORS]
     seen = np.vstack([log.states, log.successors])
     whole = (seen == np.rint(seen)).all(axis=0)
-    if use is Use.SCORING:  # the policy may be anyone's, and expects what the log has
+    if use is Use.SCORING:  # The policy may be anyone's, and expects what the log has.
         dynamics = replace(dynamics, uncertainty_penalty=0.0, highest_reward=None)
     else:
         whole &= np.ptp(seen, axis=0) <= _FEW_LEVELS
@@ -74,7 +96,8 @@ def regressed_model(
 
 def _anchors(log: Transitions, rng: np.random.Generator) -> Array:
     """Some of the log's states. The way to a rare ending, which may be a goal, is repeated."""
-    anchors, ends = rng.permutation(log.states)[:_ANCHORS], np.flatnonzero(log.terminated)
+    anchors = rng.permutation(log.states)[:_ANCHORS]
+    ends = np.flatnonzero(log.terminated)
     if 0 < _LEAD_UP * len(ends) < _RARE * len(log):
         count = round(_RARE * len(anchors))
         before = rng.choice(ends, count) - rng.geometric(1 / _LEAD_UP, count) + 1
@@ -98,6 +121,7 @@ def _dynamics(
     whitening = np.linalg.inv(root).T
     white = features @ whitening
     means = whitening @ mean_products(white, targets)
+    means = _linear_where_enough(features, inputs.shape[1], targets, means)
     residuals = (targets - features @ means)[:, :-1]
     shares = residuals.var(axis=0) / scales[:-1] ** 2
     residuals *= shares > _NOISY
@@ -111,6 +135,20 @@ def _dynamics(
         errors,
         shares.max(),
     )
+
+
+def _linear_where_enough(features: Array, n_inputs: int, targets: Array, weights: Array) -> Array:
+    """The last layer's `weights`, with a linear fit for each output that needs no more.
+
+    A network also fits some of the noise, and a lookahead seeks out those errors. The first of the
+    `features` is the constant, and the last `n_inputs` are the network's inputs themselves.
+    """
+    columns = np.r_[0, -n_inputs:0]
+    linear = np.zeros_like(weights)
+    linear[columns] = np.linalg.lstsq(features[:, columns], targets, rcond=None)[0]
+    left_by_network = (targets - features @ weights).var(axis=0)
+    left_by_linear = (targets - features @ linear).var(axis=0)
+    return np.where(left_by_network < _CLEARLY_LESS * left_by_linear, weights, linear)
 
 
 def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:

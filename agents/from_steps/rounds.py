@@ -37,15 +37,23 @@ _STEPS_PER_ROUND = 2000
 # The share of the steps that is taken by the first fit, and by the end of each round. Early
 # policies are poor, so they get few. The last round's steps only test the last policy.
 _MARKS = (0.08, 0.16, 0.28, 0.48, 0.9, 1.0)
-_LEAST_STEPS = 100  # for which a fit that an error has cut short is still given a policy
-_SIMULATED, _SIMULATED_STEPS = 16, 500  # episodes in the model, and their longest length
+# A fit that an error has cut short is still given a policy, if it took this many steps.
+_LEAST_STEPS = 100
+# Policies are compared in the model on this many episodes, of at most this many steps.
+_SIMULATED = 16
+_SIMULATED_STEPS = 500
 
 V = TypeVar("V", bound=ValuePolicy)
-_EPISODE_LIMIT = 1000  # steps, for an environment with no time limit of its own
-_LONGEST_HOLD = 8  # mean steps for which a random action is kept
-_RANDOM_SHARE = 0.1  # of the actions in an episode that explores
-_JITTER_SIZE, _JITTER_SCALE = 0.8, 0.1  # of the noise on the others, as `Exploring` takes them
-# What a round's record takes over from the fit to its model.
+# An environment with no time limit of its own is reset after this many steps.
+_EPISODE_LIMIT = 1000
+# A random action is kept for at most this many steps on average.
+_LONGEST_HOLD = 8
+# In an episode that explores, this share of the actions is random.
+_RANDOM_SHARE = 0.1
+# The others get noise, whose `size` and `least_scale` are these, as `Exploring` takes them.
+_JITTER_SIZE = 0.8
+_JITTER_SCALE = 0.1
+# A round's record takes these over from the fit to its model.
 _MEASURES = tuple(Measures.__annotations__)
 
 
@@ -66,12 +74,16 @@ class Rounds(Algorithm[V, Any]):
         keeps_rule: bool = False,
     ) -> None:
         super().__init__(fit, seed, fit.plan if fit else None, fit.log if fit else None)
-        self._env, self._fit_to, self._earlier = env, fit_to, self.log
+        self._env = env
+        self._fit_to = fit_to
+        self._earlier = self.log
         self._rng = stream(Purpose.FIT, seed, Draw.STEPS, len(fit.history) if fit else 0)
         self._first_mark, *self._marks = _marks(env.budget)
-        self._rule, self._trusts_model = rule, True
+        self._rule = rule
+        self._trusts_model = True
         self._rule_comes_first = keeps_rule and rule is not None
-        self._inner: Fit[V, Any] | None = None  # the fit to the latest model, as far as it has got
+        # This is the fit to the latest model, as far as it has got.
+        self._inner: Fit[V, Any] | None = None
 
     @property
     def remaining(self) -> int:
@@ -87,7 +99,8 @@ class Rounds(Algorithm[V, Any]):
             collect(env, best, self._first_mark, self._rng)
         if last := self.remaining == 1:
             require_endings(env.discount < 1 or env.has_ended)
-        problem, taken = self._estimate(Use.ACTING if last else Use.EXPLORING), env.taken
+        problem = self._estimate(Use.ACTING if last else Use.EXPLORING)
+        taken = env.taken
         job = Job(
             problem, int(self._rng.integers(2**62)), env=None if best else env, rule=self._rule
         )
@@ -101,11 +114,13 @@ class Rounds(Algorithm[V, Any]):
     def validate(self, candidate: Candidate[V, Any]) -> Comparison:
         env, fit, problem = self._env, self.fit, candidate.policy.problem
         if self._rule_comes_first:
-            self._rule_comes_first, share = False, self._first_mark - env.taken
+            self._rule_comes_first = False
+            share = self._first_mark - env.taken
             returns = collect(env, candidate.policy, share, self._rng, explore=False)
             score = Score.of(returns) if len(returns) else None
             return Comparison.decided(True, score, returns, returns)
-        share, last = self._marks.pop(0) - env.taken, not self._marks
+        share = self._marks.pop(0) - env.taken
+        last = not self._marks
         real = fit is not None and fit.history[-1].steps is not None and fit.returns is not None
         theirs = fit.returns if fit and real else np.empty(0)
         assert theirs is not None
@@ -146,7 +161,7 @@ class Rounds(Algorithm[V, Any]):
     def result(self) -> Fit[V, Any] | None:
         """Steps are costly. However the loop ended, the agent keeps them all, and has a policy."""
         if self.fit is None and self._env.taken >= _LEAST_STEPS:
-            with suppress(ValueError):  # the fit's own refusal, which is already on its way
+            with suppress(ValueError):  # The fit's own refusal is already on its way.
                 self.record(self.stand_in(), None)
         return replace(self.fit, log=self._steps()) if self.fit and self._env.taken else self.fit
 

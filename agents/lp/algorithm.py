@@ -32,13 +32,19 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem, random_actions
 from falp.utils import notices
 
-# Noise on an action is measured in standard deviations of the policy's own actions.
-_EXPLORATION = 0.8  # along a baseline's paths, so that they reach where a better policy might go
-_OFFSETS = (0.0, 0.5, 3.0)  # each state gets rows for the policy's action, a near and a far one
-_LEAST_SCALE = 1 / 50  # of the action's range, since a baseline may hardly vary at all
-_MOST_ZOOM = 20  # features are at most this much finer than the first sample's scale
+# Noise on an action is measured in standard deviations of the policy's own actions. A baseline's
+# paths get this much, so that they reach where a better policy might go.
+_EXPLORATION = 0.8
+# Each visited state gets rows for the policy's action, a near one and a far one.
+_OFFSETS = (0.0, 0.5, 3.0)
+# The noise is at least this share of the action's range, since a baseline may hardly vary at all.
+_LEAST_SCALE = 1 / 50
+# Later features are at most this many times finer than the first sample's scale.
+_MOST_ZOOM = 20
 # Cross-validation tries these bandwidths, each in an LP of this many features and rows.
-CANDIDATES, _TRIAL_FEATURES, _TRIAL_ROWS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0), 50, 10_000
+CANDIDATES = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+_TRIAL_FEATURES = 50
+_TRIAL_ROWS = 10_000
 
 LP = TypeVar("LP", bound=ApproximateLP)
 
@@ -46,22 +52,42 @@ LP = TypeVar("LP", bound=ApproximateLP)
 @saved("paper-plan")
 @dataclass(frozen=True, kw_only=True)
 class PaperPlan(Plan):
+    """The sizes and choices of one fit, after the defaults have been filled in.
+
+    Attributes:
+        features: The family that features are drawn from.
+        batch_size: The features that an iteration adds, or 0 for a fixed list, which cannot grow.
+        default_bandwidth: Whether falp chooses the bandwidth, and raises it as the basis grows.
+        ridges: Whether falp chooses the features, along the rewards' gradients where it can.
+        relevance: The state-relevance distribution.
+        constraints: The distribution of the sampled states.
+        joint: Whether one LP covers all dates.
+        visit_rows: The rows that each iteration adds where the best policy goes.
+        head_start: The features that the first batch has beyond `batch_size`.
+        spare_iterations: How many of the last `iterations` are made only while they pay.
+        keeps_best: Whether the agent acts by its best iterate on validation paths.
+        smoothed: Whether a fixed sample's rows may be violated at a price, date by date.
+        tunes_bandwidth: Whether the bandwidth is cross-validated before features are drawn.
+    """
+
     features: Features
-    batch_size: int  # 0 for a fixed list of features, which cannot grow
-    default_bandwidth: bool  # if so, it widens as the basis grows
-    ridges: bool  # whether falp chooses the features, along the rewards' gradients if those show
+    batch_size: int
+    default_bandwidth: bool
+    ridges: bool
     relevance: Distribution
     constraints: Distribution
     joint: bool
-    visit_rows: int = 0  # that each later iteration adds, where the last policy goes
-    head_start: int = 0  # features that the first batch has beyond `batch_size`
-    spare_iterations: int = 0  # the last of `iterations`, which are made only while they pay
-    keeps_best: bool = False  # whether it acts by its best iterate on validation paths
-    smoothed: bool = False  # whether a fixed sample's rows may be violated at a price, date by date
-    tunes_bandwidth: bool = False  # by cross-validation, before the first features are drawn
+    visit_rows: int = 0
+    head_start: int = 0
+    spare_iterations: int = 0
+    keeps_best: bool = False
+    smoothed: bool = False
+    tunes_bandwidth: bool = False
 
 
 class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
+    """The steps that the three algorithms share. Each subclass's `propose` puts them in order."""
+
     plan: PaperPlan
 
     def __init__(
@@ -70,7 +96,8 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         if fit is not None and plan.tunes_bandwidth:
             plan = replace(plan, features=fit.policy.value.basis.features)
         super().__init__(fit, job.seed, plan, job.log)
-        self.job, self.problem = job, job.problem
+        self.job = job
+        self.problem = job.problem
 
     @property
     def last(self) -> Greedy[LinearValue] | None:
@@ -94,12 +121,26 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         visited = visited_states(self.problem, noisy, self.states_for(count // 2), rng)
         followed = self.rows_around(noisy, visited)
         both = joined(followed, draw_transitions(self.problem, count - count // 2, self.seed))
-        return both.part(rng.permutation(len(both)))  # since relevance is taken from the front
+        # The rows are shuffled, since the relevance states are taken from the front.
+        return both.part(rng.permutation(len(both)))
+
+    @cached_property
+    def action_limits(self) -> Array | None:
+        """The range of continuous actions that the user's log has tried, if there is a log.
+
+        Beyond it the learned model only extrapolates, and a lookahead would seek out its errors.
+        """
+        if self.job.log is None or self.problem.action_rows.integer:
+            return None
+        tried = self.job.log.actions
+        return np.array([tried.min(axis=0), tried.max(axis=0)])
 
     def rows_around(self, noisy: Exploring, states: Array) -> Transitions:
         """Rows at these states, for a policy's action, a near one, a far one and a random one."""
-        problem, actions = self.problem, []
-        if problem.horizon is None:  # with dates, the LP tries every action, so one row will do
+        problem = self.problem
+        actions = []
+        # With dates, the LP tries every action at each state, so one row will do.
+        if problem.horizon is None:
             own = noisy.behaviour(states)
             actions = [noisy.perturbed(states, own, offset) for offset in _OFFSETS]
         actions.append(random_actions(problem, states, noisy.rng))
@@ -113,17 +154,19 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
 
     def draw_relevance(self) -> Array:
         """States from the state-relevance distribution, by default those of the constraints."""
-        states, distribution = self.sample.states, self.plan.relevance
+        states = self.sample.states
+        distribution = self.plan.relevance
         if distribution is None:
             return states if self.problem.horizon else states[: defaults.RELEVANCE_STATES]
-        count, rng = min(len(states), defaults.RELEVANCE_STATES), self.job.rng(Draw.RELEVANCE)
+        count = min(len(states), defaults.RELEVANCE_STATES)
+        rng = self.job.rng(Draw.RELEVANCE)
         return draw_states(self.problem, "relevance", distribution, count, rng)
 
     def state_lp(self, basis: Basis) -> ApproximateLP:
         """The LP with a Bellman row for each sampled pair."""
         if self.problem.horizon and not self.plan.joint:
             return BackwardLP(basis, self.sample, self.plan.solver, smoothed=self.plan.smoothed)
-        return WholeLP(basis, self.sample, self.plan.solver)
+        return WholeLP(basis, self.sample, self.plan.solver, action_limits=self.action_limits)
 
     def guided(self, lp: LP) -> LP:
         """With rows that cap each value at the last iterate's, if there is one."""
@@ -133,7 +176,8 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
         """The first `count` features, or all of a fixed list."""
         if self.plan.tunes_bandwidth:
             self.plan = replace(self.plan, features=_cross_validate(self.job, self.plan))
-        problem, plan, rng = self.problem, self.plan, self.job.rng(Draw.FEATURES)
+        problem, plan = self.problem, self.plan
+        rng = self.job.rng(Draw.FEATURES)
         states = self.sample.states[: defaults.RELEVANCE_STATES]
         coordinates = Coordinates.suited(problem, states)
         if plan.ridges and isinstance(plan.features, Fourier) and not plan.joint:
@@ -149,7 +193,8 @@ class PaperAlgorithm(Algorithm[Greedy[LinearValue], Guidance]):
             return basis
         if (missing := self.plan.n_features - (basis.size - 1)) > 0:
             count = min(count, missing)
-        total, rng = basis.size - 1 + count, self.job.rng(Draw.FEATURES, basis.size)
+        total = basis.size - 1 + count
+        rng = self.job.rng(Draw.FEATURES, basis.size)
         refuse_oversize(self.problem, self.plan, total)
         family = self._suited(basis.features, total, basis.coordinates, visited, rng)
         return replace(basis, features=family).extended(count, rng)
@@ -211,7 +256,7 @@ def _cross_validate(job: Job, plan: PaperPlan) -> Features:
     def held_out_objective(family: Features) -> float:
         basis = Basis.drawn(family, count, coordinates, job.rng(Draw.FEATURES))
         lp = (BackwardLP if problem.horizon else WholeLP)(basis, training, plan.solver)
-        with notices.silenced():  # an unbounded trial fit only means a poor candidate
+        with notices.silenced():  # An unbounded trial fit only means a poor candidate.
             value = lp.solve(training.states).policy.value
         values = value(held_out.states)
         scores = backup(problem, value, held_out.states, held_out.actions)

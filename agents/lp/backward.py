@@ -32,8 +32,10 @@ from falp.utils.numerics import orthonormaliser, rms
 
 # Combinations of features that are this small on the sample are dropped. A date has few states for
 # each feature, so they could be large between those, where the previous date takes expectations.
-_CUTOFF, _SMOOTHED_CUTOFF = 1e-3, 1e-4
-_SLACK_PRICE = 10.0  # what relaxing the guiding rows by one costs in the objective
+_CUTOFF = 1e-3
+_SMOOTHED_CUTOFF = 1e-4
+# Relaxing the guiding rows by one adds this much to the objective.
+_SLACK_PRICE = 10.0
 
 
 class _Date(NamedTuple):
@@ -53,7 +55,9 @@ class _Date(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BackwardLP(ApproximateLP):
-    smoothed: bool = False  # whether rows may be violated at a price
+    """An LP for each date. If it is `smoothed`, its rows may be violated at a price."""
+
+    smoothed: bool = False
 
     def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
         problem, basis = self.basis.problem, self.basis
@@ -98,7 +102,8 @@ class BackwardLP(ApproximateLP):
     ) -> _Date:
         """The LP of one date. Its last `relevant` states, or else all, make up the objective."""
         states, shares = _distinct(states, relevant)
-        problem, matrix = self.basis.problem, self.basis.matrix(states)
+        problem = self.basis.problem
+        matrix = self.basis.matrix(states)
         if self.exact:
             transform = self.own_weights[:, matrix[:, 1:].any(axis=0)]
         else:
@@ -119,7 +124,8 @@ class BackwardLP(ApproximateLP):
         if self.smoothed:
             solution, slack = self._smoothed(date, shares, matrix, targets, transform)
         elif self.guide is None:
-            rows, start = [Rows.of(matrix, targets)], [_likely_rows(matrix @ transform, targets)]
+            rows = [Rows.of(matrix, targets)]
+            start = [_likely_rows(matrix @ transform, targets)]
             solution = solve_tall(objective, rows, self.solver, None, start, transform, self.exact)
             slack = 0.0
         else:
@@ -127,7 +133,8 @@ class BackwardLP(ApproximateLP):
             start = start or [_likely_rows(matrix @ transform, targets)]
             solution, slack = self._guided(date, objective, matrix, targets, transform, start)
         duals = np.empty(0) if self.guide is None else solution.duals[1]
-        weights, binding = solution.weights[: self.basis.size], np.flatnonzero(duals > BINDING)
+        weights = solution.weights[: self.basis.size]
+        binding = np.flatnonzero(duals > BINDING)
         return _Date(
             LinearValue(self.basis, weights[None]),
             *screen,
@@ -151,7 +158,8 @@ class BackwardLP(ApproximateLP):
     ) -> tuple[TallSolution, float]:
         """Any row may be violated at a price, so the guiding rows need no further variable."""
         scales = shares * len(shares)
-        rows, slack = scales[:, None] * matrix, 0.0
+        rows = scales[:, None] * matrix
+        slack = 0.0
         blocks = [Rows.of(rows, scales * targets)]
         if self.guide is not None:
             previous = matrix @ self.guide.weights[date]
@@ -182,7 +190,8 @@ class BackwardLP(ApproximateLP):
         assert self.guide is not None
         origin = self.guide.weights[date]
         previous = matrix @ origin
-        slack, zeros = GUIDING_SLACK * rms(previous), np.zeros((len(matrix), 1))
+        slack = GUIDING_SLACK * rms(previous)
+        zeros = np.zeros((len(matrix), 1))
         blocks = [
             Rows.of(np.hstack([matrix, zeros]), targets),
             Rows.of(np.hstack([-matrix, zeros + 1]), -np.maximum(previous, targets) - slack),
@@ -200,13 +209,14 @@ class BackwardLP(ApproximateLP):
         return solution, slack + max(float(solution.weights[-1]), 0.0)
 
     def _joined(self, dates: list[_Date]) -> LPCandidate:
-        value, screen = LinearValue.by_date([date.value for date in dates]), None
+        value = LinearValue.by_date([date.value for date in dates])
+        screen = None
         if self.basis.problem.stopping is not None:
             estimate = replace(value, weights=np.array([date.screen_weights for date in dates]))
             screen = Screen(estimate, np.array([date.screen_margin for date in dates]))
         guided = np.vstack([date.guided_states for date in dates])
         duals = np.hstack([date.guiding_duals for date in dates]) / len(dates)
-        # The Bellman and then the guiding rows of each date.
+        # Each date has two entries here: its Bellman rows, and then its guiding rows.
         tight = [rows for date in dates for rows in [*date.tight, np.arange(0), np.arange(0)][:2]]
         return Candidate(
             Greedy.of(value, screen, self.typical),
@@ -224,7 +234,8 @@ class BackwardLP(ApproximateLP):
 def _distinct(states: Array, relevant: int) -> tuple[Array, Array]:
     """The distinct states in their first order, and each one's share of the last `relevant`."""
     _, first, which = np.unique(states, axis=0, return_index=True, return_inverse=True)
-    counts, order = np.bincount(which.ravel()[-relevant:], minlength=len(first)), first.argsort()
+    counts = np.bincount(which.ravel()[-relevant:], minlength=len(first))
+    order = first.argsort()
     return states[first[order]], counts[order] / counts.sum()
 
 

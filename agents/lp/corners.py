@@ -13,12 +13,19 @@ from falp.agents.simulation.states import with_a_choice
 from falp.envs.core import Array, Problem
 from falp.envs.core.actions import steppable
 
-_CORNERS, _USUAL_PATHS = 16, 8
-_STEPS, _WINDOW = 40, 10  # A path is judged on its last window of steps.
-_LASTING = 0.9  # A path is on its way back if less than this share of an earlier loss is left.
+# Paths start from this many corners, and are compared with this many from the usual start.
+_CORNERS = 16
+_USUAL_PATHS = 8
+# A path has this many steps, and is judged on the last window of them.
+_STEPS = 40
+_WINDOW = 10
+# A path is on its way back if less than this share of an earlier loss is left.
+_LASTING = 0.9
 # A loss counts beyond so many standard deviations of the usual rewards, plus this share of them.
-_MARGIN, _SHARE = 3.0, 0.5
-_UNFORESEEN = 0.25  # The values must miss this share of a path's loss for more rows to help.
+_MARGIN = 3.0
+_SHARE = 0.5
+# The values must miss this share of a path's loss for more rows to help.
+_UNFORESEEN = 0.25
 
 
 def corner_states(problem: Problem, wide: Array, rng: np.random.Generator) -> Array:
@@ -38,17 +45,19 @@ def unrecovered_states(policy: Greedy[LinearValue], wide: Array, rng: np.random.
     usual = problem.model.initial_states(_USUAL_PATHS, rng)
     starts = with_a_choice(problem, np.vstack([usual, corner_states(problem, wide, rng)]), rng)
     steps = list(rollout(problem, policy.decide, starts, fresh_noise(problem, rng), _STEPS, True))
-    rewards, surprises = np.zeros((_STEPS, len(starts))), np.zeros(len(starts))
+    rewards = np.zeros((_STEPS, len(starts)))
+    residuals = np.zeros(len(starts))
     for step in steps:
         rewards[step.time, step.paths] = step.rewards
     for step in steps[-_WINDOW:]:
         expected = policy.bellman.of(step.states, step.actions)
-        surprises[step.paths] += policy.value(step.states) - expected
-    late, earlier = rewards[-_WINDOW:].sum(axis=0), rewards[_WINDOW : 2 * _WINDOW].sum(axis=0)
+        residuals[step.paths] += policy.value(step.states) - expected
+    late = rewards[-_WINDOW:].sum(axis=0)
+    earlier = rewards[_WINDOW : 2 * _WINDOW].sum(axis=0)
     level, spread = late[:_USUAL_PATHS].mean(), late[:_USUAL_PATHS].std()
     losses = level - late
     lost = losses > _MARGIN * spread + _SHARE * abs(level)
     lost &= losses > _LASTING * (level - earlier)
-    lost &= surprises > _UNFORESEEN * losses
+    lost &= residuals > _UNFORESEEN * losses
     lost[:_USUAL_PATHS] = False
     return np.vstack([step.states[lost[step.paths]] for step in steps])

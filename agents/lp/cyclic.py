@@ -21,7 +21,8 @@ _STATES_PER_WEIGHT = 5  # A phase with fewer borrows states from the others.
 @dataclass(frozen=True, eq=False)
 class CyclicLP(BackwardLP):
     def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
-        basis, discount = self.basis, self.basis.problem.discount
+        basis = self.basis
+        discount = basis.problem.discount
         layers = self._by_phase(relevance)
         first = np.zeros(basis.size) if self.guide is None else self.guide.weights[0]
         for _ in range(math.ceil(_LEAST_STEPS / len(layers))):
@@ -43,7 +44,8 @@ class CyclicLP(BackwardLP):
         cycle = self.basis.coordinates.cycle
         assert cycle is not None
         states = states[~self.basis.problem.model.is_terminal(states)]
-        phases, layers = cycle.phases(states), []
+        phases = cycle.phases(states)
+        layers = []
         least = _STATES_PER_WEIGHT * self.basis.size
         for phase in range(cycle.length):
             distances = np.minimum((phases - phase) % cycle.length, (phase - phases) % cycle.length)

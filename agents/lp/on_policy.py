@@ -14,11 +14,15 @@ date's targets are fixed, so the two objectives are the same and only the smooth
 
 After its planned batches the fit goes on for a few more, if the validation return is still rising
 or the policy does not recover from some corner of the state space.
+
+The notation is that of `program.py`. "Visited" states lie on the best policy's paths. "Wide" states
+are those of the first sample, which by default is uniform.
 """
 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +41,9 @@ from falp.agents.lp.corners import unrecovered_states
 from falp.agents.lp.cyclic import CyclicLP
 from falp.agents.lp.program import LPCandidate, WholeLP
 from falp.agents.policies.constant import scanned_constant
+from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import searches
+from falp.agents.policies.values import LinearValue
 from falp.agents.simulation.pairs import transitions_at
 from falp.agents.simulation.states import (
     Exploring,
@@ -46,44 +52,73 @@ from falp.agents.simulation.states import (
     walked_states,
 )
 from falp.envs.core import Array, random_actions
-from falp.utils import notices
 from falp.utils.numerics import SolverError
 
-# Noise on actions and on states, in their standard deviations. It cools with each iteration.
-_EXPLORATION, _JITTER, _COOLING = 1.0, 0.3, 0.9
+# The first noise on actions, and on states, is this many of their standard deviations.
+_ACTION_NOISE = 1.0
+_STATE_NOISE = 0.3
+# Both shrink by this factor in each iteration.
+_NOISE_DECAY = 0.9
 # A first policy may hardly vary, so the noise is at least a share of the action's range. That
-# share soon fades, since the range may be far wider than what matters.
-_LEAST_SCALE, _NARROWING, _NARROWEST = 0.1, 0.6, 1e-3
-_RISE = 5e-3  # A gain of this share of the validation return earns a spare iteration.
-_TRIAL_STATES = 300  # at which the policy's usual actions are found
+# floor soon falls, since the range may be far wider than what matters.
+_FIRST_NOISE_FLOOR = 0.1
+_NOISE_FLOOR_DECAY = 0.6
+_LAST_NOISE_FLOOR = 1e-3
+# A gain of this share of the validation return earns a spare iteration.
+_RISE = 5e-3
+# A policy that is trapped from a corner must lead by this share of the return to be preferred.
+_TRAP_PRICE = 0.03
+# The policy's usual actions are found at this many states.
+_TRIAL_STATES = 300
 # A row is scaled down if its reward is this many times as far from the usual one as most are. With
 # a much lower limit, the fit would neglect rare large costs, such as those of running out.
 _OUTLYING = 50
-# The paper's LP
-_RELEVANT_ROUNDS = 2  # the latest, whose visits make up the state-relevance distribution
-_UNVISITED_SHARE = 0.3  # states from the first sample that join them, for each visited one
-_CUTOFF = 1e-6  # features along few directions are nearly dependent, and smaller parts are noise
-# The smoothed LP
-_ROUNDS = 3  # the latest, around whose visits it has its rows
-_FADING = 0.7  # the weight of a round's rows, against those of the next round
-_WIDE_SHARE, _WIDE_WEIGHT = 0.15, 0.3  # of the first sample's states that join them
 
-Visits = tuple[Transitions, ...]  # the rows that each iteration has added
+# In the hard LP, the visits of this many latest iterations make up the relevance states.
+_RELEVANT_ROUNDS = 2
+# This many wide states join them, for each visited one.
+_UNVISITED_SHARE = 0.3
+# Features along few directions are nearly dependent, so combinations this small are only noise.
+_CUTOFF = 1e-6
 
+# The smoothed LP has its rows around the visits of this many latest iterations.
+_ROUNDS = 3
+# An iteration's rows weigh this much, against those of the next one.
+_FADING = 0.7
+# This many wide states join them for each state of one iteration, and their rows have this weight.
+_WIDE_SHARE = 0.15
+_WIDE_WEIGHT = 0.3
 
-HARD, SMOOTHED, CONCAVE = "hard", "smoothed", "concave"  # These are the forms of the LP.
+# These are the forms of the LP.
+HARD, SMOOTHED, CONCAVE = "hard", "smoothed", "concave"
+
+# The rows that each iteration has added are kept apart, oldest first.
+Visits = tuple[Transitions, ...]
 
 
 class _Sample(NamedTuple):
-    noisy: Exploring  # the policy that was followed
+    """What an iteration has sampled.
+
+    Attributes:
+        noisy: The policy that was followed.
+        visits: The rows of all iterations so far.
+        rounds: The states around each of the latest visits, newest first, and then wide ones.
+        unrecovered: The states of paths that did not recover from a corner.
+    """
+
+    noisy: Exploring
     visits: Visits
-    rounds: list[Array]  # states around each of the latest visits, newest first, then wide ones
+    rounds: list[Array]
     unrecovered: Array
 
 
 class Following(PaperAlgorithm):
-    _known_returns: Array | None = None  # of the candidate, if choosing it took a validation
-    _started = False  # The first iteration of a call is always made, as `partial_fit` promises.
+    """Algorithm 2, on a sample that follows the best policy so far."""
+
+    # These are the candidate's returns, if choosing its form already took a validation.
+    _known_returns: Array | None = None
+    # The first iteration of a call is always made, as `partial_fit` promises.
+    _started = False
 
     @property
     def remaining(self) -> int:
@@ -92,7 +127,7 @@ class Following(PaperAlgorithm):
         return max(planned - len(self.fit.history if self.fit else ()), 0)
 
     def propose(self) -> LPCandidate | None:
-        unrecovered = self._unrecovered_states()
+        unrecovered = self._unrecovered(self.fit.policy) if self.fit else self.sample.states[:0]
         if self._started and not self._goes_on(trapped=len(unrecovered) > 0):
             return None
         self._started = True
@@ -109,8 +144,12 @@ class Following(PaperAlgorithm):
 
     def validate(self, candidate: LPCandidate) -> Comparison:
         """Guiding makes each value function tighter, but its greedy policy can still be worse."""
-        known, self._known_returns = self._known_returns, None
-        return compare_on_paths(candidate.policy, self.fit, self.seed, known)
+        known = self._known_returns
+        self._known_returns = None
+        comparison = compare_on_paths(candidate.policy, self.fit, self.seed, known)
+        if self.fit is None:
+            return comparison
+        return self._minding_traps(comparison, candidate.policy, self.fit.policy)
 
     def draw_relevance(self, visits: Visits = ()) -> Array:
         if not visits or self.plan.relevance is not None:
@@ -135,27 +174,50 @@ class Following(PaperAlgorithm):
         now, before = (history[(history[at].best_iteration or 1) - 1].validation for at in (-1, -3))
         return now is not None and before is not None and now - before > _RISE * abs(before)
 
-    def _unrecovered_states(self) -> Array:
-        """With a horizon there may be no time to recover, and a log says nothing about corners."""
-        if self.fit is None or self.problem.horizon is not None or self.problem.estimated:
+    def _unrecovered(self, policy: Greedy[LinearValue]) -> Array:
+        """The states of the policy's paths that do not recover from a corner.
+
+        With a horizon there may be no time to recover, and a log says nothing about corners.
+        """
+        if self.problem.horizon is not None or self.problem.estimated:
             return self.sample.states[:0]
-        rng = self.job.rng(Draw.VISITS, len(self.fit.history), 1)
-        return unrecovered_states(self.fit.policy, self.sample.states, rng)
+        if policy not in self._corner_checks:
+            rng = self.job.rng(Draw.VISITS, 0, 1)
+            self._corner_checks[policy] = unrecovered_states(policy, self.sample.states, rng)
+        return self._corner_checks[policy]
+
+    @cached_property
+    def _corner_checks(self) -> dict[Greedy[LinearValue], Array]:
+        return {}
+
+    def _minding_traps(
+        self, comparison: Comparison, policy: Greedy[LinearValue], rival: Greedy[LinearValue]
+    ) -> Comparison:
+        """Of two policies with similar returns, prefer one that recovers from every corner."""
+        if abs(comparison.lead.mean) > _TRAP_PRICE * abs(comparison.theirs.mean()):
+            return comparison
+        recovers = not len(self._unrecovered(policy))
+        rival_recovers = not len(self._unrecovered(rival))
+        if recovers == rival_recovers:
+            return comparison
+        return Comparison.decided(recovers, comparison.score, comparison.ours, comparison.theirs)
 
     def _grown_sample(self, unrecovered: Array) -> _Sample:
-        problem, fit, wide = self.problem, self.fit, self.sample.states
+        problem, fit = self.problem, self.fit
+        wide = self.sample.states
         visits = fit.state.visits if fit else ()
-        rng, heat = self.job.rng(Draw.VISITS, len(visits)), _COOLING ** len(visits)
+        rng = self.job.rng(Draw.VISITS, len(visits))
+        decay = _NOISE_DECAY ** len(visits)
+        floor = max(_FIRST_NOISE_FLOOR * _NOISE_FLOOR_DECAY ** len(visits), _LAST_NOISE_FLOOR)
         policy = fit.policy if fit else self.job.baseline or scanned_constant(problem, rng)
-        least = max(_LEAST_SCALE * _NARROWING ** len(visits), _NARROWEST)
-        noisy = Exploring(problem, policy.decide, rng, _EXPLORATION * heat, least_scale=least)
+        noisy = Exploring(problem, policy.decide, rng, _ACTION_NOISE * decay, least_scale=floor)
         count = self.states_for(self.plan.visit_rows)
         earlier = visits[-1].states[:count] if visits else None
         walked = walked_states(problem, noisy, count, earlier, rng)
         unrecovered = rng.permutation(unrecovered)[: math.ceil(_WIDE_SHARE * count)]
         visits = (*visits, self.rows_around(noisy, np.vstack([walked, unrecovered])))
         latest = [each.states[:count] for each in visits[::-1][:_ROUNDS]]
-        rounds = [jittered(problem, states, wide, _JITTER * heat, rng) for states in latest]
+        rounds = [jittered(problem, states, wide, _STATE_NOISE * decay, rng) for states in latest]
         # A date has few states, and those of one constant action would not be enough.
         far = wide if problem.horizon and not fit else wide[: math.ceil(_WIDE_SHARE * count)]
         if fit and fit.state.unrecovered is not None:
@@ -164,8 +226,11 @@ class Following(PaperAlgorithm):
 
     def _grown_basis(self, sample: _Sample) -> tuple[Basis, Array | None]:
         """The basis and, if the lookahead searches among continuous actions, where it starts."""
-        problem, plan, old = self.problem, self.plan, self.last.value.basis if self.last else None
-        states, wide, rng = sample.rounds[0], self.sample.states, sample.noisy.rng
+        problem, plan = self.problem, self.plan
+        old = self.last.value.basis if self.last else None
+        states = sample.rounds[0]
+        wide = self.sample.states
+        rng = sample.noisy.rng
         if old is None and not (plan.ridges and defaults.suits_hinges(problem)):
             basis = self.draw_features(plan.batch_size)
             return replace(basis, coordinates=basis.coordinates.by_phase(cycle_in(problem))), None
@@ -173,8 +238,8 @@ class Following(PaperAlgorithm):
             return self.add_features(old, states), None
         actions = sample.noisy.behaviour(rng.choice(states, _TRIAL_STATES))
         if old is None:
-            logged, blank = tuple(multiplying_entries(problem, wide).tolist()), np.empty(0)
-            coordinates = Coordinates(problem, blank, blank, logged=logged)
+            logged = tuple(multiplying_entries(problem, wide).tolist())
+            coordinates = Coordinates(problem, np.empty(0), np.empty(0), logged=logged)
             coordinates = coordinates.standardised_on(np.vstack([states, wide]))
             coordinates = coordinates.without(*redrawn_entries(problem, wide, rng))
             coordinates = coordinates.by_phase(cycle_in(problem))
@@ -189,21 +254,33 @@ class Following(PaperAlgorithm):
         continuous = searches(problem) and not problem.action_rows.integer
         return basis, np.array([actions.mean(axis=0), strides]) if continuous else None
 
-    def _papers_lp(self, basis: Basis, typical: Array | None, visits: Visits) -> LPCandidate:
+    def _papers_lp(
+        self, basis: Basis, typical: Array | None, visits: Visits, on_trial: bool
+    ) -> LPCandidate:
         rows = joined(self.sample, *visits)
         scales = None if self.problem.estimated else _scales(rows.rewards, visits[-1].rewards)
         lp = WholeLP(
-            basis, rows, self.plan.solver, typical=typical, cutoff=_CUTOFF, row_scales=scales
+            basis,
+            rows,
+            self.plan.solver,
+            typical=typical,
+            cutoff=_CUTOFF,
+            row_scales=scales,
+            action_limits=self.action_limits,
+            on_trial=on_trial,
         )
         return self.guided(lp).solve(
             self.draw_relevance(visits), self.fit.state if self.fit else None
         )
 
     def _smoothed_lp(
-        self, basis: Basis, typical: Array | None, sample: _Sample, concave: bool
+        self, basis: Basis, typical: Array | None, sample: _Sample, concave: bool, on_trial: bool
     ) -> LPCandidate:
-        problem, solver, noisy, rounds = self.problem, self.plan.solver, sample.noisy, sample.rounds
-        states, rng = np.vstack(rounds), noisy.rng
+        problem = self.problem
+        solver = self.plan.solver
+        noisy, rounds = sample.noisy, sample.rounds
+        states = np.vstack(rounds)
+        rng = noisy.rng
         if problem.horizon is not None or basis.coordinates.cycle:
             rows = transitions_at(problem, states, random_actions(problem, states, rng), rng)
             kind = BackwardLP if problem.horizon else CyclicLP
@@ -217,7 +294,13 @@ class Following(PaperAlgorithm):
         scales = _scales(rows.rewards[: len(states)], rows.rewards[: len(rounds[0])])
         scales *= np.repeat(weights, list(map(len, rounds)))
         lp = WholeLP(
-            basis, rows, solver, typical=typical, concave=concave, row_scales=np.tile(scales, 2)
+            basis,
+            rows,
+            solver,
+            typical=typical,
+            concave=concave,
+            row_scales=np.tile(scales, 2),
+            on_trial=on_trial,
         )
         return self.guided(lp).solve_for_slack(rounds[0], len(states))
 
@@ -226,22 +309,23 @@ class Following(PaperAlgorithm):
     ) -> tuple[str, LPCandidate]:
         """The form of LP whose policy does better on validation paths, and its solution."""
 
-        def solved(form: str) -> LPCandidate:
+        def solved(form: str, on_trial: bool) -> LPCandidate:
             if form == HARD:
-                return self._papers_lp(basis, typical, sample.visits)
-            return self._smoothed_lp(basis, typical, sample, concave=form == CONCAVE)
+                return self._papers_lp(basis, typical, sample.visits, on_trial)
+            return self._smoothed_lp(basis, typical, sample, form == CONCAVE, on_trial)
 
         forms = self._competing_forms(basis)
         found: dict[str, LPCandidate] = {}
         for form in forms:
             # A form that is unbounded or defeats the solvers only loses, if another is left.
             if form == forms[-1] and not found:
-                return form, solved(form)
-            with suppress(SolverError), notices.silenced(".* do not pin down"):
-                found[form] = solved(form)
+                return form, solved(form, on_trial=False)
+            with suppress(SolverError):
+                found[form] = solved(form, on_trial=True)
         winner = next(iter(found))
         if len(found) > 1:
-            comparison = compare_policies(found[forms[1]].policy, found[winner].policy, self.seed)
+            policies = found[forms[1]].policy, found[winner].policy
+            comparison = self._minding_traps(compare_policies(*policies, self.seed), *policies)
             wins = comparison.lead.mean >= 0
             self._known_returns = comparison.ours if wins else comparison.theirs
             winner = forms[1] if wins else winner
@@ -255,11 +339,13 @@ class Following(PaperAlgorithm):
         if self.problem.estimated:  # There a close fit is mostly a fit to the model's errors.
             return [HARD]
         dated = self.problem.horizon is not None or basis.coordinates.cycle is not None
-        forms = [CONCAVE] * bool(basis.bends.any()) + [HARD] * (not dated) + [SMOOTHED]
+        applies = {CONCAVE: basis.bends.any(), HARD: not dated, SMOOTHED: True}
+        forms = [form for form in applies if applies[form]]
         if self.fit is None or not self.fit.state.winners or len(forms) == 1:
             # The hard LP comes second, since it is the one that may be unbounded.
             return sorted(forms[:2], key=HARD.__eq__)
-        winners, last = self.fit.state.winners, self.fit.history[-1]
+        winners = self.fit.state.winners
+        last = self.fit.history[-1]
         rivals = [form for form in forms if form != winners[-1]]
         # A concave fit needs fewer rows, so it may lead early and fall behind once they are many.
         wins = len(rivals) if winners[-1] == CONCAVE else 2
@@ -273,7 +359,7 @@ class Following(PaperAlgorithm):
 
 
 def _scales(rewards: Array, usual: Array) -> Array:
-    """One for each row, or less where a huge reward would swamp all the `usual` ones."""
+    """A weight for each row: one, or less where a huge reward would swamp the `usual` ones."""
     middle = np.median(usual)
     limit = _OUTLYING * np.quantile(np.abs(usual - middle), 0.9) or np.inf
     return 1 / np.maximum(np.abs(rewards - middle) / limit, 1)

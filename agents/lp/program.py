@@ -4,6 +4,9 @@ minimise    the mean of V over the relevance states
 subject to  V(s) - discount * E V(s') >= r(s, a)    at each sampled pair (Bellman rows)
             V(s) <= previous V(s) + slack           at each sampled state (guiding rows)
 
+Here s is a state, a an action, s' the next state and r the mean reward. V is a weighted sum of
+features, and its weights are the LP's variables. A "row" is one constraint.
+
 `WholeLP` solves for all the weights at once. With a horizon that is the paper's joint LP, in which
 each date has its own block of columns.
 """
@@ -30,25 +33,39 @@ from falp.envs.core import Array
 from falp.utils import notices
 from falp.utils.numerics import orthonormaliser, rms
 
-GUIDING_SLACK = 1e-3  # of a typical value; with none, solvers can report infeasibility
-BINDING = 1e-12  # the least dual that counts
-# The shares of its rows that a smoothed LP may violate. An estimated model's errors call for more,
-# but a first LP is nearly hard, or it would ignore a goal that few rows reach.
-_FEW_VIOLATED, _ESTIMATED_VIOLATED, MANY_VIOLATED = 0.01, 0.15, 0.4
+# Guiding rows have this share of a typical value as slack. With none, solvers report infeasibility.
+GUIDING_SLACK = 1e-3
+# A row counts as binding if its dual exceeds this.
+BINDING = 1e-12
+# These are the shares of its rows that a smoothed LP may violate. An estimated model's errors call
+# for some, but its first LP is nearly hard, or it would ignore a goal that few rows reach.
+_FEW_VIOLATED = 0.01
+_ESTIMATED_VIOLATED = 0.15
+MANY_VIOLATED = 0.4
+# The columns are made orthonormal on at most this many rows.
 _ROWS_FOR_DIRECTIONS = 20_000
 
 
 @saved("guidance")
 @dataclass(frozen=True, eq=False)
 class Guidance:
-    """What one iteration passes to the next."""
+    """What one iteration passes to the next.
 
-    tight: list[Array]  # the rows to start from
-    guided_states: Array  # those whose guiding row binds
+    Attributes:
+        tight: For each block of rows, those from which row generation should start.
+        guided_states: The states whose guiding row binds.
+        guiding_duals: The duals of those rows.
+        visits: The rows that each iteration so far has added.
+        winners: The form of LP whose solution each iteration kept.
+        unrecovered: The states of paths that did not recover from a corner.
+    """
+
+    tight: list[Array]
+    guided_states: Array
     guiding_duals: Array
-    visits: tuple[Transitions, ...] = ()  # the rows that each iteration so far has added
-    winners: tuple[str, ...] = ()  # the form of LP whose solution each iteration kept
-    unrecovered: Array | None = None  # states of paths that did not recover from a corner
+    visits: tuple[Transitions, ...] = ()
+    winners: tuple[str, ...] = ()
+    unrecovered: Array | None = None
 
 
 LPCandidate = Candidate[Greedy[LinearValue], Guidance]
@@ -56,12 +73,20 @@ LPCandidate = Candidate[Greedy[LinearValue], Guidance]
 
 @dataclass(frozen=True, eq=False)
 class ApproximateLP(ABC):
+    """The LP on a basis, with a Bellman row for each pair of a sample.
+
+    Attributes:
+        guide: The previous value function, if there are guiding rows.
+        typical: Where the greedy policy starts its search, as in `Greedy`.
+        concave: Whether a smoothed LP holds each hinge's weight at or under zero.
+    """
+
     basis: Basis
     sample: Transitions
     solver: str | None
     guide: LinearValue | None = None
-    typical: Array | None = None  # see `Greedy`
-    concave: bool = False  # whether a smoothed LP holds each hinge's weight at or under zero
+    typical: Array | None = None
+    concave: bool = False
 
     def with_guiding_rows(self, previous: LinearValue) -> Self:
         """This LP, less the solutions that are worse than `previous` at some sampled state."""
@@ -90,8 +115,20 @@ class ApproximateLP(ABC):
 
 @dataclass(frozen=True, eq=False)
 class WholeLP(ApproximateLP):
-    cutoff: float | None = None  # with no horizon, smaller combinations of features are dropped
-    row_scales: Array | None = None  # that multiply each pair's rows
+    """One LP for all the weights.
+
+    Attributes:
+        cutoff: With no horizon, combinations of features that are smaller than this are dropped.
+        row_scales: A factor for each pair's rows.
+        action_limits: The lowest and the highest action that the greedy policy may consider.
+        on_trial: Whether validation will judge the policy against a rival's. An unbounded LP then
+            needs no warning.
+    """
+
+    cutoff: float | None = None
+    row_scales: Array | None = None
+    action_limits: Array | None = None
+    on_trial: bool = False
 
     def solve(self, relevance: Array, near: Guidance | None = None) -> LPCandidate:
         problem, states = self.basis.problem, self.sample.states
@@ -104,7 +141,9 @@ class WholeLP(ApproximateLP):
             )
             return self._candidate(solution, objective, slack, problem.effective_horizon)
         blocks, slack, shortfalls = self._blocks(0.0)
-        solver, transform, origin = self.solver, None, None
+        solver = self.solver
+        transform = None
+        origin = None
         if self.exact:
             transform = block_diag(*[self.own_weights] * problem.dates)
         elif problem.horizon is not None:
@@ -118,7 +157,8 @@ class WholeLP(ApproximateLP):
         start = [rows[rows < len(states)] for rows in near.tight] if near else []
         if self.guide is not None:
             origin = self.guide.weights.ravel()
-            if start:  # and from the rows that the previous values violate most
+            if start:
+                # Also start from the rows that the previous values violate most.
                 start[0] = np.union1d(start[0], np.argsort(-shortfalls)[: 2 * len(origin)])
         solution = solve_tall(objective, blocks, solver, origin, start, transform, self.exact)
         return self._candidate(solution, objective, slack, self._scales)
@@ -157,7 +197,7 @@ class WholeLP(ApproximateLP):
         dual_unit: Array | float,
     ) -> LPCandidate:
         states = self.sample.states
-        if solution.at_box:
+        if solution.at_box and not self.on_trial:
             notices.warn(
                 f"{len(states):,} constraints do not pin down {len(mean_value):,} weights, so the "
                 "policy may be poor. Raise n_constraints or lower n_features.",
@@ -168,7 +208,7 @@ class WholeLP(ApproximateLP):
         binding = np.flatnonzero(duals > BINDING)
         value = LinearValue(self.basis, solution.weights.reshape(-1, self.basis.size))
         return Candidate(
-            Greedy.of(value, typical=self.typical).narrowed(states),
+            Greedy.of(value, typical=self.typical, limits=self.action_limits).narrowed(states),
             Guidance(solution.tight, states[binding], duals[binding]),
             Measures(
                 n_features=self.basis.size - 1,
@@ -206,7 +246,7 @@ class WholeLP(ApproximateLP):
 
     @cached_property
     def _bellman_rows(self) -> Rows:
-        # No reference back to self: a cycle would keep a gigabyte of rows alive after use.
+        # This must not refer back to self, since a cycle would keep a gigabyte of rows alive.
         build = partial(_bellman_rows, self.basis, self.sample, self._scales)
         return Rows(build, self._scales * self.sample.rewards, self._columns)
 

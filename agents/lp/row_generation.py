@@ -17,23 +17,36 @@ from falp.envs.core import Array
 from falp.utils import notices
 from falp.utils.numerics import SolverError, in_chunks, orthonormaliser
 
+# Rows beyond this many bytes are rebuilt whenever they are needed, and never stored.
 HELD_BYTES = 1_000_000_000
+# A row counts as violated if it falls short by this share of a typical reward.
 _TOLERANCE = 1e-6
 _MAX_ROUNDS = 100
-_DROPPING_ROUNDS = 10  # slack rows are dropped only in these, so that the search cannot cycle
-# Rows for each weight: in the first LP, in it after a warm start, added in a round, and kept.
-_FIRST, _FIRST_IF_WARM, _ADD, _KEEP = 5, 2, 3, 3
-_PRICE_RISES = (1, 4, 16, 1000)  # tried in turn, while the price is too low to bound the LP
+# Slack rows are dropped only in this many first rounds, so that the search cannot cycle.
+_DROPPING_ROUNDS = 10
+# For each weight, the first LP has this many rows, or fewer after a warm start.
+_FIRST = 5
+_FIRST_IF_WARM = 2
+# For each weight, a round adds this many rows, and keeps this many of the tightest.
+_ADD = 3
+_KEEP = 3
+# The price of a violation is multiplied by these in turn, while it is too low to bound the LP.
+_PRICE_RISES = (1, 4, 16, 1000)
+# A smoothed LP drops the combinations of features that are smaller than this.
 _CUTOFF = 3e-6
-_BOX = 1000.0  # on a smoothed LP's orthonormalised weights, in units of a typical residual
-_STRIDE = 7  # one guiding row in so many is enough, since each holds down the states around it too
+# This limits a smoothed LP's orthonormalised weights, in units of a typical residual.
+_BOX = 1000.0
+# One guiding row in this many is enough, since each holds down the states around it too.
+_STRIDE = 7
 
 
 class Rows:
     """The constraints `build(indices) @ weights >= limits[indices]`."""
 
     def __init__(self, build: Callable[[Array], Array], limits: Array, columns: int) -> None:
-        self.build, self.limits, self.columns = build, limits, columns
+        self.build = build
+        self.limits = limits
+        self.columns = columns
         self._count_held = min(len(limits), max(HELD_BYTES // (8 * columns), 1))
         self._held = self._built(np.arange(self._count_held))
         self._promoted = np.empty(0, dtype=int)
@@ -82,9 +95,15 @@ class Rows:
 
 @dataclass(eq=False)
 class TallSolution:
+    """`duals` and `tight` have an array for each block of rows.
+
+    A similar LP can start from the `tight` rows. `at_box` says that the LP would be unbounded but
+    for the wide limits on its weights.
+    """
+
     weights: Array
-    duals: list[Array]  # one array for each block of rows
-    tight: list[Array]  # the rows from which to start a similar LP
+    duals: list[Array]
+    tight: list[Array]
     violation: float
     rounds: int
     solver: str
@@ -110,7 +129,8 @@ def solve_tall(
     origin = np.zeros(main.columns) if origin is None else origin
     if transform is None:
         transform = orthonormaliser(main.take(_some_rows(len(main), max(12 * main.columns, 4000))))
-    rank, scale = transform.shape[1], Scale.of(main.limits)
+    rank = transform.shape[1]
+    scale = Scale.of(main.limits)
     costs = objective @ transform
     cost_scale = np.linalg.norm(costs) or 1.0
     working = [np.empty(0, dtype=int) for _ in blocks]
@@ -146,8 +166,9 @@ def solve_tall(
             violation = max(float(shortfall.max()) for shortfall in violations)
             if max(solution.error, violation if exact else 0.0) > 1000 * solution.wanted:
                 _warn_of_scales(max(solution.error, violation))
-            name, at_box = solution.solver, solution.at_box
-            return TallSolution(weights, duals, tight, violation, rounds, name, at_box)
+            return TallSolution(
+                weights, duals, tight, violation, rounds, solution.solver, solution.at_box
+            )
         # Early solutions swing widely, so their running mean tells better which rows will bind.
         recent = [
             (old + new) / 2 for old, new in zip(recent or violations, violations, strict=True)
@@ -182,7 +203,8 @@ def _rows_to_add(violated: Array, recent: Array, working: Array, count: int) -> 
     """Half are the worst of late. Those crowd into a few spots, so half are an even pick."""
     if not len(violated):
         return violated
-    outside, half = recent.copy(), min(count // 2, len(recent))
+    half = min(count // 2, len(recent))
+    outside = recent.copy()
     outside[working] = -np.inf
     worst = np.argpartition(outside, -half)[-half:]
     even = violated[np.linspace(0, len(violated) - 1, half).astype(int)]
@@ -245,9 +267,11 @@ def _keeping_signs(rows: Array, signed: Array) -> tuple[Array, int]:
     The free ones are orthonormal. Each of the others moves one signed weight, and takes away what
     the free columns can express of that weight's column. To mix them would hide their signs.
     """
-    identity, inner = np.eye(len(signed)), orthonormaliser(rows[:, ~signed], _CUTOFF)
+    identity = np.eye(len(signed))
+    inner = orthonormaliser(rows[:, ~signed], _CUTOFF)
     free = identity[:, ~signed] @ inner
-    columns, bent = rows[:, ~signed] @ inner, rows[:, signed]
+    columns = rows[:, ~signed] @ inner
+    bent = rows[:, signed]
     overlaps = columns.T @ bent / len(rows)
     sizes = np.sqrt(np.square(bent - columns @ overlaps).mean(axis=0))
     kept = sizes > _CUTOFF * np.abs(bent).mean(axis=0)

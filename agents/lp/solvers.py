@@ -16,7 +16,7 @@ from falp.utils import checks, deadline, notices
 from falp.utils.numerics import SolverError, rms
 
 NORMAL_EQUATIONS = "NORMAL_EQUATIONS"
-# In order. Clarabel is the most robust, but takes 20 times as long on dense rows.
+# Solvers are tried in this order. Clarabel is the most robust, but 20 times slower on dense rows.
 _DEFAULTS = ("PIQP", NORMAL_EQUATIONS, "CLARABEL")
 _OPTIONS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 50_000},
@@ -28,12 +28,19 @@ _TIME_LIMITS = {
     "OSQP": "time_limit",
     "SCS": "time_limit_secs",
 }
+# An answer is refused if its relative violation or its relative duality gap exceeds these.
 _MAX_VIOLATION = 1e-4
 _MAX_GAP = 1e-3
-_TOLERANCE, _SMOOTHED_TOLERANCE = 1e-9, 1e-4  # of the interior-point method
-_UNDECIDED = 2  # rows for each weight, which a smoothed LP's screening leaves to the solver
+# The interior-point method stops at these relative errors, on a hard LP and on a smoothed one.
+_TOLERANCE = 1e-9
+_SMOOTHED_TOLERANCE = 1e-4
+# The screening of a smoothed LP leaves this many rows for each weight to the solver.
+_UNDECIDED = 2
+# The orthonormalised weights may reach this many times the largest limit.
 _BOX = 100.0
-_RANGE = 1e4  # of the limits that a solver is shown, in units
+# The limits that a solver is shown are clipped to this many typical ones.
+_RANGE = 1e4
+# Iterative refinement makes at most this many passes, and ends at this relative rounding error.
 _PASSES = 10
 _ROUNDING = 1e-14
 
@@ -152,8 +159,10 @@ def _solve_screened(
     x, duals = _solve_dual(objective, rows, limits, box, price, NORMAL_EQUATIONS)
     doubts = np.minimum(duals, price - duals) * np.sqrt(np.einsum("ij,ij->i", rows, rows))
     doubtful = np.argsort(-doubts)[: _UNDECIDED * len(x)]
-    columns, shortfalls = rows[doubtful].T, limits[doubtful] - rows[doubtful] @ x
-    unit, shares = rms(shortfalls) or 1.0, cp.Variable(len(doubtful), bounds=[0, 1])
+    columns = rows[doubtful].T
+    shortfalls = limits[doubtful] - rows[doubtful] @ x
+    unit = rms(shortfalls) or 1.0
+    shares = cp.Variable(len(doubtful), bounds=[0, 1])
     balance = columns @ shares == columns @ duals[doubtful] / price
     _solve_by_cvxpy(cp.Problem(cp.Maximize(shortfalls / unit @ shares), [balance]), solver)
     duals[doubtful] = price * np.asarray(shares.value)
@@ -175,7 +184,7 @@ def _solve_by_cvxpy(problem: Any, solver: str, sparse: bool = False) -> None:
         if _was_interrupted(raw, solver):
             raise KeyboardInterrupt
         answer = chain.invert(raw, inverse)
-    except Exception as error:  # each solver's binding has its own kinds
+    except Exception as error:  # Each solver's binding raises its own kinds of error.
         raise SolverError(str(error)) from error
     if answer.status not in ("optimal", "optimal_inaccurate"):
         raise SolverError(f"it ended with status {answer.status}")
@@ -192,8 +201,10 @@ def _was_interrupted(raw: Any, solver: str) -> bool:
 def _solve_dual(
     objective: Array, rows: Array, limits: Array, box: float, price: float, solver: str
 ) -> tuple[Array, Array]:
-    smoothed, identity = price < np.inf, np.eye(len(objective))
-    unit = price if smoothed else 1.0  # of the duals, since the method likes them of order one
+    smoothed = price < np.inf
+    identity = np.eye(len(objective))
+    # The duals are measured in this unit, since the method works best if they are of order one.
+    unit = price if smoothed else 1.0
     duals, weights = solve_standard_form(
         -np.append(limits, np.full(2 * len(objective), -box)),
         np.vstack([rows, identity, -identity]),
@@ -205,11 +216,13 @@ def _solve_dual(
 
 
 class Refined(NamedTuple):
+    """A solution, with its `error` and the error that is `wanted`, both in units of reward."""
+
     x: Array
     duals: Array
     solver: str
-    error: float  # as a reward
-    wanted: float  # the error that the deciding rewards call for
+    error: float
+    wanted: float
     at_box: bool
 
 
@@ -248,7 +261,9 @@ def solve_refined(
     An `exact` LP must resolve its smallest deciding reward, and any other their weighted mean.
     """
     sizes = np.abs(limits if rewards is None else rewards)
-    (unit, box), x, at_box = scale, np.zeros(len(objective)), False
+    unit, box = scale
+    x = np.zeros(len(objective))
+    at_box = False
     for attempt in range(_PASSES):
         shown = np.clip((limits - rows @ x) / unit, -_RANGE, _RANGE)
         solution = solve_lp(objective, rows, shown, box, solver)

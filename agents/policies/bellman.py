@@ -1,8 +1,8 @@
 """The Bellman operator, (TV)(s) = max over a of r(s, a) + discount * E V(s').
 
-`backup` scores given pairs, and `Bellman` takes the best of a list of actions. Two fast paths sit
-behind it: a closed form for the affine form, and a coarse-to-fine search along a line of actions,
-which is used only if it agrees with a full scan at trial states.
+`backup` scores given pairs, and `Bellman` takes the best of a list of actions. On a problem with
+the affine form, cosines and hinges are scored without calls of `step`. Along a line of actions, a
+coarse-to-fine search replaces the full scan, provided that the two agree at trial states.
 """
 
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ import numpy as np
 
 from falp.agents.core.fit import Behaviour, Value
 from falp.agents.core.state_index import remembered
-from falp.agents.features.kernels import AffineFourier
+from falp.agents.features.kernels import AffineFourier, AffineHinges
 from falp.agents.features.recipe import with_redraws
 from falp.agents.policies.search import (
     COARSE_SCAN,
@@ -32,10 +32,13 @@ from falp.envs.core.model import AffineModel
 from falp.envs.core.noise import shifted_points
 from falp.utils.numerics import in_chunks
 
+# Work is done in pieces of these sizes, to bound its memory.
 SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096
+# The coarse-to-fine search is tried at this many states.
 _TRIAL_STATES = 64
-_TOLERABLE_MISS = 1e-3  # of the range of a state's scores
+# It may miss the best score by this share of the range of a state's scores.
+_TOLERABLE_MISS = 1e-3
 
 
 def backup(
@@ -82,11 +85,15 @@ class Bellman:
             and search_expectation(problem).size > problem.expectation.size
         ):
             over = search_expectation(problem)
-        self.problem, self.value, self.over = problem, value, over
+        self.problem = problem
+        self.value = value
+        self.over = over
         self.actions = candidate_actions(problem) if actions is None else actions
         plain = over is None and not problem.constrained
         self.closed_form = _ClosedForm.of(value, self.actions) if plain else None
-        self._value, self._typical = remembered(value, problem), typical
+        self._hinges = _HingeScores.of(value) if plain else None
+        self._value = remembered(value, problem)
+        self._typical = typical
 
     def __call__(self, states: Array) -> Array:
         """(TV)(s) at each state."""
@@ -109,6 +116,8 @@ class Bellman:
 
     def of(self, states: Array, actions: Array) -> Array:
         """The backup of each pair."""
+        if self._hinges is not None:
+            return self._hinges(states, actions[:, None])[:, 0]
         if self.closed_form is None:
             return backup(self.problem, self._value, states, actions, self.over)
         form, fourier, weights = self.closed_form[:3]
@@ -140,7 +149,7 @@ class Bellman:
 
     def _best(self, states: Array) -> tuple[Array, Array]:
         """The best action's index, and its score less what a closed form leaves out."""
-        if not self.closed_form and self._one_peak:
+        if not self.closed_form and self._zoom_is_safe:
             return self._zoom(states)
         scores = self.closed_form(states) if self.closed_form else self.scores(states)
         best = scores.argmax(axis=1)
@@ -165,9 +174,10 @@ class Bellman:
         return actions, scores
 
     @cached_property
-    def _one_peak(self) -> bool:
+    def _zoom_is_safe(self) -> bool:
         """Whether the coarse-to-fine search finds the best action at some trial states."""
-        problem, rng = self.problem, np.random.default_rng(0)
+        problem = self.problem
+        rng = np.random.default_rng(0)
         if not lie_on_a_line(problem) or problem.constrained:
             return False
         count = _TRIAL_STATES if problem.batched else _TRIAL_STATES // 8
@@ -180,9 +190,11 @@ class Bellman:
 
     def _zoom(self, states: Array) -> tuple[Array, Array]:
         """A coarse scan, then finer ones around the best so far."""
-        last, every = len(self.actions) - 1, np.arange(len(states))
+        last = len(self.actions) - 1
+        every = np.arange(len(states))
         coarse = np.linspace(0, last, COARSE_SCAN).round().astype(int)
-        tried, stride = np.tile(coarse, (len(states), 1)), int(coarse[1])
+        tried = np.tile(coarse, (len(states), 1))
+        stride = int(coarse[1])
         best, top = np.zeros(len(states), dtype=int), np.full(len(states), -np.inf)
         centre = best.copy()
         while True:
@@ -199,6 +211,8 @@ class Bellman:
             tried = np.clip(centre[:, None] + stride * np.array([-2, -1, 1, 2]), 0, last)
 
     def _scores_of(self, states: Array, indices: Array) -> Array:
+        if self._hinges is not None:
+            return self._hinges(states, self.actions[indices])
         states, actions = np.repeat(states, indices.shape[1], axis=0), self.actions[indices.ravel()]
         rows = (
             self.problem.model.allowed(states, actions) if self.problem.constrained else slice(None)
@@ -212,7 +226,8 @@ def date_targets(
     following: LinearValue, states: Array, redraws: int, typical: Array | None = None
 ) -> Array:
     """(TV)(s) at states of one date, averaged over any entries that the features do not see."""
-    problem, entries = following.basis.problem, following.basis.coordinates.redrawn
+    problem = following.basis.problem
+    entries = following.basis.coordinates.redrawn
     bellman = Bellman(problem, following, typical=typical)
     if not entries:
         return bellman(states)
@@ -228,7 +243,7 @@ class _ClosedForm(NamedTuple):
 
     form: AffineModel
     fourier: AffineFourier
-    weights: Array  # discounted
+    weights: Array  # These are already discounted.
     table: Array
     offsets: Array
 
@@ -236,7 +251,8 @@ class _ClosedForm(NamedTuple):
     def of(cls, value: Value, actions: Array) -> "_ClosedForm | None":
         if not isinstance(value, LinearValue) or (fourier := value.basis.closed_form) is None:
             return None
-        form, weights = fourier.form, fourier.form.discount * value.weights[0]
+        form = fourier.form
+        weights = form.discount * value.weights[0]
         table = fourier.action_table(actions, weights[1:])
         return cls(form, fourier, weights, table, weights[0] + form.action_rewards(actions))
 
@@ -244,3 +260,23 @@ class _ClosedForm(NamedTuple):
         scores = self.fourier.expected_values(states, self.table)
         scores += self.offsets
         return scores
+
+
+class _HingeScores(NamedTuple):
+    """The scores of a few actions at each state, for soft hinges on an affine problem."""
+
+    hinges: AffineHinges
+    weights: Array  # These are already discounted.
+
+    @classmethod
+    def of(cls, value: Value) -> "_HingeScores | None":
+        if not isinstance(value, LinearValue) or (hinges := value.basis.affine_hinges) is None:
+            return None
+        return cls(hinges, value.basis.problem.discount * value.weights[0])
+
+    def __call__(self, states: Array, actions: Array) -> Array:
+        """`actions[i]` holds a row for each action to score at `states[i]`."""
+        form = self.hinges.form
+        scores = self.hinges.expected_sums(states, actions, self.weights[1:]) + self.weights[0]
+        scores += form.action_rewards(actions.reshape(-1, actions.shape[2])).reshape(scores.shape)
+        return scores + form.state_rewards(states)[:, None]

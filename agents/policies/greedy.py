@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Generic, Self, TypeVar
 
 import numpy as np
+from gymnasium import spaces
 
 from falp.agents.core.fit import Behaviour, Value
 from falp.agents.core.state_index import remembered
@@ -12,13 +13,17 @@ from falp.agents.policies.bellman import Bellman, backup
 from falp.agents.policies.search import candidate_actions, searches
 from falp.agents.policies.values import LinearValue
 from falp.agents.storage.archive import saved
-from falp.envs.core import Array, Expectation, Problem
+from falp.envs.core import Array, Expectation, Problem, SpaceRows
 from falp.envs.core.actions import action_masks
 from falp.envs.core.stopping import Stopping
 
 V = TypeVar("V", bound=Value, covariant=True)
 
-_SLIVER, _ZOOMS, _TRIAL_STATES = 0.05, 2, 64  # a share of the candidates' range; see `narrowed`
+# If a policy uses under this share of the candidates' range, finer candidates cover that part.
+_SLIVER = 0.05
+# That is done at most this many times, and judged at this many states.
+_ZOOMS = 2
+_TRIAL_STATES = 64
 
 
 @saved("screen")
@@ -36,33 +41,43 @@ class Screen:
 @saved("greedy")
 @dataclass(frozen=True, eq=False)
 class Greedy(Generic[V]):
-    """Takes the best-scoring of `actions` or, if it `searches`, the best that a search finds."""
+    """Takes the best-scoring of `actions` or, if it `searches`, the best that a search finds.
+
+    `typical` holds a usual action and its spread, if the search starts from there. `limits` holds
+    the lowest and the highest action to consider, if those are narrower than the action space.
+    """
 
     problem: Problem
     value: V
     actions: Array
     screen: Screen | None = None
     searches: bool = False
-    typical: Array | None = None  # a usual action and its spread, if the search starts from there
+    typical: Array | None = None
+    limits: Array | None = None
 
     @classmethod
     def of(
-        cls, value: LinearValue, screen: Screen | None = None, typical: Array | None = None
+        cls,
+        value: LinearValue,
+        screen: Screen | None = None,
+        typical: Array | None = None,
+        limits: Array | None = None,
     ) -> "Greedy[LinearValue]":
         problem = value.basis.problem
-        return Greedy(
-            problem, value, candidate_actions(problem), screen, searches(problem), typical
-        )
+        actions = candidate_actions(_with_action_limits(problem, limits))
+        return Greedy(problem, value, actions, screen, searches(problem), typical, limits)
 
     def narrowed(self, states: Array) -> Self:
         """With finer candidates where it acts at these states, if that is a sliver of the range."""
-        problem, policy = self.problem, self
+        problem = self.problem
+        policy = self
         rows = problem.action_rows
         if rows.size > 1 or rows.integer or problem.affine or not problem.batched:
             return self
         grid = self.actions[:, 0]
         for _ in range(_ZOOMS):
-            step, taken = grid[1] - grid[0], policy.decide(states[:_TRIAL_STATES])
+            step = grid[1] - grid[0]
+            taken = policy.decide(states[:_TRIAL_STATES])
             if not step or np.ptp(taken) > _SLIVER * np.ptp(grid):
                 break
             edges = np.clip([taken.min() - step, taken.max() + step], grid[0], grid[-1])
@@ -72,9 +87,9 @@ class Greedy(Generic[V]):
 
     @cached_property
     def bellman(self) -> Bellman:
-        return Bellman(
-            self.problem, self.value, None if self.searches else self.actions, typical=self.typical
-        )
+        problem = _with_action_limits(self.problem, self.limits)
+        actions = None if self.searches else self.actions
+        return Bellman(problem, self.value, actions, typical=self.typical)
 
     def scores(self, states: Array) -> Array:
         if self.problem.stopping is None:
@@ -101,6 +116,13 @@ class Greedy(Generic[V]):
         if close.any():
             values[close] = continuation(self.problem, self.value, states[close])
         return values
+
+
+def _with_action_limits(problem: Problem, limits: Array | None) -> Problem:
+    if limits is None:
+        return problem
+    space = spaces.Box(limits[0], limits[1], dtype=np.float64)
+    return replace(problem, action_rows=SpaceRows(space, "action"))
 
 
 def stopping_of(problem: Problem) -> Stopping:

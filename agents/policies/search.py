@@ -18,25 +18,41 @@ from falp.agents.policies.values import LinearValue
 from falp.envs.core import Array, Expectation, Model, Problem, random_actions, within_limits
 from falp.envs.core.actions import are_amounts, is_searched
 
-COARSE_SCAN = 11  # candidates in the first scan along a line
-_SUCCESSORS, _FINE_SUCCESSORS = (8, 32, 64), 1024  # that a search may use, and to judge those by
-_TRIAL_PAIRS, _TRIAL_MOVE = 64, 0.02  # of actions, and their distance as a share of the range
-_TOLERABLE_NOISE = 0.25  # in the difference between their mean next states, as a share of it
+# The first scan along a line of actions tries this many candidates.
+COARSE_SCAN = 11
+# A search uses one of these numbers of successors, which are judged against a much finer one.
+_SUCCESSORS = (8, 32, 64)
+_FINE_SUCCESSORS = 1024
+# They are judged on this many pairs of actions, which are this share of the range apart.
+_TRIAL_PAIRS = 64
+_TRIAL_MOVE = 0.02
+# The difference between a pair's mean next states may be wrong by this share of it.
+_TOLERABLE_NOISE = 0.25
 _successors: WeakKeyDictionary[Problem, int] = WeakKeyDictionary()
+# Discrete actions are all listed up to this many, or up to more if they have just one entry.
 _MAX_LISTED = 1024
 _MAX_ON_A_LINE = 20_000
-_STARTS = 12  # actions spread over the space, from the best of which the search begins
-_FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 1 / 100  # as shares of an entry's range
-_SHRINK = 3.0  # the most by which a round divides a stride
+# The search begins from the best of this many actions, which are spread over the space.
+_STARTS = 12
+# Its first and its smallest step sizes are these shares of an entry's range.
+_FIRST_STRIDE = 1 / 4
+_LAST_STRIDE = 1 / 100
+# A round divides a step size by at most this.
+_SHRINK = 3.0
 _MAX_ROUNDS = 16
-_MAX_BUILT = 6  # changes of one entry, after which the rounds take over
+# Among choices, at most this many changes of a single entry come before the rounds.
+_MAX_BUILT = 6
 # Continuous actions are rounded to this many steps. That hides the last-digit differences between
 # batch sizes, so that a state gets the same action alone as in a batch.
 _LATTICE = 4096
+# A climb averages over this many successors.
 _CLIMB_SUCCESSORS = 4
-_GROWTH = (1.0, 1.1, 1.1, *[0.9] * 13)  # of a stride in each round of a climb, until it turns
-_QUICK_ROUNDS = 10  # only these are made in long episodes, whose validation takes many climbs
-_PROBE = 0.1  # the share of a stride over which a slope is measured
+# Its rounds multiply a step size by these factors, unless the slope has changed sign.
+_GROWTH = (1.0, 1.1, 1.1, *[0.9] * 13)
+# Only this many rounds are made in long episodes, whose validation takes many climbs.
+_QUICK_ROUNDS = 10
+# A slope is measured over this share of the step size.
+_PROBE = 0.1
 
 PairScores = Callable[[Array, Array], Array]
 
@@ -77,7 +93,7 @@ def search_expectation(problem: Problem) -> Expectation:
     where an action only moves the chance of a jump, and trial steps show whether it does.
     """
     if problem.own_expectation is not None or problem.model.successors != Model.successors:
-        return problem.expectation  # the model says how many it needs
+        return problem.expectation  # The model says how many it needs.
     if problem not in _successors:
         _successors[problem] = _enough_successors(problem)
     return Expectation.over(problem.step, problem.model.quadrature(_successors[problem]))
@@ -85,7 +101,8 @@ def search_expectation(problem: Problem) -> Expectation:
 
 def _enough_successors(problem: Problem) -> int:
     """The fewest that show about the true effect of a small change of action on the next state."""
-    rng, rows = np.random.default_rng(0), problem.action_rows
+    rng = np.random.default_rng(0)
+    rows = problem.action_rows
     if rows.integer or not problem.batched:
         return _SUCCESSORS[0]
     states = np.asarray(problem.model.initial_states(_TRIAL_PAIRS, rng), dtype=float)
@@ -96,7 +113,7 @@ def _enough_successors(problem: Problem) -> int:
     def effects(count: int) -> Array:
         over = Expectation.over(problem.step, problem.model.quadrature(count))
         before, after = over.outcomes(states, actions), over.outcomes(states, near)
-        changes = np.nan_to_num(after.states - before.states)  # a last state need not be finite
+        changes = np.nan_to_num(after.states - before.states)  # A last state need not be finite.
         return np.einsum("ij,ijk->ik", before.weights, changes)
 
     true = effects(_FINE_SUCCESSORS)
@@ -109,7 +126,8 @@ def _enough_successors(problem: Problem) -> int:
 
 def lie_on_a_line(problem: Problem) -> bool:
     """Whether the actions are many and ordered, so that a coarse scan says where to look."""
-    rows, few = problem.action_rows, 2 * COARSE_SCAN if problem.affine else _MAX_LISTED
+    rows = problem.action_rows
+    few = 2 * COARSE_SCAN if problem.affine else _MAX_LISTED
     return (
         rows.size == 1
         and rows.count > few
@@ -143,15 +161,18 @@ def searched_actions(
 
     Starting there is quicker, and avoids level ground, such as a price at which nobody buys.
     """
-    search, rows = _Search(problem, score, states), problem.action_rows
-    span, everyone = rows.high - rows.low, np.arange(len(states))
+    search = _Search(problem, score, states)
+    rows = problem.action_rows
+    span = rows.high - rows.low
+    everyone = np.arange(len(states))
     if not are_amounts(rows):
         search.build_up()
     starts, first = (rows.spread(_STARTS), _FIRST_STRIDE * span) if typical is None else typical
     search.attempt(everyone, np.tile(starts, (len(states), 1, 1)))
     least = np.ones(rows.size) if rows.integer else _LAST_STRIDE * span
     strides = np.tile(np.maximum(first, least), (len(states), 1))
-    active, last_moves = everyone, np.zeros(strides.shape)
+    active = everyone
+    last_moves = np.zeros(strides.shape)
     for _ in range(_MAX_ROUNDS):
         before, stride = search.actions[active], strides[active]
         search.improve(active, np.rint(stride) if rows.integer else stride, last_moves[active])
@@ -170,7 +191,9 @@ class _Search:
     """The best action so far at each state, and its score."""
 
     def __init__(self, problem: Problem, score: PairScores, states: Array) -> None:
-        self._problem, self._score, self._states = problem, score, states
+        self._problem = problem
+        self._score = score
+        self._states = states
         self.actions = np.zeros((len(states), problem.action_rows.size))
         self.scores = np.full(len(states), -np.inf)
 
@@ -179,7 +202,8 @@ class _Search:
 
         A forbidden action is `cut_back` to an allowed one, or else passed over.
         """
-        rows, (count, tries, size) = self._problem.action_rows, wanted.shape
+        rows = self._problem.action_rows
+        count, tries, size = wanted.shape
         unit = 1.0 if rows.integer else np.maximum((rows.high - rows.low) / _LATTICE, 1e-300)
         actions = rows.clip(rows.low + unit * np.rint((wanted - rows.low) / unit)).reshape(-1, size)
         states = np.repeat(self._states[which], tries, axis=0)
@@ -203,21 +227,24 @@ class _Search:
 
         Choices often compete for a limit, and then a move of all entries at once says little.
         """
-        rows, which = self._problem.action_rows, np.arange(len(self._states))
+        rows = self._problem.action_rows
+        which = np.arange(len(self._states))
         entries = np.repeat(np.arange(rows.size), (rows.high - rows.low).astype(int))
         values = np.hstack(
             [np.arange(low, high) + 1 for low, high in zip(rows.low, rows.high, strict=True)]
         )
         self.attempt(which, np.tile(rows.low, (len(which), 1, 1)))
         for _ in range(min(rows.size, _MAX_BUILT)):
-            before, tried = self.scores[which], np.repeat(self.actions[which, None], len(values), 1)
+            before = self.scores[which]
+            tried = np.repeat(self.actions[which, None], len(values), 1)
             tried[:, np.arange(len(values)), entries] = values
             self.attempt(which, tried, cut_back=False)
             if not len(which := which[self.scores[which] > before]):
                 return
 
     def improve(self, which: Array, strides: Array, last_moves: Array) -> None:
-        rows, centre, base = self._problem.action_rows, self.actions[which], self.scores[which]
+        rows = self._problem.action_rows
+        centre, base = self.actions[which], self.scores[which]
         down, up = rows.clip(centre - strides) - centre, rows.clip(centre + strides) - centre
         # At the edge of the space, the probe that has no room goes further the other way.
         offsets = np.stack([np.where(down == 0, 2 * up, down), np.where(up == 0, 2 * down, up)], 1)
@@ -233,7 +260,8 @@ class _Search:
 
 def _peaks(offsets: Array, gains: Array) -> Array:
     """Each entry's best move: the peak of its parabola or, if there is none, its best probe."""
-    (first, second), slopes = offsets.swapaxes(0, 1), gains / np.where(offsets == 0, 1, offsets)
+    first, second = offsets.swapaxes(0, 1)
+    slopes = gains / np.where(offsets == 0, 1, offsets)
     curvature = (slopes[:, 1] - slopes[:, 0]) / np.where(first == second, np.inf, second - first)
     peaked = curvature < 0
     vertex = (first - slopes[:, 0] / np.where(peaked, curvature, -1.0)) / 2
@@ -243,7 +271,8 @@ def _peaks(offsets: Array, gains: Array) -> Array:
 
 def _exchange(offsets: Array, gains: Array) -> Array:
     """The best rise of one entry with the best fall of another, for entries that substitute."""
-    every, move = np.arange(len(gains)), np.zeros(gains[:, 0].shape)
+    every = np.arange(len(gains))
+    move = np.zeros(gains[:, 0].shape)
     rises = np.where(offsets[:, 1] > 0, gains[:, 1], -np.inf)
     falls = np.where(offsets[:, 0] < 0, gains[:, 0], -np.inf)
     risen = rises.argmax(axis=1)
@@ -272,13 +301,17 @@ class Climb:
     """
 
     def __init__(self, value: LinearValue, typical: Array) -> None:
-        self._value, self._typical, self._problem = value, typical, value.basis.problem
+        self._value = value
+        self._typical = typical
+        self._problem = value.basis.problem
         self._noise, self._chances = self._problem.model.quadrature(_CLIMB_SUCCESSORS)
 
     def __call__(self, states: Array) -> Array:
-        rows, count = self._problem.action_rows, len(states)
+        rows = self._problem.action_rows
+        count = len(states)
         actions, strides = (np.tile(row, (count, 1)) for row in self._typical)
-        best, top, last = actions.copy(), np.full(count, -np.inf), np.zeros(actions.shape)
+        best, top = actions.copy(), np.full(count, -np.inf)
+        last = np.zeros(actions.shape)
         copies = np.repeat(states, (rows.size + 1) * len(self._chances), axis=0)
         noise = np.tile(self._noise, (count * (rows.size + 1), 1))
         nudges = np.vstack([np.zeros(rows.size), np.eye(rows.size)])
@@ -297,15 +330,18 @@ class Climb:
         return np.where(better[:, None], (best + actions) / 2, best)
 
     def _scores(self, copies: Array, actions: Array, noise: Array) -> Array:
-        """Of several actions at each state, with the value taken as linear around the first."""
-        problem, (count, tries, size), cases = self._problem, actions.shape, len(self._chances)
+        """The scores of several actions at each state, taking V as linear around the first."""
+        problem = self._problem
+        count, tries, size = actions.shape
+        cases = len(self._chances)
         actions = np.repeat(actions.reshape(-1, size), cases, axis=0)
         following, rewards, ended = problem.step(copies, actions, noise)
-        if ended.any():  # a last state need not be finite
+        if ended.any():  # A last state need not be finite.
             following = np.where(ended[:, None], copies, following)
         following = following.reshape(count, tries, cases, -1)
         values, gradients = self._value.with_gradients(following[:, 0].reshape(count * cases, -1))
-        changes, gradients = following - following[:, :1], gradients.reshape(count, cases, -1)
+        gradients = gradients.reshape(count, cases, -1)
+        changes = following - following[:, :1]
         ahead = values.reshape(count, 1, cases) + np.einsum("ijkl,ikl->ijk", changes, gradients)
         scores = rewards + problem.discount * ~ended * ahead.ravel()
         return scores.reshape(count, tries, cases) @ self._chances

@@ -12,11 +12,14 @@ from falp.agents.storage.archive import saved
 from falp.envs.core import Array, Problem
 from falp.utils.numerics import in_chunks, mean_products, orthonormaliser, ridge
 
-_CUTOFF = 1e-6  # combinations of features that are smaller on the states are dropped
-# A date's least-squares penalty, relative to each feature's variance. It is larger if actions move
-# the state, because a lookahead then seeks out the errors between the states.
-_STOPPING_RIDGE, _DATE_RIDGE = 1e-6, 3e-5
-_RIDGE = 1e-9  # keeps the weights of faint directions from running wild beyond the states
+# Combinations of features that are smaller than this on the states are dropped.
+_CUTOFF = 1e-6
+# These are a date's least-squares penalties, relative to each feature's variance. The penalty is
+# larger if actions move the state, because a lookahead then seeks out the errors between states.
+_STOPPING_RIDGE = 1e-6
+_DATE_RIDGE = 3e-5
+# With no horizon, this penalty keeps faint directions from running wild beyond the states.
+_RIDGE = 1e-9
 
 
 @saved("linear-value")
@@ -28,7 +31,7 @@ class LinearValue:
     weights: Array
 
     def __post_init__(self) -> None:
-        self.weights.flags.writeable = False  # policies keep tables that are derived from them
+        self.weights.flags.writeable = False  # Policies keep tables that are derived from them.
 
     @classmethod
     def by_date(cls, values: Sequence["LinearValue"]) -> "LinearValue":
@@ -39,7 +42,7 @@ class LinearValue:
         problem = self.basis.problem
         dates = np.minimum(self.basis.coordinates.periods(states), len(self.weights) - 1)
         if len(dates) and (dates == dates[0]).all():
-            if not (weights := self.weights[dates[0]]).any():  # nothing follows a last date
+            if not (weights := self.weights[dates[0]]).any():  # Nothing follows a last date.
                 return np.zeros(len(states))
             values = self.basis.combine(states, weights)
         else:
@@ -54,7 +57,8 @@ class LinearValue:
         """The values, and a row of derivatives for each. The features must be soft hinges."""
         frame, kernel = self.basis.coordinates, self.basis.kernel
         assert isinstance(kernel, HingeKernel)
-        points, found = frame(states), np.empty((len(states), 1 + frame.size))
+        points = frame(states)
+        found = np.empty((len(states), 1 + frame.size))
         dates = np.minimum(frame.periods(states), len(self.weights) - 1)
         for date in np.unique(dates) if len(self.weights) > 1 else [0]:
             at = dates == date if len(self.weights) > 1 else slice(None)

@@ -67,7 +67,7 @@ def draw_transitions(
     uniform = distribution == "uniform" or (distribution is None and everywhere)
     if uniform and problem.pair_count <= count:
         states, actions = all_pairs(problem)
-        # Shuffled, since the relevance states are taken from the front.
+        # The pairs are shuffled, since the relevance states are taken from the front.
         order = np.resize(rng.permutation(len(states)), count)
         states, actions = states[order], actions[order]
     else:

@@ -15,16 +15,28 @@ from falp.envs.core import Array, Problem, random_actions, within_limits
 from falp.envs.core.actions import has_a_choice, steppable
 from falp.utils import checks
 
-_BORROWED_SHARE = 0.15  # see `path_states`
-_STATES_PER_WEIGHT = 5  # with fewer, a date's fit swings between its states
-_LEAST_PATHS, _LONGEST_PATH = 32, 2000
-_FOLD, _LOWER = 4.0, 10.0  # factors; see `multiplying_entries` and `jittered`
-_WALK = 40  # steps
+# This share of a date's states is borrowed from other dates.
+_BORROWED_SHARE = 0.15
+# With fewer states for each weight than this, a date's fit swings between its states.
+_STATES_PER_WEIGHT = 5
+# Visits come from at least this many paths, which are cut off at this length if that gives enough.
+_LEAST_PATHS = 32
+_LONGEST_PATH = 2000
+# An entry multiplies if its median is this factor from both ends of its range.
+_FOLD = 4.0
+# Jitter may take such an entry this factor below its lowest sampled value.
+_LOWER = 10.0
+# A short path has this many steps.
+_WALK = 40
 # In this share of the jittered states, one entry moves by so many deviations.
-_FAR_SHARE, _FAR_JITTER = 0.2, 3.0
+_FAR_SHARE = 0.2
+_FAR_JITTER = 3.0
+# A step at which most paths end is taken again up to this many times.
 _SURVIVAL_RETRIES = 19
-_SIZE_SPREAD = 0.7  # of the noise's logarithm: a few much larger errors show the way back
-_MOST_SCALE = 1 / 4  # of the action's range
+# The logarithm of the noise's size has this deviation, since a few large errors show the way back.
+_SIZE_SPREAD = 0.7
+# The noise on an action has a scale of at most this share of the action's range.
+_MOST_SCALE = 1 / 4
 
 
 def check_distribution(name: str, distribution: Any) -> Distribution:
@@ -73,7 +85,8 @@ def visited_states(
     longest = max(count // _LEAST_PATHS, _LONGEST_PATH if problem.batched else 1)
     steps = min(math.ceil(4 * problem.effective_horizon), longest)
     starts = problem.model.initial_states(max(math.ceil(count / steps), _LEAST_PATHS), rng)
-    visits, endings = [], 0
+    visits = []
+    endings = 0
     for step in _discounted_walk(problem, behaviour, starts, steps, rng):
         visits.append(step.states)
         endings += step.terminated.sum()
@@ -119,8 +132,10 @@ def jittered(
     except that one which multiplies may fall lower. Values are poorly fitted at the edge of a
     sample, and that edge must not lie where a path could start a spiral to ruin.
     """
-    logged, both = multiplying_entries(problem, wide), np.vstack([states, wide])
-    moved, low, high = states.copy(), both.min(axis=0), both.max(axis=0)
+    logged = multiplying_entries(problem, wide)
+    both = np.vstack([states, wide])
+    low, high = both.min(axis=0), both.max(axis=0)
+    moved = states.copy()
     low[logged] = np.maximum(low / _LOWER, problem.state_rows.low)[logged]
     moved[:, logged] = np.log(np.maximum(states[:, logged], 1e-300))
     spread = moved.std(axis=0)
@@ -161,7 +176,8 @@ def path_states(
     behaviour = behaviour or lasting
     for step in rollout(problem, behaviour, layers[0], fresh_noise(problem, rng), dates - 1):
         layers.append(_survivors(problem, (behaviour, lasting), step, rng))
-        step.successors, step.going_on[:] = layers[-1], True
+        step.successors = layers[-1]
+        step.going_on[:] = True
     states = np.stack(layers, axis=1)
     borrowed = rng.random((paths, dates)) < _BORROWED_SHARE
     states[borrowed] = rng.choice(states.reshape(paths * dates, -1), int(borrowed.sum()))
@@ -174,7 +190,8 @@ def _persistent(problem: Problem, starts: Array, rng: np.random.Generator) -> Be
 
     Independent random actions never do one thing for long, such as saving stock for the last dates.
     """
-    favourites, loyalty = random_actions(problem, starts, rng), rng.random(len(starts)) ** 0.5
+    favourites = random_actions(problem, starts, rng)
+    loyalty = rng.random(len(starts)) ** 0.5
 
     def decide(states: Array) -> Array:
         loyal = (rng.random(len(states)) < loyalty) & problem.model.allowed(states, favourites)
@@ -189,7 +206,8 @@ def by_date(problem: Problem, states: Array, n_weights: int = 0) -> list[Array]:
     dates = problem.dates_of(states)
     states = states[np.argsort(dates, kind="stable")]
     edges = np.searchsorted(np.sort(dates), np.arange(problem.dates + 1))
-    least, layers = min(_STATES_PER_WEIGHT * n_weights, len(states)), []
+    least = min(_STATES_PER_WEIGHT * n_weights, len(states))
+    layers = []
     for date, (first, last) in enumerate(pairwise(edges)):
         if last - first < least:
             first = np.clip((first + last - least) // 2, 0, len(states) - least)
@@ -206,7 +224,8 @@ def _survivors(
 
     If most end, the step is taken again. A later behaviour is tried only if none has survived.
     """
-    count, alive = len(step.states), step.successors[~step.terminated]
+    count = len(step.states)
+    alive = step.successors[~step.terminated]
     for behaviour in behaviours:
         for _ in range(_SURVIVAL_RETRIES):
             if len(alive) > count / 2:
@@ -235,7 +254,7 @@ class Exploring:
     rng: np.random.Generator
     size: float = 0.0
     random_share: float = 0.0
-    least_scale: float = 1e-3  # as a share of the action's range
+    least_scale: float = 1e-3  # This is a share of the action's range.
 
     def __post_init__(self) -> None:
         rows = self.problem.action_rows

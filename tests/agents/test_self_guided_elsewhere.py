@@ -10,6 +10,7 @@ from problems import LinearSystem, changed, inventory, shortfall
 from scipy.optimize import minimize
 
 import falp
+from falp.agents.core.fit import Candidate
 from falp.agents.features.cycles import Cycle, cycle_in
 from falp.agents.lp.corners import unrecovered_states
 from falp.benchmarks.rules import FieldOptimum, FieldRule
@@ -52,7 +53,8 @@ def test_it_recovers_from_corners_that_its_own_paths_never_reach(instance):
 
 def test_the_check_from_corners_finds_a_policy_that_stays_in_a_backlog():
     env, rng = inventory(), np.random.default_rng(0)
-    sound = fitted(env, n_features=40, n_constraints=6000, iterations=3).fitted.policy
+    agent = fitted(env, n_features=40, n_constraints=6000, iterations=3)
+    sound = agent.fitted.policy
     wide = sound.problem.model.sample_states(2000, rng)
 
     class Trapped(type(sound)):
@@ -62,6 +64,12 @@ def test_the_check_from_corners_finds_a_policy_that_stays_in_a_backlog():
     trapped = Trapped(sound.problem, sound.value, sound.actions)
     assert not len(unrecovered_states(sound, wide, rng))
     assert unrecovered_states(trapped, wide, rng)[-1] == pytest.approx([-10, 0, 0])
+    # The two earn alike on ordinary paths, so the corners must decide between them.
+    job = agent._job(env)
+    algorithm = agent._algorithm(job, agent._plan(job), agent.fitted)
+    assert not algorithm.validate(Candidate(trapped, None, {})).wins
+    algorithm.fit = replace(agent.fitted, policy=trapped, returns=0.99 * agent.fitted.returns)
+    assert algorithm.validate(Candidate(sound, None, {})).wins
 
 
 class Tank(falp.Model):

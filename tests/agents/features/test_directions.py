@@ -1,5 +1,5 @@
 import numpy as np
-from problems import changed
+from problems import LinearSystem, changed
 
 from falp.agents.features.basis import Coordinates
 from falp.agents.features.recipe import Mix, trial_directions
@@ -12,7 +12,7 @@ def directions_of(model, mix):
     problem, rng = describe(model), np.random.default_rng(0)
     states = model.start * rng.uniform(0.5, 1.5, (500, len(model.start)))
     coordinates = Coordinates.standardised(problem, states)
-    found = trial_directions(coordinates, states, mix, rng) @ coordinates.axes.T
+    found = trial_directions(coordinates, states, mix, rng).rows @ coordinates.axes.T
     return found / np.take_along_axis(found, np.abs(found).argmax(axis=1)[:, None], axis=1)
 
 
@@ -37,3 +37,14 @@ def test_rewards_that_ignore_the_state_show_no_direction():
         return states, -actions[:, 0], np.zeros(len(states), bool)
 
     assert not len(directions_of(changed(Chain(stages=1), step=step), Mix(0.5, 0.5)))
+
+
+def test_linear_costs_of_stock_are_kinked_and_quadratic_ones_are_not():
+    def kinked(model):
+        problem, rng = describe(model), np.random.default_rng(0)
+        states = model.sample_states(500, rng) / 4
+        coordinates = Coordinates.standardised(problem, states)
+        return trial_directions(coordinates, states, Mix(gradients=1.0), rng).kinked
+
+    assert kinked(Chain(stages=2))
+    assert not kinked(LinearSystem())

@@ -1,7 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from problems import Constant, Regulator, Shelf, inventory, shortfall, table_values
+from problems import Constant, LinearSystem, Regulator, Shelf, inventory, shortfall, table_values
 
 import falp
 from falp.envs.core import describe
@@ -69,6 +69,31 @@ def test_every_agent_learns_from_a_log(kind):
     assert falp.evaluate(agent, Regulator()).mean == pytest.approx(Regulator().optimum(), rel=0.04)
     count = len(agent.history)
     assert len(agent.partial_fit(log).history) == count + 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "entries", "seed"),
+    [(falp.FALP, 1, 0), (falp.FALP, 1, 1), (falp.FALP, 2, 2), (falp.SelfGuidedFALP, 1, 3)],
+)
+def test_the_log_of_a_timid_noisy_rule_gives_nearly_the_best_policy(kind, entries, seed, tmp_path):
+    model, rng = LinearSystem(entries + 1, entries), np.random.default_rng(seed)
+    states, steps = model.initial_states(100, rng), []
+    for _ in range(40):
+        actions = 0.4 * model.predict(states)[0] + 0.6 * rng.normal(size=(100, entries))
+        successors, rewards, ended = model.step(states, actions, rng.random(states.shape))
+        steps.append((states, actions, rewards, successors, ended))
+        states = successors
+    columns = [np.concatenate(np.stack(column, axis=1)) for column in zip(*steps, strict=True)]
+    log = log_of(dict(zip(arrays(1), columns, strict=True)), model)
+    with pytest.warns(UserWarning, match="never tries actions outside"):
+        agent = kind(discount=model.discount, seed=seed).fit(log)
+    assert shortfall(agent, model, model, 40) < 0.05
+    # Even far from the log, and after loading, it takes no action beyond those that were tried.
+    agent.save(tmp_path / "agent.npz")
+    taken = falp.load(tmp_path / "agent.npz").predict(model.sample_states(100, rng))[0]
+    assert (taken >= log.actions.min(axis=0) - 1e-6).all()
+    assert (taken <= log.actions.max(axis=0) + 1e-6).all()
 
 
 @pytest.mark.slow

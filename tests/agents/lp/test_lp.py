@@ -7,9 +7,11 @@ from scipy.optimize import linprog
 
 import falp
 from falp.agents.features.basis import Basis, Coordinates
-from falp.agents.features.families import Fourier
+from falp.agents.features.families import Fourier, SoftHinges
 from falp.agents.lp import row_generation, solvers
 from falp.agents.lp.row_generation import Rows, solve_tall
+from falp.agents.policies.bellman import Bellman, backup
+from falp.agents.policies.values import LinearValue
 from falp.envs.core import describe
 from falp.utils import deadline
 
@@ -61,6 +63,25 @@ def test_closed_form_expectations_equal_a_sum_over_demands(arguments):
     expected = np.mean([basis.matrix(states) for states, _, _ in following], axis=0)
     assert basis.closed_form is not None
     np.testing.assert_allclose(basis.expected(sample.states, sample.actions), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("arguments", [{}, {"lifetime": 1, "lead_time": 1}, {"instance": "10d-1"}])
+def test_quick_expectations_of_hinges_equal_those_from_steps(arguments):
+    sample = falp.sample_transitions(inventory(**arguments), 50)
+    problem, rng = describe(sample.model), np.random.default_rng(0)
+    coordinates = Coordinates.standardised(problem, sample.states)
+    # These are partial sums of the entries, so an order moves only some of the hinges.
+    family = SoftHinges(np.tri(coordinates.size), coordinates(sample.states))
+    basis = Basis.drawn(family, 30, coordinates, rng)
+    value = LinearValue(basis, rng.normal(size=(1, basis.size)))
+    assert basis.affine_hinges is not None
+    stepped = backup(problem, value, sample.states, sample.actions)
+    ahead = basis.expected(sample.states, sample.actions) @ value.weights[0]
+    np.testing.assert_allclose(sample.rewards + problem.discount * ahead, stepped)
+    quick = Bellman(problem, value)
+    np.testing.assert_allclose(quick.of(sample.states, sample.actions), stepped)
+    by_steps = Bellman(problem, value, over=problem.expectation)
+    np.testing.assert_allclose(quick.scores(sample.states), by_steps.scores(sample.states))
 
 
 def test_a_wrong_answer_falls_back_and_then_raises(lp, monkeypatch):
