@@ -5,8 +5,7 @@ import numpy as np
 from falp.utils.checks import Array
 
 _GAIN = 1e-10  # A cut must raise the value at its stock by this share, or it adds only rounding.
-# This many of the latest cuts are kept anyway, since they may be the highest between the stocks.
-_RECENT = 400
+_KEPT_PASSES, _KEPT_NUMBERS = 150, 200_000  # These limit a stage's `ScenarioCuts`.
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -33,11 +32,31 @@ class Cuts:
 
         This is the level-one dominance of de Matos, Philpott and Finardi (2015).
         """
+        if len(self._stocks) == 1:
+            return self.table, self._stocks[0]
         stocks = np.unique(np.vstack(self._stocks), axis=0)
-        kept = np.arange(len(self.table)) >= len(self.table) - _RECENT
-        if kept.all():
-            return self.table, stocks
-        kept[0] = True
+        kept = np.arange(len(self.table)) == 0
         for some in np.array_split(stocks, 1 + len(stocks) * len(kept) // _CELLS_AT_ONCE):
             kept[(some @ self.table[:, 1:].T + self.table[:, 0]).argmax(axis=1)] = True
         return self.table[kept], stocks
+
+
+class ScenarioCuts:
+    """The latest cuts of each scenario of one stage, from before they were averaged.
+
+    At a new stock, each scenario may take its own highest cut, from whichever pass. Their mean is
+    then a cut that no pass has made, and it takes no solve. This is the multi-cut method of Birge
+    and Louveaux (1988), without a column for each scenario.
+    """
+
+    def __init__(self, scenarios: int, width: int) -> None:
+        self._most = max(min(_KEPT_PASSES, _KEPT_NUMBERS // (scenarios * width)), 2)
+        self._cuts = np.empty((0, scenarios, width))
+
+    def add(self, cuts: Array) -> None:
+        self._cuts = np.concatenate([cuts[None], self._cuts[: self._most - 1]])
+
+    def highest(self, stock: Array) -> Array:
+        count, scenarios, width = self._cuts.shape
+        heights = (self._cuts.reshape(-1, width) @ np.append(1.0, stock)).reshape(count, scenarios)
+        return self._cuts[heights.argmax(axis=0), np.arange(scenarios)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from falp.agents.convex.subproblems import Subproblems
+from falp.agents.convex.subproblems import MANY_SCENARIOS, Subproblems
 from falp.envs.convex.stage import InfeasiblePeriod
 from falp.envs.convex.staged import StagedModel
 from falp.utils import deadline
@@ -92,6 +92,20 @@ def add_cuts(subproblems: Subproblems, number: int, stock: Array) -> None:
         if all(later in tangents for later in stages[other].successors):
             ahead = np.array([tangents[later] for later in stages[other].successors])
             subproblems.cuts(other).add(stages[other].successor_chances @ ahead, stock)
+
+
+def recombining_passes(subproblems: Subproblems, paths: Iterator[list[Visit]]) -> None:
+    """Cuts along further paths, from the scenarios' earlier cuts alone."""
+    stages, pools = subproblems.model.stages, subproblems.by_scenario
+    count = max((len(stages[number].noises) for number in pools), default=0) // MANY_SCENARIOS
+    for visits in itertools.islice(paths, count):
+        for number, stock in visits:
+            successors = stages[number].successors
+            if all(later in pools for later in successors):
+                ahead = [
+                    stages[later].chances @ pools[later].highest(stock) for later in successors
+                ]
+                subproblems.cuts(number).add(stages[number].successor_chances @ ahead, stock)
 
 
 def exploring_pass(subproblems: Subproblems, rng: np.random.Generator) -> None:

@@ -15,7 +15,12 @@ from falp.agents.convex.gap import (
     tree_work,
     whole_tree,
 )
-from falp.agents.convex.passes import backward_pass, exploring_pass, forward_passes
+from falp.agents.convex.passes import (
+    backward_pass,
+    exploring_pass,
+    forward_passes,
+    recombining_passes,
+)
 from falp.agents.convex.policy import CutPolicy
 from falp.agents.convex.subproblems import Subproblems
 from falp.agents.core.fit import Measures
@@ -23,10 +28,10 @@ from falp.utils import deadline, progress
 from falp.utils.numerics import SolverError
 
 # A round's work, in solves of a small LP, is this share of all so far, within these limits.
-_GROWTH, _LEAST_WORK, _MOST_WORK = 0.5, 600, 60_000
-_MEASURING = 0.25  # This share of a round's work goes into the gap, on top of it.
+_GROWTH, _LEAST_WORK, _MOST_WORK = 0.5, 600, 100_000
+_MEASURING = 0.15  # This share of a round's work goes into the gap, on top of it.
 # These shares of the passes are at random stocks: in the first round, and in later ones.
-_FIRST_EXPLORING, _EXPLORING = 0.5, 0.05
+_FIRST_EXPLORING, _EXPLORING = 0.5, 0.03
 _SOLVED = 1e-6  # A gap of this share is as small as the solvers' tolerances allow.
 NARROW_GAP, SMALL_GAP = 2e-5, 4.5e-3
 # By default, a fit settles for a wider gap the more work it has taken. These are pairs of the two.
@@ -96,6 +101,7 @@ def _make_passes(
             exploring_pass(subproblems, rng)
         else:
             backward_pass(subproblems, next(paths))
+            recombining_passes(subproblems, paths)
         progress.advance((min(subproblems.work, work) - min(before, work)) / work)
     # Sampled paths may keep missing a rare branch, which a small tree need not leave to chance.
     if tree_work(model, whole=False) <= work:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from falp.agents.convex.cuts import Cuts
+from falp.agents.convex.cuts import Cuts, ScenarioCuts
 from falp.agents.convex.solvers import Answer, ConicSolver, LinearSolver
 from falp.envs.convex.conic import Infeasible, Unbounded
 from falp.envs.convex.program import Program
@@ -24,6 +24,7 @@ from falp.envs.convex.staged import StagedModel
 from falp.utils import deadline
 from falp.utils.checks import Array
 
+MANY_SCENARIOS = 8  # With this many, a path without a backward pass is cheap enough to pay.
 # A column that no constraint limits is taken to stay within this many times its size.
 _REACH = 1000.0
 _ROUNDING = 1e-13  # An entry of r that is this share of its terms is zero, up to rounding.
@@ -51,6 +52,7 @@ class Subproblems:
     ) -> None:
         self.model, self.money, self.work = model, money, 0.0
         self._tables, self._stocks = tables, stocks
+        self.by_scenario: dict[int, ScenarioCuts] = {}
         # A single decision needs only one stage, so all of these are made when first needed.
         self._cuts: dict[int, Cuts] = {}
         self._solvers: dict[tuple[int, Program, bool], ConicSolver] = {}
@@ -98,7 +100,10 @@ class Subproblems:
 
     def mean_tangent(self, number: int, stock: Array | None) -> Array:
         stage = self.model.stages[number]
-        return stage.chances @ self.tangents(number, stock, stage.noises)
+        cuts = self.tangents(number, stock, stage.noises)
+        if len(cuts) >= MANY_SCENARIOS:
+            self.by_scenario.setdefault(number, ScenarioCuts(*cuts.shape)).add(cuts)
+        return stage.chances @ cuts
 
     def _safe_cuts(self, group: "_Scenarios", answers: list[Answer], flat: bool) -> Array:
         program, terms = group.program, group.terms
