@@ -13,6 +13,7 @@ from scipy.optimize import lsq_linear
 from scipy.special import lambertw, ndtri
 
 from falp.envs.core import Array
+from falp.envs.core.names import numbered
 from falp.envs.networks import MAX_SIZE, RuledModel
 from falp.utils import checks
 
@@ -46,6 +47,8 @@ class DynamicPricing(Field):
 
     discount = 1.0
     action_space = spaces.Box(30, 400, (3,))
+    state_names = (*numbered("rooms left of kind", 3), "date")
+    action_names = tuple(numbered("price of kind", 3))
 
     def __init__(self, rooms: int = 4, periods: int = 60, arrival: float = 0.7) -> None:
         self.start = checks.whole("rooms", rooms, 1, MAX_SIZE) * np.array([1, 2, 3, 0])
@@ -109,6 +112,8 @@ class Reservoirs(Field):
 
     discount = 0.99
     action_space = spaces.MultiDiscrete([7, 8, 9])
+    state_names = (*numbered("volume", 3), "wet", "month")
+    action_names = tuple(numbered("release", 3))
     _HEADS, _CATCHMENTS = np.array([3.0, 1.0, 2.0]), np.array([2.6, 0.9, 1.1])
     _RAINS = np.array([0.4, 0.7, 1.0, 1.3, 1.6])  # equally likely, as shares of the usual inflow
 
@@ -192,6 +197,13 @@ class TradeExecution(Field):
 
     action_space: spaces.Box
     discount, noise_dim = 1.0, 3
+    state_names = (
+        *numbered("holding", 3),
+        *numbered("depression", 3),
+        *numbered("signal", 3),
+        "date",
+    )
+    action_names = tuple(numbered("sale", 3))
     _SHARES, _IMPACTS = np.array([300.0, 120.0, 500.0]), np.array([1.2e-3, 5e-3, 5e-4])
     _VOLATILITIES, _RECOVERY, _FADING = np.array([0.3, 0.7, 0.15]), 0.3, 0.25
 

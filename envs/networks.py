@@ -11,6 +11,7 @@ from gymnasium import spaces
 from scipy.special import ndtri
 
 from falp.envs.core import Array, Model
+from falp.envs.core.names import numbered
 from falp.utils import checks
 
 MAX_SIZE = 1000  # This limits the sites of a network, and the periods of a lead time.
@@ -53,6 +54,11 @@ class _Sites(Network):
         self.observation_space = spaces.Box(np.float32(self._low), np.float32(self._high))
         self.action_space = spaces.Box(np.float32(0 * flows), np.float32(4 * flows))
 
+    def _name_sites(self, sites: list[str]) -> None:
+        places = ["stock", *(f"arrives in {wait}" for wait in range(1, self.lead_time))]
+        self.state_names = [f"{site}: {place}" for site in sites for place in places]
+        self.action_names = [f"{site}: order" for site in sites]
+
     def _by_site(self, states: Array) -> Array:
         return states.reshape(len(states), -1, self.lead_time)
 
@@ -73,6 +79,7 @@ class Chain(_Sites):
         lead_time = checks.whole("lead_time", lead_time, 1, MAX_SIZE)
         self.backlog_cost = checks.number("backlog_cost", backlog_cost, 0)
         self._set_sites(np.full(stages, 10.0), lead_time, backlog=8)
+        self._name_sites(numbered("stage", stages))
         self.holding_costs = 0.5 ** np.arange(stages)
         self.levels = 10.0 * (lead_time * np.arange(1, stages + 1) + 2)
 
@@ -102,6 +109,7 @@ class Warehouse(_Sites):
         self.lost_sale_cost = checks.number("lost_sale_cost", lost_sale_cost, 0)
         self.means, self.noise_dim = np.linspace(3, 9, stores), stores
         self._set_sites(np.append(self.means, self.means.sum()), lead_time, backlog=0)
+        self._name_sites([*numbered("store", stores), "warehouse"])
         covers = self.means * (lead_time + 1.7)
         self.levels = np.append(covers, covers.sum() + lead_time * self.means.sum())
 
@@ -139,6 +147,8 @@ class DualSourcing(Network):
         sizes, lowest = [71] + [10] * (lead_time - 1), [-25] + [0] * (lead_time - 1)
         self.observation_space = spaces.MultiDiscrete(sizes, start=lowest)
         self.levels = np.array([8.0, 5.0 * lead_time + 9, 5.0])
+        self.state_names = ["net stock", *(f"arrives in {wait}" for wait in range(1, lead_time))]
+        self.action_names = ["fast order", "slow order"]
 
     def noise_cases(self) -> tuple[Array, Array]:
         demands = np.arange(11)
@@ -165,6 +175,8 @@ class ReentrantLine(Network):
     discount, levels, start = 0.999, np.empty(0), np.zeros(6)
     observation_space = spaces.MultiDiscrete([60] * 6)
     action_space = spaces.MultiDiscrete([3, 3])
+    state_names = tuple(numbered("queue", 6))
+    action_names = ("machine 1's choice", "machine 2's choice")
     _RATES = np.array([0.5, 0.25, 0.25, 1.0, 0.5, 1 / 3, 0.105])  # the services, and then arrivals
 
     def noise_cases(self) -> tuple[Array, Array]:

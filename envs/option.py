@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from gymnasium import spaces
 from scipy.special import ndtr, ndtri
 
 from falp.envs.core import Array, Problem
+from falp.envs.core.names import numbered
 from falp.envs.core.noise import Outcomes
 from falp.envs.core.problem import BuiltInModel
 from falp.envs.core.stopping import Stopping
@@ -40,6 +42,8 @@ class OptionModel(BuiltInModel):
     payoff: Any
     exercise_now: bool = False
 
+    action_names = ("exercise",)
+
     def __post_init__(self) -> None:
         self._check_parameters()
         self.period = period = self.maturity / self.exercise_dates
@@ -61,6 +65,11 @@ class OptionModel(BuiltInModel):
         if alike and not callable(self.payoff):
             self.exchangeable = tuple(range(self.n_assets))
         self.turn = self._turn_to_the_index()
+
+    @cached_property
+    def state_names(self) -> list[str]:  # type: ignore[override]
+        prices = numbered("price", self.n_assets) if self.n_assets > 1 else ["price"]
+        return [*prices, "knocked out", "date"]
 
     def _check_parameters(self) -> None:
         self.n_assets = checks.whole("n_assets", self.n_assets, 1, MAX_ASSETS)

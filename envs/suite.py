@@ -36,8 +36,7 @@ _METADATA = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 def _draw_inventory(model: InventoryModel, state: Array, render_mode: str) -> str | Array:
     shelf = min(model.ages, model.stock_entries)  # with no lead time, the newest age is yet to come
-    labels = [f"expires in {age + 1}" for age in range(shelf)] if model.lifetime else ["in stock"]
-    labels += [f"arrives in {wait}" for wait in range(1, model.lead_time)]
+    labels = model.state_names[: model.stock_entries]
     day, stock = int(model.day_of(state[None])[0]), state[: model.stock_entries]
     title = f"on hand {stock[:shelf].sum():.4g}, position {stock.sum():.4g}"
     title += "" if model.demand_cycle is None else f", day {day}"
@@ -57,7 +56,7 @@ def _draw_option(model: OptionModel, state: Array, render_mode: str) -> str | Ar
 
 
 def _draw_entries(model: RuledModel, state: Array, render_mode: str) -> str | Array:
-    labels = [f"entry {index}" for index in range(len(state))]
+    labels = getattr(model, "state_names", None) or [f"entry {n}" for n in range(len(state))]
     both = np.append(state, model.start)
     limits = (1.1 * min(both.min(), 0.0), 1.1 * max(both.max(), 1.0))
     return _frame(_Bars(type(model).__name__, labels, state, limits, {}), render_mode)
@@ -77,8 +76,9 @@ def _frame(bars: _Bars, render_mode: str) -> str | Array:
 
 def _text(bars: _Bars) -> str:
     unit = max(map(abs, bars.limits)) / 30
+    width = max(14, 1 + max(map(len, bars.labels)))
     rows = [
-        f"{label:<14}{value:>10.4g} {('#' if value > 0 else '-') * round(abs(value) / unit)}"
+        f"{label:<{width}}{value:>10.4g} {('#' if value > 0 else '-') * round(abs(value) / unit)}"
         for label, value in zip(bars.labels, bars.values, strict=True)
     ]
     lines = ", ".join(f"{name} {value:.4g}" for name, value in bars.lines.items())

@@ -14,11 +14,13 @@ from falp.agents.core.state_index import ABSENT, StateIndex
 from falp.agents.coupled.parts import Part, Stack
 from falp.agents.exact.finite import require_finite
 from falp.agents.storage.archive import saved
+from falp.envs.adapters.reports import model_columns
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Expectation, Model, Problem, SpaceRows, describe
 from falp.envs.core.checker import check_protocol
+from falp.envs.core.names import names_of
 from falp.envs.core.noise import Outcomes
-from falp.envs.core.problem import BuiltInModel, Finite
+from falp.envs.core.problem import BuiltInModel, Finite, wrote
 from falp.utils import checks
 from falp.utils.progress import progress_bar
 
@@ -45,7 +47,8 @@ class Coupled(BuiltInModel):
     """Parts that share resources. Their noises are independent, and their rewards add.
 
     An observation is the parts' observations joined in order. With a horizon they share one date,
-    which comes last. An action has an entry for each part.
+    which comes last. An action has an entry for each part. A step's `info` has the `usage` of
+    the resources, and the totals of what the parts report.
 
     A part whose episode ends earns and uses nothing more. It keeps its last observation or, if it
     could also be running there, shows one more than the highest value in its first entry.
@@ -78,6 +81,9 @@ class Coupled(BuiltInModel):
     capacity: Any
 
     checked_in_parts = True
+    # Unless the user sets names, they follow from those of the parts as they are now.
+    _given_state_names = None
+    _given_action_names = None
 
     def __post_init__(self) -> None:
         self.capacity = _checked_capacity(self.capacity)
@@ -88,6 +94,31 @@ class Coupled(BuiltInModel):
     def limits(self) -> Array:
         """The capacity, with room for rounding."""
         return np.ravel(self.capacity) * (1 + _ROUNDING)
+
+    @property
+    def state_names(self) -> list[str]:
+        if self._given_state_names is not None:
+            return self._given_state_names
+        names = []
+        for part, own in enumerate(self._own):
+            entries = names_of(own.model, "state", own.state_rows).entries
+            names += _in_part(part, entries[:-1] if self.horizon else entries)
+        return [*names, "date"] if self.horizon else names
+
+    @state_names.setter
+    def state_names(self, names: Any) -> None:
+        self._given_state_names = names
+
+    @property
+    def action_names(self) -> list[str]:
+        if self._given_action_names is not None:
+            return self._given_action_names
+        each = (names_of(own.model, "action", own.action_rows).entries for own in self._own)
+        return [_in_part(part, entries)[0] for part, entries in enumerate(each)]
+
+    @action_names.setter
+    def action_names(self, names: Any) -> None:
+        self._given_action_names = names
 
     def _list_parts(self) -> None:
         """Work out all that follows from `parts` and `usage`."""
@@ -171,6 +202,8 @@ class Coupled(BuiltInModel):
         capacity = _checked_capacity(self.capacity)
         same_parts = known and known.stack is self.stack and known.discount == self.discount
         if known and same_parts and np.array_equal(known.capacity, capacity):
+            known._given_state_names = self._given_state_names
+            known._given_action_names = self._given_action_names
             return known
         self._snapshot = None
         model = copy.copy(self)
@@ -263,6 +296,26 @@ class Coupled(BuiltInModel):
             ended[:, positions] = over.reshape(pairs)
         return self._settled(following, ended), rewards, np.asarray(ended.all(axis=1))
 
+    def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
+        """The use of each resource, and the parts' total of each number that they report."""
+        totals = dict[str, Array]()
+        live = self.locate(states) != ABSENT
+        for part, positions, entries, draws in self._copies:
+            own = part.problem
+            row, copy_number = np.nonzero(live[:, positions])
+            if not (len(row) and wrote(own.model, "info")):
+                continue
+            before = states[row[:, None], entries[copy_number]]
+            taken = actions[row, positions[copy_number], None]
+            drawn = own.noise(noise[row[:, None], draws[copy_number]])
+            for name, values in model_columns(own.model, before, taken, drawn).items():
+                if values.dtype != object:
+                    totals[name] = totals.get(name, 0) + np.bincount(row, values, len(states))
+        choices = (actions - self.lowest).astype(int)
+        used = (self.stack.usage[self.kinds, choices] * live[:, :, None]).sum(axis=1).T
+        names = ["usage"] if len(used) == 1 else [f"usage[{each}]" for each in range(len(used))]
+        return totals | dict(zip(names, used, strict=True))
+
     def _settled(self, following: Array, ended: Array) -> Array:
         """Advance the date, and mark each part that has ended but does not look so."""
         if self.horizon:
@@ -340,6 +393,11 @@ class Coupled(BuiltInModel):
         if self.horizon:
             each = [*(states[:, :-1] for states in each), each[0][:, -1:]]
         return np.hstack(each).astype(float)
+
+
+def _in_part(part: int, names: list[str]) -> list[str]:
+    """Parts are numbered by their place in `parts`, as in every message about them."""
+    return [f"part {part}: {name}" for name in names]
 
 
 def _merged(outcomes: Outcomes) -> tuple[Array, Array, Array]:

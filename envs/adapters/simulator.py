@@ -1,6 +1,6 @@
 """Adapters for an environment whose state can be set, such as Pendulum and MountainCar."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.classic_control import Continuous_MountainCarEnv, MountainCarEnv, PendulumEnv
 
+from falp.envs.adapters.names import stated_names
+from falp.envs.adapters.reports import as_columns
 from falp.envs.adapters.wrappers import bare_env, private_copy
 from falp.envs.core import Array, Problem, SpaceRows
 from falp.envs.core.checker import check_discount
@@ -72,6 +74,8 @@ class SimulatorModel(BuiltInModel):
         self.action_rows = SpaceRows(self.action_space, "action")
         self.observation_space = observation_space or self._space_of_trials()
         self.state_rows = SpaceRows(self.observation_space, "observation")
+        self.state_names = stated_names(self.env, "state", self.state_rows)
+        self.action_names = stated_names(self.env, "action", self.action_rows)
         self.noise_dim = 1
         seen = self._replay_an_episode()
         self.noise_dim = int(
@@ -101,20 +105,29 @@ class SimulatorModel(BuiltInModel):
     def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
         following, rewards = np.empty(states.shape), np.empty(len(states))
         terminated = np.empty(len(states), dtype=bool)
-        pairs = zip(self.state_rows.emit(states), self.action_rows.emit(actions), strict=True)
         before = random_state(self.env.np_random)
-        for row, (observation, action) in enumerate(pairs):
-            deadline.check()
-            self.set_state(self.env, observation)
-            if self.noise_dim:
-                self.env.np_random = np.random.default_rng(int(noise[row, 0] * _SEEDS))
-            following[row], rewards[row], terminated[row], _, _ = self.env.step(action)
+        for row, outcome in enumerate(self._real_steps(states, actions, noise)):
+            following[row], rewards[row], terminated[row], _, _ = outcome
         if not self.noise_dim and random_state(self.env.np_random) != before:
             raise _UnexpectedDraw(
                 f"{type(self.env).__name__} was taken to be deterministic, but a step drew a "
                 "random number. Pass random=True to SimulatorModel."
             )
         return self.state_rows.clip(following), rewards, terminated
+
+    def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
+        """The numbers that the environment itself reports."""
+        columns = as_columns([dict(each[4]) for each in self._real_steps(states, actions, noise)])
+        return {name: values for name, values in columns.items() if values.dtype != object}
+
+    def _real_steps(self, states: Array, actions: Array, noise: Array) -> Iterator[Any]:
+        pairs = zip(self.state_rows.emit(states), self.action_rows.emit(actions), strict=True)
+        for row, (observation, action) in enumerate(pairs):
+            deadline.check()
+            self.set_state(self.env, observation)
+            if self.noise_dim:
+                self.env.np_random = np.random.default_rng(int(noise[row, 0] * _SEEDS))
+            yield self.env.step(action)
 
     def _space_of_trials(self) -> gym.Space[Any]:
         """Many environments leave the space that they declare, as a backlog takes stock below 0."""
@@ -199,6 +212,10 @@ class ClassicModel(SimulatorModel):
     def from_env(cls, env: Any, discount: float) -> "ClassicModel":
         spaces = [env.observation_space, env.action_space]
         return cls(type(env).__name__, _constants(env), discount, spaces)
+
+    def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
+        """These environments report nothing, so their steps need not be taken again."""
+        return {}
 
     def parameters(self) -> dict[str, Any]:
         return self._arguments | {"discount": self.discount}

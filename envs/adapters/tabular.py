@@ -9,8 +9,9 @@ import numpy as np
 from gymnasium import spaces
 from scipy import sparse
 
+from falp.envs.adapters.names import stated_names
 from falp.envs.adapters.wrappers import NoModel, is_overridden, private_copy
-from falp.envs.core import Array, Expectation, Problem, describe, random_actions
+from falp.envs.core import Array, Expectation, Problem, SpaceRows, describe, random_actions
 from falp.envs.core.checker import check_discount
 from falp.envs.core.hints import SIGMAS, frequencies_agree
 from falp.envs.core.model import is_falps_own
@@ -53,6 +54,8 @@ class TabularModel(BuiltInModel):
             self.counts = listed.sum(axis=2)
         if self.observation_space is None:
             self.observation_space, self.action_space = map(spaces.Discrete, self.counts.shape)
+        self.state_names = self.state_names or ["state", "date"][: 1 + (self.horizon is not None)]
+        self.action_names = self.action_names or ["action"]
         self._lowest = float(np.ravel(self.observation_space.start)[0])
         counts = self.counts.ravel()
         self.offsets, self.successors = np.append(0, np.cumsum(counts)), int(counts.max())
@@ -83,6 +86,9 @@ class TabularModel(BuiltInModel):
         start, draws = _start_distribution(env)
         following -= states.start
         model = cls(chances, following, rewards, ended > 0, start, discount, draws, counts, *both)
+        for kind, space in zip(("state", "action"), both, strict=True):
+            if (names := stated_names(env, kind, SpaceRows(space, kind))) is not None:
+                setattr(model, f"{kind}_names", names)
         if toy_text_parent(env) is None and is_overridden(env, "step", gym.Env):
             _check_against_step(model, private_copy(env))
         return model

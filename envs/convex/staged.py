@@ -27,6 +27,7 @@ class StagedModel(TranslatedModel):
     """What the `source` said when it was read. It keeps what an `earlier` reading compiled."""
 
     noise_dim = 2  # One number draws the next regime, and one its scenario.
+    action_names: list[str]
 
     def __init__(self, source: Any, earlier: "StagedModel | None" = None) -> None:
         self.stock_limits = checked_stock_limits(source)

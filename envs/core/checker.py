@@ -7,6 +7,7 @@ import numpy as np
 from falp.envs.core.actions import random_actions, steppable
 from falp.envs.core.hints import check_dates, check_distribution_list, check_hints
 from falp.envs.core.model import Model
+from falp.envs.core.names import names_of
 from falp.envs.core.problem import BuiltInModel, Problem, Statement, TranslatedModel, describe
 from falp.utils import checks, notices
 from falp.utils.checks import Array
@@ -38,7 +39,10 @@ def check_model(model: Any) -> Any:
         Traceback (most recent call last):
         ValueError: OptionModel.stop_action is 0, but that action does not end the episode ...
     """
-    check_thoroughly(model, strict=True)
+    problem = check_thoroughly(model, strict=True)
+    # A fit needs no names, so only an explicit check refuses wrong ones.
+    names_of(problem.model, "state", problem.state_rows)
+    names_of(problem.model, "action", problem.action_rows)
     return model
 
 

@@ -5,6 +5,7 @@ It holds only what a user writes. What follows from that is worked out in `probl
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ class Model(ABC):
             sure reward of at least zero, and the other pays nothing.
         successors: How many draws of the noise stand in for an expectation.
         batched: False if `step` loops in Python, which makes the default samples smaller.
+        state_names: A name for each entry of the state, for tables and axes.
+        action_names: A name for each entry of the action. A `Discrete` action may instead have one
+            for each of its values, and so may a `Discrete` state.
 
     Examples:
         A machine wears out at random, and renewing it costs 5.
@@ -64,6 +68,8 @@ class Model(ABC):
     stop_action: int | None = None
     successors: int = 32
     batched: bool = True
+    state_names: Sequence[str] | None = None
+    action_names: Sequence[str] | None = None
 
     @abstractmethod
     def initial_states(self, count: int, rng: np.random.Generator) -> Array:
@@ -131,7 +137,7 @@ class Model(ABC):
         return stepped_outcomes(self.step, states, actions, noise, weights).mean_rewards
 
     def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
-        """What an environment reports about a step, one value for each row."""
+        """What environments, `simulate` and `compare` report of a step: a value for each row."""
         return {}
 
 

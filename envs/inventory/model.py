@@ -138,6 +138,18 @@ class InventoryModel(AffineModel, BuiltInModel):
         plain = self.lead_time > 0 and not self.lifo_share and self.demand_cycle is None
         return self if plain else None
 
+    @cached_property
+    def state_names(self) -> list[str]:  # type: ignore[override]
+        # With no lead time, the newest age is yet to come.
+        shelf = min(self.ages, self.stock_entries)
+        names = [f"expires in {age + 1}" for age in range(shelf)] if self.lifetime else ["in stock"]
+        names += [f"arrives in {wait}" for wait in range(1, self.lead_time)]
+        return names if self.demand_cycle is None else [*names, "day"]
+
+    @cached_property
+    def action_names(self) -> list[str]:  # type: ignore[override]
+        return ["order" if self.pack_size is None else "packs"]
+
     def parameters(self) -> dict[str, Any]:
         arguments = {each.name: getattr(self, each.name) for each in fields(self)}
         return arguments | {"discount": self._own_discount}
