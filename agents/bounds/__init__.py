@@ -23,7 +23,7 @@ class LooseBoundWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Bound:
-    """An upper limit on the best discounted return from the start.
+    """An upper limit on the best discounted return from the start, or on the best average reward.
 
     Attributes:
         value: The limit. For a cost problem, minus this is a lower limit on cost.

@@ -18,6 +18,7 @@ from falp.agents.bounds import (
     Bound,
     no_bound,
 )
+from falp.agents.bounds.average import average_bound
 from falp.agents.bounds.dual import martingale_dual
 from falp.agents.bounds.estimate import searched_bound
 from falp.agents.bounds.inventory_backup import has_relaxation
@@ -85,6 +86,7 @@ def bound(
     method: str | None = None,
     time_limit: float | None = None,
     discount: float | None = None,
+    average: bool = False,
 ) -> Bound:
     """An upper limit on the return that any policy can earn from the problem's start.
 
@@ -109,6 +111,8 @@ def bound(
         time_limit: Seconds for new cuts, a relaxation or the search. By default each stops when
             more work gains little. With a limit, the search goes on even if it looks useless.
         discount: For a problem that has none, if no agent gives one.
+        average: Limit the long-run mean reward of a period instead, with no discount. The problem
+            must be one that `solve_exact(env, average=True)` takes, with whole-number actions.
 
     Returns:
         A `Bound`, whose `guaranteed` tells a proof from an estimate.
@@ -125,14 +129,17 @@ def bound(
     """
     if env is None:
         agent, env = None, agent
+    average = checks.flag("average", average)
     if isinstance(env, Transitions) and env.model is None:
         raise ValueError(_NEEDS_A_MODEL)
     fitted = agent.fitted.policy.problem if isinstance(agent, Agent) else None
     agent = None if agent is None else as_predictor(agent, "agent")
     if fitted is not None and discount is None:
         discount = fitted.discount if fitted.estimated else getattr(agent, "discount", None)
+    # An average needs no discount, so a problem that has none is given one of 1.
+    fallback = discount_of(agent) or (1.0 if average else None)
     try:
-        problem = problem_of(env, discount, fallback=discount_of(agent))
+        problem = problem_of(env, discount, fallback)
     except NoModel as error:
         raise ValueError(f"{_NEEDS_A_MODEL} {error.reason}") from None
     request = Request(
@@ -150,9 +157,12 @@ def bound(
         decide = (policy := agent.fitted.policy).decide
         solved = isinstance(policy, TablePolicy)
         value = getattr(policy, "value", None)
-    if _methods(problem, request.method) == [CUTS]:
+    if average:
+        limit = average_bound(problem, request.method, stream(Purpose.BOUND, request.seed))
+    elif _methods(problem, request.method) == [CUTS]:
         return _of_convex_model(agent if fitted else None, decide, problem, request)
-    limit = bound_policy(decide, value, problem, request, solved)
+    else:
+        limit = bound_policy(decide, value, problem, request, solved)
     unused = {"time_limit": time_limit is not None and limit.method in (FINITE, DUAL)}
     if limit.method != DUAL:
         unused |= {"episodes": episodes != Request.episodes, "inner": inner != Request.inner}

@@ -57,6 +57,18 @@ REST = -1
 TIE = 1e-13
 
 
+class Gain(NamedTuple):
+    """Proved limits on the long-run mean reward of a period."""
+
+    # The policy earns at least this from the starts, and no policy earns more than `high`.
+    low: float
+    high: float
+    # No policy earns more than this from any state of the table.
+    highest: float
+    # This says whether an episode can end. It then starts again, so the starts' chances matter.
+    restarts: bool
+
+
 class Optimum(NamedTuple):
     values: Array
     # These are the actions of an optimal policy.
@@ -66,6 +78,8 @@ class Optimum(NamedTuple):
     # This is the largest Bellman residual of `values`.
     violation: float
     iterations: int
+    # For the average reward, `values` are relative ones, and these limits replace the `ceilings`.
+    gain: Gain | None = None
 
 
 def optimum(table: TransitionTable) -> Optimum:

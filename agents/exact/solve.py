@@ -1,11 +1,13 @@
 """From a finite model to its optimal policy, and the proved optimum from its start."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from falp.agents.core.fit import Measures
+from falp.agents.exact.average import average_optimum
 from falp.agents.exact.finite import (
     Enumeration,
     Limit,
@@ -14,7 +16,7 @@ from falp.agents.exact.finite import (
     own_table,
     require_finite,
 )
-from falp.agents.exact.policy_iteration import Optimum, optimum
+from falp.agents.exact.policy_iteration import Gain, Optimum, optimum
 from falp.agents.policies.table import TablePolicy
 from falp.envs.core import Array, Problem
 from falp.envs.core.model import is_falps_own
@@ -24,6 +26,8 @@ from falp.envs.core.starts import Starts
 LIMIT = Limit(transitions=5e8, states=5_000_000, layers=100_000)
 # This many transitions may be spent on states that cannot be reached, however few can.
 _SPARE_TRANSITIONS = 2e7
+
+Solved = tuple[TransitionTable, Optimum]
 
 
 class ExactSolution(NamedTuple):
@@ -38,14 +42,24 @@ class ExactSolution(NamedTuple):
     iterations: int
     # This is False if the ceilings rest on a user's `promising`.
     proved: bool
+    gain: Gain | None = None
 
     @property
     def measures(self) -> Measures:
+        if self.gain is not None:
+            return self._measures_of(self.gain)
         numbers, weights = self.start_numbers, self.starts.weights
         values = self.policy.values[numbers]
         measures = Measures(objective=float(weights @ values), violation=self.violation)
         if self.proved:
             measures["error"] = float(weights @ (self.ceilings[numbers] - values))
+        return measures
+
+    def _measures_of(self, gain: Gain) -> Measures:
+        measures = Measures(objective=(gain.low + gain.high) / 2, violation=self.violation)
+        # If episodes start again, the gain rests on the starts' chances, which may be estimates.
+        if self.proved and not (gain.restarts and self.starts.draws):
+            measures["error"] = gain.high - gain.low
         return measures
 
 
@@ -66,30 +80,40 @@ def solve_finite(
     limit: Limit = LIMIT,
     pruned: bool = True,
     only_reachable: bool = False,
+    average: bool = False,
 ) -> ExactSolution:
-    """Solve for the reachable states and, if that costs little more, for all the others."""
+    """Solve for the reachable states and, if that costs little more, for all the others.
+
+    With `average`, the goal is the long-run mean reward of a period, whatever the discount.
+    """
     hinted = require_finite(problem).promising and pruned and not is_falps_own(problem.model)
     # Nothing can check the hint, so it is used only if the problem needs it.
     if hinted:
         with suppress(TooLarge):
-            return solve_finite(problem, rng, min(limit, affordable(problem)), pruned=False)
+            lower = min(limit, affordable(problem))
+            return solve_finite(problem, rng, lower, pruned=False, average=average)
     starts = problem.starts(rng)
     numbers = (starts.states[:, 0] - problem.state_rows.low[0]).astype(int)
+
+    def solved(table: TransitionTable) -> Solved:
+        return table, average_optimum(table, numbers, starts.weights) if average else optimum(table)
+
     if (table := own_table(problem, numbers[0])) is not None:
-        best = optimum(table)
+        table, best = solved(table)
     else:
         search = Enumeration(problem, starts.states, limit, pruned)
         starts = _renumbered(starts, search.index.find(starts.states))
         numbers = np.arange(len(starts.states))
         search.reachable()
-        whole = None if only_reachable else _whole_space(search)
-        table, best = whole or _solved(search.table(search.reached))
-    policy = TablePolicy(problem, table.states, best.values, best.choices, table.actions)
+        whole = None if only_reachable else _whole_space(search, solved)
+        table, best = whole or solved(search.table(search.reached))
+    gain = None if best.gain is None else (best.gain.low + best.gain.high) / 2
+    policy = TablePolicy(problem, table.states, best.values, best.choices, table.actions, gain)
     figures = table.whole_space, best.violation, best.iterations
-    return ExactSolution(policy, starts, numbers, best.ceilings, *figures, proved=not hinted)
+    return ExactSolution(policy, starts, numbers, best.ceilings, *figures, not hinted, best.gain)
 
 
-def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:
+def _whole_space(search: Enumeration, solved: Callable[[TransitionTable], Solved]) -> Solved | None:
     problem = search.problem
     width = len(search.actions) * search.mean_cases
     spare = _SPARE_TRANSITIONS if problem.batched else _SPARE_TRANSITIONS / 100
@@ -98,14 +122,10 @@ def _whole_space(search: Enumeration) -> tuple[TransitionTable, Optimum] | None:
         return None
     try:
         search.whole_space()
-        return _solved(search.table())
+        return solved(search.table())
     except (ValueError, LookupError, ArithmeticError, AssertionError):
         # A model need not make sense at states that cannot be reached.
         return None
-
-
-def _solved(table: TransitionTable) -> tuple[TransitionTable, Optimum]:
-    return table, optimum(table)
 
 
 def _renumbered(starts: Starts, numbers: Array) -> Starts:

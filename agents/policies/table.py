@@ -1,6 +1,6 @@
 """A policy with a value and an action for each state of a list."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -32,6 +32,8 @@ class TablePolicy:
     # Each state's action is given by its position in `actions`.
     choices: Array
     actions: Array
+    # If the goal is the long-run mean reward, this is that mean, and `values` are relative ones.
+    gain: float | None = None
 
     def value(self, states: Array) -> Array:
         self._warn_of_unlisted(states)
@@ -39,7 +41,7 @@ class TablePolicy:
 
     def scores(self, states: Array) -> Array:
         self._warn_of_unlisted(states)
-        return self._bellman.scores(states)
+        return self._bellman.scores(states) - (self.gain or 0.0)
 
     def decide(self, states: Array) -> Array:
         numbers = self._index.find(states)
@@ -66,7 +68,8 @@ class TablePolicy:
     @cached_property
     def _bellman(self) -> Bellman:
         exact = self.problem.finite.expectation if self.problem.finite else None
-        return Bellman(self.problem, self._nearest_value, self.actions, exact)
+        problem = self.problem if self.gain is None else replace(self.problem, discount=1.0)
+        return Bellman(problem, self._nearest_value, self.actions, exact)
 
     @cached_property
     def _index(self) -> StateIndex:
