@@ -11,6 +11,7 @@ from falp.agents.baselines.base_stock import BaseStock
 from falp.agents.baselines.exact import solve_exact
 from falp.agents.baselines.features import lns_features, lsm_features
 from falp.agents.baselines.lsm import LSM
+from falp.agents.baselines.sb3_env import sb3_env
 from falp.agents.bounds import Bound
 from falp.agents.bounds.bound import bound
 from falp.agents.convex.agent import SDDP
@@ -78,6 +79,7 @@ __all__ = [
     "price",
     "read_sales",
     "sample_transitions",
+    "sb3_env",
     "solve_exact",
 ]
 

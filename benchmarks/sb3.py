@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
@@ -10,20 +9,16 @@ import numpy as np
 import stable_baselines3
 import torch
 from gymnasium import spaces
-from gymnasium.vector.utils import batch_space, iterate
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
+from falp.agents.baselines.training_env import ModelCopies, native_problem, stepped_copies
 from falp.agents.core import defaults
 from falp.agents.simulation.stepping import Stepped, own_discount
-from falp.envs.adapters.resolve import problem_of
-from falp.envs.adapters.wrappers import NoModel, private_copy
-from falp.envs.core import Array, Model, Problem, within_limits
-from falp.envs.core.env import ModelEnv
-from falp.envs.core.vector_env import ModelVectorEnv
+from falp.agents.simulation.translation import Translation, allowed_actions
+from falp.envs.core import Array, Problem
 from falp.utils import checks
 
 _COPIES = 16
-_EPISODE_STEPS = 200
 _CHECKPOINTS = 5
 # For classic control, where steps are scarce: many updates for each.
 _CONTROL_SETTINGS: dict[str, dict[str, Any]] = {
@@ -43,113 +38,6 @@ _CONTROL_SETTINGS: dict[str, dict[str, Any]] = {
         "policy_kwargs": {"net_arch": [128, 128]},
     },
 }
-
-
-class _Translation:
-    """What the learner sees and sends.
-
-    It sees flat observations with exchangeable entries sorted. It sends continuous actions in
-    [-1, 1], and discrete ones that are counted from 0.
-    """
-
-    def __init__(self, setting: Problem | Stepped) -> None:
-        self.problem = setting if isinstance(setting, Problem) else None
-        self.exchangeable = self.problem.exchangeable if self.problem else ()
-        self.rows = rows = setting.action_rows
-        self.action_space, self.observation_space = rows.space, setting.state_rows.space
-        # SB3 would take a model's counts, such as stocks and queues, for unordered labels. And it
-        # stores normalised observations in their space's type, so it would round whole-number ones.
-        states = setting.state_rows
-        counts = self.problem and isinstance(states.space, spaces.MultiDiscrete)
-        if counts or (isinstance(states.space, spaces.Box) and states.integer):
-            low, high = (each.reshape(states.space.shape) for each in (states.low, states.high))
-            self.observation_space = spaces.Box(low.astype(np.float32), high.astype(np.float32))
-        # SB3 takes no observation with several parts, nor labels that do not start at 0.
-        shifted = np.any(getattr(self.observation_space, "start", 0))
-        self._flattens = shifted or isinstance(states.space, spaces.Tuple | spaces.Dict)
-        if self._flattens:
-            width = spaces.flatdim(states.space)
-            self.observation_space = spaces.Box(-np.inf, np.inf, (width,), np.float32)
-        self._states = states
-        if isinstance(rows.space, spaces.Box):
-            self.action_space = spaces.Box(-1, 1, (rows.size,), dtype=np.float32)
-        elif isinstance(rows.space, spaces.Discrete):
-            self.action_space = spaces.Discrete(rows.space.n)
-        elif isinstance(rows.space, spaces.MultiDiscrete):
-            self.action_space = spaces.MultiDiscrete(rows.space.nvec)
-
-    def observations(self, observations: Any) -> Array:
-        if self._flattens:
-            space, (rows, single) = (
-                self._states.space,
-                self._states.parse_finite(observations, "obs"),
-            )
-            members = iterate(batch_space(space, len(rows)), self._states.emit(rows))
-            flat = np.array([spaces.flatten(space, member) for member in members], np.float32)
-            return flat[0] if single else flat
-        if not self.exchangeable:
-            return observations
-        entries, ordered = list(self.exchangeable), np.array(observations)
-        ordered[..., entries] = np.sort(ordered[..., entries], axis=-1)
-        return ordered
-
-    def actions(self, actions: Array, observations: Any = None) -> Array:
-        """An action that the model forbids is cut back, as our own agents' are."""
-        rows, problem = self.rows, self.problem
-        if isinstance(rows.space, spaces.Box):
-            actions = rows.from_unit((np.clip(actions, -1, 1) + 1) / 2).astype(rows.space.dtype)
-        else:
-            actions = actions + rows.low.astype(int).reshape(rows.space.shape or ())
-        if problem is None or not problem.constrained:
-            return actions
-        states, wanted = problem.state_rows.parse(observations)[0], rows.parse(actions)[0]
-        return rows.emit(within_limits(problem, states, wanted)).reshape(actions.shape)
-
-
-class _TrainingEnv(VecEnv):
-    """The native vector environment behind SB3's interface, which resets in the same step."""
-
-    def __init__(self, model: Model, translation: _Translation, seed: int) -> None:
-        self._translation = translation
-        steps = None if model.horizon else max(_EPISODE_STEPS, round(2 / (1.0001 - model.discount)))
-        self._env = ModelVectorEnv(model, _COPIES, steps)
-        self._env.reset(seed=seed * _COPIES)
-        super().__init__(_COPIES, translation.observation_space, translation.action_space)
-
-    def reset(self) -> Array:
-        self._seen = self._env.reset()[0]
-        return self._translation.observations(self._seen)
-
-    def step_async(self, actions: Array) -> None:
-        self._actions = self._translation.actions(actions, self._seen)
-
-    def step_wait(self) -> Any:
-        observations, rewards, terminated, truncated, _ = self._env.step(self._actions)
-        done = terminated | truncated
-        infos: list[dict[str, Any]] = [{} for _ in range(_COPIES)]
-        if done.any():
-            last = self._translation.observations(observations)
-            for row in np.flatnonzero(done):
-                infos[row]["terminal_observation"] = last[row]
-                infos[row]["TimeLimit.truncated"] = not terminated[row]
-            observations, _ = self._env.reset(options={"reset_mask": done})
-        self._seen = observations
-        return self._translation.observations(observations), rewards, done, infos
-
-    def close(self) -> None:
-        self._env.close()
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self._env, attr_name)] * _COPIES
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self._env, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        return [getattr(self._env, method_name)(*args, **kwargs)] * _COPIES
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False] * _COPIES
 
 
 class _Episodic(gym.Wrapper[Any, Any, Any, Any]):
@@ -183,6 +71,8 @@ class SB3Agent:
     def fit(self, env: Any, callback: Callable[[Any], Any] | None = None) -> "SB3Agent":
         torch.set_num_threads(1)  # networks this small gain nothing from more
         setting, training = self._training_env(env)
+        self._setting = setting
+        self._translation = Translation.of(setting)
         discount = min(setting.discount, 1.0)
         self._normaliser = VecNormalize(
             training,
@@ -200,6 +90,9 @@ class SB3Agent:
             device="cpu",
             **self._settings(setting) | self.options,
         )
+        if isinstance(setting, Problem):
+            # The learner's own seeding would give neighbouring seeds nearly the same copies.
+            training.seed(self.seed * _COPIES)
         if self.algorithm == "PPO" and isinstance(setting, Problem) and setting.stopping:
             # A fair coin would stop at once, and the later dates would never be seen.
             with torch.no_grad():
@@ -223,26 +116,12 @@ class SB3Agent:
 
     def _training_env(self, env: Any) -> tuple[Problem | Stepped, VecEnv]:
         """Copies of the model if the environment has one of its own, and otherwise of itself."""
-        if isinstance(env.unwrapped, ModelEnv):
-            with suppress(NoModel):  # A wrapper may change the problem, and must then be stepped.
-                problem = problem_of(env, self.discount)
-                self._translation = _Translation(problem)
-                return problem, _TrainingEnv(problem.model, self._translation, self.seed)
-        stepped = Stepped(env, self.discount or own_discount(env) or defaults.DISCOUNT)
-        translation = self._translation = _Translation(stepped)
-
-        def make() -> gym.Env[Any, Any]:
-            inner = private_copy(env)
-            inner = _Episodic(inner) if self.episodic else inner
-            inner = gym.wrappers.TransformAction(
-                inner, translation.actions, translation.action_space
-            )
-            return gym.wrappers.TransformObservation(
-                inner, translation.observations, translation.observation_space
-            )
-
+        if (problem := native_problem(env, self.discount)) is not None:
+            return problem, ModelCopies(problem, _COPIES)
+        discount = self.discount or own_discount(env) or defaults.DISCOUNT
+        stepped = Stepped(_Episodic(env) if self.episodic else env, discount)
         # One copy gives the off-policy learners a gradient step for each step that they take.
-        return stepped, DummyVecEnv([make] * (_COPIES // 2 if self.algorithm == "PPO" else 1))
+        return stepped, stepped_copies(stepped, _COPIES // 2 if self.algorithm == "PPO" else 1)
 
     def _settings(self, setting: Problem | Stepped) -> dict[str, Any]:
         if isinstance(setting, Stepped):
@@ -273,4 +152,4 @@ class SB3Agent:
     ) -> tuple[Array, None]:
         seen = self._normaliser.normalize_obs(self._translation.observations(obs))
         actions, _ = self.learner.predict(seen, deterministic=deterministic)
-        return self._translation.actions(actions, obs), None
+        return allowed_actions(self._setting, obs, self._translation.actions(actions)), None

@@ -1,37 +1,16 @@
 """`evaluate`: score a policy in a model, in an environment's real steps, or from a log."""
 
-import copy
-import math
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-
-from falp.agents.core.fit import Predictor
-from falp.agents.core.streams import Purpose, stream
 from falp.agents.core.transitions import Transitions
 from falp.agents.from_steps.off_policy import estimated_score
-from falp.agents.simulation.foreign import Foreign, as_predictor
-from falp.agents.simulation.rollouts import (
-    EPISODE_STEPS,
-    LONGER,
-    NEGLIGIBLE_DISCOUNT,
-    Score,
-    are_late,
-    discount_of,
-    extrapolation,
-    long_run_means,
-    simulate,
-)
-from falp.agents.simulation.stepping import Stepped, own_discount
-from falp.envs.adapters.resolve import problem_of
-from falp.envs.adapters.simulator import SimulatorModel
-from falp.envs.adapters.wrappers import NoModel, time_limit_of, without_recoders
-from falp.envs.core import Array
+from falp.agents.simulation.foreign import as_predictor
+from falp.agents.simulation.rollouts import Score, discount_of
+from falp.agents.simulation.trial import Trial
 from falp.envs.core.checker import check_discount
 from falp.utils import checks
 
-_AVERAGE_STEPS = 2000
+MAX_EPISODES = 100_000_000
 
 
 def evaluate(
@@ -79,38 +58,18 @@ def evaluate(
     """
     if not checks.flag("average", average) and steps is not None:
         raise ValueError("steps applies only with average=True; leave it out")
-    episodes = checks.whole("episodes", episodes, 1, 100_000_000)
+    episodes = checks.whole("episodes", episodes, 1, MAX_EPISODES)
     seed, steps = checks.optional_whole("seed", seed, 0), checks.optional_whole("steps", steps)
     policy = as_predictor(policy, "policy")
-    if isinstance(env, Transitions) and env.model is None:
+    if is_log(env):
         if average:
             raise ValueError("average needs an environment or a model; pass a discount with a log")
         return _from_log(policy, env, episodes, seed, discount)
-    fallback = discount_of(policy) or (1.0 if average else None)
-    inner, recoders = without_recoders(env)
-    try:
-        # An environment whose wrappers recode it can be scored with no discount.
-        if recoders and discount is None:
-            fallback = fallback or 1.0
-        problem = problem_of(inner, discount, fallback)
-    except NoModel:
-        if not isinstance(env, gym.Env):
-            raise
-        if discount is None:
-            discount = own_discount(env) or discount_of(policy) or 1.0
-        return _by_stepping(
-            policy, Stepped(env, check_discount(discount, None)), episodes, seed, average, steps
-        )
-    time_limit = time_limit_of(env) if problem.discount == 1 and not average else None
-    if time_limit and isinstance(problem.model, SimulatorModel):
-        # The real steps are no slower than its own, and keep the state in full precision.
-        return _by_stepping(policy, Stepped(env, 1.0), episodes, seed, average, steps)
-    decide = Foreign(policy, problem, "policy", recoders)
-    if average:
-        slow = 10 * problem.effective_horizon if problem.discount < 1 else 0
-        steps = steps or max(_AVERAGE_STEPS, round(slow))
-        return long_run_means(decide, problem, episodes, steps, seed, Purpose.EVALUATION)
-    return simulate(decide, problem, episodes, seed, Purpose.EVALUATION, time_limit=time_limit)
+    return Trial.of(policy, env, discount, average).run(episodes, seed, steps)
+
+
+def is_log(env: Any) -> bool:
+    return isinstance(env, Transitions) and env.model is None
 
 
 def _from_log(
@@ -119,46 +78,3 @@ def _from_log(
     if (discount := discount_of(policy) if discount is None else discount) is None:
         raise ValueError("A log has no discount factor; pass discount=0.99, say")
     return estimated_score(policy, log, check_discount(discount, None), episodes, seed)
-
-
-def _by_stepping(
-    policy: Predictor,
-    env: Stepped,
-    episodes: int,
-    seed: int | None,
-    average: bool,
-    steps: int | None,
-) -> Score:
-    foreign = Foreign(policy, env, "policy")
-    rng = stream(Purpose.EVALUATION, seed)
-    limit = env.time_limit or EPISODE_STEPS
-
-    def episode(limit: int, rng: np.random.Generator = rng) -> Transitions:
-        memory = foreign.memory(np.zeros((1, env.state_rows.size)))
-        return env.episode(lambda state: memory.decide(state, np.arange(1)), rng, limit)[0]
-
-    def total() -> float:
-        if env.discount == 1:
-            return episode(limit).rewards.sum()
-        length = math.ceil(math.log(NEGLIGIBLE_DISCOUNT, env.discount))
-        start = copy.deepcopy(rng)
-        rewards = discounted(episode(min(length, limit)))
-        if len(rewards) == length < limit and are_late(np.abs(rewards), env.discount):
-            rewards = discounted(taken := episode(min(LONGER * length, limit), start))
-            if len(rewards) == LONGER * length < limit and not taken.terminated[-1]:
-                return rewards.sum() + rewards[-length:].sum() * extrapolation(np.abs(rewards))
-        return rewards.sum()
-
-    def discounted(taken: Transitions) -> Array:
-        return taken.rewards * env.discount ** np.arange(len(taken))
-
-    def long_run_mean(counted: int) -> float:
-        rewards = np.empty(0)
-        total = counted + counted // 4
-        while len(rewards) < total:
-            rewards = np.append(rewards, episode(min(limit, total - len(rewards))).rewards)
-        return float(rewards[-counted:].mean())
-
-    if average:
-        return Score.of(np.array([long_run_mean(steps or _AVERAGE_STEPS) for _ in range(episodes)]))
-    return Score.of(np.array([total() for _ in range(episodes)]))

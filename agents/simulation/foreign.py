@@ -10,7 +10,8 @@ from gymnasium.vector.utils import batch_space, concatenate, create_empty_array,
 
 from falp.agents.core.fit import Predictor
 from falp.agents.simulation.stepping import Stepped
-from falp.envs.core import Array, Problem, SpaceRows
+from falp.agents.simulation.translation import Translation
+from falp.envs.core import Array, Problem, SpaceRows, within_limits
 from falp.envs.core.actions import require_allowed, takes_masks
 from falp.envs.core.env import current_masks
 from falp.utils import checks, notices
@@ -52,7 +53,10 @@ class Foreign:
         self._keywords = _keywords_of(policy.predict)
         # A learner expects its observations scaled as they were in training.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        self._translation = Translation.of_learner(policy)
         own = getattr(policy, "action_space", None)
+        if self._translation is not None:
+            own = self._translation.action_rows.space
         space = setting.action_rows.space
         clipped = isinstance(setting, Stepped) and own == setting.env.action_space
         clipped |= bool(recoders) and own == recoders[0].action_space
@@ -82,13 +86,20 @@ class Foreign:
     def memory(self, starts: Array) -> "Memory":
         return Memory(self, starts)
 
-    def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
-        setting = self.setting
+    def observations(self, states: Array) -> Any:
+        """These states, as the outermost wrapper shows them."""
         observations = self.setting.state_rows.emit(states)
         for wrapper in reversed(self._recoders):
             if isinstance(wrapper, gym.ObservationWrapper):
                 spaces = wrapper.env.observation_space, wrapper.observation_space
                 observations = _recoded(wrapper.observation, observations, *spaces, len(states))
+        return observations
+
+    def ask(self, states: Array, hidden: object, fresh: Array) -> tuple[Array, object]:
+        setting = self.setting
+        observations = self.observations(states)
+        if self._translation is not None:
+            observations = self._translation.observations(observations)
         if self._normaliser is not None:
             observations = self._normaliser.normalize_obs(observations)
         options = {"deterministic": True, "state": hidden, "episode_start": fresh}
@@ -98,7 +109,7 @@ class Foreign:
         answer = self.policy.predict(observations, **options)
         if not (isinstance(answer, tuple) and len(answer) == 2):
             raise ValueError(f"{self.name}.predict must return (actions, state), as in SB3")
-        wanted = answer[0]
+        wanted = answer[0] if self._translation is None else self._translation.actions(answer[0])
         for wrapper in self._recoders:
             if isinstance(wrapper, gym.ActionWrapper):
                 rows = SpaceRows(wrapper.action_space, "action")
@@ -108,6 +119,9 @@ class Foreign:
         if isinstance(setting, Stepped) and setting.clips:
             wanted = setting.action_rows.clip(checks.floats(f"{self.name}'s action", wanted))
         actions = setting.action_rows.parse_exactly(wanted, len(states), f"{self.name}'s action")
+        if isinstance(setting, Problem) and self._translation is not None:
+            # Its forbidden actions were cut back in training too.
+            actions = within_limits(setting, states, actions)
         if isinstance(setting, Problem) and not setting.estimated:
             require_allowed(setting, states, actions, f"{self.name}'s action")
         return actions, answer[1]

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -52,6 +52,7 @@ class Step:
     paths: Array
     states: Array
     actions: Array
+    noise: Array
     rewards: Array
     successors: Array
     terminated: Array
@@ -65,6 +66,10 @@ class Step:
         self.successors[rows] = states
         self.going_on[rows] = True
         self.restarted = self.paths[rows]
+
+
+# This is shown each step that counts, with the number of the first path of its block.
+Watcher = Callable[[Step, int], None]
 
 
 def rollout(
@@ -90,7 +95,9 @@ def rollout(
         drawn = noise(paths)
         actions = acting.decide(states, paths) if isinstance(acting, ByPath) else acting(states)
         successors, rewards, terminated = advance(states, actions, drawn)
-        step = Step(now, paths, states, actions, rewards, successors, terminated, ~terminated)
+        step = Step(
+            now, paths, states, actions, drawn, rewards, successors, terminated, ~terminated
+        )
         yield step
         if memory and step.restarted is not None:
             memory.forget(step.restarted)
@@ -180,8 +187,13 @@ def simulate(
     negligible: float = NEGLIGIBLE_DISCOUNT,
     mean_rewards: bool = False,
     time_limit: int | None = None,
+    watcher: Watcher | None = None,
+    cut: int | None = None,
 ) -> Score:
-    """The returns of new paths. A `time_limit` is for a problem with no discount."""
+    """The returns of new paths. A `time_limit` is for a problem with no discount.
+
+    With a `cut`, the same paths are followed for no more steps than that.
+    """
     steps = time_limit or path_length(problem, negligible)
     blocks = []
     for first in range(0, episodes, _BLOCK):
@@ -190,13 +202,21 @@ def simulate(
         starts = problem.model.initial_states(count, rng)
         noise = common_noise(problem, rng, count)
         longest = steps if problem.discount == 1 else LONGER * steps
-        path = rollout(problem, decide, starts, noise, longest, mean_rewards)
+        path = rollout(problem, decide, starts, noise, min(longest, cut or longest), mean_rewards)
+        if watcher is not None:
+            path = _watched(path, watcher, first)
         if problem.effective_horizon == np.inf and time_limit is None:
             path = _refusing_endless(path)
         elif purpose is Purpose.EVALUATION and longest > steps:
             path = _warning_of_growth(problem, path, steps)
         blocks.append(path_returns(problem, path, count, steps))
     return Score.of(np.concatenate(blocks))
+
+
+def _watched(path: Iterable[Step], watcher: Watcher, first: int) -> Iterator[Step]:
+    for step in path:
+        watcher(step, first)
+        yield step
 
 
 def path_returns(problem: Problem, path: Iterable[Step], count: int, steps: int) -> Array:
@@ -291,13 +311,19 @@ def _warning_of_growth(problem: Problem, path: Iterable[Step], steps: int) -> It
                 notices.warn(
                     "The rewards grow faster than the discount falls, so the return may be "
                     "infinite. The score covers only the first steps.",
-                    stacklevel=6,
+                    stacklevel=7,
                 )
         yield step
 
 
 def long_run_means(
-    decide: Behaviour, problem: Problem, paths: int, steps: int, seed: int | None, purpose: Purpose
+    decide: Behaviour,
+    problem: Problem,
+    paths: int,
+    steps: int,
+    seed: int | None,
+    purpose: Purpose,
+    watcher: Watcher | None = None,
 ) -> Score:
     """Each path's mean reward over `steps`, after a warm-up. A path that ends starts again."""
     warm_up = steps // 4
@@ -312,5 +338,7 @@ def long_run_means(
         path = rollout(problem, decide, starts, noise, warm_up + steps)
         for step in restarting(problem, path, restarts):
             totals += step.rewards * (step.time >= warm_up)
+            if watcher is not None and step.time >= warm_up:
+                watcher(replace(step, time=step.time - warm_up), first)
         blocks.append(totals / steps)
     return Score.of(np.concatenate(blocks))

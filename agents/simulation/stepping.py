@@ -49,9 +49,17 @@ class Stepped:
         self._maskable = takes_masks(self.action_rows)
 
     def episode(
-        self, behaviour: Behaviour, rng: np.random.Generator, limit: int, budget: float = math.inf
+        self,
+        behaviour: Behaviour,
+        rng: np.random.Generator,
+        limit: int,
+        budget: float = math.inf,
+        reports: list[dict[str, Any]] | None = None,
     ) -> tuple[Transitions, bool]:
-        """At most `limit` steps, and whether no `budget` or deadline cut the episode short."""
+        """At most `limit` steps, and whether no `budget` or deadline cut the episode short.
+
+        Each step's `info` is added to `reports`, if that is given.
+        """
         obs, info = self.env.reset(seed=int(rng.integers(_SEEDS)))
         state = self._row(obs)
         masks = list[Array | None]()
@@ -68,6 +76,9 @@ class Stepped:
                     reward = checks.number("env.step's reward", np.asarray(reward).squeeze())
                 successor = self._row(obs)
                 masks.append(self.masks)
+                if reports is not None:
+                    # An environment may fill the same dict, and the same arrays, at every step.
+                    reports.append({name: _kept(value) for name, value in info.items()})
                 rows.append((state[0], action[0], reward, successor[0], bool(terminated)))
                 state = successor
                 if deadline.passed():
@@ -113,6 +124,10 @@ class Stepped:
         # A policy is shown the row in the space's own type, so that must be able to hold it.
         self.state_rows = SpaceRows(widened(self.state_rows.space, row), "observation", nested=True)
         return row
+
+
+def _kept(value: Any) -> Any:
+    return value.copy() if isinstance(value, np.ndarray | list) else value
 
 
 def discounted_total(episode: Transitions, discount: float) -> float:
