@@ -8,6 +8,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from falp.agents.core import summary
 from falp.agents.core.fit import Fit, Policy, Record, ValuePolicy
 from falp.agents.storage import saving
 from falp.envs.core import Array
@@ -27,6 +28,18 @@ class Agent(ABC, Generic[P, S]):
 
     stop_reason: str | None = None
     _fit: Fit[P, S] | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # `dataclass` writes a `__repr__` for each class that lacks one of its own.
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return summary.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)
 
     @abstractmethod
     def fit(self, env: Any) -> Self:
