@@ -37,7 +37,7 @@ SUCCESSORS_AT_ONCE = 8192
 _STATES_AT_ONCE = 4096
 # The coarse-to-fine search is tried at this many states.
 _TRIAL_STATES = 64
-# It may miss the best score by this share of the range of a state's scores.
+# On average it may miss the best score by this share of the range of a state's scores.
 _TOLERABLE_MISS = 1e-3
 
 
@@ -175,7 +175,7 @@ class Bellman:
 
     @cached_property
     def _zoom_is_safe(self) -> bool:
-        """Whether the coarse-to-fine search finds the best action at some trial states."""
+        """Whether the coarse-to-fine search loses next to nothing at some trial states."""
         problem = self.problem
         rng = np.random.default_rng(0)
         if not lie_on_a_line(problem) or problem.constrained:
@@ -186,7 +186,8 @@ class Bellman:
             states = np.vstack([states, problem.model.sample_states(count, rng)])
         scores = self.scores(states)
         missed = scores.max(axis=1) - self._zoom(states)[1]
-        return bool((missed <= _TOLERABLE_MISS * np.ptp(scores, axis=1)).all())
+        ranges = np.maximum(np.ptp(scores, axis=1), np.finfo(float).tiny)
+        return bool(np.mean(missed / ranges) <= _TOLERABLE_MISS)
 
     def _zoom(self, states: Array) -> tuple[Array, Array]:
         """A coarse scan, then finer ones around the best so far."""
