@@ -27,6 +27,8 @@ from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.pairs import constraints_needed, sample_transitions
 from falp.agents.simulation.rollouts import Score
 from falp.agents.storage.saving import load
+from falp.apps.looking.plots import plot_paths, plot_policy
+from falp.apps.looking.tables import compare, simulate
 from falp.apps.planning.planner import Planner
 from falp.apps.pricing.price import Price, price
 from falp.apps.sales.reading import read_sales
@@ -71,15 +73,19 @@ __all__ = [
     "Transitions",
     "bound",
     "check_model",
+    "compare",
     "constraints_needed",
     "evaluate",
     "lns_features",
     "load",
     "lsm_features",
+    "plot_paths",
+    "plot_policy",
     "price",
     "read_sales",
     "sample_transitions",
     "sb3_env",
+    "simulate",
     "solve_exact",
 ]
 

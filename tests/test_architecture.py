@@ -9,6 +9,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "falp.apps.cli",
     "falp.benchmarks",
+    "falp.apps.looking",
     "falp.apps.planning",
     "falp.apps.sales",
     "falp.apps.pricing",

@@ -56,15 +56,14 @@ def evaluate(
         >>> round(falp.evaluate(falp.BaseStock(20).fit(env), env, episodes=10).mean)
         -2005
     """
-    if not checks.flag("average", average) and steps is not None:
-        raise ValueError("steps applies only with average=True; leave it out")
+    require_average_for(steps, average)
     episodes = checks.whole("episodes", episodes, 1, MAX_EPISODES)
     seed, steps = checks.optional_whole("seed", seed, 0), checks.optional_whole("steps", steps)
     policy = as_predictor(policy, "policy")
     if is_log(env):
         if average:
             raise ValueError("average needs an environment or a model; pass a discount with a log")
-        return _from_log(policy, env, episodes, seed, discount)
+        return estimated_score(policy, env, log_discount(policy, discount), episodes, seed)
     return Trial.of(policy, env, discount, average).run(episodes, seed, steps)
 
 
@@ -72,9 +71,12 @@ def is_log(env: Any) -> bool:
     return isinstance(env, Transitions) and env.model is None
 
 
-def _from_log(
-    policy: Any, log: Transitions, episodes: int, seed: int | None, discount: float | None
-) -> Score:
+def log_discount(policy: Any, discount: float | None) -> float:
     if (discount := discount_of(policy) if discount is None else discount) is None:
         raise ValueError("A log has no discount factor; pass discount=0.99, say")
-    return estimated_score(policy, log, check_discount(discount, None), episodes, seed)
+    return check_discount(discount, None)
+
+
+def require_average_for(steps: int | None, average: bool) -> None:
+    if not checks.flag("average", average) and steps is not None:
+        raise ValueError("steps applies only with average=True; leave it out")

@@ -50,6 +50,10 @@ class TablePolicy:
             actions[absent] = self.actions[self.scores(states[absent]).argmax(axis=1)]
         return actions
 
+    def lists(self, states: Array) -> Array:
+        """Whether each state was solved for."""
+        return np.asarray(self._index.find(states) != ABSENT)
+
     def _nearest_value(self, states: Array) -> Array:
         numbers = self._index.find(states)
         if (absent := numbers == ABSENT).any():
@@ -57,7 +61,7 @@ class TablePolicy:
         return self.values[numbers]
 
     def _warn_of_unlisted(self, states: Array) -> None:
-        if (self._index.find(states) == ABSENT).any():
+        if not self.lists(states).all():
             notices.warn(
                 "This state cannot be reached from the start, so it was not solved for, and the "
                 "answer rests on the nearest states that were. For an exact one, start there.",

@@ -1,0 +1,1 @@
+"""Tables and figures of what a policy does. pandas and Matplotlib are loaded only when needed."""
