@@ -12,6 +12,8 @@ nav:
       - A shop's daily routine: docs/shop-guide.md
       - A network of your own: docs/network-guide.md
       - Parts that share a resource: docs/coupled.md
+      - Convex models: docs/convex.md
+      - Looking at a policy: docs/looking.md
       - Can I trust this policy?: docs/trust.md
       - Examples: examples/README.md
       - Glossary: docs/glossary.md

@@ -45,7 +45,21 @@ def test_the_tutorial():
     names = run_page("docs/tutorial.md", shortened=("learn(100_000)", "learn(1000)"))
     limit, score = names["limit"], names["scores"]["self-guided FALP"]
     assert limit.guaranteed and 1.02 * limit.value < score.mean < limit.value + 4 * score.stderr
-    assert names["saving"].mean > 0 and Path("policy.png").stat().st_size > 5000
+    assert names["table"]["difference"]["PPO"] < 0
+    assert all(Path(name).stat().st_size > 5000 for name in ("policy.png", "paths.png"))
+
+
+def test_the_guide_to_looking_at_a_policy():
+    names = run_page("docs/looking.md")
+    table = names["table"]
+    assert table["difference"]["our rule"] < -4 * table["difference_stderr"]["our rule"]
+    assert table["waste"]["our rule"] > table["waste"]["fitted"]
+    assert -names["best"].gain == pytest.approx(6.09, abs=0.005)
+
+
+def test_the_guide_to_convex_models():
+    limit = run_page("docs/convex.md")["limit"]
+    assert limit.guaranteed and limit.details["gap"] < 0.01 * abs(limit.value)
 
 
 @pytest.mark.quality
