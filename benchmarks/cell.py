@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+import re
 import time
 import traceback
 import warnings
@@ -19,26 +20,24 @@ from falp.agents.core import defaults
 from falp.agents.core.base import Agent
 from falp.agents.core.evaluate import evaluate
 from falp.agents.core.iterative import IterativeAgent
-from falp.agents.policies.table import UnlistedStateWarning
-from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import own_discount
-from falp.benchmarks.problems import BEDS, is_inventory, is_long_run, is_option, make_env
+from falp.benchmarks.keeping import file_of, pictures_of
+from falp.benchmarks.problems import BEDS, is_long_run, make_env
 from falp.benchmarks.roster import make_agent
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import time_limit_of
-from falp.envs.core import Array
-from falp.envs.inventory.model import InventoryModel
-from falp.envs.option import OptionModel
 from falp.utils import checks, notices
-from falp.utils.files import write_text
+from falp.utils.files import replacing, write_text
 
 FORMAT_VERSION = 1
 EVALUATION_SEED = 2021
 _FEWEST_PERIODS = 200  # of a path in a short evaluation of the long-run mean
 _BATCHES = 100
+_LONGEST_NAME = 40
+# A worker may share no disk with the store, so an agent's file travels in the record, by this key.
+_AGENT = "agent_bytes"
 _LIBRARIES = ("falp", "numpy", "scipy", "cvxpy", "piqp", "gymnasium", "stable-baselines3", "torch")
-_POINTS = 31
 
 
 @dataclass(frozen=True)
@@ -64,12 +63,15 @@ class Cell:
         return f"{self.agent} on {self.instance}, seed {self.seed}"
 
 
-def run_cell(cell: Cell) -> dict[str, Any]:
-    """The cell's record. A failure is returned under "error", not raised."""
+def run_cell(cell: Cell, keep: bool = False) -> dict[str, Any]:
+    """The cell's record. A failure is returned under "error", not raised.
+
+    With `keep`, the record is for a `Store`, and also has the agent's file and its pictures.
+    """
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            measured = _measure(cell)
+            measured = _measure(cell, keep)
     except (Exception, SystemExit) as error:
         return failure(cell, f"{type(error).__name__}: {error}", traceback.format_exc())
     return _heading(cell) | measured | {"warnings": sorted({str(w.message) for w in caught})}
@@ -105,7 +107,7 @@ def processor() -> str:
     return f"{name} (family {facts['cpu family']})" if "cpu family" in facts else name
 
 
-def _measure(cell: Cell) -> dict[str, Any]:
+def _measure(cell: Cell, keep: bool) -> dict[str, Any]:
     env = make_env(cell.instance, cell.overrides)
     agent = make_agent(cell.agent, env, cell.seed, cell.steps)
     if isinstance(agent, IterativeAgent):
@@ -120,7 +122,6 @@ def _measure(cell: Cell) -> dict[str, Any]:
         agent.fit(env, **options)
         fit_seconds, started = curve.seconds(), time.perf_counter()
         score = _score(cell, agent, env, cell.episodes)
-        has_map = is_inventory(cell.instance) or is_option(cell.instance)
         batches = np.array_split(score.returns, min(_BATCHES, cell.episodes))
         record: dict[str, Any] = {
             "mean": score.mean,
@@ -129,7 +130,6 @@ def _measure(cell: Cell) -> dict[str, Any]:
             "fit_seconds": fit_seconds,
             "evaluation_seconds": time.perf_counter() - started,
             "curve": curve.finished(agent, fit_seconds, score.mean),
-            "policy_map": policy_map(agent, env) if has_map else None,
         }
         if isinstance(agent, Agent):
             record["solved"] = agent.history[-1].error is not None and cell.steps is None
@@ -149,6 +149,10 @@ def _measure(cell: Cell) -> dict[str, Any]:
             started = time.perf_counter()
             limit = bound(agent, env, seed=cell.seed)
             record["bound"] = asdict(limit) | {"seconds": time.perf_counter() - started}
+        if keep:
+            record[_AGENT] = file_of(agent)
+        if keep and cell.seed == 0:
+            record |= pictures_of(agent, env, cell.evaluation_seed)
     return record
 
 
@@ -215,46 +219,10 @@ class _Curve:
         return self._scored[1]
 
 
-def policy_map(agent: Any, env: Any) -> dict[str, Any]:
-    problem = problem_of(env)
-    model = problem.model
-    cut: Any = _ordering_slice if isinstance(model, InventoryModel) else _exercise_slice
-    x, y, states, labels = cut(model)
-    states = np.floor(states) if problem.states_repeat else states
-    # A slice through the states holds some that cannot be reached from the start.
-    with notices.silenced(UnlistedStateWarning):
-        actions = Foreign(agent, problem, "agent")(states.reshape(-1, states.shape[-1]))
-    grid = actions.reshape(len(y), len(x))
-    return labels | {"x": x.tolist(), "y": y.tolist(), "actions": grid.round(3).tolist()}
-
-
-def _ordering_slice(model: InventoryModel) -> tuple[Array, Array, Array, dict[str, str]]:
-    busiest = max(day.mean + day.std for day in model.days)
-    top = min(model.max_order, 2 * busiest) or model.max_order
-    x, y = np.linspace(-min(model.max_backlog, top), top, _POINTS), np.linspace(0, top, _POINTS)
-    states = np.tile(model.initial_state, (_POINTS, _POINTS, 1))
-    states[:, :, 1 : model.stock_entries] = y[:, None, None]
-    states[:, :, 0] = x
-    labels = {"x_label": "oldest stock", "y_label": "each other entry", "action_label": "order"}
-    return x, y, states, labels
-
-
-def _exercise_slice(model: OptionModel) -> tuple[Array, Array, Array, dict[str, str]]:
-    dates = np.unique(np.linspace(1, model.exercise_dates, _POINTS).round())
-    spot = model.spot[0]
-    if str(model.payoff).endswith("put"):
-        prices = np.linspace(0.4 * spot, 1.1 * spot, _POINTS)
-    else:
-        prices = np.linspace(0.9 * spot, 0.999 * (model.barrier or 2 * spot), _POINTS)
-    states = np.tile([*model.spot, 0.0, 0.0], (_POINTS, len(dates), 1))
-    states[:, :, 0], states[:, :, -1] = prices[:, None], dates
-    labels = {"x_label": "date", "y_label": "first price; others at spot"}
-    return dates, prices, states, labels | {"action_label": "exercise"}
-
-
 class Store:
     def __init__(self, folder: Path) -> None:
         self._cells = folder / "cells"
+        self.agents = folder / "agents"
 
     def create(self) -> None:
         self._cells.mkdir(parents=True, exist_ok=True)
@@ -265,7 +233,25 @@ class Store:
         return record if record and record["settings"] == asdict(cell) else None
 
     def put(self, cell: Cell, record: dict[str, Any]) -> None:
+        """The agent's file is taken out of the record. It goes first, since a cell is final."""
+        if (contents := record.pop(_AGENT, None)) is not None:
+            self.agents.mkdir(exist_ok=True)
+            with replacing(self._agent_path(cell)) as file:
+                file.write(contents)
         write_text(self._cells / f"{cell.key}.json", json.dumps(record))
+
+    def agent_file(self, record: dict[str, Any]) -> str | None:
+        """Where the cell's agent is within the store's folder, if it was kept."""
+        path = self._agent_path(Cell(**record["settings"]))
+        return path.relative_to(self.agents.parent).as_posix() if path.exists() else None
+
+    def _agent_path(self, cell: Cell) -> Path:
+        """A user's names may hold any character, and the key tells apart those that look alike."""
+        names = (
+            re.sub("[^A-Za-z0-9]+", "-", each).strip("-") for each in (cell.instance, cell.agent)
+        )
+        stem = "_".join(name[:_LONGEST_NAME] for name in names)
+        return self.agents / f"{stem}_seed{cell.seed}_{cell.key[:8]}.npz"
 
     def records(self) -> list[dict[str, Any]]:
         return [record for path in sorted(self._cells.glob("*.json")) if (record := _read(path))]

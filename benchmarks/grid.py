@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -104,7 +105,8 @@ def run(
     if records:
         say(f"Skipping {len(records)} finished cell(s); {len(pending)} to run.")
     if pending:
-        results = run_jobs(run_cell, pending, jobs, scheduler, _lone_modules(pending))
+        work = partial(run_cell, keep=store is not None)
+        results = run_jobs(work, pending, jobs, scheduler, _lone_modules(pending))
         with progress_bar("Cells", len(pending)) as show:
             for done, (cell, result) in enumerate(results, start=1):
                 record = failure(cell, result.reason) if isinstance(result, Failed) else result

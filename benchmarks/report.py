@@ -11,6 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
+from falp.apps.looking.bands import Bands
+from falp.apps.looking.path_figure import draw_paths
 from falp.apps.text import data_url
 from falp.benchmarks.results import (
     Cells,
@@ -28,7 +30,6 @@ from falp.benchmarks.results import (
 from falp.benchmarks.roster import SB3_AGENTS
 from falp.utils.files import write_text
 
-_MAX_MAPS = 5
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}".replace("-", "−"))
 _GAP_TICKS = [0.0, *(sign * 10.0**power for sign in (-1, 1) for power in range(-1, 7))]
 
@@ -40,10 +41,10 @@ def write_report(records: Cells, failures: Cells, frame: pd.DataFrame, path: Pat
         problems.append(
             {
                 "name": name,
-                "inventory": sign_of(group[0]) < 0,
                 "table": summary(rows).drop(columns="instance"),
                 "comparison": data_url(comparison(group, rows)),
-                "policies": group[0]["policy_map"] and data_url(policies(group)),
+                "policies": _policies(group),
+                "paths": _paths(group),
             }
         )
     template = (resources.files(__package__) / "report.html").read_text(encoding="utf-8")
@@ -166,22 +167,19 @@ def _paired_gaps(axes: Any, group: Cells, colours: dict[str, str]) -> None:
     axes.set_ylim(len(colours) - 0.5, -0.5)
 
 
-def policies(group: Cells) -> Figure:
-    """Each agent's ordering map or exercise region."""
-    maps = {agent: record["policy_map"] for agent, record in _first_seeds(group).items()}
-    columns = min(len(maps), _MAX_MAPS)
-    lines = -(-len(maps) // columns)
-    figure = Figure(figsize=(2.4 * columns + 1, 2.5 * lines + 0.3), layout="constrained")
-    panels = figure.subplots(lines, columns, squeeze=False, sharex=True, sharey=True).ravel()
-    top = max(float(np.max(each["actions"])) for each in maps.values()) or 1.0
-    for axes, (agent, each) in zip(panels, maps.items(), strict=False):
-        mesh = axes.pcolormesh(
-            each["x"], each["y"], each["actions"], vmin=0, vmax=top, shading="nearest", cmap="Blues"
-        )
-        axes.set_title(_label(agent), fontsize="medium")
-    for axes in panels[len(maps) :]:
-        axes.set_visible(False)
-    figure.supxlabel(each["x_label"], fontsize="medium")
-    figure.supylabel(each["y_label"], fontsize="medium")
-    figure.colorbar(mesh, ax=panels, label=each["action_label"])
-    return figure
+def _policies(group: Cells) -> dict[str, str]:
+    """Each agent's picture from `plot_policy`, which its cell drew while it had the agent."""
+    firsts = _first_seeds(group)
+    return {
+        agent: each["policy_picture"] for agent, each in firsts.items() if "policy_picture" in each
+    }
+
+
+def _paths(group: Cells) -> str | None:
+    """All the agents in one picture, as `plot_paths` draws them."""
+    firsts = _first_seeds(group)
+    bands = {agent: Bands(**each["bands"]) for agent, each in firsts.items() if "bands" in each}
+    if not bands:
+        return None
+    draw_paths(figure := Figure(), bands)
+    return data_url(figure)

@@ -60,8 +60,8 @@ def add_commands(commands: Commands) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="store cells, results.csv and report.html here (default: nowhere or, if no instances, "
-        f"agents or preset are named, {_FIRST_OUT})",
+        help="store cells, fitted agents, results.csv and report.html here (default: nowhere or, "
+        f"if no instances, agents or preset are named, {_FIRST_OUT})",
     )
     speed = commands.add_parser("speed", help="measure the speed ratios side by side")
     speed.add_argument("--only", help="measurements to run, separated by commas (default: all)")
@@ -118,10 +118,15 @@ def _benchmark(options: argparse.Namespace) -> int:
     if store and finished:
         from falp.benchmarks.report import write_report
 
-        write_csv(frame, options.out / "results.csv")
+        # The frame has the cells of each problem together.
+        rows = [record for group in results.by_problem(finished).values() for record in group]
+        files = [store.agent_file(record) for record in rows]
+        write_csv(frame.assign(agent_file=files), options.out / "results.csv")
         write_report(finished, failures, frame, options.out / "report.html")
         print(f"\nEvery figure: {(options.out / 'results.csv').resolve()}")
         print(f"The report, with pictures: {(options.out / 'report.html').resolve()}")
+        if any(files):
+            print(f"The fitted agents, for falp.load: {store.agents.resolve()}")
     if failures:
         say(f"{len(failures)} cell(s) failed, as listed above. Running again retries only those.")
     return 1 if failures else 0

@@ -45,7 +45,10 @@ def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     assert exact["controlled_stderr"] < 0.3 * exact["stderr"]
     assert exact["controlled_mean"] == pytest.approx(2050.6, abs=4 * exact["controlled_stderr"])
     page = (tmp_path / "report.html").read_text()
-    assert page.count('src="data:image/png') == 2 and "http" not in page.split("<img")[0]
+    assert page.count('src="data:image/png') == 5 and "http" not in page.split("<img")[0]
+    kept = falp.load(tmp_path / frame["agent_file"][0])
+    assert -falp.evaluate(kept, inventory(), 50, seed=2021).mean == pytest.approx(cost, rel=1e-6)
+    assert frame["agent_file"].nunique() == 5
 
     first = stamps(tmp_path)
     assert benchmark(tmp_path, agents, *flags) == 0
@@ -88,7 +91,7 @@ def test_learning_from_steps_is_compared_on_equal_steps(tmp_path):
     frame = pd.read_csv(tmp_path / "results.csv")
     assert frame["steps"].tolist() == [1000, 1000] and set(frame["measure"]) == {"return"}
     assert all(r["curve_steps"] == sorted(set(r["curve_steps"])) for r in Store(tmp_path).records())
-    assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 1
+    assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 4
 
 
 def test_the_papers_presets_sample_the_papers_box():
@@ -107,7 +110,8 @@ def test_failures_stop_nothing_else_and_names_stay_text(tmp_path, capsys):
     page = (tmp_path / "report.html").read_text()
     assert "&lt;i&gt;" in page and "<i>" not in page and "<b>" not in page
     frame = pd.read_csv(tmp_path / "results.csv")
-    assert frame["agent"].tolist() == [named]
+    assert frame["agent"].tolist() == [named] and frame["agent_file"].isna().all()
+    assert page.count('src="data:image/png') == 3
     write_csv(frame.assign(agent="=1+1"), tmp_path / "formula.csv")
     assert pd.read_csv(tmp_path / "formula.csv")["agent"][0] == "'=1+1"
 
