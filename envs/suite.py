@@ -8,8 +8,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from falp.envs.core import Array
+from falp.envs.core import Array, describe
 from falp.envs.core.env import ModelEnv
+from falp.envs.core.names import names_of
 from falp.envs.core.vector_env import ModelVectorEnv
 from falp.envs.fields import DynamicPricing, Reservoirs, TradeExecution
 from falp.envs.hydro_thermal import HydroThermal
@@ -56,7 +57,8 @@ def _draw_option(model: OptionModel, state: Array, render_mode: str) -> str | Ar
 
 
 def _draw_entries(model: RuledModel, state: Array, render_mode: str) -> str | Array:
-    labels = getattr(model, "state_names", None) or [f"entry {n}" for n in range(len(state))]
+    problem = describe(model)
+    labels = names_of(problem.model, "state", problem.state_rows).entries
     both = np.append(state, model.start)
     limits = (1.1 * min(both.min(), 0.0), 1.1 * max(both.max(), 1.0))
     return _frame(_Bars(type(model).__name__, labels, state, limits, {}), render_mode)

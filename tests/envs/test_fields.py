@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 import falp
 from falp.benchmarks.rules import FieldOptimum, FieldRule
+from falp.envs.core import describe
 from falp.envs.fields import FIELDS, DynamicPricing, Reservoirs, TradeExecution
 from falp.envs.hydro_thermal import CONVEX
 from falp.envs.networks import NETWORKS
@@ -88,7 +89,8 @@ def test_every_argument_refuses_what_is_impossible_by_name(name):
         type(gym.make(name).unwrapped.model)
     ).parameters.items():
         counts = [0, 2.5, 10**9] if isinstance(usual.default, int) else []
-        for value in [-3, np.nan, "two", None, *counts]:
+        nothing = [] if usual.annotation == int | None else [None]
+        for value in [-3, np.nan, "two", *nothing, *counts]:
             with pytest.raises(ValueError, match=argument):
                 gym.make(name, **{argument: value})
 
@@ -100,7 +102,8 @@ def test_each_id_renders_and_has_spaces_of_its_own(name):
     assert one.observation_space is not other.observation_space
     one.reset(seed=0)
     other.reset(seed=0)
-    assert one.render().shape[2] == 3 and "entry 0" in other.render()
+    first_entry = describe(other.unwrapped.model).model.state_names[0]
+    assert one.render().shape[2] == 3 and first_entry in other.render()
 
 
 @pytest.mark.parametrize(
