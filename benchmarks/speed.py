@@ -18,6 +18,8 @@ from scipy import sparse, stats
 
 from falp.agents.adaptive.agent import AdaptiveFALP
 from falp.agents.baselines.exact import Exact
+from falp.agents.bounds.bound import bound
+from falp.agents.convex.agent import SDDP
 from falp.agents.core.evaluate import evaluate
 from falp.agents.falp import FALP
 from falp.agents.lp.row_generation import Rows, solve_tall
@@ -26,10 +28,12 @@ from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.pairs import sample_transitions
 from falp.agents.simulation.rollouts import Score
 from falp.apps.planning.planner import Planner
+from falp.benchmarks.convex import ConvexChain
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import check_agent, make_agent
 from falp.envs.adapters.tabular import TableModel
 from falp.envs.core import Array, Model
+from falp.envs.hydro_thermal import HydroThermal
 from falp.envs.instances import inventory_model
 from falp.utils import checks
 from falp.utils.numerics import orthonormaliser
@@ -159,6 +163,30 @@ def _fits() -> Iterator[Line]:
     yield f"Evaluating that policy on {episodes:,} paths", f"{evaluation:.1f} s", "30 s"
 
 
+def _sddp() -> Iterator[Line]:
+    # Four rounds make about ten passes on each of these models.
+    usual, longer, wider = (
+        _in_new_process(SDDP(iterations=4), HydroThermal(months=months, inflows=inflows))
+        for months, inflows in ((48, 10), (480, 10), (48, 100))
+    )
+    for what, (seconds, peak, _) in (("dates", longer), ("scenarios", wider)):
+        yield (
+            f"Ten passes of SDDP, with ten times the {what}",
+            f"{seconds / usual[0]:.1f}× the time ({seconds:.0f} s, {usual[0]:.1f} s), "
+            f"{peak / usual[1]:.1f}× the memory",
+            "About 10×",
+        )
+    for depots in (2, 4, 8, 12):
+        chain = ConvexChain(depots)
+        details = bound(SDDP(time_limit=30).fit(chain), chain).details
+        gap, error = (details[name] / -details["policy_value"] for name in ("gap", "gap_stderr"))
+        yield (
+            f"SDDP's gap after 30 s, on a chain of {depots} depots",
+            f"{gap:.1%} ± {error:.1%}",
+            "",
+        )
+
+
 class _LostSales(Model):
     """A million states with 20 actions and 20 demands, written as a user would."""
 
@@ -248,6 +276,7 @@ MEASUREMENTS = {
     "vector": _vector,
     "scaling": _scaling,
     "fits": _fits,
+    "sddp": _sddp,
     "planner": _planner,
 }
 

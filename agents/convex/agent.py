@@ -126,7 +126,7 @@ class SDDP(IterativeAgent[CutPolicy, bool, Plan]):
 
     def _algorithm(self, job: Job, plan: Plan, fit: Fit[CutPolicy, bool] | None) -> "_Rounds":
         if fit is not None or self.iterations is not None or self.target_gap is not None:
-            return _Rounds(job, plan, fit, 0.0)
+            return _Rounds(job, plan, fit, 0.0, self.target_gap)
         return _Rounds(job, plan, fit, None if self.time_limit is None else NARROW_GAP)
 
     def _unused(self, job: Job, fit: Fit[CutPolicy, bool]) -> dict[str, str]:
@@ -142,17 +142,24 @@ class _Rounds(Algorithm[CutPolicy, bool]):
     spent_reason = CONVERGED
 
     def __init__(
-        self, job: Job, plan: Plan, fit: Fit[CutPolicy, bool] | None, tolerance: float | None
+        self,
+        job: Job,
+        plan: Plan,
+        fit: Fit[CutPolicy, bool] | None,
+        tolerance: float | None,
+        target_gap: float | None = None,
     ) -> None:
         super().__init__(fit, job.seed, plan, None)
-        self._job, self._tolerance = job, tolerance
+        self._job = job
+        self._tolerance = tolerance
+        self._target_gap = target_gap
         self._is_done = fit is not None and fit.policy.is_solved
 
     def propose(self) -> Candidate[CutPolicy, bool] | None:
         if self._is_done:
             return None
         policy = self.fit.policy if self.fit else CutPolicy.myopic(self._job.problem)
-        done = next_round(policy, self._job.rng(Draw.STAGE, policy.rounds))
+        done = next_round(policy, self._job.rng(Draw.STAGE, policy.rounds), self._target_gap)
         if self._tolerance is None:
             self._is_done = done.is_enough
             if done.is_enough and done.closable_gap > SMALL_GAP:

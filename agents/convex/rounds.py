@@ -28,8 +28,13 @@ from falp.utils import deadline, progress
 from falp.utils.numerics import SolverError
 
 # A round's work, in solves of a small LP, is this share of all so far, within these limits.
-_GROWTH, _LEAST_WORK, _MOST_WORK = 0.5, 600, 100_000
+_GROWTH = 0.5
+_LEAST_WORK = 600
+_MOST_WORK = 100_000
 _MEASURING = 0.15  # This share of a round's work goes into the gap, on top of it.
+# A gap that would end the fit is confirmed with this many times that work, and at least this much.
+_CONFIRMING = 3
+_LEAST_CONFIRMING_WORK = 8000
 # These shares of the passes are at random stocks: in the first round, and in later ones.
 _FIRST_EXPLORING, _EXPLORING = 0.5, 0.03
 _SOLVED = 1e-6  # A gap of this share is as small as the solvers' tolerances allow.
@@ -61,8 +66,12 @@ class Round(NamedTuple):
         return any(self.policy.work >= work and self.closable_gap <= most for work, most in rungs)
 
 
-def next_round(policy: CutPolicy, rng: np.random.Generator) -> Round:
-    """If time runs out, it keeps the cuts that it has made, and leaves the gap unmeasured."""
+def next_round(policy: CutPolicy, rng: np.random.Generator, target: float | None = None) -> Round:
+    """If time runs out, it keeps the cuts that it has made, and leaves the gap unmeasured.
+
+    A few paths may all miss a rare large residual. So a gap that seems to meet the `target` is
+    measured again, on more paths.
+    """
     model, subproblems = policy.model, policy.subproblems()
     work = float(np.clip(_GROWTH * policy.work, _LEAST_WORK, _MOST_WORK))
     work = max(work, least_measuring_work(model))
@@ -77,6 +86,9 @@ def next_round(policy: CutPolicy, rng: np.random.Generator) -> Round:
         return Round(policy, measures, math.inf)
     try:
         gap = relaxed = measured_gap(subproblems, start, work, rng, whole=True)
+        if target is not None and gap.stderr and gap.share <= target:
+            more = max(_CONFIRMING * work, _LEAST_CONFIRMING_WORK)
+            gap = relaxed = measured_gap(subproblems, start, more, rng, whole=True)
         if any(stage.form.whole.any() for stage in model.stages):
             relaxed = measured_gap(subproblems, start, work, rng, whole=False)
     except (deadline.OutOfTime, SolverError):
