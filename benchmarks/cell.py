@@ -20,11 +20,13 @@ from falp.agents.core import defaults
 from falp.agents.core.base import Agent
 from falp.agents.core.evaluate import evaluate
 from falp.agents.core.iterative import IterativeAgent
+from falp.agents.simulation.foreign import Foreign
 from falp.agents.simulation.rollouts import Score
 from falp.agents.simulation.stepping import own_discount
 from falp.benchmarks.keeping import file_of, pictures_of
-from falp.benchmarks.problems import BEDS, is_long_run, make_env
+from falp.benchmarks.problems import BEDS, has_small_tree, is_long_run, make_env
 from falp.benchmarks.roster import make_agent
+from falp.benchmarks.scenario_tree import tree_return
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import time_limit_of
 from falp.utils import checks, notices
@@ -151,7 +153,9 @@ def _measure(cell: Cell, keep: bool) -> dict[str, Any]:
             record["bound"] = asdict(limit) | {"seconds": time.perf_counter() - started}
         if keep:
             record[_AGENT] = file_of(agent)
-        if keep and cell.seed == 0:
+        # These solve a whole program in CVXPY for each state, and a picture has thousands of them.
+        replans = has_small_tree(cell.instance) and cell.agent in ("rule", "reference")
+        if keep and cell.seed == 0 and not replans:
             record |= pictures_of(agent, env, cell.evaluation_seed)
     return record
 
@@ -160,6 +164,11 @@ def _score(cell: Cell, agent: Any, env: Any, episodes: int, steps: int | None = 
     """A period's long-run mean, the discounted return or, with no discount, an episode's total."""
     if is_long_run(cell.instance):
         return evaluate(agent, env, episodes, cell.evaluation_seed, average=True, steps=steps)
+    if has_small_tree(cell.instance):
+        problem = problem_of(env)
+        mean = tree_return(Foreign(agent, problem, "policy"), problem)
+        # Every episode stands for the whole tree, so paired differences have no error either.
+        return Score(mean, 0.0, np.full(episodes, mean))
     discount = None
     if own_discount(env) is None:
         discount = 1.0 if time_limit_of(env) else defaults.DISCOUNT

@@ -63,7 +63,7 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
             taken = steps if name in roster.SB3_AGENTS else None
             if name in roster.LEARNERS:
                 taken = options.get("steps", min(steps, CONTROL_STEPS) if control else None)
-            repeats = 1 if name in ("exact", "optimal") else seeds
+            repeats = 1 if name in ("exact", "optimal", "reference") else seeds
             cells += [
                 Cell(
                     instance,
@@ -82,6 +82,8 @@ def plan(grid: Grid) -> tuple[list[Cell], list[str]]:
 
 
 def _usual_episodes(instance: str) -> int:
+    if instance in problems.REFERENCED:
+        return problems.REFERENCED[instance].paths
     if instance in CONVEX:
         return 1000
     if instance in FIELDS:
@@ -136,6 +138,12 @@ _INVENTORY = ["3d", "5d", "10d"]
 _FALP, _GUIDED = "falp(paper=true)", "self-guided(paper=true)"
 _LEARNING = ["adaptive(exact=false)", "self-guided"]
 _PRECISE = 400_000
+# PPO has fewer steps where a problem is tiny, and where a convex model makes each one slow.
+_SHORT_STEPS = 100_000
+_CONVEX_STEPS = 200_000
+_EAGER_PPO = "ppo(n_steps=64)"  # With fewer steps, it does better if it updates more often.
+_LARGE_CONVEX = ["capacity-expansion", "convex-battery", "hydro-thermal"]
+_SMALL_CONVEX = [name for name in problems.GROUPS["convex"] if name not in _LARGE_CONVEX]
 _WIDE = "falp(paper=true,n_features=1000)"
 _ALSO_SOLVABLE = ["perish-3-2-fifo", "perish-3-2-mixed", "perish-3-2-lifo"]
 _ALSO_SOLVABLE += ["lost-poisson-4-4", "lost-poisson-39-4", "lost-geometric-19-4"]
@@ -205,6 +213,15 @@ PRESETS = {
         "pricing, reservoirs and trading: our agents, a rule and PPO, beside the optimum",
         [Grid(["fields"], [*_LEARNING, "ppo"], 3), Grid(["fields"], ["rule", "optimal"])],
     ),
+    "applied": Preset(
+        "batteries, savings and a plant: our agents, a rule and PPO, beside a reference",
+        [
+            Grid(["applied"], _LEARNING, 3),
+            Grid(["applied"], ["rule", "reference"]),
+            Grid(["battery", "worn-battery", "plant", "scaled-plant"], ["ppo"]),
+            Grid(["tuition"], [_EAGER_PPO], steps=_SHORT_STEPS),
+        ],
+    ),
     "coupled": Preset(
         "parts that share a limit: prices, a myopic rule and PPO, beside the proved bound",
         [
@@ -213,8 +230,13 @@ PRESETS = {
         ],
     ),
     "convex": Preset(
-        "dams and thermal plants: SDDP, a hedging rule and PPO, beside the proved bound",
-        [Grid(["convex"], ["sddp"], 3, bounds=("sddp",)), Grid(["convex"], ["rule", "ppo"])],
+        "convex models: SDDP, a rule and PPO, beside a reference or the proved bound",
+        [
+            Grid(["convex"], ["sddp"], 3, bounds=("sddp",)),
+            Grid(["convex"], ["rule", "reference"]),
+            Grid(_SMALL_CONVEX, [_EAGER_PPO], steps=_SHORT_STEPS),
+            Grid(_LARGE_CONVEX, [_EAGER_PPO], steps=_CONVEX_STEPS),
+        ],
     ),
     "published": Preset(
         "all 33 instances, with PPO and the paper's own settings on two of each group",

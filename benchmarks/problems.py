@@ -20,7 +20,13 @@ import gymnasium as gym
 
 from falp.agents.simulation.stepping import own_discount
 from falp.apps.text import parse_value
+from falp.benchmarks import convex_examples
+from falp.benchmarks.battery import Battery, ConvexBattery, WornBattery
 from falp.benchmarks.coupled import COUPLED
+from falp.benchmarks.plant import Plant, ScaledPlant
+from falp.benchmarks.referenced import Referenced
+from falp.benchmarks.regulator import Regulator
+from falp.benchmarks.tuition import Tuition
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.adapters.wrappers import NoModel
 from falp.envs.convex.model import ConvexModel
@@ -82,8 +88,26 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     **{name: {"n_assets": assets, "spot": 100, **_MAX_CALL} for name, assets in _LARGE.items()},
 }
 CONTROL = ["CartPole-v1", "Pendulum-v1", "Acrobot-v1"]  # every agent learns these from steps
+APPLIED: dict[str, type[Referenced]] = {
+    "battery": Battery,
+    "worn-battery": WornBattery,
+    "tuition": Tuition,
+    "plant": Plant,
+    "scaled-plant": ScaledPlant,
+}
+_SOLVED_CONVEX: dict[str, type[Referenced]] = {
+    "air-conditioning": convex_examples.AirConditioning,
+    "asset-management": convex_examples.AssetManagement,
+    "capacity-expansion": convex_examples.CapacityExpansion,
+    "hydro-valley": convex_examples.HydroValley,
+    "single-reservoir": convex_examples.SingleReservoir,
+    "regulator": Regulator,
+    "convex-battery": ConvexBattery,
+}
+REFERENCED = APPLIED | _SOLVED_CONVEX
+_EARNERS = ("tuition", "asset-management", "hydro-valley")  # The rest of those have only costs.
 # Each of these is made by a call, like a user's own.
-_MADE: dict[str, Any] = {**NETWORKS, **FIELDS, **COUPLED, **CONVEX}
+_MADE: dict[str, Any] = {**NETWORKS, **FIELDS, **COUPLED, **CONVEX, **REFERENCED}
 PROBLEMS = [*INVENTORY_INSTANCES, *_OPTIONS, *BEDS, *_MADE, *CONTROL]
 GROUPS: dict[str, list[str]] = {
     **{g: [n for n in INVENTORY_INSTANCES if n.startswith(g)] for g in ("3d", "5d", "10d")},
@@ -96,8 +120,9 @@ GROUPS: dict[str, list[str]] = {
     "lost-sales": list(LOST_SALES),
     "networks": list(NETWORKS),
     "fields": list(FIELDS),
+    "applied": list(APPLIED),
     "coupled": list(COUPLED),
-    "convex": list(CONVEX),
+    "convex": [*_SOLVED_CONVEX, *CONVEX],
     "control": CONTROL,
 }
 
@@ -119,6 +144,18 @@ def is_option(instance: str) -> bool:
 def is_long_run(instance: str) -> bool:
     """Whether it is scored by the long-run cost of a period."""
     return instance in BEDS or instance in NETWORKS
+
+
+def is_cost(instance: str) -> bool:
+    """Whether people read its result as a cost, which is minus the return."""
+    if instance in REFERENCED:
+        return instance not in _EARNERS
+    return is_inventory(instance) or is_long_run(instance) or instance in CONVEX
+
+
+def has_small_tree(instance: str) -> bool:
+    """Whether it is scored exactly, on every one of its paths."""
+    return instance in REFERENCED and REFERENCED[instance].has_small_tree
 
 
 def has_model(instance: str, env: Any) -> bool:

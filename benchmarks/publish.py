@@ -27,6 +27,7 @@ from falp.utils.jobs import Failed, run_jobs
 
 _PRESETS = (
     "fields",
+    "applied",
     "networks",
     "coupled",
     "convex",

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from falp.benchmarks.problems import is_inventory, is_long_run, is_option, reference
-from falp.envs.hydro_thermal import CONVEX
+from falp.benchmarks.problems import is_cost, is_inventory, is_option, reference
 
 Cells = list[dict[str, Any]]
 _BASELINES = ("base-stock", "lsm", "rule")
-_TO_OPTIMUM, _TO_BASELINE, _TO_BOUND = (
-    f"gap to {what} (%)" for what in ("whole-unit optimum", "baseline", "bound")
+_TO_OPTIMUM, _TO_REFERENCE, _TO_BASELINE, _TO_BOUND = (
+    f"gap to {what} (%)" for what in ("whole-unit optimum", "reference", "baseline", "bound")
 )
 _NOTES = {
     _TO_BOUND: "No policy beats a proved bound, so a gap to one is the most that a policy loses.",
     _TO_OPTIMUM: "The whole-unit optimum orders whole units, so fractional orders can beat it.",
+    _TO_REFERENCE: "The reference is an optimal policy, or a near-optimal one that can be beaten.",
     _TO_BASELINE: "The baseline is the field's usual rule, such as base-stock or LSM.",
 }
 
@@ -37,8 +37,7 @@ def by_problem(records: Cells) -> dict[str, Cells]:
 
 def sign_of(record: dict[str, Any]) -> int:
     """What turns a return into the figure that people read: a cost, a price or itself."""
-    instance = record["settings"]["instance"]
-    return -1 if is_inventory(instance) or is_long_run(instance) or instance in CONVEX else 1
+    return -1 if is_cost(record["settings"]["instance"]) else 1
 
 
 def shortfall(mean: Any, target: float) -> Any:
@@ -127,6 +126,7 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         math.nan if settings["overrides"] else reference(settings["instance"]).get("best", math.nan)
     )
     to_baseline = _paired_gap(record, group, _BASELINES)
+    to_reference = _paired_gap(record, group, ("reference",))
     return {
         "instance": problem_name(record),
         "agent": settings["agent"],
@@ -139,6 +139,8 @@ def _row(record: dict[str, Any], group: Cells) -> dict[str, Any]:
         "fit_seconds": record["fit_seconds"],
         "gap_to_optimum": to_optimum[0],
         "gap_to_optimum_stderr": to_optimum[1],
+        "gap_to_reference": to_reference[0],
+        "gap_to_reference_stderr": to_reference[1],
         "gap_to_baseline": to_baseline[0],
         "gap_to_baseline_stderr": to_baseline[1],
         "gap_to_published": shortfall(record["mean"], -known),
@@ -201,6 +203,7 @@ def summary(frame: pd.DataFrame) -> pd.DataFrame:
                 "fit time (s)": f"{cells['fit_seconds'].mean():.1f}",
                 _TO_OPTIMUM: to_optimum * is_inventory(name),
                 "gap to optimum (%)": to_optimum * (not is_inventory(name)),
+                _TO_REFERENCE: gap_text(cells, "gap_to_reference"),
                 _TO_BASELINE: gap_text(cells, "gap_to_baseline"),
                 "gap to published (%)": gap_text(cells, "gap_to_published"),
                 "solved": "exactly" if cells["solved_exactly"].all() else "",

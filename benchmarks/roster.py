@@ -30,7 +30,8 @@ from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.stepping import Stepped
 from falp.apps.text import parse_value
 from falp.benchmarks.problems import imported
-from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic
+from falp.benchmarks.referenced import Referenced
+from falp.benchmarks.rules import FieldOptimum, FieldRule, Myopic, ReferencePolicy
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.convex.model import ConvexModel
 from falp.envs.core import Array, Problem
@@ -102,10 +103,15 @@ ROSTER = {
     "lsm": Entry(LSM, "least-squares Monte Carlo; options", _option),
     "rule": Entry(
         FieldRule,
-        "the field's usual policy, tuned; networks, fields and hydro-thermal",
-        _only(RuledModel, HydroThermal),
+        "the field's usual policy, tuned; networks, fields, applied and convex",
+        _only(RuledModel, HydroThermal, Referenced),
     ),
     "optimal": Entry(FieldOptimum, "the known optimal policy; fields", _only(Field)),
+    "reference": Entry(
+        ReferencePolicy,
+        "an optimal or near-optimal policy; applied, and most of convex",
+        _only(Referenced),
+    ),
     "myopic": Entry(
         Myopic,
         "the best reward over two periods; coupled problems",

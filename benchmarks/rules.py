@@ -12,6 +12,8 @@ from falp.agents.core.streams import Purpose
 from falp.agents.coupled.model import Coupled
 from falp.agents.coupled.policy import CoupledPolicy
 from falp.agents.simulation.rollouts import long_run_means, simulate
+from falp.benchmarks.referenced import Referenced
+from falp.benchmarks.scenario_tree import tree_return
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.core import Array, Problem
 from falp.envs.core.problem import as_given
@@ -49,6 +51,8 @@ class FieldRule(_Reference):
             def decide(states: Array) -> Array:
                 return rows.nearest(model.rule(states, levels))
 
+            if isinstance(model, Referenced) and model.has_small_tree:
+                return tree_return(decide, problem)
             if problem.horizon is not None:
                 return simulate(decide, problem, _EPISODES, self.seed, Purpose.VALIDATION).mean
             return long_run_means(
@@ -70,6 +74,11 @@ class FieldOptimum(_Reference):
         model = cast(Field, problem.model)
         self.optimum = model.solution[0]
         return model.optimal
+
+
+class ReferencePolicy(_Reference):
+    def _behaviour(self, problem: Problem) -> Behaviour:
+        return cast(Referenced, as_given(problem)).reference_policy()
 
 
 class Myopic(_Reference):

@@ -15,7 +15,9 @@ from falp.agents.baselines.training_env import ModelCopies, native_problem, step
 from falp.agents.core import defaults
 from falp.agents.simulation.stepping import Stepped, own_discount
 from falp.agents.simulation.translation import Translation, allowed_actions
+from falp.benchmarks.controls import ControlledModel, controls_of
 from falp.envs.core import Array, Problem
+from falp.envs.core.problem import describe
 from falp.utils import checks
 
 _COPIES = 16
@@ -70,7 +72,11 @@ class SB3Agent:
 
     def fit(self, env: Any, callback: Callable[[Any], Any] | None = None) -> "SB3Agent":
         torch.set_num_threads(1)  # networks this small gain nothing from more
-        setting, training = self._training_env(env)
+        problem = native_problem(env, self.discount)
+        self._controls = None if problem is None else controls_of(problem)
+        if problem is not None and self._controls is not None:
+            problem = describe(ControlledModel(problem, self._controls))
+        setting, training = self._training_env(env, problem)
         self._setting = setting
         self._translation = Translation.of(setting)
         discount = min(setting.discount, 1.0)
@@ -114,9 +120,9 @@ class SB3Agent:
     def steps_taken(self) -> int:
         return self.learner.num_timesteps
 
-    def _training_env(self, env: Any) -> tuple[Problem | Stepped, VecEnv]:
+    def _training_env(self, env: Any, problem: Problem | None) -> tuple[Problem | Stepped, VecEnv]:
         """Copies of the model if the environment has one of its own, and otherwise of itself."""
-        if (problem := native_problem(env, self.discount)) is not None:
+        if problem is not None:
             return problem, ModelCopies(problem, _COPIES)
         discount = self.discount or own_discount(env) or defaults.DISCOUNT
         stepped = Stepped(_Episodic(env) if self.episodic else env, discount)
@@ -152,4 +158,8 @@ class SB3Agent:
     ) -> tuple[Array, None]:
         seen = self._normaliser.normalize_obs(self._translation.observations(obs))
         actions, _ = self.learner.predict(seen, deterministic=deterministic)
-        return allowed_actions(self._setting, obs, self._translation.actions(actions)), None
+        actions = allowed_actions(self._setting, obs, self._translation.actions(actions))
+        if self._controls is None:
+            return actions, None
+        decisions = self._controls.completed(np.atleast_2d(obs), np.atleast_2d(actions))
+        return decisions.reshape(*actions.shape[:-1], -1), None

@@ -12,7 +12,7 @@ import pandas as pd
 
 from falp.apps.text import markdown
 from falp.benchmarks.grid import COMPARED, COUPLED_WITH_PPO
-from falp.benchmarks.problems import GROUPS, reference
+from falp.benchmarks.problems import GROUPS, REFERENCED, reference
 from falp.benchmarks.results import gap_text, with_error
 from falp.envs.fields import FIELDS
 from falp.envs.networks import NETWORKS
@@ -77,6 +77,35 @@ def _over_seeds(frame: pd.DataFrame, gap: str, yardstick: str) -> pd.DataFrame:
                 "fit (s)": f"{cells['fit_seconds'].median():.0f}",
             }
         )
+    return pd.DataFrame(rows)
+
+
+def _worst_seeds(frame: pd.DataFrame, ours: dict[str, str]) -> pd.DataFrame:
+    """A row for each problem, with each agent's worst gap in percent and its longest fit.
+
+    `ours` gives the headings of our agents. A problem with no reference policy uses its bound.
+    """
+    frame = frame.assign(agent=frame["agent"].str.replace(r"\(.*", "", regex=True))
+    rows = []
+    for instance, cells in frame.groupby("instance", sort=False):
+        if instance in REFERENCED:
+            gap = "gap_to_reference"
+            method = REFERENCED[str(instance)].reference_method
+            best = cells[cells["agent"] == "reference"]
+            value = with_error(best["mean"], best["stderr"])
+        else:
+            gap = "gap_to_bound"
+            method = "bound: SDDP's cuts"
+            value = f"{cells['bound'].dropna().iloc[0]:.2f}"
+        row = {"problem": instance, "reference": method}
+        row["its result"] = f"{cells['measure'].iloc[0]} {value}".removesuffix(" ± 0.00")
+        for agent, heading in (ours | {"rule": "A simple rule", "ppo": "PPO"}).items():
+            seeds = cells[cells["agent"] == agent]
+            worst = gap_text(seeds.loc[[seeds[gap].idxmax()]], gap).removesuffix(" ± 0.00")
+            worst = worst.replace("-0.00", "0.00").removeprefix("+")
+            row[heading] = f"{worst}% in {_seconds(seeds['fit_seconds'].max())}"
+        row["PPO's steps"] = f"{cells.loc[cells['agent'] == 'ppo', 'steps'].max():,.0f}"
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
@@ -195,7 +224,11 @@ class Tables:
         return self.family(self.read("coupled"))
 
     def convex(self) -> pd.DataFrame:
-        return _over_seeds(self.read("convex"), "gap_to_bound", "")
+        return _worst_seeds(self.read("convex"), {"sddp": "`SDDP`"})
+
+    def applied(self) -> pd.DataFrame:
+        ours = {"adaptive": "`AdaptiveFALP`", "self-guided": "`SelfGuidedFALP`"}
+        return _worst_seeds(self.read("applied"), ours)
 
     def networks(self) -> pd.DataFrame:
         return _over_seeds(self.read("networks"), "gap_to_baseline", "rule")

@@ -14,7 +14,6 @@ from falp.benchmarks.coupled import COUPLED
 from falp.benchmarks.grid import PRESETS
 from falp.benchmarks.problems import is_own
 from falp.envs.fields import FIELDS
-from falp.envs.hydro_thermal import CONVEX
 from falp.envs.networks import NETWORKS
 from falp.utils import checks
 from falp.utils.files import write_text
@@ -167,12 +166,14 @@ def _custom_grid(
     if agents is None:
         names = problems.expand(instances)
         agents = _DEFAULT_AGENTS + ([] if all(map(problems.is_inventory, names)) else ["dqn"])
-        if any(name in NETWORKS | FIELDS or is_own(name) for name in names):
+        if any(name in NETWORKS | FIELDS | problems.APPLIED or is_own(name) for name in names):
             agents = [agent for agent in _DEFAULT_AGENTS if agent != "falp"]
         if all(name in COUPLED for name in names):  # all four of our agents solve these alike
             agents = ["adaptive", "myopic", "ppo"]
-        if all(name in CONVEX for name in names):
+        if all(name in problems.GROUPS["convex"] for name in names):
             agents = ["sddp", "rule", "ppo"]
+        if any(name in problems.REFERENCED for name in names):
+            agents = [*agents, "reference"]
         if not roster.sb3_installed():
             say(f"Leaving out PPO, which needs stable-baselines3: {roster.INSTALL_BASELINES}")
             agents = [agent for agent in agents if agent not in roster.SB3_AGENTS]
