@@ -32,13 +32,23 @@ _LOADS = 0.6 + np.exp(-(((_CLOCK[:, None] - [8, 19]) / [2.0, 2.5]) ** 2)) @ [0.2
 _RANGES = (-1.5, 1.5), (0.0, 1.0)  # of the price shock's log, and of the sky's clearness
 
 
+def _time_of_use_flows(states: Array, levels: Array, net_loads: Array, wear: float) -> Array:
+    """The simple rule, for states that begin with the charge and end with the hour.
+
+    Its thresholds apply to the hour's usual price. A shock lasts for hours, so it says little about
+    when to charge, and thresholds on the actual price do worse.
+    """
+    prices = _USUAL_PRICES[np.rint(states[:, -1:]).astype(int)]
+    return dispatch.threshold_flows(levels, states[:, :1], prices, net_loads, wear)
+
+
 class _Site(Referenced):
     """What both statements share. A path lasts about 1,800 hours, so few of them are needed."""
 
     reference_method = "estimate: value iteration on a grid"
     paths = 40
     discount = 0.995
-    levels = np.array([60.0, 80.0])
+    levels = np.array([55.0, 60.0])
 
 
 class Battery(_Site, RuledModel):
@@ -90,7 +100,7 @@ class Battery(_Site, RuledModel):
         return _USUAL_PRICES[hours] * np.exp(states[:, 1:2]), net_loads
 
     def rule(self, states: Array, levels: Array) -> Array:
-        return dispatch.threshold_flows(levels, states[:, :1], *self._market(states), self.wear)
+        return _time_of_use_flows(states, levels, self._market(states)[1], self.wear)
 
     def reference_policy(self) -> Behaviour:
         axes = np.linspace(*_RANGES[0], 31), np.linspace(*_RANGES[1], 11)
@@ -168,7 +178,7 @@ class ConvexBattery(_Site, ConvexModel, Controls):
         return self._PRICES[hours, regimes, None], self._LOAD - states[:, 1:2], self._WEAR
 
     def rule(self, states: Array, levels: Array) -> Array:
-        flows = dispatch.threshold_flows(levels, states[:, :1], *self._market(states))
+        flows = _time_of_use_flows(states, levels, *self._market(states)[1:])
         return self.completed(states, flows)
 
     def reference_policy(self) -> Behaviour:
