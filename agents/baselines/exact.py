@@ -16,6 +16,7 @@ from falp.agents.exact.finite import Limit, TooLarge
 from falp.agents.exact.solve import LIMIT, affordable, solve_finite
 from falp.agents.storage.archive import saved
 from falp.envs.adapters.resolve import problem_of
+from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Problem, SpaceRows
 from falp.envs.inventory.model import InventoryModel, whole_orders
 from falp.utils import checks, notices
@@ -42,6 +43,8 @@ class Exact(ValueAgent[ValuePolicy, None]):
         started = time.perf_counter()
         # An average needs no discount, so a problem that has none is given one of 1.
         problem = problem_of(env, self.discount, fallback=1.0 if self.average else None)
+        if isinstance(problem.model, StagedModel):
+            raise ValueError("solve_exact cannot list a ConvexModel's states. Use falp.SDDP.")
         policy, sweeps, measures = _for_average(problem) if self.average else _solved(problem)
         self._fit = Fit(policy, (Record(sweeps, time.perf_counter() - started, **measures),), None)
         return self

@@ -18,7 +18,8 @@ def sb3_env(env: Any, n_envs: int = 16, seed: int | None = 0) -> Any:
     action that the model forbids is cut back to one that it allows.
 
     `evaluate`, `simulate`, `compare` and the plots undo that scaling, even after the learner has
-    been saved and loaded. So give them the learner itself, and the plain `env`.
+    been saved and loaded. So give them the learner itself, and the plain `env`. They also apply a
+    `VecNormalize`, but stable-baselines3 saves that apart, so load the learner with it as `env`.
 
     Args:
         env: An environment or a model. Its time limit cuts episodes off. With neither that

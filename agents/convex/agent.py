@@ -13,6 +13,7 @@ from falp.agents.core.transitions import Transitions
 from falp.agents.storage.archive import saved
 from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Array
+from falp.utils import notices
 
 _NEEDS_CONVEXITY = (
     "SDDP needs a falp.ConvexModel, or its environment. For any other problem, and to learn from "
@@ -165,4 +166,14 @@ class _Rounds(Algorithm[CutPolicy, bool]):
             if done.is_enough and done.closable_gap > SMALL_GAP:
                 self.spent_reason = Algorithm.spent_reason
         self._is_done |= done.policy.is_solved or done.closable_gap <= (self._tolerance or 0.0)
+        gap = done.measures.get("gap") or 0.0
+        if (
+            self._is_done
+            and self._target_gap is not None
+            and gap > max(self._target_gap, NARROW_GAP)
+        ):
+            notices.warn(
+                f"The gap stays at {gap:.2%}, above target_gap, since the bound ignores whole "
+                "numbers. More cuts cannot narrow it, though the policy may well be the best."
+            )
         return Candidate(done.policy, True, done.measures)

@@ -53,7 +53,7 @@ def measured_gap(
 ) -> Gap:
     """With about this much `work`, for the policy or, unless `whole`, for its relaxation."""
     model, least = subproblems.model, least_cost(subproblems, start)
-    if tree_work(model, whole) <= max(work, _SMALL_TREE):
+    if is_listed(model, work, whole):
         return Gap(least, max(whole_tree(subproblems, start, whole)[1] - least, 0.0), 0.0)
     at_start = _mean_cost(subproblems, 0, start, whole) - least
     count, solves = _path_design(model)
@@ -61,6 +61,11 @@ def measured_gap(
     sums = _residual_sums(subproblems, start, _step_weights(model, paths, count, rng), rng, whole)
     stderr = float(sums.std(ddof=1) / math.sqrt(paths))
     return Gap(least, max(at_start + float(sums.mean()), 0.0), stderr)
+
+
+def is_listed(model: StagedModel, work: float, whole: bool) -> bool:
+    """Whether this much work covers the whole tree of scenarios, so that the gap is exact."""
+    return tree_work(model, whole) <= max(work, _SMALL_TREE)
 
 
 def least_measuring_work(model: StagedModel) -> float:

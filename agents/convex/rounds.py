@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.convex.gap import (
+    is_listed,
     least_cost,
     least_measuring_work,
     measured_gap,
@@ -32,9 +33,10 @@ _GROWTH = 0.5
 _LEAST_WORK = 600
 _MOST_WORK = 100_000
 _MEASURING = 0.15  # This share of a round's work goes into the gap, on top of it.
-# A gap that would end the fit is confirmed with this many times that work, and at least this much.
-_CONFIRMING = 3
+# A gap that would end the fit is measured again with at least this much work.
 _LEAST_CONFIRMING_WORK = 8000
+# One that meets a user's target also gets this many times the usual work.
+_CONFIRMING = 3
 # These shares of the passes are at random stocks: in the first round, and in later ones.
 _FIRST_EXPLORING, _EXPLORING = 0.5, 0.03
 _SOLVED = 1e-6  # A gap of this share is as small as the solvers' tolerances allow.
@@ -69,8 +71,8 @@ class Round(NamedTuple):
 def next_round(policy: CutPolicy, rng: np.random.Generator, target: float | None = None) -> Round:
     """If time runs out, it keeps the cuts that it has made, and leaves the gap unmeasured.
 
-    A few paths may all miss a rare large residual. So a gap that seems to meet the `target` is
-    measured again, on more paths.
+    A few paths may all miss a rare large residual. So a gap that would end the fit, by the default
+    rule or by meeting the `target`, is measured again on more paths.
     """
     model, subproblems = policy.model, policy.subproblems()
     work = float(np.clip(_GROWTH * policy.work, _LEAST_WORK, _MOST_WORK))
@@ -78,23 +80,37 @@ def next_round(policy: CutPolicy, rng: np.random.Generator, target: float | None
     with suppress(deadline.OutOfTime):
         _make_passes(subproblems, work, policy.rounds, rng)
     policy, work = policy.after(subproblems), _MEASURING * subproblems.work
-    subproblems, start = policy.subproblems(), model.stock_limits[1]
+    subproblems = policy.subproblems()
     with deadline.lifted():
-        bound = 0.0 - least_cost(subproblems, start)
+        bound = 0.0 - least_cost(subproblems, model.stock_limits[1])
     measures = Measures(objective=bound, n_features=sum(map(len, policy.tables)))
+    done = unmeasured = Round(policy, measures, math.inf)
     if deadline.passed():
-        return Round(policy, measures, math.inf)
-    try:
-        gap = relaxed = measured_gap(subproblems, start, work, rng, whole=True)
-        if target is not None and gap.stderr and gap.share <= target:
-            more = max(_CONFIRMING * work, _LEAST_CONFIRMING_WORK)
-            gap = relaxed = measured_gap(subproblems, start, more, rng, whole=True)
-        if any(stage.form.whole.any() for stage in model.stages):
-            relaxed = measured_gap(subproblems, start, work, rng, whole=False)
-    except (deadline.OutOfTime, SolverError):
-        return Round(policy, measures, math.inf)
-    measures |= Measures(validation=bound - gap.mean, validation_stderr=gap.stderr, gap=gap.share)
-    return Round(replace(policy, is_solved=relaxed.share <= _SOLVED), measures, relaxed.share)
+        return unmeasured
+    with suppress(deadline.OutOfTime, SolverError):
+        done = _measured(unmeasured, subproblems, work, rng)
+        meets_target = target is not None and done.measures["gap"] <= target
+        more = max(_CONFIRMING * work if meets_target else work, _LEAST_CONFIRMING_WORK)
+        is_last = meets_target or done.is_enough or done.policy.is_solved
+        if is_last and more > work and not is_listed(model, work, whole=True):
+            done = _measured(unmeasured, subproblems, more, rng)
+    return done
+
+
+def _measured(
+    unmeasured: Round, subproblems: Subproblems, work: float, rng: np.random.Generator
+) -> Round:
+    model = subproblems.model
+    start = model.stock_limits[1]
+    gap = relaxed = measured_gap(subproblems, start, work, rng, whole=True)
+    if any(stage.form.whole.any() for stage in model.stages):
+        relaxed = measured_gap(subproblems, start, work, rng, whole=False)
+    measures = unmeasured.measures | Measures(
+        validation=0.0 - gap.least_cost - gap.mean, validation_stderr=gap.stderr, gap=gap.share
+    )
+    return Round(
+        replace(unmeasured.policy, is_solved=relaxed.share <= _SOLVED), measures, relaxed.share
+    )
 
 
 def _make_passes(

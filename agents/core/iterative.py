@@ -162,7 +162,8 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
             }
         )
         if self.stop_reason not in ("interrupted", Callback.name):
-            check_policy(self.fitted, job, out_of_time=self.stop_reason == TimeLimit.name)
+            out_of_time = self.stop_reason == TimeLimit.name
+            check_policy(self.fitted, job, out_of_time, is_papers=getattr(self, "paper", False))
         return self
 
     def partial_fit(self, env: Any, *, steps: int | None = None) -> Self:

@@ -91,7 +91,9 @@ class PolicyWarning(UserWarning, RuntimeWarning):
     """
 
 
-def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> None:
+def check_policy(
+    fit: Fit[Any, Any], job: Job, out_of_time: bool = False, is_papers: bool = False
+) -> None:
     """Issue one warning, with all the evidence against the policy, if there is any."""
     # A table's policy is optimal, so it needs no check.
     if isinstance(fit.policy, TablePolicy):
@@ -123,6 +125,8 @@ def check_policy(fit: Fit[Any, Any], job: Job, out_of_time: bool = False) -> Non
         suppress(deadline.OutOfTime),
     ):
         faults.extend(_against_model(fit, job) if job.log is None else _against_log(fit, job.log))
+    if faults and is_papers:
+        faults.append("The paper's own method is often poor beyond its instances: drop paper=True.")
     if faults:
         notices.warn(" ".join(faults), PolicyWarning, stacklevel=3)
 

@@ -1,7 +1,7 @@
 """The plan that the paper's algorithms follow, and the steps that they are made of."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -55,7 +55,7 @@ class PaperPlan(Plan):
     """The sizes and choices of one fit, after the defaults have been filled in.
 
     Attributes:
-        features: The family that features are drawn from.
+        features: The family that features are drawn from, unless `ridges` leads to soft hinges.
         batch_size: The features that an iteration adds, or 0 for a fixed list, which cannot grow.
         default_bandwidth: Whether falp chooses the bandwidth, and raises it as the basis grows.
         ridges: Whether falp chooses the features, along the rewards' gradients where it can.
@@ -70,7 +70,7 @@ class PaperPlan(Plan):
         tunes_bandwidth: Whether the bandwidth is cross-validated before features are drawn.
     """
 
-    features: Features
+    features: Features = field(repr=False)
     batch_size: int
     default_bandwidth: bool
     ridges: bool
@@ -81,7 +81,7 @@ class PaperPlan(Plan):
     head_start: int = 0
     spare_iterations: int = 0
     keeps_best: bool = False
-    smoothed: bool = False
+    smoothed: bool = field(default=False, repr=False)
     tunes_bandwidth: bool = False
 
 

@@ -53,6 +53,14 @@ class Foreign:
         self._keywords = _keywords_of(policy.predict)
         # A learner expects its observations scaled as they were in training.
         self._normaliser = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        # A saved learner keeps a raw observation, if it had a normaliser, but not the statistics.
+        if self._normaliser is None and getattr(policy, "_last_original_obs", None) is not None:
+            notices.warn(
+                f"{name} was trained under VecNormalize, whose statistics its file does not hold. "
+                "If that scaled its observations, it now acts as a different policy. Load both, as "
+                "in PPO.load(path, env=VecNormalize.load(statistics_path, falp.sb3_env(env))).",
+                stacklevel=3,
+            )
         self._translation = Translation.of_learner(policy)
         own = getattr(policy, "action_space", None)
         if self._translation is not None:

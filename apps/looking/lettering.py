@@ -12,6 +12,12 @@ _MOST_LINES = 3
 _CAPTION_DENSITY = 15
 _CAPTION_LINE = 0.16
 _MOST_TICK_LABELS = 20
+_LINE_STYLES = ("-", "--", ":", "-.")
+
+
+def line_style(number: int) -> str:
+    """Dashes keep a policy's line from hiding that of another which acts alike."""
+    return _LINE_STYLES[number % len(_LINE_STYLES)]
 
 
 def wrapped(name: Any, width: int = _LINE) -> str:

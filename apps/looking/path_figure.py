@@ -11,6 +11,7 @@ from falp.apps.looking.lettering import (
     PLAIN,
     add_caption,
     add_legend,
+    line_style,
     space_out,
     whole_ticks,
     wrapped,
@@ -44,13 +45,13 @@ def draw_paths(figure: Any, policies: dict[Any, Bands]) -> None:
         is_flag = all(name in bands.flags for bands in policies.values())
         for number, bands in enumerate(policies.values()):
             *quantiles, means = _summaries(bands, name)
-            axes.plot(means, color=f"C{number}", linewidth=1.3, marker="o" * (len(means) == 1))
+            axes.plot(means, **_line(number), marker="o" * (len(means) == 1))
             if not is_flag:
                 _draw_bands(axes, quantiles, f"C{number}", len(policies))
         axes.set_ylabel(wrapped(name, _LABEL_WIDTH) + "\n(mean)" * is_flag, **PLAIN)
     if some_end:
         for number, bands in enumerate(policies.values()):
-            panels[-1].plot(100 * np.array(bands.running), color=f"C{number}")
+            panels[-1].plot(100 * np.array(bands.running), **_line(number))
         panels[-1].set(ylabel="still running (%)", ylim=(0, 105))
     for axes in panels:
         axes.set(xlabel="time", xlim=(0, max(longest - 1, 1)))
@@ -59,6 +60,10 @@ def draw_paths(figure: Any, policies: dict[Any, Bands]) -> None:
     if list(policies) != [UNNAMED]:
         add_legend(figure, panels[0].lines, list(policies))
     add_caption(figure, _caption(first, names, len(policies), some_end))
+
+
+def _line(number: int) -> dict[str, Any]:
+    return {"color": f"C{number}", "linewidth": 1.3, "linestyle": line_style(number)}
 
 
 def _summaries(bands: Bands, name: str) -> Array:
@@ -96,6 +101,8 @@ def _caption(bands: Bands, names: list[str], policies: int, some_end: bool) -> l
     paths += ", while they run" * some_end
     shares = "50% and 80%" if policies <= _FEW_POLICIES else "80%"
     notes = [f"Lines are means of {paths}, and bands hold the middle {shares}."]
-    if bands.is_partial or len(names) < len(bands.columns):
+    if bands.is_partial or any(
+        np.ptp(_summaries(bands, name)) for name in bands.columns.keys() - names
+    ):
         notes.append("Some entries of the state or the action are not shown.")
     return notes

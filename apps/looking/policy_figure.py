@@ -12,6 +12,7 @@ from falp.apps.looking.lettering import (
     add_caption,
     add_legend,
     label_ticks,
+    line_style,
     space_out,
     whole_ticks,
     wrapped,
@@ -25,7 +26,6 @@ _HEIGHT = 2.8
 _MOST_MARKERS = 70
 # Up to so many whole numbers get a shade each.
 _MOST_SHADES = 30
-_LINE_STYLES = ("-", "--", ":", "-.")
 _MARKERS = "osD^v"
 
 
@@ -71,7 +71,7 @@ def _draw_curves(figure: Any, shown: PolicyMap) -> None:
 def _curve_style(number: int, quantity: Quantity, surface: Surface) -> dict[str, Any]:
     """Policies often agree, so each has a style through which the others can be seen."""
     style: dict[str, Any] = {"color": f"C{number}"}
-    style["linestyle"] = _LINE_STYLES[number % len(_LINE_STYLES)]
+    style["linestyle"] = line_style(number)
     if quantity.is_whole:
         style["drawstyle"] = "steps-mid"
     if len(surface.heights) <= _MOST_MARKERS or np.isnan(surface.heights).mean() > 0.5:

@@ -14,6 +14,10 @@ _SIGN_HINT = (
     "decision nor the stock may multiply another, and noise that multiplies a curved term needs a "
     "known sign, as in cp.pos(noise[0])."
 )
+_SLACK_HINT = (
+    "In place of a floor or a ceiling, add a decision that makes up the difference, such as lost "
+    "sales or spill, and give it its cost. Neither a decision nor the stock may multiply another."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +122,10 @@ def require_convexity(period: Period, where: str) -> None:
     for expression, name, curvature in wanted:
         if not getattr(expression, f"is_{curvature}")():
             part = least_faulty_part(expression, f"is_{curvature}")
+            hint = _SIGN_HINT if name == "reward" else _SLACK_HINT
             raise ValueError(
                 f"{where}: {name} is not {curvature}, because of {_shown(part, period)}. "
-                f"{_SIGN_HINT} For a problem that is not convex, write a falp.Model."
+                f"{hint} For a problem that is not convex, write a falp.Model."
             )
     for rule in period.constraints:
         if not rule.is_dcp():

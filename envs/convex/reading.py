@@ -109,5 +109,12 @@ def _form(model: Any, date: int, regime: int, noises: Array, stock_limits: Array
     stock = cp.Variable(stock_limits.shape[1], "stock", nonneg=bool((stock_limits >= 0).all()))
     noise = cp.Parameter(noises.shape[1], "noise", noises[0], nonneg=bool((noises >= 0).all()))
     where = f"{type(model).__name__}.period at date {date} in regime {regime}"
-    period = checked_period(model.period(stock, noise, date, regime), stock, where)
-    return Form(period, stock, noise, stock_limits, where)
+    try:
+        period = model.period(stock, noise, date, regime)
+    except Exception as error:
+        error.add_note(
+            f"This happened in {where}. There, stock and noise are CVXPY expressions with no "
+            "numbers in them. So use cp.maximum and its like, and no if, float or NumPy function."
+        )
+        raise
+    return Form(checked_period(period, stock, where), stock, noise, stock_limits, where)

@@ -170,6 +170,16 @@ class StagedModel(TranslatedModel):
                 following[some] = _states(later, stocks[some], seen)
         return following, rewards, self.is_terminal(following)
 
+    def info(self, states: Array, actions: Array, noise: Array) -> dict[str, Array]:
+        """`step` repairs an infeasible action, which could otherwise hide a mistake in a rule."""
+        stocks, noises = self.parts(states)
+        infeasible = np.zeros(len(states), dtype=bool)
+        for number, rows in self.by_stage(states):
+            form = self.stages[number].form
+            decisions = actions[rows, : len(form.whole)]
+            infeasible[rows] = ~form.outcomes(stocks[rows], noises[rows], decisions)[2]
+        return {"infeasible": infeasible}
+
     def _feasible(self, states: Array, wanted: Array) -> Array:
         return self._advanced(states, wanted)[2]
 

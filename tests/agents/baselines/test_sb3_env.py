@@ -51,3 +51,16 @@ def test_an_environment_with_no_model_is_copied():
     assert falp.sb3_env(gym.make("CartPole-v1"), n_envs=2).reset().shape == (2, 4)
     with pytest.raises(ValueError, match="gym.make"):
         falp.sb3_env("CartPole-v1")
+
+
+def test_a_learner_that_was_loaded_without_its_normaliser_is_not_scored_in_silence(tmp_path):
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    env, copies = inventory(), VecNormalize(falp.sb3_env(inventory(), 2))
+    learner = PPO("MlpPolicy", copies, n_steps=32, n_epochs=1, device="cpu").learn(64)
+    learner.save(tmp_path / "ppo")
+    with pytest.warns(UserWarning, match="trained under VecNormalize"):
+        falp.evaluate(PPO.load(tmp_path / "ppo", device="cpu"), env, 3)
+    whole = PPO.load(tmp_path / "ppo", env=copies, device="cpu")
+    assert falp.evaluate(whole, env, 3).mean == falp.evaluate(learner, env, 3).mean

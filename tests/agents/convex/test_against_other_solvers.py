@@ -63,6 +63,22 @@ def test_whole_numbers_are_kept_and_the_bound_is_the_relaxations():
     assert limit.details["gap"] == pytest.approx(limit.value - earned, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::falp.PolicyWarning")
+def test_with_whole_numbers_the_last_record_is_exact_and_a_missed_target_is_said():
+    model = edited(Tank(), horizon=7, period=whole_tank)
+    with pytest.warns(UserWarning, match="above target_gap"):
+        falp.SDDP(target_gap=1e-3).fit(model)
+    agent = falp.SDDP().fit(model)
+    assert agent.history[-1].validation == pytest.approx(exact_return(model, agent))
+
+
+def whole_tank(self, stock, noise, date, regime):
+    lorries, spilt = cp.Variable(integer=True), cp.Variable(nonneg=True)
+    following = stock + noise + 3 * lorries - 4 - spilt
+    decisions = {"lorries": lorries, "spilt": spilt}
+    return falp.Period(decisions, following, -(1 + date) * lorries, [lorries >= 0])
+
+
 def test_whole_numbers_under_a_quadratic_cost_match_a_search():
     class Lots(Tank):
         horizon = 1

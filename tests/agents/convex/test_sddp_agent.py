@@ -115,6 +115,8 @@ def test_each_agent_names_the_one_that_suits():
     for kind in (falp.FALP, falp.SelfGuidedFALP, falp.PolicyGuidedFALP):
         with pytest.raises(ValueError, match=r"falp\.SDDP"):
             kind().fit(Tank())
+    with pytest.raises(ValueError, match=r"falp\.SDDP"):
+        falp.solve_exact(Tank())
     with pytest.raises(ValueError, match="AdaptiveFALP"):
         falp.SDDP().fit(Shelf())
     equality = edited(Shelf(), allowed=lambda self, states, actions: actions[:, 0] == 0.5)

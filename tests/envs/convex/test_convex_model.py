@@ -27,7 +27,8 @@ MISTAKES = {
         r"date 0.*reward is not concave, because of \w+\(x \+ -1",
     ),
     "product": (lambda x, s, n, d: (s, x * s[0]), r"not concave, because of x . stock\[0\]"),
-    "curved stock": (lambda x, s, n, d: (cp.sqrt(s), 0), "following is not affine"),
+    "curved stock": (lambda x, s, n, d: (cp.sqrt(s), 0), "following is not affine.*lost sales"),
+    "number": (lambda x, s, n, d: (s, int("many")), "date 0 in regime 0.*no if, float"),
     "constraint": (lambda x, s, n, d: (s, 0, [cp.abs(x) >= 1]), r"abs\(x\).* is not convex"),
     "stray variable": (
         lambda x, s, n, d: (s, x, [x <= cp.Variable(name="extra")]),
@@ -107,6 +108,13 @@ def test_an_infeasible_action_is_moved_to_the_nearest_feasible_one(curve):
         following, reward, *_ = env.step(wanted)
         assert following[: model.size] == pytest.approx(period.following.value, abs=1e-4)
         assert reward == pytest.approx(period.reward.value, abs=1e-3)
+
+
+def test_a_comparison_counts_the_actions_that_were_repaired():
+    rules = {"buy": [0, 4, 0], "wrong": [9, 9, 9]}
+    dry = edited(Tank(), scenarios=lambda self, date, regime: ([[0]], [1]))
+    policies = {name: lambda obs, x=x: np.tile(x, (len(obs), 1)) for name, x in rules.items()}
+    assert falp.compare(policies, dry, 2)["infeasible"].to_dict() == {"buy": 0, "wrong": 1}
 
 
 def test_the_environment_draws_regimes_and_scenarios_by_their_chances():
