@@ -20,6 +20,7 @@ import pandas as pd
 from falp.apps.text import write_csv
 from falp.benchmarks import grid, learning, prices, results, speed, tables
 from falp.benchmarks.cell import Store, processor, versions
+from falp.benchmarks.parts import parts_table
 from falp.benchmarks.real_sales import planner_table
 from falp.benchmarks.report import comparison
 from falp.utils.files import write_text
@@ -35,7 +36,6 @@ _PRESETS = (
     "steps",
     "test-beds",
     "seeds",
-    "ablation",
 )
 _JOBS = 2
 _RIVALS = {
@@ -58,6 +58,7 @@ _ON_ALL_CORES: Measurements = {
 }
 # These run side by side, as the cells do.
 _ON_ONE_CORE: Measurements = {
+    "parts": parts_table,
     "supply-chain": learning.supply_chain,
     "control": learning.control_table,
     "coverage": prices.coverage,

@@ -116,6 +116,11 @@ NEWEST["cycle"] = (
     lambda: inventory(demand_cycle=[[1, 2, 2], [3, 4], [0, 5]], lifo_share=0.5, lead_time=1),
     lambda env: falp.SelfGuidedFALP(n_features=10, n_constraints=3000, iterations=2).fit(env),
 )
+NEWEST["sddp"] = (
+    lambda: gym.make("falp/HydroThermal-v0", reservoirs=2, months=4, inflows=3),
+    lambda env: falp.SDDP().fit(env),
+)
+NEWEST["average"] = (_lake, lambda env: falp.solve_exact(env, average=True))
 
 
 def steady_rule(observations):

@@ -16,7 +16,7 @@ import numpy as np
 from falp.agents.adaptive.backward_pass import BackwardPass
 from falp.agents.adaptive.method import Turn
 from falp.agents.core.training import Job
-from falp.agents.features.basis import Basis, Coordinates
+from falp.agents.features.basis import RANK_DECAY, Basis, Coordinates
 from falp.agents.features.families import Fourier
 from falp.agents.policies.greedy import stopping_of
 from falp.agents.storage.archive import saved
@@ -26,8 +26,6 @@ from falp.envs.option import OptionModel, OptionStopping
 # A feature of bandwidth b scales each coordinate by its importance to the power b / 0.75, which
 # confines the finest features to the coordinates that need them.
 _BANDWIDTHS = (0.75, 1.5, 3.0, 6.0)
-# A sorted price's importance falls by this factor for each rank from one that decides the payoff.
-_RANK_DECAY = 0.64
 # The prices that the payoff does not single out have this importance together.
 _OTHERS = 0.6
 # A coordinate that is less important than this is left out.
@@ -116,9 +114,6 @@ class AssetCoordinates(Coordinates):
     # The moneyness is held above this, since for a put it would otherwise fall without limit.
     floor: float = -np.inf
 
-    # Single precision saves a fifth of the time on a contract with many dates.
-    single_precision = True
-
     def raw(self, states: Array) -> Array:
         table, (low, median, high, width) = _table(self.problem, states, self.weights), self.limits
         # Fourier features extrapolate badly and prices have long tails, which arcsinh shortens.
@@ -168,7 +163,7 @@ def _importance(problem: Problem, states: Array, slopes: Array) -> Array:
     if option.barrier is not None:
         # The highest price is the one that knocks the option out.
         leading[0] = 1.0
-    by_rank = (_RANK_DECAY ** np.abs(ranks[:, None] - ranks) * leading).max(axis=1)
+    by_rank = (RANK_DECAY ** np.abs(ranks[:, None] - ranks) * leading).max(axis=1)
     others = np.full(size, _OTHERS / np.sqrt(size))
     if problem.exchangeable:
         return np.append(not ranked, by_rank if ranked else np.maximum(by_rank, others))

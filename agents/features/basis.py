@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -22,9 +21,9 @@ from falp.envs.core import Array, Problem
 from falp.envs.core.model import AffineModel
 from falp.utils.numerics import CHUNK_FLOATS, in_chunks
 
-# A sorted entry's scale falls by this factor for each rank from one that decides the payoff. It is
-# small because an LP gives better policies if its features vary along few entries.
-_RANK_DECAY = 0.3
+# A sorted entry's scale falls by this factor for each rank from one that decides the payoff, since
+# policies are better if their features vary along few entries.
+RANK_DECAY = 0.45
 # An entry whose scale falls below this is left out.
 _NEGLIGIBLE = 0.01
 # This stands in for zero under a logarithm.
@@ -38,8 +37,8 @@ class Coordinates:
 
     `with_payoff` appends the reward for stopping. Features do not see the `redrawn` entries, so
     they fit the mean value over those. `one_successor` says that the noise affects nothing else.
-    They see the logarithms of the `logged` entries. Nor do they see the entry of a `cycle`, since
-    each of its phases has its own weights.
+    Nor do they see the entry of a `cycle`, since each of its phases has its own weights. They see
+    the logarithms of the `logged` entries, which only agents saved in format version 4 have.
     """
 
     problem: Problem
@@ -50,9 +49,6 @@ class Coordinates:
     one_successor: bool = False
     logged: tuple[int, ...] = ()
     cycle: Cycle | None = None
-
-    # Whether features may be summed in single precision. An LP's weights cancel too much for that.
-    single_precision: ClassVar[bool] = False
 
     @classmethod
     def standardised(
@@ -117,7 +113,7 @@ class Coordinates:
             return None
         ranks = np.arange(len(entries))
         scale = np.ones(len(self.centre))
-        scale[entries] = (_RANK_DECAY ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)
+        scale[entries] = (RANK_DECAY ** np.abs(ranks[:, None] - ranks) * effect).max(axis=1)
         scale[entries] /= np.linalg.norm(scale[entries])
         return replace(self, axes=(self.axes * scale)[:, scale >= _NEGLIGIBLE])
 
@@ -197,10 +193,8 @@ class Basis:
         points = self._points(states)
         slopes = weights[1:]
         if self.kernel is not None:
-            kernel, size = self.kernel.sums, 2 * self._chunk
-            if self.coordinates.single_precision and isinstance(self.kernel, Cosines):
-                kernel, size = self.kernel.single_precision_sums, 16 * self._chunk
-            return in_chunks(partial(kernel, weights=slopes), size, points, pure=True) + weights[0]
+            kernel = partial(self.kernel.sums, weights=slopes)
+            return in_chunks(kernel, 2 * self._chunk, points, pure=True) + weights[0]
         sums = in_chunks(lambda rows: self._evaluate(rows) @ slopes, self._chunk, points)
         return sums + weights[0]
 

@@ -36,7 +36,6 @@ def _series(degree: int) -> list[float]:
 
 
 _SERIES = tuple(_series(7))  # This is accurate to 1e-15.
-_SHORT_SERIES = tuple(map(np.float32, _series(4)))  # This is accurate to 1e-7.
 _TURNS = 1 / (2 * math.pi)
 _QUARTER = math.pi / 2
 
@@ -57,16 +56,6 @@ class Cosines:
         """`at(points) @ weights`, without holding the matrix."""
         result = np.empty(len(points))
         _sums(_plain(points), self.phases, self.frequencies, _plain(weights), result)
-        return result
-
-    def single_precision_sums(self, points: Array, weights: Array) -> Array:
-        """The same in single precision, which is three times faster."""
-        result = np.empty(len(points))
-        parts = points, _TURNS * self.phases, _TURNS * self.frequencies, weights
-        points, phases, frequencies, weights = (
-            np.array(part, np.float32, order="C") for part in parts
-        )
-        _single_precision_sums(points, phases, frequencies, weights, result)
         return result
 
     def mixed(
@@ -170,23 +159,6 @@ def _sums(points: Array, phases: Array, frequencies: Array, weights: Array, resu
         total = 0.0
         for feature in range(len(phases)):
             total += weights[feature] * _cos(angles[feature])
-        result[row] = total
-
-
-@compiled
-def _single_precision_sums(
-    points: Array, phases: Array, frequencies: Array, weights: Array, result: Array
-) -> None:
-    turns, c = np.empty(len(phases), np.float32), _SHORT_SERIES
-    for row in range(len(points)):
-        _fill_angles(points[row], phases, frequencies, turns)
-        total = np.float32(0)
-        for feature in range(len(phases)):
-            u = np.float32(0.25) - abs(turns[feature] - np.rint(turns[feature]))
-            u2 = u * u
-            total += (
-                weights[feature] * u * (c[0] + u2 * (c[1] + u2 * (c[2] + u2 * (c[3] + u2 * c[4]))))
-            )
         result[row] = total
 
 

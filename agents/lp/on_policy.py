@@ -48,7 +48,6 @@ from falp.agents.simulation.pairs import transitions_at
 from falp.agents.simulation.states import (
     Exploring,
     jittered,
-    multiplying_entries,
     walked_states,
 )
 from falp.envs.core import Array, random_actions
@@ -238,9 +237,7 @@ class Following(PaperAlgorithm):
             return self.add_features(old, states), None
         actions = sample.noisy.behaviour(rng.choice(states, _TRIAL_STATES))
         if old is None:
-            logged = tuple(multiplying_entries(problem, wide).tolist())
-            coordinates = Coordinates(problem, np.empty(0), np.empty(0), logged=logged)
-            coordinates = coordinates.standardised_on(np.vstack([states, wide]))
+            coordinates = Coordinates.standardised(problem, np.vstack([states, wide]))
             coordinates = coordinates.without(*redrawn_entries(problem, wide, rng))
             coordinates = coordinates.by_phase(cycle_in(problem))
             family = suited_hinges(coordinates, states, actions, wide, rng)
@@ -334,28 +331,30 @@ class Following(PaperAlgorithm):
     def _competing_forms(self, basis: Basis) -> list[str]:
         """The last winner and one rival, which the other forms take turns to be.
 
-        A smoothed form that keeps winning runs alone, for as long as the policy improves.
+        A smoothed form that has won twice in a row runs alone, for as long as the policy improves.
         """
         if self.problem.estimated:  # There a close fit is mostly a fit to the model's errors.
             return [HARD]
         dated = self.problem.horizon is not None or basis.coordinates.cycle is not None
-        applies = {CONCAVE: basis.bends.any(), HARD: not dated, SMOOTHED: True}
+        applies = {CONCAVE: basis.bends.any(), SMOOTHED: True, HARD: not dated}
         forms = [form for form in applies if applies[form]]
         if self.fit is None or not self.fit.state.winners or len(forms) == 1:
             # The hard LP comes second, since it is the one that may be unbounded.
-            return sorted(forms[:2], key=HARD.__eq__)
+            return list(dict.fromkeys([forms[0], forms[-1]]))
         winners = self.fit.state.winners
+        leader = winners[-1]
+        rivals = [form for form in forms if form != leader]
         last = self.fit.history[-1]
-        rivals = [form for form in forms if form != winners[-1]]
-        # A concave fit needs fewer rows, so it may lead early and fall behind once they are many.
-        wins = len(rivals) if winners[-1] == CONCAVE else 2
-        unbeaten = winners[-wins:] == winners[-1:] * wins
-        if winners[-1] == CONCAVE and self.remaining == 1:
-            return [CONCAVE, SMOOTHED]
-        improving = (last.best_iteration or 0) >= last.iteration - 1
-        if unbeaten and improving and winners[-1] != HARD:
-            return [winners[-1]]
-        return sorted([winners[-1], rivals[len(winners) % len(rivals)]], key=HARD.__eq__)
+        # A concave fit is steady, so it is given one more iteration to improve the policy.
+        improving = (last.best_iteration or 0) >= last.iteration - (leader == CONCAVE)
+        # It needs fewer rows, so it may lead early and fall behind once they are many.
+        is_last_chance = leader == CONCAVE and self.remaining == 1
+        if not improving or is_last_chance:
+            return sorted([leader, rivals[0]], key=HARD.__eq__)
+        wins = len(rivals) if leader == CONCAVE else 2
+        if leader != HARD and winners[-wins:] == (leader,) * wins:
+            return [leader]
+        return sorted([leader, rivals[(len(winners) - 1) % len(rivals)]], key=HARD.__eq__)
 
 
 def _scales(rewards: Array, usual: Array) -> Array:
