@@ -1,8 +1,51 @@
-"""The proved bound for oldest-first inventory. `docs/bounds.md` has the proof.
+"""The proved bound for oldest-first inventory.
 
-It is stochastic dual dynamic programming on the relaxation: follow paths, and cut as they go.
-`inventory_backup.py` has the notation. The method is from Pereira and Pinto, "Multi-stage
-Stochastic Optimization Applied to Energy Planning" (1991).
+It is stochastic dual dynamic programming on a relaxation: follow paths, and cut as they go. Paths
+restart with the chance 1 - discount, and draw rare demands more often than those occur, since they
+cost the most. `inventory_backup.py` makes the cuts. The method is from Pereira and Pinto,
+"Multi-stage Stochastic Optimization Applied to Energy Planning" (1991).
+
+Notation. Costs are minimised. The state is x, the order a lies in [0, A] and has the price c, and
+the demand is D. H is the stock on hand, R the part of it that does not expire today, and B the
+largest backlog. The day ends with the net stock y = clip(H - D, -B, R), the next state x' is affine
+in (x, a, y), and the day costs
+
+    c a + g(H - D - y) + k(y),    where g(t) = max(d t, -p t) and k(y) = max(h y, -b y).
+
+There d, h and b are the costs of disposal, holding and backlog, and p is b plus that of a lost
+sale. If nothing expires, y is never below H - D, so d is infinite and R = H + B. The optimal cost V
+obeys the Bellman equation for this y. The relaxation lets y be anything in [-B, R].
+
+Proof. A cut is an affine function L with L <= V at every state. No cost is negative, so 0 is one.
+A new cut follows from known ones in three steps.
+
+1. For each demand, choose u in [-p, d], v in [-b, h], and a convex mixture L of cuts, whose slope
+   in y is w. Then g(t) >= u t, k(y) >= v y and V >= L. Write q = v + discount w - u, and x0' for
+   the next state at y = 0. For every y in [-B, R], and for any such choice,
+
+       g(H - D - y) + k(y) + discount V(x')
+           >= u (H - D) + discount L(x0') + min(q, 0) R - max(q, 0) B,
+
+   since the last two terms are the least that q y can be.
+2. The right side is affine in (x, a, D). Demand is cut into intervals, and the choice is the same
+   throughout each, so the expectation needs only each interval's chance and mean. Adding c a gives
+   an affine P(x, a), which lies below the cost of ordering a at x and acting optimally afterwards.
+3. So does a convex mixture of two such P. Being affine, it is least at a = 0 or at a = A, and which
+   of the two does not depend on x. So its least value is affine in x, and at most V(x).
+
+By induction every cut is valid, and the bound is the highest at the start. No choice needs to be
+optimal, so an inexact search, dropped cuts and early stopping can only loosen it. A small allowance
+is subtracted for the rounding of the three steps.
+
+With no lead time, or with a cycle of demands, the environment's next state is not affine, because
+it is netted: what was sold of the younger stock is taken off that stock, oldest first. Call a state
+booked if those sales make its first entry negative instead. The booked next state is the affine x'
+above. A day begins by serving what the first entry owes from the oldest stock, and then serves the
+demand in the same way. So from either form of a state, the same order and demand cost the same, and
+end in the same netted state. V is therefore defined on booked states too, and obeys the Bellman
+equation with the affine x', which is all that the three steps use. With no lead time, the order is
+part of H, and of R unless it expires the same day, and both stay affine in (x, a). With a cycle,
+each day has its own V and its own cuts, and a day's new cut is made from the next day's.
 """
 
 import math

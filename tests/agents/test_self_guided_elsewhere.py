@@ -2,7 +2,9 @@
 
 import warnings
 from dataclasses import replace
+from unittest.mock import patch
 
+import cvxpy as cp
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -28,7 +30,10 @@ def fitted(model, **sizes):
 
 def test_a_chain_gets_near_its_echelon_policy_by_lps_that_go_through_cvxpy():
     model = changed(Chain(stages=3), discount=0.95)
-    agent = fitted(model, n_features=120, n_constraints=24_000)
+    with patch.object(cp.Problem, "solve", autospec=True, side_effect=cp.Problem.solve) as solve:
+        agent = fitted(model, n_features=120, n_constraints=24_000)
+    statuses = [call.args[0].status for call in solve.call_args_list]
+    assert statuses.count(cp.OPTIMAL) >= len(agent.history)
     assert shortfall(agent, FieldRule().fit(model), model, 100) < 0.04
     sizes = [record.n_features for record in agent.history]
     assert sizes == sorted(set(sizes)) and sizes[-1] == 120
