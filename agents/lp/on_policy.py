@@ -28,6 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from falp.agents.core import defaults
+from falp.agents.core.fit import Fit
 from falp.agents.core.selection import Comparison, compare_on_paths, compare_policies
 from falp.agents.core.streams import Draw
 from falp.agents.core.transitions import Transitions, joined
@@ -39,7 +40,7 @@ from falp.agents.lp.algorithm import PaperAlgorithm
 from falp.agents.lp.backward import BackwardLP
 from falp.agents.lp.corners import unrecovered_states
 from falp.agents.lp.cyclic import CyclicLP
-from falp.agents.lp.program import LPCandidate, WholeLP
+from falp.agents.lp.program import Guidance, LPCandidate, WholeLP
 from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.greedy import Greedy
 from falp.agents.policies.search import searches
@@ -65,6 +66,10 @@ _NOISE_FLOOR_DECAY = 0.6
 _LAST_NOISE_FLOOR = 1e-3
 # A gain of this share of the validation return earns a spare iteration.
 _RISE = 5e-3
+# After this many iterations with no better policy, the sample follows the last one.
+_STALLED = 2
+# That one's return must be within this share of the best.
+_NEAR = 0.25
 # A policy that is trapped from a corner must lead by this share of the return to be preferred.
 _TRAP_PRICE = 0.03
 # The policy's usual actions are found at this many states.
@@ -208,7 +213,7 @@ class Following(PaperAlgorithm):
         rng = self.job.rng(Draw.VISITS, len(visits))
         decay = _NOISE_DECAY ** len(visits)
         floor = max(_FIRST_NOISE_FLOOR * _NOISE_FLOOR_DECAY ** len(visits), _LAST_NOISE_FLOOR)
-        policy = fit.policy if fit else self.job.baseline or scanned_constant(problem, rng)
+        policy = _followed(fit) if fit else self.job.baseline or scanned_constant(problem, rng)
         noisy = Exploring(problem, policy.decide, rng, _ACTION_NOISE * decay, least_scale=floor)
         count = self.states_for(self.plan.visit_rows)
         earlier = visits[-1].states[:count] if visits else None
@@ -355,6 +360,21 @@ class Following(PaperAlgorithm):
         if leader != HARD and winners[-wins:] == (leader,) * wins:
             return [leader]
         return sorted([leader, rivals[(len(winners) - 1) % len(rivals)]], key=HARD.__eq__)
+
+
+def _followed(fit: Fit[Greedy[LinearValue], Guidance]) -> Greedy[LinearValue]:
+    """The best policy so far or, if the fit has stalled, the last one unless it is far worse.
+
+    The same policy gives much the same sample, and so much the same failure again. A step of policy
+    iteration through a worse policy gets the fit moving.
+    """
+    last = fit.history[-1]
+    best = fit.history[(last.best_iteration or last.iteration) - 1]
+    if fit.latest is None or last.validation is None or best.validation is None:
+        return fit.policy
+    stalled = last.iteration - best.iteration >= _STALLED
+    is_near = best.validation - last.validation < _NEAR * abs(best.validation)
+    return fit.latest if stalled and is_near else fit.policy
 
 
 def _scales(rewards: Array, usual: Array) -> Array:
