@@ -24,7 +24,7 @@ from falp.agents.self_guided import SelfGuidedFALP
 from falp.agents.simulation.rollouts import Score
 from falp.benchmarks.problems import make_env
 from falp.benchmarks.roster import Ablated
-from falp.benchmarks.small_models import Hotel, Orchard, Steering
+from falp.benchmarks.small_models import Endowment, Hotel, Orchard, Steering
 from falp.envs.core import Array
 from falp.utils import notices
 
@@ -48,6 +48,7 @@ _PROBLEMS: dict[str, Callable[[], Any]] = {
     "sales that the stock limits": Orchard,
     "a range 100 times too wide": Steering,
     "hotel bookings": Hotel,
+    "an endowment": Endowment,
 }
 
 
@@ -64,6 +65,10 @@ class Part(NamedTuple):
 def _listed_only(bellman: Any, states: Array) -> tuple[Array, Array]:
     indices, scores = bellman._best(states)
     return bellman.actions[indices], scores
+
+
+def _no_entries(problem: Any, states: Array) -> Array:
+    return np.empty(0, dtype=int)
 
 
 def _no_cycle(problem: Any) -> None:
@@ -95,6 +100,15 @@ PARTS = (
         SelfGuidedFALP,
         "hotel bookings",
         replaced={"lp.on_policy.redrawn_entries": lambda *given: Redrawn((), False)},
+    ),
+    Part(
+        "Logarithms of entries that multiply",
+        SelfGuidedFALP,
+        "an endowment",
+        replaced={
+            "lp.on_policy.multiplying_entries": _no_entries,
+            "simulation.states.multiplying_entries": _no_entries,
+        },
     ),
     Part(
         "The coarse-to-fine search",

@@ -50,6 +50,25 @@ class Steering(Model):
         return moved, -costs, np.zeros(len(states), dtype=bool)
 
 
+class Endowment(Model):
+    """A share of wealth is spent, for a utility of -1 / spending^2. The rest grows at random."""
+
+    observation_space = spaces.Box(0.0, np.inf, (1,), dtype=np.float64)
+    action_space = spaces.Box(0.01, 0.3, (1,), dtype=np.float64)
+    discount = 0.9
+
+    def initial_states(self, count: int, rng: np.random.Generator) -> Array:
+        return np.full((count, 1), 1e5)
+
+    def states_at(self, unit: Array) -> Array:
+        return 10 ** (4 + 2 * unit)
+
+    def step(self, states: Array, actions: Array, noise: Array) -> tuple[Array, Array, Array]:
+        spent = states * actions
+        grown = (states - spent) * (0.95 + 0.25 * noise)
+        return grown, -(spent[:, 0] ** -2), np.zeros(len(states), dtype=bool)
+
+
 class Hotel(Model):
     """Guests ask for a stay of some nights in one week, and action 1 accepts them.
 

@@ -109,6 +109,7 @@ def visited(agent, truth, count=12):
     return np.array(seen)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("agent_name", AGENTS)
 @pytest.mark.parametrize("kind_name", KINDS)
 def test_an_agent_keeps_its_contract_or_refuses_by_name(kind_name, agent_name, tmp_path):
@@ -135,7 +136,13 @@ def test_an_agent_keeps_its_contract_or_refuses_by_name(kind_name, agent_name, t
         score = falp.evaluate(agent, kind.truth, 300)
         # An approximate LP's values lie above the optimal ones, and so are less exact.
         share = 0.25 if agent_name.endswith("FALP") and agent_name != "AdaptiveFALP" else 0.05
-        assert abs(values[0] - score.mean) < share * abs(score.mean) + 4 * score.stderr
+        env = kind.truth if isinstance(kind.truth, gym.Env) else falp.ModelEnv(kind.truth)
+        starts, counts = np.unique(
+            [env.reset(seed=seed)[0] for seed in range(200)], axis=0, return_counts=True
+        )
+        # A start with a few values may be far better than the others. Any other is a usual one.
+        start_value = agent.value(starts) @ counts / 200 if len(starts) < 10 else values[0]
+        assert abs(start_value - score.mean) < share * abs(score.mean) + 4 * score.stderr
 
     if hasattr(agent, "partial_fit"):
         before = len(agent.history)

@@ -34,6 +34,7 @@ def run_page(page, shortened=("", "")):
     return names
 
 
+@pytest.mark.quality
 def test_the_readme():
     names = run_page("README.md")
     assert 0.98 * 2050.6 < -names["limit"].value < 2050.6
@@ -41,6 +42,7 @@ def test_the_readme():
     assert names["limit"].guaranteed and (names["result"].delta < 0).all()
 
 
+@pytest.mark.quality
 def test_the_tutorial():
     names = run_page("docs/tutorial.md", shortened=("learn(100_000)", "learn(1000)"))
     limit, score = names["limit"], names["scores"]["self-guided FALP"]
@@ -49,6 +51,7 @@ def test_the_tutorial():
     assert all(Path(name).stat().st_size > 5000 for name in ("policy.png", "paths.png"))
 
 
+@pytest.mark.quality
 def test_the_guide_to_looking_at_a_policy():
     names = run_page("docs/looking.md")
     table = names["table"]

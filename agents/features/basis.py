@@ -38,7 +38,7 @@ class Coordinates:
     `with_payoff` appends the reward for stopping. Features do not see the `redrawn` entries, so
     they fit the mean value over those. `one_successor` says that the noise affects nothing else.
     Nor do they see the entry of a `cycle`, since each of its phases has its own weights. They see
-    the logarithms of the `logged` entries, which only agents saved in format version 4 have.
+    the logarithms of the `logged` entries.
     """
 
     problem: Problem

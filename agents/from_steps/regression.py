@@ -36,8 +36,10 @@ _LEAD_UP = 10
 # An entry is noisy, or very noisy, if the regression leaves these shares of its change unexplained.
 _NOISY = 0.005
 _VERY_NOISY = 0.05
-# A network must leave less than this share of a linear fit's squared error to take its place.
-_CLEARLY_LESS = 0.85
+# By fitting noise alone, a network removes up to this many rows' worth of a linear fit's squared
+# error. It must remove more to take that fit's place or, on a short log, this share of the error.
+_OVERFITTED_ROWS = 600
+_CLEAR_GAIN = 0.3
 # A state may go beyond the log's range by this share of that range.
 _MARGIN = 0.1
 
@@ -148,7 +150,8 @@ def _linear_where_enough(features: Array, n_inputs: int, targets: Array, weights
     linear[columns] = np.linalg.lstsq(features[:, columns], targets, rcond=None)[0]
     left_by_network = (targets - features @ weights).var(axis=0)
     left_by_linear = (targets - features @ linear).var(axis=0)
-    return np.where(left_by_network < _CLEARLY_LESS * left_by_linear, weights, linear)
+    needed = min(_OVERFITTED_ROWS / len(targets), _CLEAR_GAIN)
+    return np.where(left_by_network < (1 - needed) * left_by_linear, weights, linear)
 
 
 def _representatives(shocks: Array, share: float, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -49,6 +49,7 @@ from falp.agents.simulation.pairs import transitions_at
 from falp.agents.simulation.states import (
     Exploring,
     jittered,
+    multiplying_entries,
     walked_states,
 )
 from falp.envs.core import Array, random_actions
@@ -242,7 +243,9 @@ class Following(PaperAlgorithm):
             return self.add_features(old, states), None
         actions = sample.noisy.behaviour(rng.choice(states, _TRIAL_STATES))
         if old is None:
-            coordinates = Coordinates.standardised(problem, np.vstack([states, wide]))
+            logged = tuple(multiplying_entries(problem, wide).tolist())
+            coordinates = Coordinates(problem, np.empty(0), np.empty(0), logged=logged)
+            coordinates = coordinates.standardised_on(np.vstack([states, wide]))
             coordinates = coordinates.without(*redrawn_entries(problem, wide, rng))
             coordinates = coordinates.by_phase(cycle_in(problem))
             family = suited_hinges(coordinates, states, actions, wide, rng)

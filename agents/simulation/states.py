@@ -22,6 +22,10 @@ _STATES_PER_WEIGHT = 5
 # Visits come from at least this many paths, which are cut off at this length if that gives enough.
 _LEAST_PATHS = 32
 _LONGEST_PATH = 2000
+# An entry multiplies if its median is this factor from both ends of its range.
+_FOLD = 4.0
+# Jitter may take such an entry this factor below its lowest sampled value.
+_LOWER = 10.0
 # A short path has this many steps.
 _WALK = 40
 # In this share of the jittered states, one entry moves by so many deviations.
@@ -124,18 +128,34 @@ def jittered(
     """`states`, with noise of `size` times each entry's deviation, and now and then far more.
 
     A policy keeps some combinations of entries nearly fixed, so its own states would not show how
-    the value changes with those. No entry leaves the range that these and the `wide` states span.
+    the value changes with those. No entry leaves the range that these and the `wide` states span,
+    except that one which multiplies may fall lower. Values are poorly fitted at the edge of a
+    sample, and that edge must not lie where a path could start a spiral to ruin.
     """
+    logged = multiplying_entries(problem, wide)
     both = np.vstack([states, wide])
     low, high = both.min(axis=0), both.max(axis=0)
+    moved = states.copy()
+    low[logged] = np.maximum(low / _LOWER, problem.state_rows.low)[logged]
+    moved[:, logged] = np.log(np.maximum(states[:, logged], 1e-300))
+    spread = moved.std(axis=0)
+    spread[logged] = np.log(wide[:, logged]).std(axis=0)
     sizes = size + _FAR_JITTER * (rng.random(states.shape) < _FAR_SHARE / states.shape[1])
-    moved = states + sizes * states.std(axis=0) * rng.normal(size=states.shape)
+    moved += sizes * spread * rng.normal(size=states.shape)
+    moved[:, logged] = np.exp(moved[:, logged])
     whole = (states % 1 == 0).all(axis=0)
     moved = np.clip(np.where(whole, np.floor(moved + rng.random(moved.shape)), moved), low, high)
     if problem.horizon is not None:
         moved[:, -1] = states[:, -1]
     moved = steppable(problem, moved)
     return np.vstack([moved, states[len(moved) :]])
+
+
+def multiplying_entries(problem: Problem, states: Array) -> Array:
+    """The entries that are positive, and spread over orders of magnitude as wealth may be."""
+    low, middle, high = np.quantile(states, [0.02, 0.5, 0.98], axis=0)
+    spread = (middle > _FOLD * low) & (high > _FOLD * middle) & (states % 1 != 0).any(axis=0)
+    return np.flatnonzero(spread & (states > 0).all(axis=0) & (not problem.exchangeable))
 
 
 def path_states(

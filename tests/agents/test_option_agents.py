@@ -53,7 +53,7 @@ def test_the_interval_covers_published_max_call_values(name):
     assert_interval_covers(agent, env, reference(name)["value"], 0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_lsm_reproduces_its_published_value_and_our_agents_beat_it():
     env = make_env("j4-90-53", {})
     agents = (

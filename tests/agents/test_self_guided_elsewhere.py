@@ -16,6 +16,7 @@ from falp.agents.core.fit import Candidate
 from falp.agents.features.cycles import Cycle, cycle_in
 from falp.agents.lp.corners import unrecovered_states
 from falp.benchmarks.rules import FieldOptimum, FieldRule
+from falp.benchmarks.small_models import Endowment
 from falp.envs.adapters.resolve import problem_of
 from falp.envs.fields import DynamicPricing, TradeExecution
 from falp.envs.networks import Chain
@@ -28,6 +29,7 @@ def fitted(model, **sizes):
         return falp.SelfGuidedFALP(**sizes).fit(model)
 
 
+@pytest.mark.quality
 def test_a_chain_gets_near_its_echelon_policy_by_lps_that_go_through_cvxpy():
     model = changed(Chain(stages=3), discount=0.95)
     with patch.object(cp.Problem, "solve", autospec=True, side_effect=cp.Problem.solve) as solve:
@@ -154,33 +156,19 @@ def test_trades_with_a_horizon_get_near_the_riccati_policy():
     assert shortfall(fitted(model), FieldOptimum().fit(model), model, 500) < 0.02
 
 
+@pytest.mark.quality
 def test_the_search_does_not_stall_at_prices_at_which_nobody_buys():
     model = DynamicPricing(rooms=2, periods=24)  # too many states for a weight each
     agent = fitted(model, n_features=40, n_constraints=3000)
     assert shortfall(agent, FieldOptimum().fit(model), model, 2000) < 0.02
 
 
-class Endowment(falp.Model):
-    """Spend a share of wealth, whose rest grows at random, for a utility of -1 / spending^2."""
-
-    observation_space, action_space = gym.spaces.Box(0, np.inf), gym.spaces.Box(0.01, 0.3)
-    discount = 0.9
-
-    def initial_states(self, count, rng):
-        return np.full((count, 1), 1e5)
-
-    def states_at(self, unit):
-        return 10 ** (4 + 2 * unit)
-
-    def step(self, states, actions, noise):
-        spent = states * actions
-        return (states - spent) * (0.95 + 0.25 * noise), -(spent[:, 0] ** -2), spent[:, 0] < 0
-
+class KnownEndowment(Endowment):
     def predict(self, obs):
         """Samuelson's constant share. The mean of growth^-2 is 1 / (0.95 * 1.2)."""
         return np.full((len(obs), 1), 1 - (self.discount / (0.95 * 1.2)) ** (1 / 3)), None
 
 
 def test_values_that_span_orders_of_magnitude_do_not_defeat_the_solvers():
-    model = Endowment()
+    model = KnownEndowment()
     assert shortfall(fitted(model, n_features=60, n_constraints=8000), model, model, 200) < 0.05

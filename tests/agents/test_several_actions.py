@@ -93,14 +93,14 @@ def test_new_units_leave_a_network_the_same_function():
     assert network.in_units(*rng.random((3, 2)) + 1)(states) == pytest.approx(network(states))
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_adaptive_falp_nears_the_riccati_policy_with_more_than_ten_entries():
     model = LinearSystem(12, 12)
     agent = falp.AdaptiveFALP(iterations=3).fit(model)
     assert shortfall(agent, model, model, 100) < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_chain_is_solved_whether_its_limit_is_in_step_or_in_allowed():
     def allowed(self, states, actions):
         return actions[:, 0] <= states[:, 2] + 1e-4

@@ -30,7 +30,7 @@ def stamps(out):
     return {path: path.stat().st_mtime_ns for path in (out / "cells").glob("*.json")}
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.same_seeds
 def test_a_run_is_stored_reported_and_resumed(tmp_path, capsys):
     agents, flags = f"{FALP},exact,base-stock", ["--seeds", "2", "--jobs", "2", "--no-bounds"]
@@ -72,7 +72,7 @@ def test_the_first_benchmark_shows_gaps_to_a_proved_bound_and_leaves_a_report(
     assert ours.bound_guaranteed and ours.gap_to_bound < rule.gap_to_bound < 1
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_an_options_gap_to_its_bound_comes_from_the_duals_own_paths(tmp_path):
     assert benchmark(tmp_path, "adaptive,lsm", "--instances", "max-call-2-100") == 0
     ours, lsm = pd.read_csv(tmp_path / "results.csv").itertuples()
@@ -83,7 +83,7 @@ def test_an_options_gap_to_its_bound_comes_from_the_duals_own_paths(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_learning_from_steps_is_compared_on_equal_steps(tmp_path):
     agents = "falp(n_features=20,n_constraints=1000),ppo(n_steps=25,batch_size=100)"
     flags = ["--instances", "CartPole-v1", "--steps", "1000", "--episodes", "3"]
@@ -101,7 +101,7 @@ def test_the_papers_presets_sample_the_papers_box():
     assert (agent.paper, round(states[:, 0].min())) == (True, -10)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_failures_stop_nothing_else_and_names_stay_text(tmp_path, capsys):
     named = "bench_agents:Fixed(label=<i>$x^$</i>)"
     assert benchmark(tmp_path, f"bench_agents:Dies,bench_agents:Raises,{named}") == 1
@@ -116,7 +116,7 @@ def test_failures_stop_nothing_else_and_names_stay_text(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "formula.csv")["agent"][0] == "'=1+1"
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_killed_run_keeps_its_finished_cells(tmp_path):
     agents = "base-stock,bench_agents:Fixed(pause=60)"
     command = ["-m", "falp", "benchmark", "--agents", agents, "--out", tmp_path]
@@ -135,7 +135,7 @@ def own_modules(monkeypatch):
     sys.modules.pop("bench_agents", None)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_cluster_gives_the_local_results_despite_losing_a_worker(own_modules):
     from distributed import Client, LocalCluster
 
@@ -162,7 +162,7 @@ def test_a_cluster_gives_the_local_results_despite_losing_a_worker(own_modules):
     assert [r["batch_means"] for r in remote] == [r["batch_means"] for r in local]
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_crash_on_a_cluster_fails_only_its_own_cell(own_modules):
     import dask
     from distributed import LocalCluster
@@ -230,7 +230,7 @@ def test_a_missing_extra_prints_the_install_command(monkeypatch, capsys):
     assert 'pip install ".[baselines]"' in capsys.readouterr().err
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_every_preset_plans_and_is_listed(capsys):
     assert main(["list"]) == 0
     listing = capsys.readouterr().out
@@ -239,7 +239,7 @@ def test_every_preset_plans_and_is_listed(capsys):
         assert name in listing and all(grid.plan(each)[0] for each in preset.grids)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(("name", "steps"), [("ppo", 30_000), ("dqn", 30_000), ("sac", 12_000)])
 def test_sb3_agents_learn_through_our_adapter(name, steps):
     env = short_option() if name == "dqn" else inventory(max_order=20, discount=0.8)

@@ -22,7 +22,7 @@ def benchmark(out, instance, agents, *more):
     return main(["benchmark", *flags, "--no-bounds", *more])
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_users_model_is_compared_with_ppo_within_its_limits(tmp_path):
     agents = "adaptive,ppo(n_steps=16,steps=256)"
     assert benchmark(tmp_path, "problems:Shelf", agents, "--set", "top=5") == 0
@@ -31,7 +31,7 @@ def test_a_users_model_is_compared_with_ppo_within_its_limits(tmp_path):
     assert "problems:Shelf (top=5)" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_users_environment_with_no_model_is_learned_from_steps(tmp_path):
     assert benchmark(tmp_path, "bench_agents:pole", SMALL_FALP, "--steps", "300") == 0
     assert pd.read_csv(tmp_path / "results.csv")["steps"].tolist() == [300]

@@ -161,7 +161,7 @@ def test_a_worse_iterate_is_not_adopted(monkeypatch):
     assert np.array_equal(agent.predict(observations(env))[0], before)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("history", [[0, 0], [7], [3, 4, 5] * 100 + [500]])
 def test_awkward_histories_work(history):
     env = inventory(demand=history)

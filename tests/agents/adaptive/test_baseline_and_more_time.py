@@ -31,6 +31,7 @@ def test_a_rule_that_nothing_beats_is_kept_and_load_asks_for_it(tmp_path):
     assert loaded.predict(states)[0] == pytest.approx(rule(states), abs=1e-5)
 
 
+@pytest.mark.quality
 def test_a_poor_rule_is_replaced_and_the_file_needs_none(tmp_path):
     model = LinearSystem(7, 2)
     agent = falp.AdaptiveFALP(iterations=4).fit(
@@ -63,6 +64,7 @@ def test_a_fitted_agent_shortens_the_fit_of_a_model_with_tighter_limits():
     assert shortfall(warm, lambda obs: model.predict(obs)[0].clip(-2, 2), model, 200) < 0.01
 
 
+@pytest.mark.quality
 def test_partial_fit_goes_on_with_more_effort_until_it_says_that_it_has_converged():
     model = LinearSystem(2, 1)
     agent = falp.AdaptiveFALP().fit(model)

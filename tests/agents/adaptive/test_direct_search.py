@@ -58,7 +58,7 @@ def test_the_agent_starts_with_it_and_takes_exactly_its_steps(tmp_path):
     assert falp.evaluate(agent, env, 2).returns.shape == (2,)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("step", [600, 3000])
 def test_ctrl_c_leaves_a_policy_and_every_step(step):
     def interrupting(reward):

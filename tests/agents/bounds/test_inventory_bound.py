@@ -53,6 +53,7 @@ def test_it_never_crosses_the_optimum_and_is_usually_tight():
     assert np.median(bounds[optima > 0] / optima[optima > 0]) > 0.99
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize("terms", [{}, {"lifetime": 3, "lead_time": 1}, {"lead_time": 0}])
 def test_every_cut_lies_below_the_optimal_cost_everywhere(terms):
     env = inventory(demand=[0, 1, 1, 4], max_order=3, max_backlog=2, integer_orders=True, **terms)

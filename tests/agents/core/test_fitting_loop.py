@@ -118,7 +118,7 @@ def test_sb3_can_evaluate_our_agents(env, agent):
     assert evaluate_policy(falp.LSM(2000).fit(contract), contract, 50, warn=False)[0] > 5
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize("seed", range(6))
 def test_actions_are_valid_and_the_same_alone_or_in_a_batch(seed):
     parameters = random_parameters(seed) | (

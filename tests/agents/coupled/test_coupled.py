@@ -226,7 +226,7 @@ def test_tables_may_be_dense_or_sparse_and_are_checked():
             falp.TableModel(*arguments)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_benchmark_runs_beside_the_myopic_rule_and_ppo(tmp_path, capsys):
     flags = ["--instances=outreach-20", "--episodes=10", "--steps=1000", "--jobs=1", "--out"]
     assert main(["benchmark", *flags, str(tmp_path)]) == 0

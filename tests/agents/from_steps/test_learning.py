@@ -96,7 +96,7 @@ def test_the_log_of_a_timid_noisy_rule_gives_nearly_the_best_policy(kind, entrie
     assert (taken <= log.actions.max(axis=0) + 1e-6).all()
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_learned_agent_needs_no_environment_to_load_and_carries_on_alike(tmp_path):
     agent = falp.SelfGuidedFALP(**QUICK).fit(Drift(), steps=600)
     agent.save(tmp_path / "a.npz")
@@ -111,13 +111,13 @@ def test_a_learned_agent_needs_no_environment_to_load_and_carries_on_alike(tmp_p
         agent.partial_fit(gym.make("CartPole-v1"), steps=100)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_pole_is_balanced():
     env = gym.make("CartPole-v1")
     assert falp.evaluate(falp.AdaptiveFALP().fit(env, steps=20_000), env, 10, discount=1).mean > 450
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_a_wrapped_inventory_is_learned_with_its_own_discount():
     wrapped = gym.wrappers.ClipAction(gym.wrappers.TransformReward(inventory(), lambda r: r / 100))
     agent = falp.FALP(n_features=60, n_constraints=8000).fit(wrapped, steps=20_000)

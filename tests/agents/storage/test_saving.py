@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from problems import SMALL, Bumps, Regulator, inventory, observations, short_option, table_values
-from saved_cases import CASES, FIXTURES, planner_history, steady_rule
+from saved_cases import CASES, FIXTURES, NEWEST, planner_history, steady_rule
 
 import falp
 from falp.agents.storage.archive import CLASSES
@@ -50,7 +50,7 @@ def test_copies_act_alike_and_carry_on_alike(name, tmp_path):
 )
 def test_files_from_released_versions_open(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    agent = falp.load(path)
+    agent = falp.load(path, env=NEWEST["sddp"][0]() if path.stem == "sddp" else None)
     np.testing.assert_allclose(agent.predict(expected["obs"])[0], expected["actions"], atol=1e-3)
     if "values" in expected:
         assert agent.value(expected["obs"]) == pytest.approx(expected["values"], rel=1e-3, abs=1e-3)

@@ -17,6 +17,7 @@ def steady(level, seed=0):
     return pd.Series(np.random.default_rng(seed).poisson(level, len(DAYS)), DAYS, dtype=float)
 
 
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("level", "terms"),
     [

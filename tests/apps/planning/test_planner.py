@@ -110,7 +110,7 @@ def test_bad_input_is_named(planner, call, message):
         call(planner)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_command_plans_each_product_despite_a_bad_one(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     series = sales(56, level=8)

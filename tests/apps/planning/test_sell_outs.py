@@ -107,7 +107,7 @@ def test_the_chances_are_those_of_the_dense_forward_backward_algorithm():
     assert sell_outs._chances(*given, fixed) == pytest.approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_command_names_the_days_and_a_file_overrides_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     capped = demand(30).clip(upper=29)[:70]
@@ -128,7 +128,7 @@ def test_the_command_names_the_days_and_a_file_overrides_them(tmp_path, monkeypa
     assert planned("--sold-out", "out.csv")["order"]["pie"] < alone["order"]["pie"]
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 def test_the_command_remembers_its_orders_from_one_morning_to_the_next(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     sales = pd.DataFrame({"+plus": demand(30), "007": demand(30, seed=1)})

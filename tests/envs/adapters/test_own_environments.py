@@ -75,7 +75,7 @@ def test_a_set_state_that_misses_state_is_refused():
         falp.SimulatorModel(NoisyPoint(), lambda env, obs: None, discount=0.9)
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(("name", "least"), [("Pendulum-v1", -250), ("MountainCar-v0", -170)])
 def test_classic_control_is_solved_in_the_real_environment(name, least):
     env = gym.make(name)

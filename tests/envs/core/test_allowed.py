@@ -29,7 +29,7 @@ def test_no_agent_tries_a_forbidden_action(agent):
     assert falp.bound(agent, model).value == pytest.approx(best[0])
 
 
-@pytest.mark.slow
+@pytest.mark.quality
 @pytest.mark.parametrize(
     ("agent", "state"),  # a network is trained only where its paths go, which is from 2 downwards
     [(falp.FALP(**SMALL), 4.0), (falp.AdaptiveFALP(**SMALL_ADAPTIVE), 2.0)],
