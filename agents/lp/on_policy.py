@@ -132,7 +132,7 @@ class Following(PaperAlgorithm):
         return max(planned - len(self.fit.history if self.fit else ()), 0)
 
     def propose(self) -> LPCandidate | None:
-        unrecovered = self._unrecovered(self.fit.policy) if self.fit else self.sample.states[:0]
+        unrecovered = self._unrecovered(_followed(self.fit)) if self.fit else self.sample.states[:0]
         if self._started and not self._goes_on(trapped=len(unrecovered) > 0):
             return None
         self._started = True
@@ -369,7 +369,8 @@ def _followed(fit: Fit[Greedy[LinearValue], Guidance]) -> Greedy[LinearValue]:
     """The best policy so far or, if the fit has stalled, the last one unless it is far worse.
 
     The same policy gives much the same sample, and so much the same failure again. A step of policy
-    iteration through a worse policy gets the fit moving.
+    iteration through a worse policy gets the fit moving. The last one is also followed if it earned
+    more and lost only for a trap, which rows along its paths may mend.
     """
     last = fit.history[-1]
     best = fit.history[(last.best_iteration or last.iteration) - 1]
@@ -377,7 +378,8 @@ def _followed(fit: Fit[Greedy[LinearValue], Guidance]) -> Greedy[LinearValue]:
         return fit.policy
     stalled = last.iteration - best.iteration >= _STALLED
     is_near = best.validation - last.validation < _NEAR * abs(best.validation)
-    return fit.latest if stalled and is_near else fit.policy
+    earned_more = last.validation > best.validation
+    return fit.latest if earned_more or (stalled and is_near) else fit.policy
 
 
 def _scales(rewards: Array, usual: Array) -> Array:
