@@ -131,6 +131,8 @@ def suited_hinges(
     directions = directions if len(directions) else np.eye(coordinates.size)
     spreads = (near @ directions.T).std(axis=0)[:, None]
     directions = directions / np.where(spreads > 1e-9, spreads, 1.0)
+    # An affine problem's noise rounds off all its kinks, and narrow bends would only overfit.
+    kinked = kinked and not coordinates.problem.affine
     return SoftHinges(directions, np.vstack([near, far]), kinked)
 
 
