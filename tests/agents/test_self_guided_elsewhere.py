@@ -32,9 +32,9 @@ def fitted(model, **sizes):
 @pytest.mark.quality
 def test_a_chain_gets_near_its_echelon_policy_by_lps_that_go_through_cvxpy():
     model = changed(Chain(stages=3), discount=0.95)
-    with patch.object(cp.Problem, "solve", autospec=True, side_effect=cp.Problem.solve) as solve:
+    with patch.object(cp.Problem, "unpack", autospec=True, side_effect=cp.Problem.unpack) as spy:
         agent = fitted(model, n_features=120, n_constraints=24_000)
-    statuses = [call.args[0].status for call in solve.call_args_list]
+    statuses = [call.args[0].status for call in spy.call_args_list]
     assert statuses.count(cp.OPTIMAL) >= len(agent.history)
     assert shortfall(agent, FieldRule().fit(model), model, 100) < 0.04
     sizes = [record.n_features for record in agent.history]
