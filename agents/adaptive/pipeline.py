@@ -220,8 +220,7 @@ class Pipeline(Algorithm[ValuePolicy, State]):
 
     def _leader(self) -> str | None:
         """The method that made the best policy."""
-        history = self.fit.history if self.fit else ()
-        return history[(history[-1].best_iteration or 0) - 1].stage if history else None
+        return self.fit.best_record.stage if self.fit and self.fit.history else None
 
 
 def _judged(comparison: Comparison | None) -> tuple[bool, bool, bool]:

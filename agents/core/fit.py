@@ -160,6 +160,11 @@ class Fit(Generic[P, S]):
     # If the agent learned from steps, they are kept here.
     log: Transitions | None = None
 
+    @property
+    def best_record(self) -> Record:
+        """The record of the iteration whose policy the agent acts by."""
+        return self.history[(self.history[-1].best_iteration or len(self.history)) - 1]
+
     def amended(self, **measures: Any) -> Self:
         """Return a copy whose last record has these changes."""
         return replace(self, history=(*self.history[:-1], replace(self.history[-1], **measures)))

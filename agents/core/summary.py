@@ -69,7 +69,7 @@ def _facts(agent: Any) -> dict[str, str]:
     facts = {"problem": _problem(agent, fit)}
     if fit.history:
         last = fit.history[-1]
-        acting = next((each for each in fit.history if each.iteration == last.best_iteration), last)
+        acting = fit.best_record
         facts["method"] = _method(agent, acting)
         facts["stopped"] = _stopped(agent, last)
         facts |= _scores(agent, fit, acting)

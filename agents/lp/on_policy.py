@@ -373,7 +373,7 @@ def _followed(fit: Fit[Greedy[LinearValue], Guidance]) -> Greedy[LinearValue]:
     more and lost only for a trap, which rows along its paths may mend.
     """
     last = fit.history[-1]
-    best = fit.history[(last.best_iteration or last.iteration) - 1]
+    best = fit.best_record
     if fit.latest is None or last.validation is None or best.validation is None:
         return fit.policy
     stalled = last.iteration - best.iteration >= _STALLED
