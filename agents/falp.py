@@ -169,6 +169,10 @@ class FALP(IterativeAgent[Greedy[LinearValue], Guidance, PaperPlan]):
             unused |= dict.fromkeys(["n_features", "batch_size"], why)
         return unused
 
+    def _advice(self) -> list[str]:
+        poor = "The paper's own method is often poor beyond its instances: drop paper=True."
+        return [poor] if self.paper else []
+
     def _hurried(self, problem: Problem) -> Self:
         tuned = self.bandwidth == CROSS_VALIDATE
         return replace(super()._hurried(problem), bandwidth=None if tuned else self.bandwidth)

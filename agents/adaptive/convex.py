@@ -18,14 +18,12 @@ class DualDynamicProgramming(Method):
         return isinstance(job.problem.model, StagedModel)
 
     def propose(self, turn: Turn) -> Proposal | None:
-        if turn.best is None:
-            done = next_round(CutPolicy.myopic(turn.job.problem), turn.rng)
-        elif isinstance(turn.best, CutPolicy) and not turn.best.is_solved:
-            done = next_round(turn.best, turn.rng)
-        else:
+        policy = turn.best or CutPolicy.myopic(turn.job.problem)
+        if not isinstance(policy, CutPolicy) or policy.is_solved:
             return None
-        converged = done.policy.is_solved or (done.is_enough and turn.effort == 1)
-        return Candidate(done.policy, None, done.measures, converged)
+        done = next_round(policy, turn.rng, turn.job.target_gap)
+        settles = done.is_enough and turn.effort == 1 and turn.job.target_gap is None
+        return Candidate(done.policy, None, done.measures, done.policy.is_solved or settles)
 
     def is_validated(self, job: Job) -> bool:
         return False

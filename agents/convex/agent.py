@@ -13,7 +13,6 @@ from falp.agents.core.transitions import Transitions
 from falp.agents.storage.archive import saved
 from falp.envs.convex.staged import StagedModel
 from falp.envs.core import Array
-from falp.utils import notices
 
 _NEEDS_CONVEXITY = (
     "SDDP needs a falp.ConvexModel, or its environment. For any other problem, and to learn from "
@@ -127,7 +126,7 @@ class SDDP(IterativeAgent[CutPolicy, bool, Plan]):
 
     def _algorithm(self, job: Job, plan: Plan, fit: Fit[CutPolicy, bool] | None) -> "_Rounds":
         if fit is not None or self.iterations is not None or self.target_gap is not None:
-            return _Rounds(job, plan, fit, 0.0, self.target_gap)
+            return _Rounds(job, plan, fit, 0.0)
         return _Rounds(job, plan, fit, None if self.time_limit is None else NARROW_GAP)
 
     def _unused(self, job: Job, fit: Fit[CutPolicy, bool]) -> dict[str, str]:
@@ -143,37 +142,21 @@ class _Rounds(Algorithm[CutPolicy, bool]):
     spent_reason = CONVERGED
 
     def __init__(
-        self,
-        job: Job,
-        plan: Plan,
-        fit: Fit[CutPolicy, bool] | None,
-        tolerance: float | None,
-        target_gap: float | None = None,
+        self, job: Job, plan: Plan, fit: Fit[CutPolicy, bool] | None, tolerance: float | None
     ) -> None:
         super().__init__(fit, job.seed, plan, None)
         self._job = job
         self._tolerance = tolerance
-        self._target_gap = target_gap
         self._is_done = fit is not None and fit.policy.is_solved
 
     def propose(self) -> Candidate[CutPolicy, bool] | None:
         if self._is_done:
             return None
         policy = self.fit.policy if self.fit else CutPolicy.myopic(self._job.problem)
-        done = next_round(policy, self._job.rng(Draw.STAGE, policy.rounds), self._target_gap)
+        done = next_round(policy, self._job.rng(Draw.STAGE, policy.rounds), self._job.target_gap)
         if self._tolerance is None:
             self._is_done = done.is_enough
             if done.is_enough and done.closable_gap > SMALL_GAP:
                 self.spent_reason = Algorithm.spent_reason
         self._is_done |= done.policy.is_solved or done.closable_gap <= (self._tolerance or 0.0)
-        gap = done.measures.get("gap") or 0.0
-        if (
-            self._is_done
-            and self._target_gap is not None
-            and gap > max(self._target_gap, NARROW_GAP)
-        ):
-            notices.warn(
-                f"The gap stays at {gap:.2%}, above target_gap, since the bound ignores whole "
-                "numbers. More cuts cannot narrow it, though the policy may well be the best."
-            )
         return Candidate(done.policy, True, done.measures)

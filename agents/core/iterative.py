@@ -102,6 +102,10 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
     def _unused(self, job: Job, fit: Fit[V, S]) -> dict[str, str]:
         """The settings that could have no effect on this fit, each with the reason."""
 
+    def _advice(self) -> list[str]:
+        """What to tell the user about these settings, if the policy turns out to be poor."""
+        return []
+
     @property
     def plan(self) -> PlanT | None:
         """What the settings came to in the last fit. Files of format version 1 hold none."""
@@ -163,7 +167,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
         )
         if self.stop_reason not in ("interrupted", Callback.name):
             out_of_time = self.stop_reason == TimeLimit.name
-            check_policy(self.fitted, job, out_of_time, is_papers=getattr(self, "paper", False))
+            check_policy(self.fitted, job, out_of_time, self._advice())
         return self
 
     def partial_fit(self, env: Any, *, steps: int | None = None) -> Self:
@@ -217,7 +221,7 @@ class IterativeAgent(ValueAgent[V, S], Generic[V, S, PlanT]):
                     f"{type(self).__name__} cannot search the decisions of a ConvexModel. Use "
                     "falp.SDDP, which also proves a bound, or AdaptiveFALP."
                 )
-            return Job(problem, seed)
+            return Job(problem, seed, target_gap=self.target_gap)
         if env.model is None:
             return Job(problem_of_log(env, self.discount, seed), seed, log=env)
         if self.discount not in (None, env.model.discount):

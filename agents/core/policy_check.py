@@ -92,9 +92,9 @@ class PolicyWarning(UserWarning, RuntimeWarning):
 
 
 def check_policy(
-    fit: Fit[Any, Any], job: Job, out_of_time: bool = False, is_papers: bool = False
+    fit: Fit[Any, Any], job: Job, out_of_time: bool = False, advice: Iterable[str] = ()
 ) -> None:
-    """Issue one warning, with all the evidence against the policy, if there is any."""
+    """If there is evidence against the policy, warn once of all of it, with the agent's advice."""
     # A table's policy is optimal, so it needs no check.
     if isinstance(fit.policy, TablePolicy):
         return
@@ -125,10 +125,8 @@ def check_policy(
         suppress(deadline.OutOfTime),
     ):
         faults.extend(_against_model(fit, job) if job.log is None else _against_log(fit, job.log))
-    if faults and is_papers:
-        faults.append("The paper's own method is often poor beyond its instances: drop paper=True.")
     if faults:
-        notices.warn(" ".join(faults), PolicyWarning, stacklevel=3)
+        notices.warn(" ".join([*faults, *advice]), PolicyWarning, stacklevel=3)
 
 
 def _against_model(fit: Fit[Any, Any], job: Job) -> Iterator[str]:

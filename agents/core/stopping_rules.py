@@ -11,6 +11,7 @@ import numpy as np
 from falp.agents.bounds import FINITE, LAGRANGIAN, RELAXATION, Bound, LooseBoundWarning
 from falp.agents.bounds.bound import Request, bound_policy, require_true_model
 from falp.agents.convex.policy import CutPolicy
+from falp.agents.convex.rounds import NARROW_GAP
 from falp.agents.core.fit import Fit, ValuePolicy
 from falp.agents.core.selection import as_measures, validation_returns
 from falp.agents.policies.table import TablePolicy
@@ -77,6 +78,12 @@ class TargetGap(Rule):
     def measured(self, fit: Fit[V, S]) -> Fit[V, S]:
         policy = fit.policy
         if isinstance(policy, CutPolicy):  # Each of its rounds measures its own gap.
+            gap = fit.history[-1].gap or 0.0
+            if policy.is_solved and gap > max(self.target, NARROW_GAP):
+                notices.warn(
+                    f"The gap stays at {gap:.2%}, above target_gap, since the bound ignores whole "
+                    "numbers. More cuts cannot narrow it, though the policy may well be the best."
+                )
             return fit
         # These kinds of bound do not depend on the policy, so they are computed once.
         if self.limit is None or self.limit.method not in (FINITE, LAGRANGIAN, RELAXATION):

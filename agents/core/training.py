@@ -43,6 +43,8 @@ class Job:
     env: Stepped | None = None
     # This is the user's own policy, to start from and to compare with.
     rule: Predictor | None = None
+    # This is the gap that the user asked for, which a method that measures its own must confirm.
+    target_gap: float | None = None
 
     @property
     def baseline(self) -> Foreign | RulePolicy | None:

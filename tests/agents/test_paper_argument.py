@@ -67,3 +67,11 @@ def test_an_older_file_continues_by_the_method_that_its_setting_selected(setting
     states = observations(env)
     expected = agent.partial_fit(env).value(states)
     assert falp.load(path).partial_fit(env).value(states) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("paper", [True, False])
+def test_a_poor_policy_is_blamed_on_the_papers_method_only_if_that_was_asked_for(paper):
+    env = inventory(instance="5d-1")
+    with pytest.warns(falp.PolicyWarning) as caught:
+        falp.FALP(paper=paper, n_features=2, n_constraints=500).fit(env)
+    assert ("drop paper=True" in str(caught[0].message)) == paper

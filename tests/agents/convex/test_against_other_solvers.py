@@ -64,10 +64,15 @@ def test_whole_numbers_are_kept_and_the_bound_is_the_relaxations():
 
 
 @pytest.mark.filterwarnings("ignore::falp.PolicyWarning")
-def test_with_whole_numbers_the_last_record_is_exact_and_a_missed_target_is_said():
-    model = edited(Tank(), horizon=7, period=whole_tank)
+@pytest.mark.parametrize("kind", [falp.SDDP, falp.AdaptiveFALP])
+def test_a_target_that_whole_numbers_put_out_of_reach_is_said_to_be_missed(kind):
     with pytest.warns(UserWarning, match="above target_gap"):
-        falp.SDDP(target_gap=1e-3).fit(model)
+        kind(target_gap=1e-3).fit(edited(Tank(), horizon=7, period=whole_tank))
+
+
+@pytest.mark.filterwarnings("ignore::falp.PolicyWarning")
+def test_with_whole_numbers_the_last_record_is_exact():
+    model = edited(Tank(), horizon=7, period=whole_tank)
     agent = falp.SDDP().fit(model)
     assert agent.history[-1].validation == pytest.approx(exact_return(model, agent))
 

@@ -81,8 +81,9 @@ def test_the_gap_of_any_other_policy_is_simulated():
 
 
 @pytest.mark.slow
-def test_target_gap_stops_the_fit_and_holds_on_fresh_paths():
-    agent = falp.SDDP(target_gap=0.002).fit(river())
+@pytest.mark.parametrize("kind", [falp.SDDP, falp.AdaptiveFALP])
+def test_target_gap_stops_the_fit_and_holds_on_fresh_paths(kind):
+    agent = kind(target_gap=0.002).fit(river())
     limit = falp.bound(agent, river())
     assert agent.stop_reason == "target_gap" and agent.history[-1].gap <= 0.002
     assert all(record.gap > 0.002 for record in agent.history[:-1])
