@@ -144,6 +144,11 @@ def is_long(problem: Problem) -> bool:
     return problem.effective_horizon > _LONG_HORIZON
 
 
+def improves_slowly(problem: Problem) -> bool:
+    """Whether first policies are far from optimal, as they are for several lasting decisions."""
+    return problem.horizon is None and problem.action_rows.size > 1 and is_long(problem)
+
+
 def growing_sample_sizes(problem: Problem, lookahead_steps: int, phases: int) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
     if problem.estimated:
@@ -156,8 +161,7 @@ def growing_sample_sizes(problem: Problem, lookahead_steps: int, phases: int) ->
     # Each phase has weights of its own, so it needs many rows but few features.
     if phases > 1:
         return Sizes(int(np.clip(7000 * phases, 40_000, 200_000)), 100, 4)
-    if problem.action_rows.size > 1 and is_long(problem):
-        # The first policies are far from optimal here, and take more iterations to improve.
+    if improves_slowly(problem):
         return Sizes(100_000, 360, 8)
     # Each feature slows down the search over several action entries, so that gets fewer.
     most = 300 if problem.action_rows.size == 1 else 260

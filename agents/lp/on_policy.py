@@ -12,8 +12,8 @@ policy goes, but can stall at a poor policy. The concave LP is the smoothed one 
 hinge's weight, which leaves no false peak for a lookahead to find. With a horizon or a cycle, each
 date's targets are fixed, so the two objectives are the same and only the smoothed forms compete.
 
-After its planned batches the fit goes on for a few more, if the validation return is still rising
-or the policy does not recover from some corner of the state space.
+After its planned batches the fit goes on for a few more, if the validation return is still rising,
+a new form has just taken the lead, or the policy does not recover from a corner of the state space.
 
 The notation is that of `program.py`. "Visited" states lie on the best policy's paths. "Wide" states
 are those of the first sample, which by default is uniform.
@@ -38,8 +38,8 @@ from falp.agents.features.families import SoftHinges
 from falp.agents.features.recipe import redrawn_entries, suited_hinges, with_linear_features
 from falp.agents.lp.algorithm import PaperAlgorithm
 from falp.agents.lp.backward import BackwardLP
-from falp.agents.lp.corners import unrecovered_states
 from falp.agents.lp.cyclic import CyclicLP
+from falp.agents.lp.flaws import Flaws
 from falp.agents.lp.program import Guidance, LPCandidate, WholeLP
 from falp.agents.policies.constant import scanned_constant
 from falp.agents.policies.greedy import Greedy
@@ -58,8 +58,10 @@ from falp.utils.numerics import SolverError
 # The first noise on actions, and on states, is this many of their standard deviations.
 _ACTION_NOISE = 1.0
 _STATE_NOISE = 0.3
-# Both shrink by this factor in each iteration.
-_NOISE_DECAY = 0.9
+# Both shrink by this factor in each iteration, so that the last rows lie close to the paths.
+_NOISE_DECAY = 0.8
+# A policy that improves slowly must explore for longer, or it stalls short of the best.
+_SLOW_NOISE_DECAY = 0.9
 # A first policy may hardly vary, so the noise is at least a share of the action's range. That
 # floor soon falls, since the range may be far wider than what matters.
 _FIRST_NOISE_FLOOR = 0.1
@@ -71,8 +73,6 @@ _RISE = 5e-3
 _STALLED = 2
 # That one's return must be within this share of the best.
 _NEAR = 0.25
-# A policy that is trapped from a corner must lead by this share of the return to be preferred.
-_TRAP_PRICE = 0.03
 # The policy's usual actions are found at this many states.
 _TRIAL_STATES = 300
 # A row is scaled down if its reward is this many times as far from the usual one as most are. With
@@ -132,7 +132,8 @@ class Following(PaperAlgorithm):
         return max(planned - len(self.fit.history if self.fit else ()), 0)
 
     def propose(self) -> LPCandidate | None:
-        unrecovered = self._unrecovered(_followed(self.fit)) if self.fit else self.sample.states[:0]
+        fit = self.fit
+        unrecovered = self._flaws.unrecovered(_followed(fit)) if fit else self.sample.states[:0]
         if self._started and not self._goes_on(trapped=len(unrecovered) > 0):
             return None
         self._started = True
@@ -141,7 +142,7 @@ class Following(PaperAlgorithm):
         basis, typical = self._grown_basis(sample)
         # (ii) State the LP, add the guiding rows, and solve.
         winner, solved = self._best_form(basis, typical, sample)
-        winners = (*(self.fit.state.winners if self.fit else ()), winner)
+        winners = (*(fit.state.winners if fit else ()), winner)
         state = replace(
             solved.state, visits=sample.visits, winners=winners, unrecovered=sample.unrecovered
         )
@@ -154,7 +155,7 @@ class Following(PaperAlgorithm):
         comparison = compare_on_paths(candidate.policy, self.fit, self.seed, known)
         if self.fit is None:
             return comparison
-        return self._minding_traps(comparison, candidate.policy, self.fit.policy)
+        return self._flaws.weighed(comparison, candidate.policy, self.fit.policy)
 
     def draw_relevance(self, visits: Visits = ()) -> Array:
         if not visits or self.plan.relevance is not None:
@@ -169,7 +170,14 @@ class Following(PaperAlgorithm):
         """A trap that half of the spare iterations have not mended is unlikely to go with more."""
         left = self.plan.iterations - len(self.fit.history if self.fit else ())
         mending = trapped and left > self.plan.spare_iterations // 2
-        return self.remaining > 0 or mending or self._is_rising()
+        return self.remaining > 0 or mending or self._is_rising() or self._has_new_form()
+
+    def _has_new_form(self) -> bool:
+        """Whether a form has just taken the lead. Its first step was from another form's sample."""
+        if self.fit is None or self.fit.latest is not self.fit.policy:
+            return False
+        *earlier, last = self.fit.state.winners
+        return last not in earlier
 
     def _is_rising(self) -> bool:
         """Whether either of the last two iterations has clearly raised the validation return."""
@@ -179,40 +187,17 @@ class Following(PaperAlgorithm):
         now, before = (history[(history[at].best_iteration or 1) - 1].validation for at in (-1, -3))
         return now is not None and before is not None and now - before > _RISE * abs(before)
 
-    def _unrecovered(self, policy: Greedy[LinearValue]) -> Array:
-        """The states of the policy's paths that do not recover from a corner.
-
-        With a horizon there may be no time to recover, and a log says nothing about corners.
-        """
-        if self.problem.horizon is not None or self.problem.estimated:
-            return self.sample.states[:0]
-        if policy not in self._corner_checks:
-            rng = self.job.rng(Draw.VISITS, 0, 1)
-            self._corner_checks[policy] = unrecovered_states(policy, self.sample.states, rng)
-        return self._corner_checks[policy]
-
     @cached_property
-    def _corner_checks(self) -> dict[Greedy[LinearValue], Array]:
-        return {}
-
-    def _minding_traps(
-        self, comparison: Comparison, policy: Greedy[LinearValue], rival: Greedy[LinearValue]
-    ) -> Comparison:
-        """Of two policies with similar returns, prefer one that recovers from every corner."""
-        if abs(comparison.lead.mean) > _TRAP_PRICE * abs(comparison.theirs.mean()):
-            return comparison
-        recovers = not len(self._unrecovered(policy))
-        rival_recovers = not len(self._unrecovered(rival))
-        if recovers == rival_recovers:
-            return comparison
-        return Comparison.decided(recovers, comparison.score, comparison.ours, comparison.theirs)
+    def _flaws(self) -> Flaws:
+        return Flaws(self.job, self.sample.states)
 
     def _grown_sample(self, unrecovered: Array) -> _Sample:
         problem, fit = self.problem, self.fit
         wide = self.sample.states
         visits = fit.state.visits if fit else ()
         rng = self.job.rng(Draw.VISITS, len(visits))
-        decay = _NOISE_DECAY ** len(visits)
+        rate = _SLOW_NOISE_DECAY if defaults.improves_slowly(problem) else _NOISE_DECAY
+        decay = rate ** len(visits)
         floor = max(_FIRST_NOISE_FLOOR * _NOISE_FLOOR_DECAY ** len(visits), _LAST_NOISE_FLOOR)
         policy = _followed(fit) if fit else self.job.baseline or scanned_constant(problem, rng)
         noisy = Exploring(problem, policy.decide, rng, _ACTION_NOISE * decay, least_scale=floor)
@@ -330,7 +315,7 @@ class Following(PaperAlgorithm):
         winner = next(iter(found))
         if len(found) > 1:
             policies = found[forms[1]].policy, found[winner].policy
-            comparison = self._minding_traps(compare_policies(*policies, self.seed), *policies)
+            comparison = self._flaws.weighed(compare_policies(*policies, self.seed), *policies)
             wins = comparison.lead.mean >= 0
             self._known_returns = comparison.ours if wins else comparison.theirs
             winner = forms[1] if wins else winner

@@ -79,6 +79,21 @@ def test_the_check_from_corners_finds_a_policy_that_stays_in_a_backlog():
     assert algorithm.validate(Candidate(sound, None, {})).wins
 
 
+def test_of_two_equal_policies_the_one_whose_values_match_its_return_is_kept():
+    env = inventory()
+    agent = fitted(env, n_features=40, n_constraints=6000, iterations=3)
+    sound = agent.fitted.policy
+    # A constant moves every value alike, and so changes no decision.
+    weights = sound.value.weights.copy()
+    weights[:, 0] += 1000
+    shifted = replace(sound, value=replace(sound.value, weights=weights))
+    job = agent._job(env)
+    algorithm = agent._algorithm(job, agent._plan(job), agent.fitted)
+    assert not algorithm.validate(Candidate(shifted, None, {})).wins
+    algorithm.fit = replace(agent.fitted, policy=shifted, returns=0.995 * agent.fitted.returns)
+    assert algorithm.validate(Candidate(sound, None, {})).wins
+
+
 class Tank(falp.Model):
     """Buy or sell up to one unit a period, at prices that repeat, with room for two units."""
 
