@@ -21,7 +21,7 @@ from falp.apps.text import write_csv
 from falp.benchmarks import grid, learning, prices, results, speed, tables
 from falp.benchmarks.cell import Store, processor, versions
 from falp.benchmarks.parts import parts_table
-from falp.benchmarks.real_sales import planner_table
+from falp.benchmarks.real_sales import following_table, planner_table
 from falp.benchmarks.report import comparison
 from falp.utils.files import write_text
 from falp.utils.jobs import Failed, run_jobs
@@ -44,7 +44,9 @@ _RIVALS = {
     "mdpax": "mdpax",
     "or_gym_inventory": "or-gym-inventory",
 }
-_SOURCE = ("api", "agents", "apps", "envs", "benchmarks", "utils", "pyproject.toml")
+_PACKAGES = ("api", "agents", "apps", "envs", "benchmarks", "utils")
+# A change to the layout of the tables changes no result.
+_SOURCE = (*_PACKAGES, "pyproject.toml", ":!benchmarks/tables.py")
 _PICTURED = "5d-1", ("adaptive", "self-guided", "falp", "base-stock", "exact", "ppo")
 _say = partial(print, flush=True)
 Measurements = dict[str, Callable[[], pd.DataFrame]]
@@ -59,6 +61,7 @@ _ON_ALL_CORES: Measurements = {
 # These run side by side, as the cells do.
 _ON_ONE_CORE: Measurements = {
     "parts": parts_table,
+    "following": following_table,
     "supply-chain": learning.supply_chain,
     "control": learning.control_table,
     "coverage": prices.coverage,
