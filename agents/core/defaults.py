@@ -83,6 +83,10 @@ def takes_all_pairs(problem: Problem) -> bool:
     return one_hot_suits(problem) and problem.pair_count <= 2_000_000
 
 
+def has_many_dates(problem: Problem) -> bool:
+    return (problem.horizon or 0) > _MANY_DATES
+
+
 def constraint_count(problem: Problem) -> int:
     """The paper's sizes, fewer where a step is costly, or every pair of a small problem."""
     if takes_all_pairs(problem):
@@ -90,14 +94,14 @@ def constraint_count(problem: Problem) -> int:
     if problem.horizon is not None:
         # Each state costs a lookahead in every iteration, so many dates get half of the paper's
         # 3,000 paths. There are no more than a million states, unless dates would go short.
-        paths = min(3000 if problem.horizon <= _MANY_DATES else 1500, 1_000_000 // problem.horizon)
+        paths = min(1500 if has_many_dates(problem) else 3000, 1_000_000 // problem.horizon)
         return problem.horizon * max(paths * problem.batched, 300)
     return int(min(effort(problem).constraints, problem.pair_count))
 
 
 def fitting_successors(problem: Problem) -> int:
     """Use fewer successors than a decision does, since the fit averages over nearby states."""
-    return min(problem.model.successors, 64 if (problem.horizon or 0) <= _MANY_DATES else 32)
+    return min(problem.model.successors, 32 if has_many_dates(problem) else 64)
 
 
 def feature_count(problem: Problem, constraints: int, joint: bool, paper: bool) -> int:
@@ -144,11 +148,6 @@ def is_long(problem: Problem) -> bool:
     return problem.effective_horizon > _LONG_HORIZON
 
 
-def improves_slowly(problem: Problem) -> bool:
-    """Whether first policies are far from optimal, as they are for several lasting decisions."""
-    return problem.horizon is None and problem.action_rows.size > 1 and is_long(problem)
-
-
 def growing_sample_sizes(problem: Problem, lookahead_steps: int, phases: int) -> Sizes:
     """Rows where the policy goes are worth about ten uniform ones, and need fewer features too."""
     if problem.estimated:
@@ -161,7 +160,8 @@ def growing_sample_sizes(problem: Problem, lookahead_steps: int, phases: int) ->
     # Each phase has weights of its own, so it needs many rows but few features.
     if phases > 1:
         return Sizes(int(np.clip(7000 * phases, 40_000, 200_000)), 100, 4)
-    if improves_slowly(problem):
+    if problem.action_rows.size > 1 and is_long(problem):
+        # The first policies are far from optimal here, and take more iterations to improve.
         return Sizes(100_000, 360, 8)
     # Each feature slows down the search over several action entries, so that gets fewer.
     most = 300 if problem.action_rows.size == 1 else 260

@@ -60,7 +60,7 @@ _ACTION_NOISE = 1.0
 _STATE_NOISE = 0.3
 # Both shrink by this factor in each iteration, so that the last rows lie close to the paths.
 _NOISE_DECAY = 0.8
-# A policy that improves slowly must explore for longer, or it stalls short of the best.
+# A policy of several actions must explore for longer, or it stalls short of the best.
 _SLOW_NOISE_DECAY = 0.9
 # A first policy may hardly vary, so the noise is at least a share of the action's range. That
 # floor soon falls, since the range may be far wider than what matters.
@@ -69,6 +69,8 @@ _NOISE_FLOOR_DECAY = 0.6
 _LAST_NOISE_FLOOR = 1e-3
 # A gain of this share of the validation return earns a spare iteration.
 _RISE = 5e-3
+# With many dates an iteration is slow, since each has an LP, so it takes this larger gain.
+_COSTLY_RISE = 0.01
 # After this many iterations with no better policy, the sample follows the last one.
 _STALLED = 2
 # That one's return must be within this share of the best.
@@ -180,12 +182,18 @@ class Following(PaperAlgorithm):
         return last not in earlier
 
     def _is_rising(self) -> bool:
-        """Whether either of the last two iterations has clearly raised the validation return."""
+        """Whether the last two iterations have clearly raised the validation return.
+
+        Where they are slow, the last one alone must have.
+        """
         history = self.fit.history if self.fit else ()
         if len(history) < 3:
             return True
-        now, before = (history[(history[at].best_iteration or 1) - 1].validation for at in (-1, -3))
-        return now is not None and before is not None and now - before > _RISE * abs(before)
+        span, rise = (1, _COSTLY_RISE) if defaults.has_many_dates(self.problem) else (2, _RISE)
+        now, before = (
+            history[(history[at].best_iteration or 1) - 1].validation for at in (-1, -1 - span)
+        )
+        return now is not None and before is not None and now - before > rise * abs(before)
 
     @cached_property
     def _flaws(self) -> Flaws:
@@ -196,7 +204,7 @@ class Following(PaperAlgorithm):
         wide = self.sample.states
         visits = fit.state.visits if fit else ()
         rng = self.job.rng(Draw.VISITS, len(visits))
-        rate = _SLOW_NOISE_DECAY if defaults.improves_slowly(problem) else _NOISE_DECAY
+        rate = _SLOW_NOISE_DECAY if problem.action_rows.size > 1 else _NOISE_DECAY
         decay = rate ** len(visits)
         floor = max(_FIRST_NOISE_FLOOR * _NOISE_FLOOR_DECAY ** len(visits), _LAST_NOISE_FLOOR)
         policy = _followed(fit) if fit else self.job.baseline or scanned_constant(problem, rng)
