@@ -25,10 +25,9 @@ _FAMILIES = {
     "10d": "10-D inventory",
     "options": "Options",
 }
-_SHOWN = ("adaptive", "self-guided", "falp", "policy-guided", "base-stock", "lsm", "myopic", "ppo")
-_ROLES = {"adaptive(exact=false)": "adaptive"} | dict.fromkeys(
-    ("base-stock", "lsm", "myopic"), "rule"
-)
+_RULES = ("base-stock", "lsm", "myopic", "rule")
+_SHOWN = ("adaptive", "self-guided", "falp", "policy-guided", "sddp", *_RULES, "ppo")
+_ROLES = {"adaptive(exact=false)": "adaptive"} | dict.fromkeys(_RULES, "rule")
 _PAPER = {
     "lns": "lns",
     "lsm": "lsm",
@@ -62,51 +61,42 @@ def _median_seed(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.sort_values("mean").iloc[[len(cells) // 2]]
 
 
-def _over_seeds(frame: pd.DataFrame, gap: str, yardstick: str) -> pd.DataFrame:
-    """Each agent's median seed and its worst, by their `gap` to the agent `yardstick`."""
-    rows = []
-    for (instance, agent), cells in frame.groupby(["instance", "agent"], sort=False):
-        median, worst = _median_seed(cells), cells.loc[[cells[gap].idxmax()]]
-        rows.append(
-            {
-                "instance": instance,
-                "agent": agent,
-                median["measure"].item(): with_error(median["mean"], median["stderr"]),
-                "median gap (%)": "" if agent == yardstick else gap_text(median, gap),
-                "worst gap (%)": gap_text(worst, gap) if len(cells) > 1 else "",
-                "fit (s)": f"{cells['fit_seconds'].median():.0f}",
-            }
-        )
-    return pd.DataFrame(rows)
+def _yardstick(instance: str) -> tuple[str | None, str, str]:
+    """The agent that gaps are measured from, their column, and what kind of reference that is."""
+    if instance in REFERENCED:
+        return "reference", "gap_to_reference", REFERENCED[instance].reference_method
+    if instance in FIELDS:
+        return "optimal", "gap_to_optimum", "exact"
+    if instance in NETWORKS:
+        return "rule", "gap_to_baseline", "the usual rule"
+    return None, "gap_to_bound", "bound: SDDP's cuts"
 
 
-def _worst_seeds(frame: pd.DataFrame, ours: dict[str, str]) -> pd.DataFrame:
-    """A row for each problem, with each agent's worst gap in percent and its longest fit.
-
-    `ours` gives the headings of our agents. A problem with no reference policy uses its bound.
-    """
-    frame = frame.assign(agent=frame["agent"].str.replace(r"\(.*", "", regex=True))
+def _worst_seeds(frame: pd.DataFrame) -> pd.DataFrame:
+    """A row for each problem, with each agent's worst gap in percent and its longest fit."""
+    frame = frame.assign(agent=_plain_names(frame))
     rows = []
     for instance, cells in frame.groupby("instance", sort=False):
-        if instance in REFERENCED:
-            gap = "gap_to_reference"
-            method = REFERENCED[str(instance)].reference_method
-            best = cells[cells["agent"] == "reference"]
-            value = with_error(best["mean"], best["stderr"])
-        else:
-            gap = "gap_to_bound"
-            method = "bound: SDDP's cuts"
+        yardstick, gap, method = _yardstick(str(instance))
+        if yardstick is None:
             value = f"{cells['bound'].dropna().iloc[0]:.2f}"
+        else:
+            best = cells[cells["agent"] == yardstick]
+            value = with_error(best["mean"], best["stderr"]).removesuffix(" ± 0.00")
         row = {"problem": instance, "reference": method}
-        row["its result"] = f"{cells['measure'].iloc[0]} {value}".removesuffix(" ± 0.00")
-        for agent, heading in (ours | {"rule": "A simple rule", "ppo": "PPO"}).items():
-            seeds = cells[cells["agent"] == agent]
-            worst = gap_text(seeds.loc[[seeds[gap].idxmax()]], gap).removesuffix(" ± 0.00")
-            worst = worst.replace("-0.00", "0.00").removeprefix("+")
-            row[heading] = f"{worst}% in {_seconds(seeds['fit_seconds'].max())}"
-        row["PPO's steps"] = f"{cells.loc[cells['agent'] == 'ppo', 'steps'].max():,.0f}"
+        row["reference's result"] = f"{cells['measure'].iloc[0]} {value}"
+        for agent in _SHOWN:
+            if agent != yardstick and len(seeds := cells[cells["agent"] == agent]):
+                worst = gap_text(seeds.loc[[seeds[gap].idxmax()]], gap).removesuffix(" ± 0.00")
+                worst = worst.replace("-0.00", "0.00").removeprefix("+")
+                took = "" if agent == "rule" else f" ({seeds['fit_seconds'].max():.0f} s)"
+                row[agent] = worst + took
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def _plain_names(frame: pd.DataFrame) -> pd.Series:
+    return frame["agent"].str.replace(r"\(.*", "", regex=True)
 
 
 class Tables:
@@ -143,21 +133,22 @@ class Tables:
         return pd.DataFrame(rows, columns=columns)
 
     def family(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The bound, every agent's gap to it, and the fitting times."""
+        """The bound, every agent's gap to it, their largest standard error, and the times."""
         rows = []
         agents = [agent for agent in (*_SHOWN, "exact") if agent in set(frame["agent"])]
         for instance, cells in frame.groupby("instance", sort=False):
             bound = cells.dropna(subset="bound")
             text = with_error(bound["bound"], bound["bound_stderr"]).removesuffix(" ± 0.00")
-            gaps = [gap_text(cells[cells["agent"] == agent], "gap_to_bound") for agent in agents]
-            rows.append([instance, text, *(gap.removeprefix("+") for gap in gaps)])
+            shown = cells.set_index("agent").reindex(agents)
+            gaps = [*shown["gap_to_bound"], shown["gap_to_bound_stderr"].max()]
+            rows.append([instance, text, *("" if pd.isna(gap) else f"{gap:z.2f}" for gap in gaps)])
         times = [
             frame["bound_seconds"].mean(),
             *frame.groupby("agent")["fit_seconds"].mean()[agents],
         ]
-        rows.append(["mean time (s)", *(f"{seconds:.1f}" for seconds in times)])
+        rows.append(["mean time (s)", *(f"{seconds:.1f}" for seconds in times), ""])
         names = ["exact, whole units" if agent == "exact" else agent for agent in agents]
-        return pd.DataFrame(rows, columns=["instance", "bound", *names])
+        return pd.DataFrame(rows, columns=["instance", "bound", *names, "± at most"])
 
     def seeds(self) -> pd.DataFrame:
         spans = self.read("seeds").groupby(["agent", "instance"], sort=False)["mean"]
@@ -190,20 +181,20 @@ class Tables:
         return _crossed(losses)
 
     def steps(self) -> pd.DataFrame:
-        frame = self.read("steps")
-        names = frame["agent"].str.replace(r"\(.*", "", regex=True)
-        taken = frame["steps"].map(lambda steps: "" if pd.isna(steps) else f"{steps:,.0f}")
-        results = [f"{x.measure} {x.mean:.0f} ± {x.stderr:.0f}" for x in frame.itertuples()]
-        columns = (
-            frame["instance"],
-            names,
-            taken,
-            results,
-            frame["fit_seconds"].map("{:.0f}".format),
-        )
-        return pd.DataFrame(
-            dict(zip(("instance", "agent", "steps", "result", "fit (s)"), columns, strict=True))
-        )
+        frame, rows = self.read("steps"), []
+        frame["agent"] = _plain_names(frame).replace({"sac": "sac or dqn", "dqn": "sac or dqn"})
+        for instance, cells in frame.dropna(subset="steps").groupby("instance", sort=False):
+            steps = cells["steps"].min()
+            row = {"instance": instance, "steps": f"{steps:,.0f}"}
+            for x in cells.itertuples():
+                heading = f"{x.agent}, tenfold" if x.steps > 2 * steps else x.agent
+                row[heading] = f"{x.mean:.0f} ± {x.stderr:.0f} ({x.fit_seconds:.0f} s)"
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def log_estimates(self) -> pd.DataFrame:
+        logs = self.as_written("log-estimates").groupby(["problem", "true return"], sort=False)
+        return logs[["estimate", "error (%)"]].agg(", ".join).reset_index()
 
     def test_beds(self) -> pd.DataFrame:
         frame, rows = self.read("test-beds"), []
@@ -224,17 +215,17 @@ class Tables:
         return self.family(self.read("coupled"))
 
     def convex(self) -> pd.DataFrame:
-        return _worst_seeds(self.read("convex"), {"sddp": "`SDDP`"})
-
-    def applied(self) -> pd.DataFrame:
-        ours = {"adaptive": "`AdaptiveFALP`", "self-guided": "`SelfGuidedFALP`"}
-        return _worst_seeds(self.read("applied"), ours)
+        return _worst_seeds(self.read("convex"))
 
     def networks(self) -> pd.DataFrame:
-        return _over_seeds(self.read("networks"), "gap_to_baseline", "rule")
+        approximate = self.read("networks").query("agent != 'adaptive(exact=true)'")
+        return _worst_seeds(approximate).drop(columns="reference")
 
     def fields(self) -> pd.DataFrame:
-        return _over_seeds(self.read("fields"), "gap_to_optimum", "optimal")
+        return _worst_seeds(self.read("fields")).drop(columns="reference")
+
+    def applied(self) -> pd.DataFrame:
+        return _worst_seeds(self.read("applied"))
 
     def known_values(self) -> pd.DataFrame:
         frame, rows = pd.concat([self.read("fields"), self.read("networks")], ignore_index=True), []

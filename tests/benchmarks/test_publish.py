@@ -14,12 +14,11 @@ def test_a_stopped_run_keeps_its_finished_tables_until_the_source_changes(tmp_pa
     assert Publication(tmp_path, "0123456").outdated(names) == ["speed", "prices"]
 
 
-def test_a_table_shows_the_median_seed_and_the_worst(tmp_path):
-    returns = pd.Series([99.0, 70.0, 98.0])
-    cells = {"instance": "pricing", "agent": "ppo", "measure": "return", "mean": returns}
-    cells |= {"gap_to_optimum": 100 - returns, "fit_seconds": [1, 9, 2]}
-    pd.DataFrame(cells | {"stderr": 1, "gap_to_optimum_stderr": 0.5}).to_csv(
-        tmp_path / "fields.csv"
-    )
-    row = "| pricing | ppo | 98.00 ± 1.00 | +2.00 ± 0.50 | +30.00 ± 0.50 | 2 |"
-    assert Tables(tmp_path).build("fields").endswith(row)
+def test_a_table_shows_the_worst_seed_and_the_longest_fit(tmp_path):
+    costs = pd.Series([101.0, 130.0, 102.0, 100.0])
+    cells = {"instance": "chain-4", "agent": ["ppo", "ppo", "ppo", "rule"], "mean": costs}
+    cells |= {"measure": "cost", "gap_to_baseline": costs - 100, "fit_seconds": [9, 1, 2, 0]}
+    cells |= {"stderr": 1, "gap_to_baseline_stderr": 0.5}
+    pd.DataFrame(cells).to_csv(tmp_path / "networks.csv")
+    row = "| chain-4 | cost 100.00 ± 1.00 | 30.00 ± 0.50 (9 s) |"
+    assert Tables(tmp_path).build("networks").endswith(row)

@@ -149,5 +149,5 @@ def test_the_convex_table_has_the_worst_seed_beside_the_rule_and_ppo(tmp_path):
     frame.loc[len(frame)] = frame.loc[0].to_dict() | {"gap_to_reference": 7.0, "fit_seconds": 90}
     frame.to_csv(tmp_path / "convex.csv")
     row = Tables(tmp_path).build("convex").splitlines()[-1]
-    assert row.startswith(f"| {name} | exact: extensive form | return -1.51 | 7.00% in 90 s | ")
-    assert row.endswith(" | 256 |")
+    assert row.startswith(f"| {name} | exact: extensive form | return -1.51 | 7.00 (90 s) | ")
+    assert row.split(" | ")[4] == f"{gaps['rule']:.2f}"
