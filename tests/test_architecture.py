@@ -19,6 +19,7 @@ LAYERS = [
     "falp.agents.self_guided",
     "falp.agents.falp",
     "falp.agents.lp.on_policy",
+    "falp.agents.lp.flaws",
     "falp.agents.lp.corners",
     "falp.agents.lp.algorithm",
     "falp.agents.convex.agent",

@@ -18,6 +18,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(autouse=True)
 def closed_figures():
+    """The manual's examples may have run just before, and they leave their figures open."""
+    pyplot.close("all")
     yield
     pyplot.close("all")
 
