@@ -41,6 +41,7 @@ _JOBS = 2
 _RIVALS = {
     "stable_baselines3": "stable-baselines3",
     "QuantLib": "QuantLib",
+    "quantecon": "quantecon",
     "mdpax": "mdpax",
     "or_gym_inventory": "or-gym-inventory",
 }
