@@ -34,6 +34,9 @@ _WEEK = [stats.poisson(mean) for mean in (8, 20, 6, 14, 30, 45, 3)]
 
 _PROBLEMS: dict[str, Callable[[], Any]] = {
     "5d-1 with a fixed order cost": partial(make_env, "5d-1", {"fixed_order_cost": 100}),
+    "the same, in packs of five": partial(
+        make_env, "5d-1", {"fixed_order_cost": 100, "pack_size": 5}
+    ),
     "a weekly demand": partial(
         make_env,
         "3d-1",
@@ -80,7 +83,7 @@ PARTS = (
     Part(
         "The smoothed and concave LPs",
         SelfGuidedFALP,
-        "10d-3",
+        "chain-4",
         replaced={"lp.on_policy.Following._competing_forms": lambda self, basis: [HARD]},
     ),
     Part(
@@ -132,10 +135,11 @@ PARTS = (
     Part("Path gradients", AdaptiveFALP, "chain-4", {"without": "path_gradient"}),
     Part("The actor-critic", AdaptiveFALP, "10d-3", {"without": "actor_critic"}),
     Part("Evolution", AdaptiveFALP, "pricing", {"without": "evolution"}),
+    Part("The LP", AdaptiveFALP, "5d-1 with a fixed order cost", {"without": "lp"}),
     Part(
         "Policy iteration",
         AdaptiveFALP,
-        "5d-1 with a fixed order cost",
+        "the same, in packs of five",
         {"without": "policy_iteration"},
     ),
     Part("Keeping the best policy", AdaptiveFALP, "10d-3", {"without": "keep_best"}),

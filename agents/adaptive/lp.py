@@ -1,7 +1,7 @@
 """A small self-guided fit, as a first policy where local improvement cannot find one.
 
 An LP sees the whole state space at once. That matters where a good policy must first do worse, as
-in swinging a pendulum up, or where actions are choices that have no gradient.
+in swinging a pendulum up, where actions are choices that have no gradient, or where rewards jump.
 
 `agents/self_guided.py` has the method and its notation.
 """
@@ -14,6 +14,7 @@ from falp.agents.adaptive.path_gradient import leads_on_a_learned_model
 from falp.agents.core import defaults
 from falp.agents.core.fit import Candidate, Measures
 from falp.agents.core.training import Job
+from falp.agents.policies.jumps import rewards_jump
 from falp.agents.self_guided import SelfGuidedFALP
 from falp.envs.core.actions import are_amounts
 
@@ -22,7 +23,10 @@ _BATCHES = 3
 
 
 class GuidedLP(Method):
-    """It makes one small fit. With more effort, it has the self-guided agent's own sizes."""
+    """It makes one small fit, or one of the self-guided agent's own sizes if it has more effort.
+
+    It also has those sizes where rewards jump, since no later method can then be relied on.
+    """
 
     name = "LP"
 
@@ -32,7 +36,7 @@ class GuidedLP(Method):
             return False
         # Noise smooths the return, so that small steps from a constant lead to a good policy.
         smooth = are_amounts(problem.action_rows) and problem.noise_dim and problem.batched
-        return problem.estimated or problem.state_rows.scalar or not smooth
+        return problem.estimated or problem.state_rows.scalar or not smooth or rewards_jump(problem)
 
     def propose(self, turn: Turn) -> Proposal | None:
         plan = turn.plan
@@ -41,7 +45,7 @@ class GuidedLP(Method):
         # Among choices it only gives policy iteration a start, so half the usual size will do.
         share = 1.0 if are_amounts(problem.action_rows) or problem.estimated else 0.5
         features = math.ceil(share**0.5 * plan.n_features)
-        if turn.number == 1:
+        if turn.number == 1 and not rewards_jump(problem):
             batches = min(_BATCHES, defaults.effort(problem).feature_batches)
             # States that are only labels get a weight each, and so need a row for every pair.
             every_pair = problem.state_rows.scalar and defaults.takes_all_pairs(problem)

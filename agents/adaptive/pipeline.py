@@ -46,7 +46,7 @@ SPECIALISTS: tuple[Method, ...] = (
 GENERALISTS: tuple[Method, ...] = (
     ConstantAction(),  # The model is a true one.
     Grid(),  # The state has few entries.
-    GuidedLP(),  # Small steps may get stuck: on choices, with no noise, or on a learned model.
+    GuidedLP(),  # Small steps may get stuck: on choices or jumps, with no noise, or if learned.
     PathGradient(),  # The actions are amounts.
     ActorCritic(),  # There is no horizon, and the action is one amount or a few whole numbers.
     Evolution(),  # The actions are several amounts.

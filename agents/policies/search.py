@@ -14,9 +14,10 @@ import numpy as np
 
 from falp.agents.core import defaults
 from falp.agents.core.defaults import MAX_ACTION_ENTRIES
+from falp.agents.policies.jumps import rewards_jump
 from falp.agents.policies.values import LinearValue
 from falp.envs.core import Array, Expectation, Model, Problem, random_actions, within_limits
-from falp.envs.core.actions import are_amounts, is_searched
+from falp.envs.core.actions import are_amounts, doing_nothing, is_searched
 
 # The first scan along a line of actions tries this many candidates.
 COARSE_SCAN = 11
@@ -181,9 +182,9 @@ def searched_actions(
         active = active[((stride > least) | (np.abs(moves) > least / 2)).any(axis=1)]
         if not len(active):
             break
-    # A fixed charge can make it best to leave one entry at its lowest, far from the smooth peak.
-    lowest = np.where(np.eye(rows.size, dtype=bool), rows.low, search.actions[:, None])
-    search.attempt(everyone, lowest)
+    # A fixed charge can make it best to do nothing in one entry or all, far from the smooth peak.
+    idle = np.vstack([np.eye(rows.size, dtype=bool), np.ones(rows.size, dtype=bool)])
+    search.attempt(everyone, np.where(idle, doing_nothing(rows), search.actions[:, None]))
     return search.actions
 
 
@@ -205,7 +206,8 @@ class _Search:
         rows = self._problem.action_rows
         count, tries, size = wanted.shape
         unit = 1.0 if rows.integer else np.maximum((rows.high - rows.low) / _LATTICE, 1e-300)
-        actions = rows.clip(rows.low + unit * np.rint((wanted - rows.low) / unit)).reshape(-1, size)
+        origin = doing_nothing(rows)
+        actions = rows.clip(origin + unit * np.rint((wanted - origin) / unit)).reshape(-1, size)
         states = np.repeat(self._states[which], tries, axis=0)
         if cut_back:
             actions = within_limits(self._problem, states, actions)
@@ -287,7 +289,9 @@ def can_climb(problem: Problem) -> bool:
     """Limits, whole numbers, sorted entries and jumps all break the gradient's promise."""
     broken = problem.constrained or problem.states_repeat or problem.exchangeable
     amounts = searches(problem) and not problem.action_rows.integer
-    return amounts and not broken and search_expectation(problem).size <= _SUCCESSORS[0]
+    if broken or not amounts or rewards_jump(problem):
+        return False
+    return search_expectation(problem).size <= _SUCCESSORS[0]
 
 
 class Climb:

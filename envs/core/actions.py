@@ -32,6 +32,11 @@ def is_searched(rows: SpaceRows) -> bool:
     return rows.size > 1 and rows.count > _MAX_LISTED_TOGETHER
 
 
+def doing_nothing(rows: SpaceRows) -> Array:
+    """The action whose entries are zero, or else their lowest."""
+    return np.where((rows.low <= 0) & (rows.high >= 0), 0.0, rows.low)
+
+
 def random_actions(problem: Problem, states: Array, rng: np.random.Generator) -> Array:
     """For each state, an action drawn evenly from those that it allows."""
     actions, found = _drawn(problem, states, rng)
@@ -181,7 +186,7 @@ def last_allowed(problem: Problem, states: Array, inside: Array, outside: Array)
 def _anchors(problem: Problem, states: Array) -> tuple[Array, Array]:
     """An allowed action for each state, as near to doing nothing as may be, and if there is one."""
     rows = problem.action_rows
-    nothing = np.where((rows.low <= 0) & (rows.high >= 0), 0.0, rows.low)[None]
+    nothing = doing_nothing(rows)[None]
     anchors = np.repeat(nothing, len(states), axis=0)
     anchors = anchors if problem.cut_back is None else problem.cut_back(states, anchors)
     found = np.array(problem.model.allowed(states, anchors))

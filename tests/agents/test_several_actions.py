@@ -112,9 +112,10 @@ def test_a_chain_is_solved_whether_its_limit_is_in_step_or_in_allowed():
 
 
 @pytest.mark.slow
-def test_policy_iteration_takes_over_where_the_best_order_jumps():
+def test_a_lookahead_takes_over_where_the_best_order_jumps():
     def winner(**terms):
         history = falp.AdaptiveFALP().fit(inventory(**terms)).history
         return history[history[-1].best_iteration - 1].stage
 
-    assert winner(fixed_order_cost=100) == "policy iteration" != winner()
+    lookaheads = "LP", "policy iteration"
+    assert winner(fixed_order_cost=100) in lookaheads and winner() not in lookaheads
