@@ -170,15 +170,18 @@ class Tables:
             rows, columns=["group", "agent", "paper's gap (%)", "our gap (%)", "fit (s)"]
         )
 
-    def ablation(self) -> pd.DataFrame:
-        frame = self.read("ablation")
-        whole = frame["instance"].map(
-            frame.query("agent == 'adaptive'").set_index("instance")["mean"]
-        )
-        frame["loss"] = (100 * (frame["mean"] / whole - 1)).map("{:+.2f}".format)
-        frame["left out"] = frame["agent"].str.extract(r"without=(\w+)")
-        losses = frame.dropna(subset="left out").set_index(["left out", "instance"])["loss"]
-        return _crossed(losses)
+    def prices(self) -> pd.DataFrame:
+        """One spot of each of the paper's options is enough, but every published interval shows."""
+        prices = self.as_written("prices")
+        return prices[(prices["published"] != "") | prices["instance"].str.endswith("-100")]
+
+    def coverage(self) -> pd.DataFrame:
+        return self.as_written("coverage").query("paths == 'default' or contracts == 'all'")
+
+    def speed(self) -> pd.DataFrame:
+        """The times of fits on the paper's instances stand in those tables already."""
+        lines = self.as_written("speed").drop(columns="Target")
+        return lines[~lines["Measurement"].str.contains("Self-guided fit|that policy")]
 
     def steps(self) -> pd.DataFrame:
         frame, rows = self.read("steps"), []

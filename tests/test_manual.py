@@ -96,7 +96,7 @@ def test_the_tables_match_the_committed_results():
 
 @pytest.mark.quality
 def test_the_guide_to_trusting_a_policy():
-    assert run_page("docs/trust.md")["gain"].mean > 0
+    assert run_page("docs/trust.md")["table"]["difference"]["rule"] < 0
 
 
 @pytest.mark.quality
