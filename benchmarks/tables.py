@@ -178,6 +178,11 @@ class Tables:
     def coverage(self) -> pd.DataFrame:
         return self.as_written("coverage").query("paths == 'default' or contracts == 'all'")
 
+    def parts(self) -> pd.DataFrame:
+        parts = self.as_written("parts")
+        seconds = parts.pop("seconds with it") + ", " + parts.pop("without")
+        return parts.assign(**{"seconds with, without": seconds})
+
     def speed(self) -> pd.DataFrame:
         """The times of fits on the paper's instances stand in those tables already."""
         lines = self.as_written("speed").drop(columns="Target")
